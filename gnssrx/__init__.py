@@ -1,0 +1,1 @@
+"""A GNSS software receiver for recorded BOC signals, with Cramér-Rao diagnostics."""

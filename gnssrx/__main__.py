@@ -1,0 +1,3 @@
+from gnssrx.cli import main
+
+main(prog_name="gnssrx")

@@ -1,0 +1,7 @@
+"""Physical constants shared by every stage."""
+
+SPEED_OF_LIGHT_M_S = 299_792_458.0
+L1_HZ = 1575.42e6
+WAVELENGTH_M = SPEED_OF_LIGHT_M_S / L1_HZ
+CHIP_RATE_HZ = 1.023e6
+CHIP_M = SPEED_OF_LIGHT_M_S / CHIP_RATE_HZ

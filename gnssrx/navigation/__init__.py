@@ -1,0 +1,1 @@
+"""Symbols to messages, time and ephemerides, and back."""

@@ -1,0 +1,1 @@
+"""Figures, the live view and the report."""

@@ -1,0 +1,1 @@
+"""Observables, orbits, atmosphere and position."""

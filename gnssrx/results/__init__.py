@@ -1,0 +1,1 @@
+"""The result files, written and read."""

@@ -1,0 +1,1 @@
+"""Scenarios to captures and their truth."""

@@ -1,0 +1,1 @@
+"""Phase, Doppler and delay estimated from the correlation record."""
