@@ -1,0 +1,58 @@
+"""Delays of the troposphere and of GPS's broadcast ionosphere. Every argument broadcasts."""
+
+import numpy as np
+
+from gnssrx.arrays import Floats
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.navigation.ephemeris import Klobuchar
+
+_RELATIVE_HUMIDITY = 0.7
+_TROPOPAUSE_M = 11_000.0
+_STRATOSPHERE_SCALE_HEIGHT_M = 6342.0
+# A flat atmosphere would give an infinite delay at the horizon; the real one gives about that of 2 degrees.
+_LOWEST_SINE = 0.035
+
+
+def troposphere_delay_m(
+    latitude_rad: Floats | float, height_m: Floats | float, elevation_rad: Floats | float
+) -> Floats:
+    """Saastamoinen's delay in a standard atmosphere at 70 % humidity, as RTKLIB has it up to 10 km.
+
+    Above the tropopause the pressure falls exponentially, so aircraft and balloons are served too.
+    """
+    height_m = np.maximum(height_m, 0.0)
+    lower_m = np.minimum(height_m, _TROPOPAUSE_M)
+    thinning = np.exp((lower_m - height_m) / _STRATOSPHERE_SCALE_HEIGHT_M)
+    pressure_hpa = 1013.25 * (1 - 2.2557e-5 * lower_m) ** 5.2568
+    temperature_k = 288.16 - 6.5e-3 * lower_m
+    vapour_hpa = 6.108 * _RELATIVE_HUMIDITY * np.exp((17.15 * temperature_k - 4684) / (temperature_k - 38.45))
+    dry_m = 0.0022768 * pressure_hpa / (1 - 0.00266 * np.cos(2 * latitude_rad) - 2.8e-7 * lower_m)
+    wet_m = 0.002277 * (1255 / temperature_k + 0.05) * vapour_hpa
+    return (dry_m + wet_m) * thinning / np.maximum(np.sin(elevation_rad), _LOWEST_SINE)
+
+
+def ionosphere_obliquity(elevation_rad: Floats | float) -> Floats:
+    """Slant delay over vertical delay, for a thin shell at 350 km."""
+    return 1 + 16 * (0.53 - np.maximum(elevation_rad, 0.0) / np.pi) ** 3
+
+
+def klobuchar_delay_m(
+    coefficients: Klobuchar,
+    tow_s: Floats | float,
+    latitude_rad: Floats | float,
+    longitude_rad: Floats | float,
+    azimuth_rad: Floats | float,
+    elevation_rad: Floats | float,
+) -> Floats:
+    """The ionosphere's group delay on L1 by the model of IS-GPS-200, which works in semicircles."""
+    earth_angle = 0.0137 / (np.maximum(elevation_rad, 0.0) / np.pi + 0.11) - 0.022
+    latitude = np.clip(latitude_rad / np.pi + earth_angle * np.cos(azimuth_rad), -0.416, 0.416)
+    longitude = longitude_rad / np.pi + earth_angle * np.sin(azimuth_rad) / np.cos(np.pi * latitude)
+    magnetic_latitude = latitude + 0.064 * np.cos(np.pi * (longitude - 1.617))
+    local_time_s = (43_200 * longitude + tow_s) % 86_400
+
+    amplitude_s = np.maximum(np.polyval(coefficients.alpha[::-1], magnetic_latitude), 0.0)
+    period_s = np.maximum(np.polyval(coefficients.beta[::-1], magnetic_latitude), 72_000.0)
+    phase_squared = (2 * np.pi * (local_time_s - 50_400) / period_s) ** 2
+    daylight = np.where(phase_squared < 1.57**2, 1 - phase_squared / 2 + phase_squared**2 / 24, 0.0)
+    return SPEED_OF_LIGHT_M_S * ionosphere_obliquity(elevation_rad) * (5e-9 + amplitude_s * daylight)

@@ -1,0 +1,94 @@
+"""Which of a satellite's ephemerides to use at a given time."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnssrx.arrays import Array, Floats, Ints
+from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.signals import Satellite
+
+_HOUR_S = 3600.0
+
+
+class _Validity(NamedTuple):
+    """The span about `toe` that a message is fitted to, and how its kind ranks (lowest first)."""
+
+    before_s: float
+    after_s: float
+    rank: int
+
+
+_VALIDITY = {
+    "INAV": _Validity(0.0, 4 * _HOUR_S, 0),
+    "FNAV": _Validity(0.0, 4 * _HOUR_S, 1),  # its clock is for E5a
+    "INAV16": _Validity(0.0, 600.0, 4),
+    "LNAV": _Validity(2 * _HOUR_S, 2 * _HOUR_S, 1),
+    "CNV2": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, 0),  # has L1C's own group delay
+    "CNV1": _Validity(_HOUR_S, _HOUR_S, 0),
+    "D1": _Validity(_HOUR_S, _HOUR_S, 1),  # lacks B1C's group delay
+}
+_QZSS_SPAN_S = _HOUR_S
+
+# Past its span an orbit decays gradually, so it still serves for a while, with less weight.
+_GRACE_S = _HOUR_S
+_COARSE_GRACE_S = 600.0
+_OUT_OF_SPAN_RANK = 2
+
+
+def by_satellite(ephemerides: Iterable[Ephemeris]) -> dict[Satellite, list[Ephemeris]]:
+    """The ephemerides, grouped."""
+    groups = defaultdict(list)
+    for ephemeris in ephemerides:
+        groups[ephemeris.satellite].append(ephemeris)
+    return dict(groups)
+
+
+def seconds_since_toe(ephemeris: Ephemeris, week: Array | float, tow_s: Floats | float) -> Floats:
+    """The age of the ephemeris at these GPS times."""
+    return np.asarray((week - ephemeris.toe.week) * WEEK_S + (tow_s - ephemeris.toe.tow_s))
+
+
+def overdue_s(ephemeris: Ephemeris, since_toe_s: Floats) -> Floats:
+    """How far these times lie outside the span that the ephemeris was fitted to; zero inside it."""
+    before_s, after_s, _ = _VALIDITY[ephemeris.message]
+    if ephemeris.satellite.system == "J":
+        before_s = after_s = _QZSS_SPAN_S
+    return np.maximum(np.maximum(-before_s - since_toe_s, since_toe_s - after_s), 0.0)
+
+
+def choose(candidates: Sequence[Ephemeris], week: Array, tow_s: Floats, grace_s: float | None = None) -> Ints:
+    """For each time, the index of the best of one satellite's ephemerides, or -1 where none will do.
+
+    A set within its span beats one outside it, the better kind of message comes next, and then the nearest
+    `toe`; word 16's coarse set is the last resort. When a set was received plays no part, so one decoded late
+    serves the whole recording. Health plays none either: a satellite that now says it is unfit must not be
+    rescued by an older set. `grace_s` replaces the usual allowance outside the span.
+    """
+    best, lowest = np.full(len(tow_s), -1), np.full(len(tow_s), np.inf)
+    for index, ephemeris in enumerate(candidates):
+        age_s = seconds_since_toe(ephemeris, week, tow_s)
+        late_s = overdue_s(ephemeris, age_s)
+        usual_s = _COARSE_GRACE_S if ephemeris.message == "INAV16" else _GRACE_S
+        usable = late_s <= (usual_s if grace_s is None else grace_s)
+        if not usable.any():
+            continue
+        rank = _VALIDITY[ephemeris.message].rank
+        cost = np.where(
+            late_s > 0, max(rank, _OUT_OF_SPAN_RANK) * WEEK_S + late_s + rank, rank * WEEK_S + abs(age_s)
+        )
+        better = usable & (cost < lowest)
+        best[better], lowest[better] = index, cost[better]
+    return best
+
+
+def select(
+    navigation: NavigationData, satellite: Satellite, time: GpsTime, grace_s: float | None = None
+) -> Ephemeris | None:
+    """The best ephemeris of one satellite at one time, healthy or not, by the rules of `choose`."""
+    candidates = [ephemeris for ephemeris in navigation.ephemerides if ephemeris.satellite == satellite]
+    index = choose(candidates, np.array([time.week]), np.array([time.tow_s]), grace_s)[0]
+    return candidates[index] if index >= 0 else None
