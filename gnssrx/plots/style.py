@@ -1,0 +1,78 @@
+"""The one look of all figures. Nothing here needs pyplot or a display, or changes a user's own style."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
+BLUE = "#0072B2"
+VERMILION = "#D55E00"
+GREEN = "#009E73"
+PURPLE = "#CC79A7"
+ORANGE = "#E69F00"
+SKY = "#56B4E9"
+BLACK = "#222222"
+GREY = "#8C8C8C"
+COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY)
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+_STYLE: dict[Any, Any] = {
+    "axes.axisbelow": True,
+    "axes.edgecolor": "#555555",
+    "axes.formatter.useoffset": False,
+    "axes.grid": True,
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlelocation": "left",
+    "axes.titlesize": 10,
+    "figure.facecolor": "white",
+    "figure.titlesize": 11,
+    "figure.titleweight": "bold",
+    "font.size": 9,
+    "grid.color": "#E3E3E3",
+    "grid.linewidth": 0.6,
+    "image.cmap": "viridis",
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "savefig.dpi": 130,
+    "text.usetex": False,
+}
+
+
+@contextmanager
+def styled_figure(
+    rows: int = 1, columns: int = 1, *, size_in: tuple[float, float] = (7.5, 4.5), **subplots: Any
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """Yield a figure and its axes, row by row. The style holds inside the block, so draw there.
+
+    `subplots` goes to `Figure.subplots`, for example `sharex=True`.
+    """
+    with mpl.rc_context(_STYLE):
+        figure = Figure(figsize=size_in, layout="constrained")
+        yield figure, list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
+
+
+def axis_label(quantity: str, unit: str) -> str:
+    """The text for an axis, which always names its unit; give "" only for a count or a ratio."""
+    return f"{quantity} ({unit})" if unit else quantity
+
+
+def literal(text: str) -> str:
+    """A user's text, made safe from being read as a formula."""
+    return text.replace("$", r"\$")
+
+
+def to_png(figure: Figure) -> bytes:
+    """The figure as a PNG file's content."""
+    content = io.BytesIO()
+    with mpl.rc_context(_STYLE):
+        figure.savefig(content, format="png", metadata={"Software": None})
+    return content.getvalue()

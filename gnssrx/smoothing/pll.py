@@ -1,0 +1,166 @@
+"""The smoothing phase-locked loop (S-PLL) of Yang and Geller: the mean of a forward and a backward loop.
+
+The two loops see different noise and lag in opposite directions, so their mean has half the variance of
+either, and no lag under a constant frequency offset. The lag of a second-order loop under a frequency ramp
+has the same sign both ways and does not cancel: use a third-order loop there.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnssrx.arrays import Complexes, Floats
+from gnssrx.errors import UsageError
+from gnssrx.jit import kernel
+
+__all__ = ["LoopPhase", "UnknownSymbols", "loop_gains", "smooth_phase"]
+
+# By order: the noise bandwidth over the natural frequency, and the Butterworth coefficients.
+_BUTTERWORTH = {1: (1 / 4, (1.0,)), 2: (3 / 32**0.5, (2**0.5, 1.0)), 3: (5 / 6, (2.0, 2.0, 1.0))}
+_WIDEST_LOOP = 0.25
+
+
+@dataclass(frozen=True, slots=True)
+class UnknownSymbols:
+    """What is known of the symbols that are still on the samples."""
+
+    points: Complexes  # the constellation, at the samples' scale
+    noise_variance: float  # of a complex sample
+    log_priors: Floats | None = None  # (samples, points), from a decoder; None for equally likely points
+    ambiguity_rad: float = 2 * math.pi  # the least rotation that maps the constellation onto itself
+
+
+@dataclass(frozen=True, slots=True)
+class LoopPhase:
+    """Unwrapped phases, one for each sample."""
+
+    forward_rad: Floats  # the first forward pass, which uses no later sample
+    smoothed_rad: Floats
+    drift_rad: Floats  # the smoothed change of phase in one sample; the given drift for a first-order loop
+
+
+def loop_gains(bandwidth_hz: float, period_s: float, order: int) -> tuple[float, ...]:
+    """Gains of a loop of order 1, 2 or 3 with about this one-sided noise bandwidth B.
+
+    With unit amplitude and noise of variance N, the forward phase has variance N B T, the smoothed half that.
+    """
+    if order not in _BUTTERWORTH:
+        raise UsageError(f"There is no loop of order {order}. Choose 1, 2 or 3.")
+    if not (bandwidth_hz > 0 and 0 < bandwidth_hz * period_s <= _WIDEST_LOOP):
+        raise UsageError(
+            f"A loop of {bandwidth_hz} Hz cannot be updated every {period_s} s. "
+            f"Both must be positive, and their product at most {_WIDEST_LOOP}."
+        )
+    ratio, coefficients = _BUTTERWORTH[order]
+    natural = bandwidth_hz * period_s / ratio
+    return tuple(coefficient * natural ** (i + 1) for i, coefficient in enumerate(coefficients))
+
+
+def smooth_phase(
+    samples: Complexes,
+    gains: Sequence[float],
+    *,
+    symbols: UnknownSymbols | None = None,
+    passes: int = 3,
+    start_rad: float = 0.0,
+    drift_rad: float = 0.0,
+    pull_in_gains: Floats | None = None,
+) -> LoopPhase:
+    """Estimate the phase of y[k] = s[k] exp(j phase[k]) + noise.
+
+    Each loop measures e = Im(y conj(E[s | y]) exp(-j predicted phase)), and adds `gains` times e to its
+    phase, its drift and the drift's rate: one, two or three gains make a loop of that order.
+
+    Without `symbols`, s is 1: multiply y by the conjugate of the known or soft symbols first, and scale it to
+    a mean amplitude of 1. A sample of 0 lets the loop coast. With `symbols`, E[s | y] is worked out at each
+    step, without priors (NDA) or with a decoder's (CA).
+
+    The loop runs forward and back `passes` times, each time from where it stopped, which removes the
+    transient. It starts at `start_rad` with `drift_rad` a sample. The rows of `pull_in_gains` replace `gains`
+    for the first samples of the first pass.
+    """
+    samples = np.ascontiguousarray(samples, dtype=np.complex128)
+    if samples.ndim != 1 or not len(samples) or not np.isfinite(samples).all():
+        raise UsageError("The loop needs a row of one or more finite samples. Put 0 where one is missing.")
+    if passes < 1:
+        raise UsageError(f"Cannot smooth in {passes} passes. Ask for 1 or more.")
+    if not (1 <= len(gains) <= 3 and all(0 <= gain < math.inf for gain in gains)):
+        raise UsageError(f"{gains} are not a loop's gains. Give one to three numbers, none of them negative.")
+    pull_in = np.empty((0, 1)) if pull_in_gains is None else np.asarray(pull_in_gains)
+    if pull_in.ndim != 2 or pull_in.shape[1] > 3:
+        raise UsageError("The pull-in gains must have a row for each sample, of one to three gains.")
+    schedule = np.zeros((len(pull_in) + 1, 3))
+    schedule[:-1, : pull_in.shape[1]] = pull_in
+    schedule[-1, : len(gains)] = gains
+    symbols = symbols or UnknownSymbols(np.ones(1, complex), 1.0)
+    points = np.ascontiguousarray(symbols.points, dtype=np.complex128)
+    offsets = _metric_offsets(symbols, len(samples))
+
+    state = np.array([start_rad, drift_rad, 0.0])
+    tracks = np.empty((3, len(samples), 2))
+    for index in range(passes):
+        for direction, track in ((1, tracks[min(index, 1)]), (-1, tracks[2])):
+            _run_loop(samples, points, offsets, 2 / symbols.noise_variance, schedule, direction, state, track)
+            schedule = schedule[-1:]
+    forward, backward = tracks[min(passes - 1, 1)], tracks[2]
+    # If one loop has slipped, the two are whole ambiguities apart, and their plain mean would be neither.
+    gap = backward[:, 0] - forward[:, 0]
+    gap -= symbols.ambiguity_rad * np.round(gap / symbols.ambiguity_rad)
+    return LoopPhase(tracks[0, :, 0], forward[:, 0] + gap / 2, (forward[:, 1] + backward[:, 1]) / 2)
+
+
+def _metric_offsets(symbols: UnknownSymbols, count: int) -> Floats:
+    """The part of each point's log-probability that does not depend on the sample."""
+    if not 0 < symbols.noise_variance < math.inf:
+        raise UsageError(f"The noise variance is {symbols.noise_variance}. Give a positive number.")
+    priors = symbols.log_priors
+    if priors is None:
+        priors = np.zeros((1, len(symbols.points)))
+    elif priors.shape != (count, len(symbols.points)):
+        raise UsageError(f"The priors have shape {priors.shape}. Give {(count, len(symbols.points))}.")
+    return np.ascontiguousarray(priors - np.abs(symbols.points) ** 2 / symbols.noise_variance, dtype=float)
+
+
+@kernel
+def _run_loop(
+    samples: Complexes,
+    points: Complexes,
+    offsets: Floats,
+    scale: float,
+    schedule: Floats,
+    direction: int,
+    state: Floats,
+    track: Floats,
+) -> None:
+    phase, drift, rate = state[0], state[1], state[2]
+    metrics = np.empty(len(points))
+    for step in range(len(samples)):
+        k = step if direction > 0 else len(samples) - 1 - step
+        if step:
+            phase += direction * drift + rate / 2
+            drift += direction * rate
+        turned = samples[k] * complex(math.cos(phase), -math.sin(phase))
+        mean = points[0]
+        if len(points) > 1:
+            best = -math.inf
+            for i in range(len(points)):
+                metrics[i] = (
+                    offsets[min(k, len(offsets) - 1), i] + scale * (turned * points[i].conjugate()).real
+                )
+                best = max(best, metrics[i])
+            mean, total = 0j, 0.0
+            for i in range(len(points)):
+                if metrics[i] > best - 20:
+                    weight = math.exp(metrics[i] - best)
+                    mean += weight * points[i]
+                    total += weight
+            mean *= 1 / total
+        error = (turned * mean.conjugate()).imag
+        row = min(step, len(schedule) - 1)
+        phase += schedule[row, 0] * error
+        drift += direction * schedule[row, 1] * error
+        rate += schedule[row, 2] * error
+        track[k, 0], track[k, 1] = phase, drift
+    state[0], state[1], state[2] = phase, drift, rate
