@@ -1,0 +1,168 @@
+"""What metadata and the user's flags say about a capture, and how the two become one `CaptureInfo`."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from pathlib import Path
+
+from gnssrx.capture.sample_formats import Packing
+from gnssrx.capture.source import CaptureInfo
+from gnssrx.constants import L1_HZ
+from gnssrx.errors import CaptureError, Notice, UsageError
+
+MIN_RATE_HZ = 2e6
+MAX_RATE_HZ = 200e6
+# Real samples alias, so any IF fits. Metadata that puts L1 further off than this describes another band.
+_MAX_REAL_OFFSET_HZ = 150e6
+_MAX_SECONDS = 1e9
+
+
+@dataclass(frozen=True, slots=True)
+class Extent:
+    """Bytes of a file that hold samples. With `gap_bytes`, that many are left out after each run."""
+
+    offset: int
+    size: int  # without the gaps
+    run_bytes: int = 0
+    gap_bytes: int = 0
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Metadata:
+    """What a capture says about itself; None where it is silent."""
+
+    packing: Packing | None = None
+    sample_rate_hz: float | None = None
+    center_hz: float | None = None  # the radio frequency that lies at 0 Hz, once any mirroring is undone
+    inverted: bool = False
+    start_utc: datetime | None = None
+    description: str = ""
+    notices: tuple[Notice, ...] = ()
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """Where the samples of a capture are."""
+
+    path: Path
+    extents: tuple[Extent, ...]
+    metadata: Metadata
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Flags:
+    """What the user says about a capture. It overrides the metadata."""
+
+    rate: float | None = None
+    if_hz: float | None = None
+    center_hz: float | None = None
+    invert: bool | None = None
+    skip_s: float = 0.0
+    duration_s: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.if_hz is not None and self.center_hz is not None:
+            raise UsageError("--if and --center both say where the signal lies. Pass only one of them.")
+        for flag, value in (("--rate", self.rate), ("--if", self.if_hz), ("--center", self.center_hz)):
+            if value is not None and not math.isfinite(value):
+                raise UsageError(f"{flag} is {value}. Pass a frequency in Hz, such as 2.4e6.")
+        if not 0 <= self.skip_s < _MAX_SECONDS:
+            raise UsageError(f"--skip is {self.skip_s:g}. Pass the seconds to leave out, zero or more.")
+        if self.duration_s is not None and not self.duration_s > 0:
+            raise UsageError(f"--duration is {self.duration_s:g}. Pass the seconds to use, more than zero.")
+
+
+def describe(
+    name: str, packing: Packing, metadata: Metadata, flags: Flags, total: int | None, path: Path | None = None
+) -> CaptureInfo:
+    """The description of the part to use of a capture of `total` samples, which is None for a stream."""
+    rate_hz = _sample_rate_hz(name, metadata, flags)
+    inverted = metadata.inverted if flags.invert is None else flags.invert
+    if_hz = _if_hz(name, rate_hz, packing.is_complex, inverted, metadata, flags)
+    skipped = round(flags.skip_s * rate_hz)
+    if total is not None and skipped >= total:
+        raise CaptureError(
+            f"{name} is {total / rate_hz:g} s long, so --skip {flags.skip_s:g} leaves nothing. Skip less."
+        )
+    count = None if total is None else total - skipped
+    if count is not None and flags.duration_s is not None:
+        count = min(count, duration_samples(flags.duration_s, rate_hz))
+    return CaptureInfo(
+        name=name,
+        sample_format=packing.name,
+        sample_rate_hz=rate_hz,
+        if_hz=if_hz,
+        is_complex=packing.is_complex,
+        inverted=inverted,
+        sample_count=count,
+        skipped_samples=skipped,
+        rails=packing.rails,
+        start_utc=_later(metadata.start_utc, skipped / rate_hz),
+        description=metadata.description,
+        path=None if path is None else str(path),
+    )
+
+
+def duration_samples(duration_s: float, rate_hz: float) -> int:
+    return max(1, round(min(duration_s, _MAX_SECONDS) * rate_hz))
+
+
+def truncation_notice(name: str, spare_bytes: int) -> Notice:
+    left_out = "last byte is" if spare_bytes == 1 else f"last {spare_bytes} bytes are"
+    return Notice("truncated", f"{name} ends in the middle of a sample, so its {left_out} left out.")
+
+
+def _later(time: datetime | None, seconds: float) -> datetime | None:
+    try:
+        return None if time is None else time + timedelta(seconds=seconds)
+    except OverflowError:
+        return None
+
+
+def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags) -> float:
+    rate_hz = metadata.sample_rate_hz if flags.rate is None else flags.rate
+    if rate_hz is None:
+        raise CaptureError(
+            f"Nothing says what the sample rate of {name} is. "
+            "Pass the rate it was recorded at, for example --rate 2.4e6."
+        )
+    if MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
+        return float(rate_hz)
+    if MIN_RATE_HZ <= rate_hz * 1e6 <= MAX_RATE_HZ:
+        fix = f"The rate is in Hz: pass --rate {rate_hz:.9g}e6."
+    elif 0 < rate_hz < MIN_RATE_HZ:
+        fix = "The signals are too wide for less: record at 2.4 MS/s or more, or pass the true --rate."
+    else:
+        fix = "Pass the rate it was recorded at, for example --rate 2.4e6."
+    raise CaptureError(
+        f"The sample rate of {name}, {rate_hz:.9g} Hz, is outside the {MIN_RATE_HZ / 1e6:g} to "
+        f"{MAX_RATE_HZ / 1e6:g} MS/s that gnssrx takes. {fix}"
+    )
+
+
+def _if_hz(
+    name: str, rate_hz: float, is_complex: bool, inverted: bool, metadata: Metadata, flags: Flags
+) -> float:
+    """Where L1 lies after the samples are conjugated, if they are mirrored.
+
+    Real samples hold the signal twice, at +f and mirrored at -f. The result is the upright copy, which may
+    be the negative one.
+    """
+    if flags.if_hz is not None:
+        if is_complex and abs(flags.if_hz) >= rate_hz / 2:
+            raise CaptureError(
+                f"--if {flags.if_hz:.10g} is outside the ±{rate_hz / 2e6:g} MHz that {rate_hz / 1e6:g} MS/s "
+                "holds. Pass where 1575.42 MHz lies in the capture, in Hz, or the tuning with --center."
+            )
+        if_hz = -flags.if_hz if inverted else flags.if_hz
+    else:
+        center_hz = metadata.center_hz if flags.center_hz is None else flags.center_hz
+        if_hz = 0.0 if center_hz is None else L1_HZ - center_hz
+        if abs(if_hz) >= (rate_hz / 2 if is_complex else _MAX_REAL_OFFSET_HZ):
+            raise CaptureError(
+                f"{name} is tuned to {(L1_HZ - if_hz) / 1e6:.10g} MHz, so at {rate_hz / 1e6:g} MS/s it does "
+                "not hold 1575.42 MHz. Record at 1575.42 MHz, or pass the true tuning in Hz with --center."
+            )
+        if not is_complex and flags.center_hz is None and inverted != metadata.inverted:
+            if_hz = -if_hz
+    return math.remainder(if_hz, rate_hz) + 0.0  # adding zero turns -0.0 into 0.0

@@ -1,0 +1,68 @@
+"""The argument and options that say what a capture is. Their names are `open_capture`'s keywords."""
+
+import re
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any, TypeVar
+
+import click
+
+_Command = TypeVar("_Command", bound=Callable[..., Any])
+
+_FREQUENCY = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?) ?([kmg]?)(?:hz|s/s|sps)?", re.ASCII | re.IGNORECASE
+)
+_PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
+
+
+class Frequency(click.ParamType):
+    """Hertz, written as 2400000, 2.4e6, 2400k, 2.4M or 2.4MHz."""
+
+    name = "hz"
+
+    def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> float:
+        if isinstance(value, int | float):
+            return float(value)
+        match = _FREQUENCY.fullmatch(value.strip().replace("_", "").replace("\N{MINUS SIGN}", "-"))
+        if not match:
+            self.fail(f"{value!r} is not a frequency. Write it as 2400000, 2.4e6 or 2.4M.", param, ctx)
+        # Decimal, so that every spelling gives the very same float.
+        return float(Decimal(match[1]) * _PREFIXES[match[2].lower()])
+
+
+_DESCRIPTION_OPTIONS = (
+    click.option(
+        "--format",
+        metavar="NAME",
+        help="Sample format: cu8 (RTL-SDR), ci8 (HackRF), ci16, cf32, ri8 or another of SigMF's. "
+        "Default: metadata, then extension.",
+    ),
+    click.option("--rate", type=Frequency(), help="Sample rate, such as 2.4e6 or 2.4M."),
+    click.option("--if", "if_hz", type=Frequency(), help="Where 1575.42 MHz lies in the capture."),
+    click.option("--center", "center_hz", type=Frequency(), help="What the radio was tuned to; or use --if."),
+    click.option("--invert/--no-invert", default=None, help="Whether the spectrum is mirrored."),
+    click.option(
+        "--skip", "skip_s", type=float, default=0.0, metavar="S", help="Seconds to leave out first."
+    ),
+    click.option("--duration", "duration_s", type=float, metavar="S", help="Seconds to use. Default: all."),
+)
+
+_LIVE_OPTIONS = (
+    click.option("--gain", "gain_db", type=float, metavar="DB", help="rtl_tcp's tuner gain. Default: 40."),
+    click.option("--bias-tee", is_flag=True, help="Have rtl_tcp put power on the antenna socket."),
+    click.option("--save-samples", metavar="FILE", help="Keep the samples of live input, as SigMF."),
+)
+
+
+def description_options(command: _Command) -> _Command:
+    """Add the options alone, for a command that takes several files."""
+    for option in reversed(_DESCRIPTION_OPTIONS):
+        command = option(command)
+    return command
+
+
+def capture_options(command: _Command) -> _Command:
+    """Add CAPTURE and all its options, so that the command can call `open_capture(**those)`."""
+    for option in reversed(_LIVE_OPTIONS):
+        command = option(command)
+    return click.argument("capture")(description_options(command))
