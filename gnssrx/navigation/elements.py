@@ -1,0 +1,79 @@
+"""What the messages have in common in the way that they carry an ephemeris.
+
+A layout names a field after the `Ephemeris` attribute that it fills, wherever the two are the same thing.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, replace
+from math import sqrt
+from typing import Any
+
+from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
+from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.fields import Values
+
+_NUMBERS = tuple(field.name for field in fields(Ephemeris) if field.type is float)
+
+# Each system's gravitational constant in m^3/s^2, and its rate of the Earth in rad/s.
+_GRAVITY = {"G": 3.986005e14, "J": 3.986005e14, "E": 3.986004418e14, "C": 3.986004418e14}
+_EARTH_RATE = {"G": 7.2921151467e-5, "J": 7.2921151467e-5, "E": 7.2921151467e-5, "C": 7.2921150e-5}
+
+
+def to_values(ephemeris: Ephemeris) -> Values:
+    """The ephemeris's plain numbers, by name."""
+    return {name: getattr(ephemeris, name) for name in _NUMBERS}
+
+
+def from_values(values: Mapping[str, float], **others: Any) -> Ephemeris:
+    """An ephemeris from the fields that bear its attributes' names, and the rest by keyword."""
+    named: dict[str, Any] = {name: values[name] for name in _NUMBERS if name in values}
+    return Ephemeris(**(named | others))
+
+
+def nearest_time(tow_s: float, near: GpsTime) -> GpsTime:
+    """The instant with that time of week which lies within half a week of `near`."""
+    return near + wrap_week_s(tow_s - near.tow_s)
+
+
+def on_grid(ephemeris: Ephemeris, step_s: float, lag_s: int = 0) -> Ephemeris:
+    """The same orbit and clock, referred to the nearest times that a message with that step can name."""
+    toe, toc = (
+        GpsTime(time.week, 0) + (step_s * round((time.tow_s - lag_s) / step_s) + lag_s)
+        for time in (ephemeris.toe, ephemeris.toc)
+    )
+    return referred_to(ephemeris, toe, toc, lag_s)
+
+
+def referred_to(ephemeris: Ephemeris, toe: GpsTime, toc: GpsTime, lag_s: int = 0) -> Ephemeris:
+    """The same orbit and clock about other reference times. `lag_s` is GPS time minus the system's."""
+    e, system = ephemeris, ephemeris.satellite.system
+    orbit_s, clock_s = toe - e.toe, toc - e.toc
+    motion = sqrt(_GRAVITY[system] / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
+    axis_m = e.semi_major_axis_m + e.semi_major_axis_rate_m_s * orbit_s
+    motion_change = sqrt(_GRAVITY[system] / e.semi_major_axis_m**3) - sqrt(_GRAVITY[system] / axis_m**3)
+    # The node's longitude is the one at the start of the week.
+    weeks = (toe + -lag_s).week - (e.toe + -lag_s).week
+    return replace(
+        e,
+        toe=toe,
+        toc=toc,
+        semi_major_axis_m=axis_m,
+        mean_anomaly_rad=e.mean_anomaly_rad + (motion + e.mean_motion_rate_rad_s2 * orbit_s / 2) * orbit_s,
+        mean_motion_offset_rad_s=(
+            e.mean_motion_offset_rad_s + motion_change + e.mean_motion_rate_rad_s2 * orbit_s
+        ),
+        inclination_rad=e.inclination_rad + e.inclination_rate_rad_s * orbit_s,
+        node_rad=e.node_rad + e.node_rate_rad_s * orbit_s - _EARTH_RATE[system] * WEEK_S * weeks,
+        af0_s=e.af0_s + (e.af1_s_s + e.af2_s_s2 * clock_s) * clock_s,
+        af1_s_s=e.af1_s_s + 2 * e.af2_s_s2 * clock_s,
+    )
+
+
+def distinct(ephemerides: Iterable[Ephemeris]) -> tuple[Ephemeris, ...]:
+    """Each set once, as first received; but a set that was ever flagged unfit stays so."""
+    kept: dict[tuple[GpsTime, int], Ephemeris] = {}
+    for ephemeris in ephemerides:
+        key = ephemeris.toe, ephemeris.issue
+        if key not in kept or (kept[key].healthy and not ephemeris.healthy):
+            kept[key] = ephemeris
+    return tuple(kept.values())

@@ -1,0 +1,153 @@
+"""From a track's I/NAV words, in whatever order they came, to its time and ephemerides."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnssrx.arrays import Ints
+from gnssrx.fec.bits import to_numbers
+from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.navigation.elements import distinct, nearest_time
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Values, frame_bits, unpack
+from gnssrx.navigation.frames import Frame, Message, TimeTag
+from gnssrx.navigation.inav import outer_code, words
+from gnssrx.navigation.inav.outer_code import DATA_WORDS, PARITY_WORDS, SHORT_ISSUE
+from gnssrx.navigation.inav.pages import FRAME_S, FRAME_START_S
+from gnssrx.navigation.stream import nearest, time_at
+from gnssrx.signals import E1, Satellite
+
+_DUMMY_WORD = 63
+
+
+class _Word(NamedTuple):
+    symbol: int
+    type: int
+    bits: Ints
+    values: Values
+
+
+def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
+    received = [
+        word for frame in frames if frame.kind == "page" and (word := _read(frame)).type != _DUMMY_WORD
+    ]
+    clock = [
+        (word.symbol, GpsTime(int(word.values["week"]) + words.FIRST_WEEK, word.values["tow_s"]))
+        for word in received
+        if _has_time(word) and "week" in word.values
+    ]
+    latest = {word.type: word.values for word in received}
+    ionosphere = tuple(latest[5][name] for name in words.IONOSPHERE) if 5 in latest else ()
+    navigation = NavigationData(
+        _ephemerides(satellite, received, clock) if clock else (),
+        galileo_ionosphere=ionosphere if any(ionosphere) else None,
+        leap_seconds=int(latest.get(6, {}).get("leap_seconds", 0)) or None,
+    )
+    return Message(tuple(_time_tag(word, clock) for word in received), navigation)
+
+
+def _read(frame: Frame) -> _Word:
+    bits = frame_bits(frame)
+    word_type = int(to_numbers(bits[:6]))
+    return _Word(frame.first_symbol, word_type, bits, unpack(words.LAYOUTS.get(word_type, {}), bits))
+
+
+def _has_time(word: _Word) -> bool:
+    is_valid = word.values.get("time_flag", words.TIME_IS_VALID) == words.TIME_IS_VALID
+    tow_s = word.values.get("tow_s", WEEK_S)
+    return is_valid and tow_s < WEEK_S and tow_s % FRAME_S == FRAME_START_S
+
+
+def _time_tag(word: _Word, clock: Sequence[tuple[int, GpsTime]]) -> TimeTag:
+    if not _has_time(word):
+        return TimeTag(word.symbol, FRAME_START_S, FRAME_S)
+    tow_s = int(word.values["tow_s"])
+    week = nearest_time(tow_s, time_at(clock, word.symbol, E1.symbol_s)).week if clock else None
+    return TimeTag(word.symbol, tow_s, WEEK_S, week)
+
+
+def _ephemerides(
+    satellite: Satellite, received: Sequence[_Word], clock: Sequence[tuple[int, GpsTime]]
+) -> tuple[Ephemeris, ...]:
+    """The full sets or, failing any, the coarse ones.
+
+    Only word 5 gives health. Without it, word 16 stands in: that word is meant to be used on its own, so a
+    satellite that sends it offers itself for a fix. With neither, nothing is returned.
+    """
+    statuses = [(word.symbol, word.values) for word in received if word.type == 5]
+    coarse_words = [word for word in received if word.type == words.COARSE_WORD]
+    if not statuses and not coarse_words:
+        return ()
+
+    full = []
+    for run in _issues(received):
+        if (values := _first_set(satellite, run)) is not None:
+            first, last = run[0].symbol, run[-1].symbol
+            sent = time_at(clock, first, E1.symbol_s)
+            during = [status for symbol, status in statuses if first <= symbol <= last]
+            for status in during or [nearest(statuses, last)[1] if statuses else None]:
+                full.append(words.full_ephemeris(satellite, values, status, sent))
+    if full:
+        return distinct(full)
+
+    coarse = []
+    for word in coarse_words:
+        status = nearest(statuses, word.symbol)[1] if statuses else None
+        sent = time_at(clock, word.symbol, E1.symbol_s)
+        coarse.append(words.coarse_ephemeris(satellite, word.values, status, sent))
+    return distinct(coarse)
+
+
+def _issues(received: Sequence[_Word]) -> Iterator[list[_Word]]:
+    """The ephemeris words, split wherever one shows that the issue has changed."""
+    run: list[_Word] = []
+    held: dict[int, _Word] = {}
+    for word in received:
+        if word.type not in DATA_WORDS + PARITY_WORDS:
+            continue
+        if any(_differ_in_issue(word, other) for other in held.values()):
+            yield run
+            run, held = [], {}
+        run.append(word)
+        held[word.type] = word
+    if run:
+        yield run
+
+
+def _differ_in_issue(one: _Word, other: _Word) -> bool:
+    if one.type == other.type:
+        return not np.array_equal(one.bits, other.bits)
+    if one.type in DATA_WORDS and other.type in DATA_WORDS:
+        return one.values["issue"] != other.values["issue"]
+    return not np.array_equal(one.bits[SHORT_ISSUE], other.bits[SHORT_ISSUE])
+
+
+def _first_set(satellite: Satellite, run: Sequence[_Word]) -> Values | None:
+    """The fields of words 1 to 4, as received or as restored from the parity words."""
+    held = {word.type: word.bits for word in run}
+    if held.keys() >= set(DATA_WORDS):
+        return _fields(held)
+    completed = outer_code.complete(held) if len(held) >= len(DATA_WORDS) else None
+    if completed is None:
+        return None
+    # Parity words name their issue by two bits, and four words leave as little as one octet to check with.
+    # Words of two issues that slip through both restore to noise, which no real orbit resembles.
+    values = _fields(completed)
+    is_real = (
+        abs(values["root_axis"] - 5400) < 200
+        and abs(values["inclination_rad"] - words.COARSE_INCLINATION_RAD) < 0.2
+        and abs(values["inclination_rate_rad_s"]) < 2e-9
+        and abs(values["node_rate_rad_s"]) < 2e-8
+        and values["svid"] == satellite.number
+        and values["toc_s"] == values["toe_s"]
+    )
+    return values if is_real else None
+
+
+def _fields(by_type: Mapping[int, Ints]) -> Values:
+    return {
+        name: value
+        for word_type in DATA_WORDS
+        for name, value in unpack(words.LAYOUTS[word_type], by_type[word_type]).items()
+    }

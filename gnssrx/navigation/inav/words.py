@@ -1,0 +1,148 @@
+"""What I/NAV's words hold (Galileo OS SIS ICD), and how that becomes an ephemeris."""
+
+from math import atan2, hypot, pi, radians
+
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.elements import from_values, nearest_time
+from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.fields import Layout, Values, angle, counter, signed, unsigned
+from gnssrx.signals import Satellite
+
+FIRST_WEEK = 1024
+TIME_IS_VALID = 2
+NO_ACCURACY = 255
+COARSE_WORD = 16
+COARSE_AXIS_M = 29_600_000.0
+COARSE_INCLINATION_RAD = radians(56)
+_COARSE_ACCURACY_M = 30.0  # its orbit and clock errors cancel along the radius, but not quite at a slant
+_UNKNOWN_DELAY_M = 3.0  # the size of the group delay, which only word 5 gives
+
+_TYPE = {"type": unsigned(0, 6)}
+_ISSUE = _TYPE | {"issue": counter(6, 10)}
+LAYOUTS: dict[int, Layout] = {
+    0: _TYPE | {"time_flag": unsigned(6, 2), "week": counter(96, 12), "tow_s": unsigned(108, 20)},
+    1: _ISSUE | {
+        "toe_s": unsigned(16, 14, 60),
+        "mean_anomaly_rad": angle(30, 32),
+        "eccentricity": unsigned(62, 32, 2**-33),
+        "root_axis": unsigned(94, 32, 2**-19),
+    },
+    2: _ISSUE | {
+        "node_rad": angle(16, 32),
+        "inclination_rad": angle(48, 32),
+        "perigee_rad": angle(80, 32),
+        "inclination_rate_rad_s": signed(112, 14, 2**-43 * pi),
+    },
+    3: _ISSUE | {
+        "node_rate_rad_s": signed(16, 24, 2**-43 * pi),
+        "mean_motion_offset_rad_s": signed(40, 16, 2**-43 * pi),
+        "cuc_rad": signed(56, 16, 2**-29),
+        "cus_rad": signed(72, 16, 2**-29),
+        "crc_m": signed(88, 16, 2**-5),
+        "crs_m": signed(104, 16, 2**-5),
+        "sisa": unsigned(120, 8),
+    },
+    4: _ISSUE | {
+        "svid": unsigned(16, 6),
+        "cic_rad": signed(22, 16, 2**-29),
+        "cis_rad": signed(38, 16, 2**-29),
+        "toc_s": unsigned(54, 14, 60),
+        "af0_s": signed(68, 31, 2**-34),
+        "af1_s_s": signed(99, 21, 2**-46),
+        "af2_s_s2": signed(120, 6, 2**-59),
+    },
+    5: _TYPE | {
+        "ai0": unsigned(6, 11, 2**-2),
+        "ai1": signed(17, 11, 2**-8),
+        "ai2": signed(28, 14, 2**-15),
+        "BGD_E5a": signed(47, 10, 2**-32),
+        "BGD_E5b": signed(57, 10, 2**-32),
+        "e5b_health": unsigned(67, 2),
+        "e1_health": unsigned(69, 2),
+        "e5b_invalid": unsigned(71, 1),
+        "e1_invalid": unsigned(72, 1),
+        "week": counter(73, 12),
+        "tow_s": unsigned(85, 20),
+    },
+    6: _TYPE | {
+        "leap_seconds": signed(62, 8),
+        "next_leap_seconds": signed(97, 8),
+        "tow_s": unsigned(105, 20),
+    },
+    COARSE_WORD: _TYPE | {
+        "axis_offset_m": signed(6, 5, 2**8),
+        "eccentricity_x": signed(11, 13, 2**-22),
+        "eccentricity_y": signed(24, 13, 2**-22),
+        "inclination_offset_rad": signed(37, 17, 2**-22 * pi),
+        "node_rad": angle(54, 23),
+        "mean_latitude_rad": angle(77, 23),
+        "af0_s": signed(100, 22, 2**-26),
+        "af1_s_s": signed(122, 6, 2**-35),
+    },
+}  # fmt: skip
+
+GROUP_DELAYS = ("BGD_E5a", "BGD_E5b")
+IONOSPHERE = ("ai0", "ai1", "ai2")
+# Where RINEX puts each flag of word 5 among its health bits.
+HEALTH_SHIFTS = {"e1_invalid": 0, "e1_health": 1, "e5b_invalid": 6, "e5b_health": 7}
+E1_HEALTH_MASK = 0b111
+# The accuracy that each SISA index stands for.
+ACCURACIES_M = tuple(
+    centimetres / 100
+    for centimetres in (*range(50), *range(50, 100, 2), *range(100, 200, 4), *range(200, 601, 16))
+)
+
+
+def full_ephemeris(satellite: Satellite, values: Values, status: Values | None, sent: GpsTime) -> Ephemeris:
+    """From the fields of words 1 to 4, and those of word 5 if it was received."""
+    sisa = int(values["sisa"])
+    has_accuracy = sisa < len(ACCURACIES_M)
+    accuracy_m = ACCURACIES_M[sisa] if has_accuracy else -1.0  # as RINEX writes "no prediction"
+    health_bits = sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0
+    return from_values(
+        values,
+        satellite=satellite,
+        message="INAV",
+        issue=int(values["issue"]),
+        clock_issue=int(values["issue"]),
+        healthy=has_accuracy and not health_bits & E1_HEALTH_MASK,
+        health_bits=health_bits,
+        accuracy_m=hypot(accuracy_m, _UNKNOWN_DELAY_M) if has_accuracy and not status else accuracy_m,
+        transmitted=sent,
+        toe=nearest_time(values["toe_s"], sent),
+        toc=nearest_time(values["toc_s"], sent),
+        group_delays_s={name: status[name] for name in GROUP_DELAYS} if status else {},
+        semi_major_axis_m=values["root_axis"] ** 2,
+    )
+
+
+def coarse_epoch(sent: GpsTime) -> GpsTime:
+    """Word 16 refers to the start of the 30 s subframe that carries it."""
+    return GpsTime(sent.week, sent.tow_s // 30 * 30 + 1)
+
+
+def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None, sent: GpsTime) -> Ephemeris:
+    """From the fields of word 16, and the health in word 5 if that was received."""
+    health_bits = sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0
+    perigee_rad = atan2(values["eccentricity_y"], values["eccentricity_x"])
+    unsent = ("af2_s_s2", "mean_motion_offset_rad_s", "inclination_rate_rad_s", "node_rate_rad_s")
+    harmonics = ("cuc_rad", "cus_rad", "crc_m", "crs_m", "cic_rad", "cis_rad")
+    return from_values(
+        dict.fromkeys(unsent + harmonics, 0.0) | values,
+        satellite=satellite,
+        message="INAV16",
+        issue=0,
+        clock_issue=0,
+        healthy=not health_bits & E1_HEALTH_MASK,
+        health_bits=health_bits,
+        accuracy_m=_COARSE_ACCURACY_M,
+        transmitted=sent,
+        toe=coarse_epoch(sent),
+        toc=coarse_epoch(sent),
+        group_delays_s={},
+        semi_major_axis_m=COARSE_AXIS_M + values["axis_offset_m"],
+        eccentricity=hypot(values["eccentricity_x"], values["eccentricity_y"]),
+        perigee_rad=perigee_rad,
+        mean_anomaly_rad=values["mean_latitude_rad"] - perigee_rad,
+        inclination_rad=COARSE_INCLINATION_RAD + values["inclination_offset_rad"],
+    )
