@@ -1,0 +1,99 @@
+"""The results of a run, and the folder that stores them."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gnssrx.arrays import Table
+from gnssrx.errors import NavigationFileError, ResultsError
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.results.fixes import civil_fixes
+from gnssrx.results.gpx import write_gpx
+from gnssrx.results.nmea import write_nmea
+from gnssrx.results.rinex_observations import write_observations
+from gnssrx.results.staging import check_replaceable, replacing
+from gnssrx.results.summary import capture_text, read_summary, write_summary
+from gnssrx.results.tables import OBSERVABLE_COLUMNS, POSITION_COLUMNS, read_csv, with_columns, write_csv
+from gnssrx.results.tracks import StoredTrack, read_tracks, write_tracks
+
+# Every name that a run may leave. The summary is last because it marks a folder as whole.
+_OWN_FILES = (
+    "observables.csv", "position.csv", "observations.obs", "navigation.nav", "position.nmea", "position.gpx",
+    "tracking.nc", "report.html", "summary.json",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Results:
+    """Everything that a run found. The tables have the columns of the CSV files, with NaN for unknown."""
+
+    summary: dict[str, Any]
+    observables: Table
+    positions: Table
+    navigation: NavigationData
+    tracks: tuple[StoredTrack, ...]
+
+    def __repr__(self) -> str:
+        observables, fixes = (len(table.get("capture_s", ())) for table in (self.observables, self.positions))
+        return f"<Results: {len(self.tracks)} tracks, {observables} observables, {fixes} fixes>"
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Writes the results folder, in place of any earlier results and their report.
+
+        Other files in the folder are left alone, and a failure changes nothing. The RINEX, NMEA and GPX files
+        are written only where there is something to put in them.
+        """
+        observables = with_columns(self.observables, OBSERVABLE_COLUMNS)
+        positions = with_columns(self.positions, POSITION_COLUMNS)
+        name, description = capture_text(self.summary, "name"), capture_text(self.summary, "description")
+        with replacing(Path(folder), _OWN_FILES) as new:
+            write_summary(new / "summary.json", self.summary)
+            write_csv(new / "observables.csv", observables)
+            write_csv(new / "position.csv", positions)
+            write_observations(new / "observations.obs", observables, positions, name, description)
+            if self.navigation != NavigationData():
+                (new / "navigation.nav").write_bytes(format_navigation(self.navigation).encode("ascii"))
+            if fixes := list(civil_fixes(positions, self.navigation.leap_seconds)):
+                write_nmea(new / "position.nmea", fixes, observables)
+                write_gpx(new / "position.gpx", fixes, name, description)
+            write_tracks(new / "tracking.nc", self.tracks)
+
+
+def check_writable(folder: str | os.PathLike[str]) -> None:
+    """Raises ResultsError if results could not be saved there. Creates and changes nothing."""
+    check_replaceable(Path(folder), _OWN_FILES)
+
+
+def load(folder: str | os.PathLike[str]) -> Results:
+    """Opens a results folder. Tracks stay on disk until indexed; without tracking.nc there are none."""
+    path = Path(folder)
+    try:
+        if not path.is_dir():
+            cause = "is not a folder" if path.exists() else "does not exist"
+            raise ResultsError(f"{path} {cause}. Name the folder that gnssrx run wrote with -o.")
+        return Results(
+            read_summary(path / "summary.json"),
+            read_csv(path / "observables.csv", OBSERVABLE_COLUMNS),
+            read_csv(path / "position.csv", POSITION_COLUMNS),
+            _read_navigation(path / "navigation.nav"),
+            read_tracks(path / "tracking.nc") if (path / "tracking.nc").exists() else (),
+        )
+    except FileNotFoundError as error:
+        raise ResultsError(
+            f"{path} has no {Path(error.filename).name}, so it is not a whole results folder. "
+            "Name the folder that gnssrx run wrote with -o, or process the capture again."
+        ) from error
+    except OSError as error:
+        raise ResultsError(
+            f"Cannot read {error.filename or path}: {error.strerror}. Check that it is yours to read."
+        ) from error
+
+
+def _read_navigation(path: Path) -> NavigationData:
+    try:
+        return read_navigation(path) if path.exists() else NavigationData()
+    except NavigationFileError as error:
+        raise ResultsError(str(error)) from error

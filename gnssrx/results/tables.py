@@ -1,0 +1,129 @@
+"""The tables of observables and positions, as CSV."""
+
+import csv
+import math
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Array, Table
+from gnssrx.errors import ResultsError
+
+OBSERVABLE_COLUMNS = (
+    "capture_s", "gps_week", "gps_tow_s", "sat", "signal",
+    "pseudorange_m", "pseudorange_sigma_m", "pseudorange_bound_m",
+    "carrier_phase_cycles", "phase_sigma_rad", "phase_bound_rad",
+    "doppler_hz", "doppler_bound_hz", "cn0_dbhz", "lli",
+)  # fmt: skip
+POSITION_COLUMNS = (
+    "capture_s", "gps_week", "gps_tow_s", "x_m", "y_m", "z_m", "latitude_deg", "longitude_deg", "height_m",
+    "vx_m_s", "vy_m_s", "vz_m_s", "clock_bias_m", "clock_drift_m_s",
+    "satellites", "gdop", "pdop", "hdop", "vdop",
+    "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
+)  # fmt: skip
+
+_TEXT_COLUMNS = ("sat", "signal")
+_WHOLE_TYPES = {"lli": np.int64, "satellites": np.int64, "used": np.bool_}
+_UNCERTAINTY_WORDS = {"sigma", "bound", "covariance"}
+_DECIMALS_BY_ENDING = {  # the first that matches counts
+    "latitude_deg": 10, "longitude_deg": 10, "_deg": 4, "_m_s": 5, "_hz_s": 4, "_s": 9,
+    "_m": 4, "_cycles": 4, "_hz": 4, "_dbhz": 2, "dop": 3,
+}  # fmt: skip
+_ROWS_AT_ONCE = 10_000
+
+
+def with_columns(table: Table, standard: Sequence[str]) -> Table:
+    """The standard columns first, unknown where the table lacks them, and then its others."""
+    lengths = {len(column) for column in table.values()} or {0}
+    if len(lengths) > 1:
+        raise ResultsError("The columns of a table differ in length. Select the same rows from every column.")
+    rows = lengths.pop()
+    unknown = {name: np.full(rows, "" if name in _TEXT_COLUMNS else np.nan) for name in standard}
+    return unknown | {name: np.asarray(column) for name, column in table.items()}
+
+
+def rows_of(table: Table, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
+    """Those columns row by row as Python values, in little memory."""
+    for start in range(0, len(table[names[0]]), _ROWS_AT_ONCE):
+        yield from zip(*(table[name][start : start + _ROWS_AT_ONCE].tolist() for name in names), strict=True)
+
+
+def write_csv(path: Path, table: Table) -> None:
+    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+        writer = csv.writer(file, lineterminator="\n")
+        writer.writerow(table)
+        for start in range(0, len(table["capture_s"]), _ROWS_AT_ONCE):
+            cells = (_cells(name, column[start : start + _ROWS_AT_ONCE]) for name, column in table.items())
+            writer.writerows(zip(*cells, strict=True))
+
+
+def _cells(name: str, column: Array) -> list[str]:
+    if column.dtype.kind in "biu":
+        return [str(int(value)) for value in column.tolist()]
+    if column.dtype.kind != "f":
+        return [str(value) for value in column.tolist()]
+    style = _number_style(name)
+    return [format(value, style) if math.isfinite(value) else "" for value in column.tolist()]
+
+
+def _number_style(name: str) -> str:
+    if name == "gps_week" or name in _WHOLE_TYPES:
+        return "z.0f"
+    if _UNCERTAINTY_WORDS.intersection(name.split("_")):
+        return "z.5g"
+    return next((f"z.{digits}f" for end, digits in _DECIMALS_BY_ENDING.items() if name.endswith(end)), "")
+
+
+def read_csv(path: Path, standard: Sequence[str]) -> Table:
+    """Reads a table that has at least the standard columns. A further column may hold numbers or text."""
+    try:
+        with path.open(encoding="utf-8-sig", newline="") as file:
+            lines = {number: row for number, row in enumerate(csv.reader(file), 1) if "".join(row).strip()}
+    except (UnicodeDecodeError, csv.Error) as error:
+        raise _broken(path, f"it is not CSV in UTF-8 ({error})") from error
+    names = [name.strip() for name in lines.pop(min(lines))] if lines else []
+    if absent := [name for name in standard if name not in names]:
+        raise _broken(path, f"its comma-separated header has no column {absent[0]}")
+    if len(set(names)) < len(names):
+        raise _broken(path, f"its header has the column {max(names, key=names.count)!r} twice")
+    for number, row in lines.items():
+        if len(row) != len(names):
+            raise _broken(path, f"line {number} has {len(row)} values where the header has {len(names)}")
+
+    table = {}
+    for index, name in enumerate(names):
+        cells = [row[index].strip() for row in lines.values()]
+        try:
+            table[name] = np.array(cells, str) if name in _TEXT_COLUMNS else _numbers(name, cells)
+        except ValueError as error:
+            if name in standard:
+                number, cell = next(
+                    pair for pair in zip(lines, cells, strict=True) if not _is_number(pair[1])
+                )
+                raise _broken(path, f"{name} on line {number} is {cell[:40]!r}, not a number") from error
+            table[name] = np.array(cells, str)
+    return table
+
+
+def _numbers(name: str, cells: list[str]) -> Array:
+    values = np.array([float(cell or "nan") for cell in cells])
+    if name in _WHOLE_TYPES:
+        with np.errstate(invalid="ignore"):
+            whole: Array = values.astype(_WHOLE_TYPES[name])
+        if np.array_equal(whole, values):
+            return whole
+    return values
+
+
+def _is_number(cell: str) -> bool:
+    try:
+        float(cell or "nan")
+    except ValueError:
+        return False
+    return True
+
+
+def _broken(path: Path, cause: str) -> ResultsError:
+    return ResultsError(f"Cannot read {path}: {cause}. Restore the file, or process the capture again.")

@@ -1,0 +1,218 @@
+"""What is kept of each track, and tracking.nc, which holds it.
+
+The file is netCDF-4 with CF's contiguous ragged arrays. `sat`, `signal` and `rows_in_<part>` have a value for
+each track. A field of a part is the variable `<part>_<field>`, with all tracks end to end along `<part>_row`;
+a complex field is the pair `<part>_<field>_real` and `<part>_<field>_imag`.
+"""
+
+import io
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Array, Rows
+from gnssrx.errors import ResultsError
+from gnssrx.results.staging import write_with_room
+from gnssrx.results.summary import FORMAT_VERSION
+
+_PARTS = ("record", "carrier", "delay")
+_UNITS_BY_ENDING = {  # the first that matches counts
+    "_m_s": "m s-1", "_hz_s": "Hz s-1", "_s": "s", "_m": "m", "_hz": "Hz", "_cycles": "cycles",
+    "_rad": "rad", "_dbhz": "dBHz", "_sample": "samples", "_samples": "samples",
+}  # fmt: skip
+_BATCH_BYTES = 4 << 20
+_SPARE_BYTES = 1 << 20
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class StoredTrack:
+    """One unbroken stretch of one satellite's signal.
+
+    Each part is indexed like a structured array: `carrier[:100]` gives rows, `carrier["doppler_hz"]` a field.
+    """
+
+    sat: str
+    signal: str
+    record: Rows  # a row for each symbol: the correlation record
+    carrier: Rows  # a row for each symbol: phase and Doppler, with sigmas and bounds
+    delay: Rows  # about ten rows a second: delay, with sigmas and bounds
+
+    def __repr__(self) -> str:
+        return f"<StoredTrack {self.sat} {self.signal}: {len(self.record)} symbols>"
+
+
+def write_tracks(path: Path, tracks: Sequence[StoredTrack]) -> None:
+    import h5netcdf
+    import h5py
+
+    parts = {part: [getattr(track, part) for track in tracks] for part in _PARTS}
+    # HDF5 can crash the process after a failed write. So the layout is made in memory, and the room for
+    # the rows is taken with plain writes, before HDF5 sees the disk.
+    layout = io.BytesIO()
+    with h5netcdf.File(layout, "w") as netcdf:
+        netcdf.attrs["title"] = "gnssrx correlation records and estimates"
+        netcdf.attrs["format_version"] = FORMAT_VERSION
+        netcdf.dimensions["track"] = len(tracks)
+        for name in ("sat", "signal"):
+            labels = np.array([getattr(track, name) for track in tracks], object)
+            netcdf.create_variable(name, ("track",), h5py.string_dtype(), labels).attrs["units"] = "1"
+        for part, stretches in parts.items():
+            _define_part(netcdf, part, stretches)
+    row_bytes = sum(len(rows) * rows.dtype.itemsize for stretches in parts.values() for rows in stretches)
+    write_with_room(path, layout.getvalue(), row_bytes + _SPARE_BYTES)
+    # The rows go in through h5py, whose writes cost a fifth of h5netcdf's. It cuts off the spare room.
+    with h5py.File(path, "r+") as hdf5:
+        for part, stretches in parts.items():
+            _fill_part(hdf5, part, stretches)
+
+
+def _define_part(netcdf: Any, part: str, stretches: Sequence[Rows]) -> None:
+    dtype = stretches[0].dtype if stretches else np.dtype([])
+    fields = dtype.names or ()
+    if any(rows.dtype != dtype for rows in stretches):
+        raise ResultsError(f"The tracks differ in the fields of their {part}. Save them in separate folders.")
+    counts = np.array([len(rows) for rows in stretches], np.int64)
+    netcdf.dimensions[f"{part}_row"] = int(counts.sum())
+    variable = netcdf.create_variable(f"rows_in_{part}", ("track",), data=counts)
+    variable.attrs.update(units="1", sample_dimension=f"{part}_row", fields=" ".join(fields) or " ")
+    for field in fields:
+        units = next((units for ending, units in _UNITS_BY_ENDING.items() if field.endswith(ending)), "1")
+        for name, column in _real_columns(f"{part}_{field}", np.empty(0, dtype[field])).items():
+            variable = netcdf.create_variable(name, (f"{part}_row",), column.dtype)
+            variable.attrs["units"] = units
+            if dtype[field].kind == "b":
+                variable.attrs["dtype"] = "bool"  # xarray's mark, since netCDF has no such type
+
+
+def _fill_part(hdf5: Any, part: str, stretches: Sequence[Rows]) -> None:
+    start = 0
+    for batch in _batches(stretches):
+        for field in batch.dtype.names or ():
+            for name, column in _real_columns(f"{part}_{field}", batch[field]).items():
+                hdf5[name][start : start + len(batch)] = column
+        start += len(batch)
+
+
+def _batches(stretches: Sequence[Rows]) -> Iterator[Array]:
+    """All rows end to end in pieces of one size, so that a long track takes little memory and short ones few
+    writes. A piece is valid until the next is asked for."""
+    if not stretches:
+        return
+    dtype = stretches[0].dtype
+    batch = np.empty(_BATCH_BYTES // max(dtype.itemsize, 1), dtype)
+    filled = 0
+    for rows in stretches:
+        start = 0
+        while start < len(rows):
+            count = min(len(rows) - start, len(batch) - filled)
+            batch[filled : filled + count] = rows[start : start + count]
+            start, filled = start + count, filled + count
+            if filled == len(batch):
+                yield batch
+                filled = 0
+    if filled:
+        yield batch[:filled]
+
+
+def _real_columns(name: str, column: Array) -> dict[str, Array]:
+    """Views of a field in types that netCDF has, by variable name."""
+    if column.dtype.kind == "c":
+        return {f"{name}_real": column.real, f"{name}_imag": column.imag}
+    return {name: column.view(np.int8) if column.dtype.kind == "b" else column}
+
+
+def read_tracks(path: Path) -> tuple[StoredTrack, ...]:
+    """Opens the file and reads no rows yet. It stays open as long as a track is in use."""
+    import h5py
+
+    try:
+        hdf5 = h5py.File(path, "r")
+        labels = hdf5["sat"].asstr()[:], hdf5["signal"].asstr()[:]
+        parts = [_open_part(path, hdf5, part) for part in _PARTS]
+        return tuple(StoredTrack(*values) for values in zip(*labels, *parts, strict=True))
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise _broken(path, error) from error
+
+
+def _open_part(path: Path, hdf5: Any, part: str) -> list["_RowsOnDisk"]:
+    counter = hdf5[f"rows_in_{part}"]
+    edges = [0, *np.cumsum(counter[:]).tolist()]
+    fields = counter.attrs["fields"]
+    variables, types = {}, []
+    for field in (fields.decode() if isinstance(fields, bytes) else fields).split():
+        name = f"{part}_{field}"
+        if name in hdf5:
+            variables[field] = [hdf5[name]]
+            types.append((field, np.dtype(bool) if "dtype" in hdf5[name].attrs else hdf5[name].dtype))
+        else:
+            variables[field] = [hdf5[f"{name}_real"], hdf5[f"{name}_imag"]]
+            types.append((field, np.result_type(variables[field][0].dtype, np.complex64)))
+        if edges != sorted(edges) or any(variable.shape != (edges[-1],) for variable in variables[field]):
+            raise ValueError(f"{name} does not have the rows that rows_in_{part} counts")
+    return [_RowsOnDisk(path, variables, np.dtype(types), range(*span)) for span in pairwise(edges)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _RowsOnDisk:
+    """One track's share of a part. Indexing reads only the rows or the field asked for."""
+
+    _path: Path
+    _variables: dict[str, list[Any]]
+    dtype: np.dtype[Any]
+    _span: range
+
+    def __len__(self) -> int:
+        return len(self._span)
+
+    def __getitem__(self, key: str | slice | int, /) -> Array:
+        if isinstance(key, str):
+            if key not in self._variables:
+                raise KeyError(f"There is no field {key!r}. Choose from {', '.join(self._variables)}.")
+            return self._read(key, self._span)
+        if isinstance(key, int | np.integer):
+            index = range(len(self))[key]
+            return self[index : index + 1][0]
+        if not isinstance(key, slice):
+            return self[:][key]
+        span = self._span[key]
+        rows = np.empty(len(span), self.dtype)
+        for field in self._variables:
+            rows[field] = self._read(field, span)
+        return rows
+
+    def _read(self, field: str, span: range) -> Array:
+        if span.step < 0:
+            return self._read(field, span[::-1])[::-1]
+        values = np.empty(len(span), self.dtype[field])
+        if span:
+            try:
+                targets = _real_columns(field, values).values()
+                for target, variable in zip(targets, self._variables[field], strict=True):
+                    target[:] = variable[span.start : span.stop : span.step]
+            except OSError as error:
+                raise _broken(self._path, error) from error
+        return values
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self[:])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """An open file cannot go to another process, so the rows do."""
+        return np.asarray, (self[:],)
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} rows of {', '.join(self._variables)}>"
+
+
+def _broken(path: Path, error: Exception) -> ResultsError:
+    return ResultsError(
+        f"Cannot read {path}: it is damaged or not from gnssrx ({error}). "
+        "Restore it, or remove it to load the rest without tracks."
+    )
