@@ -1,0 +1,22 @@
+from xml.etree import ElementTree
+
+import numpy as np
+
+GPX = {"": "http://www.topografix.com/GPX/1/1"}
+
+
+def test_each_fix_is_a_point_in_utc(make_results, tmp_path):
+    make_results(fixes=[{}, {"longitude_deg": 180.0, "hdop": np.nan}]).save(tmp_path)
+    first, second = ElementTree.parse(tmp_path / "position.gpx").findall("trk/trkseg/trkpt", GPX)
+    assert first.attrib == {"lat": "55.476500000", "lon": "8.459400000"}
+    assert (first.findtext("ele", "", GPX), first.findtext("hdop", "", GPX)) == ("62.000", "0.90")
+    assert first.findtext("time", "", GPX) == "2020-06-25T03:30:24.123Z"
+    assert (second.get("lon"), second.find("hdop", GPX)) == ("-180.000000000", None)
+
+
+def test_a_users_text_stays_text(make_results, tmp_path):
+    capture = {"name": "</name><a> & 'Zürich' {0}", "description": "one\ntwo\x00\udcff\uffff]]>"}
+    make_results(summary={"capture": capture}).save(tmp_path)
+    track = ElementTree.parse(tmp_path / "position.gpx").find("trk", GPX)
+    assert track.findtext("name", "", GPX) == capture["name"]
+    assert track.findtext("desc", "", GPX) == "one two\ufffd\ufffd\ufffd]]>"

@@ -1,0 +1,73 @@
+from datetime import date, time
+
+import numpy as np
+import pytest
+from pynmeagps import ERR_RAISE, NMEAReader
+
+from gnssrx.navigation.ephemeris import NavigationData
+
+
+@pytest.fixture
+def read_back(make_results, tmp_path):
+    def read(fix, **others):
+        make_results(fixes=[fix], **others).save(tmp_path)
+        with (tmp_path / "position.nmea").open("rb") as file:
+            sentences = list(NMEAReader(file, quitonerror=ERR_RAISE))
+        assert all(len(raw) <= 82 for raw, _ in sentences)
+        messages = {}
+        for _, message in sentences:
+            messages.setdefault(message.msgID, []).append(message)
+        return messages
+
+    return read
+
+
+@pytest.mark.parametrize(
+    "place", [(55.4765123, 8.4594321), (-33.9999999999, -170.00001), (-0.5, 179.9999999999)]
+)
+def test_pynmeagps_reads_the_place(read_back, place):
+    messages = read_back({"latitude_deg": place[0], "longitude_deg": place[1], "height_m": 11062.125})
+    (gga,), (rmc,) = messages["GGA"], messages["RMC"]
+    assert (gga.lat, gga.lon) == (rmc.lat, rmc.lon) == pytest.approx(place, abs=1e-8)
+    assert (gga.alt + gga.sep, gga.quality, gga.numSV, gga.HDOP) == (11062.125, 1, 8, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("tow_s", "leap_seconds", "utc"),
+    [
+        (358242.1234, None, (date(2020, 6, 25), time(3, 30, 24, 123000))),
+        (10.0, None, (date(2020, 6, 20), time(23, 59, 52))),
+        (17.9999999, None, (date(2020, 6, 21), time(0, 0, 0))),
+        (20.0, 19, (date(2020, 6, 21), time(0, 0, 1))),
+    ],
+)
+def test_time_is_utc(read_back, tow_s, leap_seconds, utc):
+    (rmc,) = read_back({"gps_tow_s": tow_s}, navigation=NavigationData(leap_seconds=leap_seconds))["RMC"]
+    assert (rmc.date, rmc.time) == utc
+
+
+def test_speed_and_course_are_over_the_ground(read_back):
+    # At latitude and longitude zero, x is up, y east and z north.
+    fix = {"latitude_deg": 0, "longitude_deg": 0, "vx_m_s": 9, "vy_m_s": -3, "vz_m_s": 4}
+    (rmc,) = read_back(fix)["RMC"]
+    assert (rmc.spd, rmc.cog) == (9.72, 323.1)
+
+
+def test_error_ellipse_lies_along_the_covariance(read_back):
+    # Axes of 2 m and 1 m, the longer 30 degrees east of north.
+    fix = {"sigma_east_m": 1.75**0.5, "sigma_north_m": 3.25**0.5, "covariance_east_north_m2": 0.75 * 3**0.5}
+    (gst,) = read_back(fix)["GST"]
+    assert (gst.stdMajor, gst.stdMinor, gst.orient) == (2, 1, 30)
+    assert (gst.stdLat, gst.stdLong, gst.stdAlt) == (1.803, 1.323, 0.5)
+
+
+def test_satellites_in_use_are_listed_once_by_system(read_back):
+    rows = [{"sat": "G10", "signal": "L1C"}, {"sat": "G10", "signal": "L1CA"}, {"sat": "E30", "used": False}]
+    rows += [{"sat": f"E{number:02d}"} for number in range(1, 14)]
+    listed = [(int(gsa.systemId), gsa.svid_01, gsa.svid_02) for gsa in read_back({}, observables=rows)["GSA"]]
+    assert listed == [(1, 10, ""), (3, 1, 2), (3, 13, "")]
+
+
+def test_unknown_values_are_empty(read_back):
+    messages = read_back(dict.fromkeys(("vx_m_s", "hdop", "sigma_east_m"), np.nan))
+    assert messages["RMC"][0].spd == messages["GGA"][0].HDOP == messages["GST"][0].stdMajor == ""
