@@ -1,0 +1,144 @@
+"""Signals with a stated delay, Doppler and strength and no orbit, for Monte Carlo trials."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.constants import L1_HZ
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.messages import encode
+from gnssrx.signals import Satellite, Signal
+from gnssrx.simulation.constellations import lone_navigation
+from gnssrx.simulation.passband import Passband
+from gnssrx.simulation.radio import Arrival, Radio
+from gnssrx.simulation.scenario import FrontEnd, Oscillator, Scenario
+from gnssrx.simulation.schema import refuse
+from gnssrx.simulation.seeds import random_stream
+from gnssrx.simulation.waveform import Waveform, modulated_waveform
+
+# Symbol 0 is sent at this time on the signal's own scale: a multiple of every frame's length and of 30 s.
+_SYMBOL_ZERO = GpsTime(2369, 295_200.0)
+_MAX_DOPPLER_HZ = 300e3
+
+
+@dataclass(frozen=True, slots=True)
+class Channel:
+    """A signal at the first sample. Its code follows its carrier."""
+
+    signal: Signal
+    satellite: Satellite
+    cn0_dbhz: float
+    delay_s: float = 0.0  # until the leading edge of symbol number `start_symbol`
+    doppler_hz: float = 0.0
+    doppler_rate_hz_s: float = 0.0
+    phase_rad: float = 0.0  # of the main pilot
+    start_symbol: int = 0  # modulo the secondary code's length, its secondary chip
+    real_message: bool = False  # navigation frames that decode, in place of random symbols
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelTruth:
+    """A channel at any time in the capture, which is a sample's number over the sample rate."""
+
+    channel: Channel
+    symbols: Ints  # +1 and -1, from before the first sample to after the last
+    first_symbol: int  # the number of symbols[0]; may be negative
+    knots_s: Floats
+    clock_lead_s: Floats  # the crystal's phase noise as a time error, straight between the knots
+
+    def phase_rad(self, capture_s: Floats) -> Floats:
+        """The main pilot's unwrapped phase, with its noise. The IF and the tuner's offset come on top."""
+        lead_s = np.interp(capture_s, self.knots_s, self.clock_lead_s)
+        cycles = _doppler_cycles(self.channel, capture_s - lead_s) - L1_HZ * lead_s
+        return self.channel.phase_rad + 2 * np.pi * cycles
+
+    def doppler_hz(self, capture_s: Floats) -> Floats:
+        """The rate of the phase without its noise."""
+        return self.channel.doppler_hz + self.channel.doppler_rate_hz_s * capture_s
+
+    def delay_s(self, capture_s: Floats) -> Floats:
+        """The signal at time t is the one sent t - delay(t) after the leading edge of `start_symbol`."""
+        return self.channel.delay_s - (self.phase_rad(capture_s) - self.channel.phase_rad) / (
+            2 * np.pi * L1_HZ
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class Trial:
+    samples: Complexes  # complex64, not quantised
+    truths: tuple[ChannelTruth, ...]  # in the order of the channels
+    passband: Passband  # its `response` shapes both signals and noise
+    noise_density: float  # N0 in the passband, in squared sample values per hertz
+
+
+def simulate_channels(
+    channels: Sequence[Channel],
+    duration_s: float,
+    *,
+    front_end: FrontEnd | None = None,
+    phase_noise_rad2_s: float = 0.0,
+    seed: int = 0,
+) -> Trial:
+    """Sample the channels through one radio, on one thread. The default one is flawless, at 2.4 MS/s."""
+    front_end = front_end or FrontEnd(tuner_offset_hz=0)
+    oscillator = Oscillator(error_ppm=0, drift_ppm_s=0, phase_noise_rad2_s=phase_noise_rad2_s)
+    Scenario(
+        duration_s=duration_s, seed=seed, front_end=front_end, oscillator=oscillator
+    )  # checks the values
+    if front_end.drops:
+        refuse("front_end.drops", "is for scenarios with orbits. Cut the samples out of the array instead")
+    radio = Radio(front_end, oscillator, duration_s, seed)
+    clocks = [radio.clock(block) for block in range(radio.block_count)]
+    knots_s, lead_s = (
+        np.concatenate([clocks[0][row][:1], *(clock[row][1:] for clock in clocks)]) for row in (0, 1)
+    )
+    truths = tuple(
+        ChannelTruth(channel, *_symbols(channel, number, duration_s, seed), knots_s, lead_s)
+        for number, channel in enumerate(channels)
+    )
+    waveforms = [_waveform(truth, radio) for truth in truths]
+
+    def antenna(times_s: Floats) -> list[Arrival]:
+        return [_arrival(truth, waveform, times_s) for truth, waveform in zip(truths, waveforms, strict=True)]
+
+    return Trial(radio.samples(antenna, threads=1), truths, radio.passband, radio.noise_density)
+
+
+def _doppler_cycles(channel: Channel, true_s: Floats) -> Floats:
+    return (channel.doppler_hz + channel.doppler_rate_hz_s * true_s / 2) * true_s
+
+
+def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tuple[Ints, int]:
+    if not abs(channel.doppler_hz) + abs(channel.doppler_rate_hz_s) * duration_s <= _MAX_DOPPLER_HZ:
+        refuse(f"The Doppler of {channel.satellite}", f"is too large. Keep it within ±{_MAX_DOPPLER_HZ:g} Hz")
+    signal = channel.signal
+    first_symbol = channel.start_symbol - math.ceil(channel.delay_s / signal.symbol_s) - 1
+    count = math.ceil(duration_s * (1 + _MAX_DOPPLER_HZ / L1_HZ) / signal.symbol_s) + 4
+    if not channel.real_message:
+        return 1 - 2 * random_stream(seed, "symbols", number).integers(
+            2, size=count, dtype=np.int8
+        ), first_symbol
+    whole_s, skipped = divmod(first_symbol, round(1 / signal.symbol_s))
+    first = _SYMBOL_ZERO + (signal.time_lag_s + whole_s)
+    navigation = lone_navigation(channel.satellite, first, seed)
+    symbols = encode(signal, navigation.ephemerides[0], navigation, first, skipped + count)
+    return symbols[skipped:], first_symbol
+
+
+def _waveform(truth: ChannelTruth, radio: Radio) -> Waveform:
+    channel = truth.channel
+    carrier_hz = radio.centre_hz + channel.doppler_hz
+    return modulated_waveform(
+        channel.signal, channel.satellite, truth.symbols, truth.first_symbol, radio.passband, carrier_hz
+    )
+
+
+def _arrival(truth: ChannelTruth, waveform: Waveform, times_s: Floats) -> Arrival:
+    channel = truth.channel
+    cycles = _doppler_cycles(channel, times_s)
+    lead_s = (channel.start_symbol - truth.first_symbol) * channel.signal.symbol_s - channel.delay_s
+    cn0_hz = np.full(len(times_s), 10 ** (channel.cn0_dbhz / 10))
+    return Arrival(waveform, lead_s + times_s + cycles / L1_HZ, cycles + channel.phase_rad / math.tau, cn0_hz)

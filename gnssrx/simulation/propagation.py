@@ -1,0 +1,74 @@
+"""The way from a satellite to the antenna: light time, the Earth's rotation, clocks and the atmosphere."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pymap3d
+
+from gnssrx.arrays import Floats
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.positioning.atmosphere import klobuchar_delay_m, troposphere_delay_m
+from gnssrx.positioning.ntcm import L1_DELAY_M_PER_TECU, slant_content_tecu
+from gnssrx.positioning.orbits import EARTH_RATE_RAD_S, satellite_state
+from gnssrx.simulation.scenario import Sky
+
+_LIGHT_TIME_STEPS = 3  # each divides the error by 100 000 or more
+
+
+@dataclass(frozen=True, slots=True)
+class Journey:
+    """The antenna at a row of true times."""
+
+    start: GpsTime
+    times_s: Floats
+    position_m: Floats
+    geodetic: Floats  # rows of latitude and longitude in radians, and height
+
+
+@dataclass(frozen=True, slots=True)
+class Sightline:
+    """A satellite as seen at those times."""
+
+    range_m: Floats  # with the satellite's clock taken off, and no atmosphere
+    azimuth_rad: Floats
+    elevation_rad: Floats
+
+
+def sightline(ephemeris: Ephemeris, journey: Journey) -> Sightline:
+    since_toe_s = (journey.start - ephemeris.toe) + journey.times_s
+    flight_s = np.full(len(since_toe_s), 0.08)
+    for _ in range(_LIGHT_TIME_STEPS):
+        state = satellite_state(ephemeris, since_toe_s - flight_s)
+        x, y, z = state.position_m.T
+        turned = (x + 1j * y) * np.exp(-1j * EARTH_RATE_RAD_S * flight_s)
+        satellite_m = np.stack([turned.real, turned.imag, z], axis=-1)
+        towards_m = satellite_m - journey.position_m
+        flight_s = np.linalg.norm(towards_m, axis=1) / SPEED_OF_LIGHT_M_S
+    east, north, up = pymap3d.ecef2enuv(*towards_m.T, *journey.geodetic[:2], deg=False)
+    return Sightline(
+        SPEED_OF_LIGHT_M_S * (flight_s - state.clock_s),
+        np.arctan2(east, north) % (2 * np.pi),
+        np.arctan2(up, np.hypot(east, north)),
+    )
+
+
+def troposphere_m(sky: Sky, line: Sightline, journey: Journey) -> Floats:
+    latitude_rad, _, height_m = journey.geodetic
+    return sky.troposphere * troposphere_delay_m(latitude_rad, height_m, line.elevation_rad)
+
+
+def ionosphere_m(sky: Sky, navigation: NavigationData, line: Sightline, journey: Journey) -> Floats:
+    """What delays the code and advances the carrier."""
+    start = journey.start
+    angles = *journey.geodetic[:2], line.azimuth_rad, line.elevation_rad
+    if sky.ionosphere == "klobuchar" and navigation.klobuchar:
+        return klobuchar_delay_m(navigation.klobuchar, start.tow_s + journey.times_s, *angles)
+    if sky.ionosphere == "ntcm" and navigation.galileo_ionosphere:
+        # The day stays the first one: the model's step at midnight is no part of the real ionosphere.
+        utc = start.utc()
+        hours = utc.hour + utc.minute / 60 + (utc.second + journey.times_s) / 3600
+        content = slant_content_tecu(navigation.galileo_ionosphere, utc.timetuple().tm_yday, hours, *angles)
+        return L1_DELAY_M_PER_TECU * content
+    return np.zeros(len(journey.times_s))

@@ -1,0 +1,186 @@
+"""The radio: its crystal, tuner, noise and faults turn arriving signals into blocks of samples."""
+
+import math
+import os
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnssrx.arrays import Array, Complexes, Floats
+from gnssrx.constants import L1_HZ
+from gnssrx.simulation.noise import filtered_noise
+from gnssrx.simulation.passband import Passband
+from gnssrx.simulation.scenario import FrontEnd, Oscillator
+from gnssrx.simulation.seeds import random_stream
+from gnssrx.simulation.waveform import KNOT_SAMPLES, Waveform, add_waveform
+
+_BLOCK_KNOTS = 256
+_BLOCK_SAMPLES = _BLOCK_KNOTS * KNOT_SAMPLES
+_MAX_THREADS = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Arrival:
+    """A waveform as it reaches the antenna, at each of some instants."""
+
+    waveform: Waveform
+    sent_s: Floats  # from the start of the waveform
+    cycles: Floats  # carrier phase against a perfect 1575.42 MHz
+    cn0_hz: Floats
+
+
+Antenna = Callable[[Floats], Sequence[Arrival]]
+"""Gives what arrives at true times, counted from the first sample."""
+
+
+def steady_lead_s(oscillator: Oscillator, sampled_s: Floats) -> Floats:
+    """How far the sample clock is ahead of true time when it reads `sampled_s`, phase noise aside."""
+    return 1e-6 * (oscillator.error_ppm + oscillator.drift_ppm_s * sampled_s / 2) * sampled_s
+
+
+@dataclass(frozen=True)
+class Radio:
+    """Each block depends on the seed and its number alone, so threads cannot change the samples."""
+
+    front_end: FrontEnd
+    oscillator: Oscillator
+    duration_s: float
+    seed: int
+
+    @cached_property
+    def passband(self) -> Passband:
+        return Passband.of(self.front_end)
+
+    @property
+    def noise_density(self) -> float:
+        """N0 in the passband, in squared counts per hertz."""
+        return 2 * self.front_end.noise_counts**2 / self.passband.noise_bandwidth_hz
+
+    @property
+    def sampled_count(self) -> int:
+        """Dropped samples included."""
+        return round(self.duration_s * self.front_end.sample_rate_hz)
+
+    @property
+    def kept_count(self) -> int:
+        return self.sampled_count - sum(stop - start for start, stop in self.dropped)
+
+    @property
+    def block_count(self) -> int:
+        return -(-self.sampled_count // _BLOCK_SAMPLES)
+
+    @cached_property
+    def dropped(self) -> list[tuple[int, int]]:
+        """Ranges of sample numbers, in order and apart."""
+        ranges: list[tuple[int, int]] = []
+        for drop in sorted(self.front_end.drops, key=lambda drop: drop.at_s):
+            start = round(drop.at_s * self.front_end.sample_rate_hz)
+            stop = min(start + drop.samples, self.sampled_count)
+            if ranges and start <= ranges[-1][1]:
+                ranges[-1] = ranges[-1][0], max(ranges[-1][1], stop)
+            elif start < stop:
+                ranges.append((start, stop))
+        return ranges
+
+    @property
+    def mean_error_ppm(self) -> float:
+        return self.oscillator.error_ppm + self.oscillator.drift_ppm_s * self.duration_s / 2
+
+    @property
+    def centre_hz(self) -> float:
+        """Where a carrier without Doppler lies in the capture, on average."""
+        return self.front_end.if_hz + self.front_end.tuner_offset_hz - 1e-6 * self.mean_error_ppm * L1_HZ
+
+    @cached_property
+    def _walk_at_blocks(self) -> Floats:
+        steps = random_stream(self.seed, "phase noise").normal(0, math.sqrt(_BLOCK_KNOTS), self.block_count)
+        return np.concatenate([[0], np.cumsum(steps)])
+
+    def clock(self, block: int) -> tuple[Floats, Floats]:
+        """The sample clock's reading at a block's knots, and how far it is then ahead of true time."""
+        knot_s = KNOT_SAMPLES / self.front_end.sample_rate_hz
+        sampled_s = (block * _BLOCK_KNOTS + np.arange(_BLOCK_KNOTS + 1)) * knot_s
+        # A Brownian bridge between the block's ends: one random walk, without holding all of it.
+        steps = random_stream(self.seed, "phase noise within", block).standard_normal(_BLOCK_KNOTS)
+        start, end = self._walk_at_blocks[block : block + 2]
+        steps += (end - start - steps.sum()) / _BLOCK_KNOTS
+        walk = start + np.concatenate([[0], np.cumsum(steps)])
+        walk_rad = walk * math.sqrt(self.oscillator.phase_noise_rad2_s * knot_s)
+        return sampled_s, steady_lead_s(self.oscillator, sampled_s) + walk_rad / (2 * np.pi * L1_HZ)
+
+    def block(self, antenna: Antenna, block: int) -> Complexes:
+        """One block's samples, in counts and not yet quantised."""
+        front_end = self.front_end
+        start = block * _BLOCK_SAMPLES
+        count = min(_BLOCK_SAMPLES, self.sampled_count - start)
+        knots = -(-count // KNOT_SAMPLES)
+        sampled_s, lead_s = (values[: knots + 1] for values in self.clock(block))
+        tuner_cycles = (front_end.if_hz + front_end.tuner_offset_hz) * sampled_s - L1_HZ * lead_s
+
+        signals = np.zeros((2, knots * KNOT_SAMPLES), np.float32)
+        for arrival in antenna(sampled_s - lead_s):
+            amplitude = np.sqrt(arrival.cn0_hz * self.noise_density)
+            add_waveform(signals, arrival.waveform, arrival.sent_s, arrival.cycles + tuner_cycles, amplitude)
+        if front_end.noise:
+            key = int(random_stream(self.seed, "noise").integers(1 << 63))
+            samples = filtered_noise(self.passband, front_end.noise_counts, key, start, count)
+        else:
+            samples = np.zeros(count, np.complex64)
+        samples.real += signals[0, :count]
+        samples.imag += signals[1, :count]
+        _add_faults(samples, front_end, sampled_s[:-1])
+        lost = [
+            slice(max(a - start, 0), b - start) for a, b in self.dropped if a < start + count and b > start
+        ]
+        for stretch in reversed(lost):
+            samples = np.delete(samples, stretch)
+        return samples
+
+    def blocks(
+        self, antenna: Antenna, threads: int | None, convert: Callable[[Complexes], Array] = np.asarray
+    ) -> Iterator[Array]:
+        """Every block in order, each passed through `convert`, with only a few in memory at a time."""
+
+        def make(block: int) -> Array:
+            return convert(self.block(antenna, block))
+
+        threads = threads or min(os.cpu_count() or 1, _MAX_THREADS)
+        if threads == 1:
+            yield from map(make, range(self.block_count))
+            return
+        with ThreadPoolExecutor(threads) as pool:
+            pending: deque[Future[Array]] = deque()
+            for block in range(self.block_count):
+                pending.append(pool.submit(make, block))
+                if len(pending) > 2 * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+
+    def samples(self, antenna: Antenna, threads: int | None) -> Complexes:
+        """The whole capture in memory."""
+        samples, filled = np.empty(self.kept_count, np.complex64), 0
+        for block in self.blocks(antenna, threads):
+            samples[filled : filled + len(block)] = block
+            filled += len(block)
+        return samples
+
+
+def _add_faults(samples: Complexes, front_end: FrontEnd, knots_s: Floats) -> None:
+    for tone in front_end.tones:
+        amplitude = math.sqrt(2) * front_end.noise_counts * 10 ** (tone.power_db / 20)
+        within_s = np.arange(KNOT_SAMPLES) / front_end.sample_rate_hz
+        at_knots, within = (np.exp(2j * np.pi * tone.frequency_hz * s) for s in (knots_s, within_s))
+        wave = np.outer((amplitude * at_knots).astype(np.complex64), within.astype(np.complex64))
+        samples += wave.reshape(-1)[: len(samples)]
+    if front_end.iq_gain_db or front_end.iq_phase_deg:
+        gain, skew_rad = 10 ** (front_end.iq_gain_db / 20), math.radians(front_end.iq_phase_deg)
+        samples.imag = gain * (math.cos(skew_rad) * samples.imag + math.sin(skew_rad) * samples.real)
+    if front_end.mirrored:
+        np.conjugate(samples, out=samples)
+    if front_end.dc_i_counts or front_end.dc_q_counts:
+        samples += complex(front_end.dc_i_counts, front_end.dc_q_counts)

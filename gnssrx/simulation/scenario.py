@@ -1,0 +1,254 @@
+"""What to simulate. Each field is a key of a scenario file, and `Scenario()` is the demo."""
+
+import tomllib
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Literal
+
+from gnssrx.errors import ScenarioError, UsageError
+from gnssrx.signals import SIGNALS, Satellite, parse_signals
+from gnssrx.simulation.schema import Between, check, from_table, refuse
+
+FORMAT_VERSION = 1
+_MAX_FILE_BYTES = 1 << 20
+_MAX_DURATION_S = 3600
+_MAX_CLOCK_PPM = 200
+_MAX_SPEED_M_S = 1000
+
+Time = Annotated[float, Between(0, _MAX_DURATION_S)]
+Cn0 = Annotated[float, Between(0, 90)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sky:
+    """The satellites' orbits and strength, and the atmosphere."""
+
+    elevation_mask_deg: Annotated[float, Between(1, 89)] = 10.0
+    zenith_cn0_dbhz: Cn0 = 45.0
+    horizon_cn0_dbhz: Cn0 = 36.0
+    ionosphere: Literal["ntcm", "klobuchar", "none"] = "ntcm"
+    troposphere: bool = True
+    navigation_file: Path | None = None  # RINEX orbits, in place of the nominal constellations
+
+
+@dataclass(frozen=True, kw_only=True)
+class Segment:
+    """A stretch of the journey. After the last one, speed and heading stay as they are."""
+
+    duration_s: Time
+    acceleration_m_s2: Annotated[float, Between(-100, 100)] = 0.0
+    turn_deg_s: Annotated[float, Between(-180, 180)] = 0.0  # positive to the right
+
+
+@dataclass(frozen=True, kw_only=True)
+class Receiver:
+    """Where the antenna starts, and how it moves at that height."""
+
+    latitude_deg: Annotated[float, Between(-90, 90)] = 43.56
+    longitude_deg: Annotated[float, Between(-180, 360)] = 1.48
+    height_m: Annotated[float, Between(-500, 50_000)] = 200.0
+    speed_m_s: Annotated[float, Between(0, _MAX_SPEED_M_S)] = 0.0
+    heading_deg: Annotated[float, Between(-360, 360)] = 0.0
+    segments: tuple[Segment, ...] = ()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Oscillator:
+    """The one crystal that drives both tuner and ADC."""
+
+    error_ppm: Annotated[float, Between(-_MAX_CLOCK_PPM, _MAX_CLOCK_PPM)] = 0.8  # positive when fast
+    drift_ppm_s: Annotated[float, Between(-1, 1)] = 0.0002
+    phase_noise_rad2_s: Annotated[float, Between(0, 1000)] = 0.05  # random walk of the phase at L1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tone:
+    frequency_hz: Annotated[float, Between(-25e6, 25e6)]
+    power_db: Annotated[float, Between(-60, 60)]  # above all the noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drop:
+    """Samples that never reach the file."""
+
+    at_s: Time
+    samples: Annotated[int, Between(1, 10**12)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class FrontEnd:
+    """The radio. Counts are those of an 8-bit converter."""
+
+    sample_rate_hz: Annotated[float, Between(2e6, 50e6)] = 2.4e6
+    bandwidth_hz: Annotated[float, Between(1e6, 50e6)] | None = None  # two-sided, at -6 dB; 92% of the rate
+    edge_hz: Annotated[float, Between(2e4, 12.5e6)] | None = None  # gain 0.9 to 0.1; 5% of the bandwidth
+    if_hz: Annotated[float, Between(-25e6, 25e6)] = 0.0
+    tuner_offset_hz: Annotated[float, Between(-1e4, 1e4)] = -62.0  # shifts every carrier, and no code
+    noise_counts: Annotated[float, Between(0.01, 1000)] = 16.0  # standard deviation of I, and of Q
+    noise: bool = True  # False leaves it out, and the signals keep their size
+    dc_i_counts: Annotated[float, Between(-128, 128)] = 0.0
+    dc_q_counts: Annotated[float, Between(-128, 128)] = 0.0
+    iq_gain_db: Annotated[float, Between(-6, 6)] = 0.0  # of Q over I
+    iq_phase_deg: Annotated[float, Between(-45, 45)] = 0.0
+    mirrored: bool = False
+    tones: tuple[Tone, ...] = ()
+    drops: tuple[Drop, ...] = ()
+
+    @property
+    def passband_hz(self) -> float:
+        """The bandwidth, whether stated or not."""
+        return self.bandwidth_hz or 0.92 * self.sample_rate_hz
+
+
+@dataclass(frozen=True, kw_only=True)
+class Level:
+    """A C/N0 in place of the one by elevation: straight lines between the points, and level outside them."""
+
+    satellites: tuple[str, ...] = ()  # all of them when empty, here and below
+    cn0_dbhz: tuple[Cn0, ...]
+    times_s: tuple[Time, ...] = (0.0,)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Blockage:
+    """No signal for a while. One that starts at 0 makes a satellite appear late."""
+
+    satellites: tuple[str, ...] = ()
+    start_s: Time = 0.0
+    end_s: Time = _MAX_DURATION_S
+
+
+@dataclass(frozen=True, kw_only=True)
+class Drift:
+    """Code and carrier part at this rate, half each way, as under a thickening ionosphere."""
+
+    satellites: tuple[str, ...] = ()
+    rate_m_s: Annotated[float, Between(-10, 10)]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Echo:
+    """A reflection, whose phase against the direct signal turns once in each fading period."""
+
+    satellites: tuple[str, ...] = ()
+    power_db: Annotated[float, Between(-60, 20)] = -10.0
+    extra_path_m: Annotated[float, Between(0, 10_000)] = 30.0
+    fading_period_s: Annotated[float, Between(0.01, 1e9)] = 60.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Scenario:
+    """A recording to simulate. Raises ScenarioError for a value that is impossible."""
+
+    duration_s: Annotated[float, Between(0.001, _MAX_DURATION_S)] = 36.0
+    seed: Annotated[int, Between(0, 2**63 - 1)] = 0
+    # UTC. Two seconds before the I/NAV pages with the ephemeris, which is then complete after 16 s.
+    start: datetime = datetime(2025, 6, 4, 10, 0, 31, tzinfo=UTC)
+    signals: tuple[str, ...] = tuple(SIGNALS)
+    satellites: tuple[str, ...] = ()  # all that are in view when empty
+    sky: Sky = Sky()
+    receiver: Receiver = Receiver()
+    oscillator: Oscillator = Oscillator()
+    front_end: FrontEnd = FrontEnd()
+    levels: tuple[Level, ...] = ()
+    blockages: tuple[Blockage, ...] = ()
+    drifts: tuple[Drift, ...] = ()
+    echoes: tuple[Echo, ...] = ()
+
+    def __post_init__(self) -> None:
+        check(self)
+        _check_radio(self.front_end, self.oscillator, self.duration_s)
+        _check_names(self)
+        _check_times(self)
+        _check_speed(self.receiver)
+
+
+def _check_radio(front_end: FrontEnd, oscillator: Oscillator, duration_s: float) -> None:
+    """Refuse settings that are possible one by one, but not together."""
+    rate_hz, passband_hz = front_end.sample_rate_hz, front_end.passband_hz
+    if passband_hz > rate_hz:
+        refuse("front_end.bandwidth_hz", f"is more than the sample rate. Use at most {rate_hz:g}")
+    if (front_end.edge_hz or 0) > passband_hz / 4:
+        refuse("front_end.edge_hz", f"is over a quarter of the bandwidth. Use at most {passband_hz / 4:g}")
+    if abs(front_end.if_hz) > passband_hz / 2:
+        refuse("front_end.if_hz", f"lies outside the filter. Keep it within ±{passband_hz / 2:g}")
+    for number, tone in enumerate(front_end.tones, 1):
+        if abs(tone.frequency_hz) > rate_hz / 2:
+            key = f"front_end.tones[{number}].frequency_hz"
+            refuse(key, f"lies outside the capture. Keep it within ±{rate_hz / 2:g}")
+    if abs(oscillator.error_ppm + oscillator.drift_ppm_s * duration_s) > _MAX_CLOCK_PPM:
+        refuse("oscillator.drift_ppm_s", f"takes the crystal past {_MAX_CLOCK_PPM} ppm. Use a smaller drift")
+
+
+def _check_names(scenario: Scenario) -> None:
+    try:
+        parse_signals(scenario.signals)
+    except UsageError:
+        refuse("signals", f"must name one or more of {', '.join(SIGNALS)}, and nothing else")
+    lists = {"satellites": scenario.satellites}
+    for key in ("levels", "blockages", "drifts", "echoes"):
+        for number, effect in enumerate(getattr(scenario, key), 1):
+            lists[f"{key}[{number}].satellites"] = effect.satellites
+    for key, names in lists.items():
+        for name in names:
+            try:
+                Satellite.parse(name)
+            except UsageError:
+                refuse(key, f"holds {name[:20]!r}. Name satellites as in RINEX: E07, G18, C21 or J02")
+
+
+def _check_times(scenario: Scenario) -> None:
+    if not 2007 <= scenario.start.year <= 2077:
+        refuse("start", "must lie in the years 2007 to 2077, which every system's week number can hold")
+    for number, level in enumerate(scenario.levels, 1):
+        if not level.cn0_dbhz or len(level.times_s) != len(level.cn0_dbhz):
+            refuse(f"levels[{number}].times_s", "must hold one time for each value of cn0_dbhz")
+        if sorted(level.times_s) != list(level.times_s):
+            refuse(f"levels[{number}].times_s", "goes backwards. Put the times in order")
+    for number, blockage in enumerate(scenario.blockages, 1):
+        if blockage.end_s <= blockage.start_s:
+            refuse(f"blockages[{number}].end_s", "must be later than start_s")
+
+
+def _check_speed(receiver: Receiver) -> None:
+    speed_m_s = receiver.speed_m_s
+    for number, segment in enumerate(receiver.segments, 1):
+        speed_m_s += segment.acceleration_m_s2 * segment.duration_s
+        if abs(speed_m_s) > _MAX_SPEED_M_S:
+            key = f"receiver.segments[{number}].acceleration_m_s2"
+            refuse(key, f"takes the speed past {_MAX_SPEED_M_S} m/s. Make it smaller or shorter")
+
+
+def load_scenario(path: str | PathLike[str]) -> Scenario:
+    """Read a TOML scenario. Keys that it leaves out keep the demo's values."""
+    path = Path(path)
+    try:
+        table = _read_toml(path)
+        version = table.pop("format_version", FORMAT_VERSION)
+        if type(version) is not int or version != FORMAT_VERSION:
+            refuse("format_version", f"is not {FORMAT_VERSION}. Correct it, or upgrade gnssrx to read it")
+        return from_table(Scenario, table, path.parent)
+    except ScenarioError as error:
+        raise ScenarioError(f"{path}: {error}") from None
+
+
+def _read_toml(path: Path) -> dict[str, object]:
+    try:
+        with path.open("rb") as file:
+            content = file.read(_MAX_FILE_BYTES + 1)
+    except OSError as error:
+        raise ScenarioError(f"{error.strerror}. Give the path of a TOML scenario.") from None
+    if len(content) > _MAX_FILE_BYTES:
+        raise ScenarioError("a scenario is at most 1 MiB. Give a TOML file; the capture goes after -o.")
+    # Windows PowerShell saves text as UTF-16.
+    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
+    try:
+        return tomllib.loads(content.decode(encoding))
+    except UnicodeDecodeError as error:
+        raise ScenarioError(f"byte {error.start} is not text. Save the scenario as UTF-8.") from None
+    except RecursionError:
+        raise ScenarioError("it is nested too deeply. No key needs more than a list of tables.") from None
+    except ValueError as error:
+        raise ScenarioError(f"{error}. Correct the TOML there.") from None

@@ -1,0 +1,107 @@
+"""The truth of a simulated capture, and its values between the rows."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gnssrx.arrays import Floats, Table
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.signals import SIGNALS
+
+
+class Gap(NamedTuple):
+    """Dropped samples, at a time that counts only those in the file."""
+
+    capture_s: float
+    samples: int
+
+
+class Sighting(NamedTuple):
+    """A signal as acquisition should find it, once IF and a mirrored spectrum are put right."""
+
+    doppler_hz: float  # with the crystal's error and the tuner's offset
+    code_delay_samples: float  # to the next start of a code period
+    cn0_dbhz: float  # NaN while it is blocked
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Truth:
+    """What a receiver with a perfect clock and no noise would measure, ten times a second.
+
+    `gps_tow_s` in both tables counts from the start of the first week, and so may pass 604800.
+    """
+
+    start: GpsTime  # of the first sample
+    duration_s: float  # dropped samples included
+    sample_rate_hz: float
+    # gps_tow_s, sat, signal, pseudorange_m, carrier_phase_cycles, doppler_hz,
+    # cn0_dbhz, azimuth_deg, elevation_deg
+    observables: Table
+    trajectory: Table  # gps_tow_s, ecef_x_m, ecef_y_m, ecef_z_m
+    navigation: NavigationData
+    clock_ppm: float = 0.0  # the mean
+    clock_drift_ppm_s: float = 0.0
+    if_hz: float = 0.0
+    tuner_offset_hz: float = 0.0
+    inverted: bool = False
+    gaps: tuple[Gap, ...] = ()
+
+    @cached_property
+    def channels(self) -> tuple[tuple[str, str], ...]:
+        """Each satellite and signal, by name."""
+        return tuple(
+            sorted(
+                set(zip(self.observables["sat"].tolist(), self.observables["signal"].tolist(), strict=True))
+            )
+        )
+
+    def rows(self, sat: str, signal: str) -> Table:
+        """One channel's part of `observables`."""
+        chosen = np.flatnonzero((self.observables["sat"] == sat) & (self.observables["signal"] == signal))
+        if not len(chosen):
+            raise KeyError(f"{sat} {signal} was not simulated")
+        return {name: column[chosen] for name, column in self.observables.items()}
+
+    def since_start_s(self, gps_tow_s: Floats) -> Floats:
+        return (gps_tow_s - self.start.tow_s + WEEK_S / 2) % WEEK_S - WEEK_S / 2
+
+    def true_time_s(self, capture_s: Floats) -> Floats:
+        """When the sample at `capture_s` was taken, in true seconds after the first; phase noise aside."""
+        lost = sum((gap.samples * (capture_s >= gap.capture_s) for gap in self.gaps), np.zeros(()))
+        sampled_s = capture_s + lost / self.sample_rate_hz
+        return sampled_s * (1 - 1e-6 * self._clock_ppm_at(sampled_s / 2))
+
+    def _clock_ppm_at(self, time_s: Floats) -> Floats:
+        return self.clock_ppm + self.clock_drift_ppm_s * (time_s - self.duration_s / 2)
+
+    def observed(self, sat: str, signal: str, since_start_s: Floats) -> Floats:
+        """Rows of pseudorange in metres, carrier phase in cycles and Doppler in hertz, at true times."""
+        rows = self.rows(sat, signal)
+        values = np.array([rows["pseudorange_m"], rows["carrier_phase_cycles"], rows["doppler_hz"]])
+        return self._between(rows["gps_tow_s"], values.T, since_start_s).T
+
+    def position_m(self, since_start_s: Floats) -> Floats:
+        """The antenna's Earth-fixed position at true times, shape (n, 3)."""
+        path_m = np.stack([self.trajectory[f"ecef_{axis}_m"] for axis in "xyz"], axis=-1)
+        return self._between(self.trajectory["gps_tow_s"], path_m, since_start_s)
+
+    def _between(self, gps_tow_s: Floats, values: Floats, since_start_s: Floats) -> Floats:
+        from scipy.interpolate import CubicSpline  # slow to import
+
+        return CubicSpline(self.since_start_s(gps_tow_s), values)(since_start_s)
+
+    def sighting(self, sat: str, signal: str, capture_s: float = 0.0) -> Sighting:
+        time_s = self.true_time_s(np.array(capture_s))
+        pseudorange_m, _, doppler_hz = self.observed(sat, signal, time_s)
+        ratio = (1 + doppler_hz / L1_HZ) * (1 - 1e-6 * self._clock_ppm_at(time_s))
+        sent_s = self.start.tow_s % 1 + time_s - pseudorange_m / SPEED_OF_LIGHT_M_S
+        rows = self.rows(sat, signal)
+        return Sighting(
+            float((ratio - 1) * L1_HZ + self.tuner_offset_hz),
+            float(-sent_s % SIGNALS[signal].code_period_s / ratio * self.sample_rate_hz),
+            float(rows["cn0_dbhz"][np.argmin(np.abs(self.since_start_s(rows["gps_tow_s"]) - time_s))]),
+        )
