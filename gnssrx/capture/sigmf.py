@@ -6,7 +6,7 @@ import re
 import tarfile
 from dataclasses import dataclass, replace
 from datetime import datetime
-from itertools import groupby, islice, pairwise
+from itertools import groupby, islice, pairwise, zip_longest
 from pathlib import Path, PurePosixPath
 from typing import Any
 
@@ -18,6 +18,7 @@ from gnssrx.errors import CaptureError, Notice
 
 META_SUFFIX = ".sigmf-meta"
 DATA_SUFFIX = ".sigmf-data"
+INVERTED_KEY = "gnssrx:inverted"  # SigMF itself has no word for a mirrored spectrum
 MAX_CHANNELS = 64
 MAX_ARCHIVE_MEMBERS = 1000
 MAX_JSON_ITEMS = 1_000_000
@@ -42,6 +43,7 @@ class _Document:
     name: str
     sample_format: SampleFormat
     sample_rate_hz: float | None
+    inverted: bool
     description: str
     dataset: str | None
     trailing_bytes: int
@@ -237,6 +239,7 @@ def _parse(name: str, content: bytes, declared: SampleFormat | None) -> _Documen
         name=name,
         sample_format=replace(sample_format, channels=channels or 1),
         sample_rate_hz=fields.number("core:sample_rate") or None,
+        inverted=fields.get(INVERTED_KEY) is True,
         description=files.plain_text(fields.text("core:description") or ""),
         dataset=fields.text("core:dataset"),
         trailing_bytes=fields.count("core:trailing_bytes") or 0,
@@ -281,7 +284,7 @@ def _recording(document: _Document, path: Path, data: Extent) -> Recording:
     frame_bytes = document.sample_format.frame_bytes
     end = data.size - document.trailing_bytes
     placed, headers = [], 0
-    for segment, following in pairwise((*document.segments, None)):
+    for segment, following in zip_longest(document.segments, document.segments[1:]):
         headers += segment.header_bytes
         start = headers + segment.first_sample * frame_bytes
         stop = end if following is None else min(end, headers + following.first_sample * frame_bytes)
@@ -303,6 +306,7 @@ def _recording(document: _Document, path: Path, data: Extent) -> Recording:
         packing=document.sample_format,
         sample_rate_hz=document.sample_rate_hz,
         center_hz=segments[0].center_hz,
+        inverted=document.inverted,
         start_utc=segments[0].start_utc,
         description=document.description,
         notices=tuple(notices),

@@ -15,7 +15,7 @@ _FREQUENCY = re.compile(
 _PREFIXES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9}
 
 
-class Frequency(click.ParamType):
+class Frequency(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.2
     """Hertz, written as 2400000, 2.4e6, 2400k, 2.4M or 2.4MHz."""
 
     name = "hz"

@@ -1,0 +1,65 @@
+"""What the values alone say is wrong with a capture: its declared format, or the gain."""
+
+from gnssrx.arrays import Array
+from gnssrx.capture.format_guess import guess_format, likely_format
+from gnssrx.capture.levels import Levels, level_notices, levels_of, measure_levels, spread_values
+from gnssrx.capture.sample_formats import SampleFormat, find_format
+from gnssrx.capture.source import CaptureInfo, Source
+from gnssrx.errors import Notice
+
+__all__ = [
+    "USUAL_RATES_HZ",
+    "Levels",
+    "format_notice",
+    "format_notice_of",
+    "guess_format",
+    "level_notices",
+    "levels_of",
+    "measure_levels",
+    "spread_values",
+    "value_notices",
+]
+
+USUAL_RATES_HZ = (
+    *(2.4e6, 2.048e6, 4e6, 8e6, 10e6, 2e6, 5e6, 2.6e6, 2.5e6, 2.56e6, 20e6, 6e6, 3e6),
+    *(2.046e6, 4.092e6, 2.88e6, 3.2e6, 2.8e6, 12e6, 16e6, 12.5e6, 25e6, 16.368e6, 8.184e6, 4.096e6, 24e6),
+)
+"""Rates that people record L1 at, the likeliest first."""
+
+_MAX_BYTES = 1 << 20
+_ALIGNMENT_SAMPLES = 16
+_KINDS = {"u": "unsigned integers", "i": "signed integers", "f": "floats"}
+
+
+def format_notice(source: Source) -> Notice | None:
+    """Names the likely format of a file or an array, if the declared one is clearly wrong."""
+    return format_notice_of(spread_values(source), source.info)
+
+
+def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
+    """The same for values as `Source.read` gives them, such as the first block of a stream."""
+    declared = find_format(info.sample_format)
+    # Only values that were not converted on reading still show the bytes of the file.
+    if declared != SampleFormat(info.is_complex, values.dtype.kind, 8 * values.itemsize):
+        return None
+    kept = _MAX_BYTES // declared.frame_bytes
+    first = max(0, len(values) - kept) // _ALIGNMENT_SAMPLES * _ALIGNMENT_SAMPLES
+    likely = likely_format(values[first:].tobytes(), declared)
+    if likely is None or likely == declared:
+        return None
+    return Notice(
+        "format",
+        f"The samples of {info.name} are read as {declared.name} ({_in_words(declared)}), but they look like "
+        f"{likely.name} ({_in_words(likely)}). Pass --format {likely.name}.",
+    )
+
+
+def value_notices(values: Array, info: CaptureInfo) -> list[Notice]:
+    """The notice of a wrong format, or else those of the levels, which mean nothing in a wrong format."""
+    wrong_format = format_notice_of(values, info)
+    return [wrong_format] if wrong_format else level_notices(levels_of(values, info), info)
+
+
+def _in_words(sample_format: SampleFormat) -> str:
+    parts = "I and Q" if sample_format.is_complex else "real"
+    return f"{parts}, {sample_format.bits}-bit {_KINDS[sample_format.kind]}"
