@@ -43,6 +43,7 @@ _INTER_SIGNAL_NAMES = {"L1C": "ISC_L1CP", "L1CA": "ISC_L1CA"}
 
 # Newton's method on Kepler's equation reaches rounding error in this many steps up to an eccentricity of 0.5.
 _KEPLER_STEPS = 5
+_ELEMENT_COUNT = 22
 
 
 class SatelliteState(NamedTuple):
@@ -61,7 +62,7 @@ def satellite_state(ephemeris: Ephemeris, since_toe_s: Floats) -> SatelliteState
 
 def satellite_states(ephemerides: Sequence[Ephemeris], which: Ints, since_toe_s: Floats) -> SatelliteState:
     """Many satellites in one pass: row k is `ephemerides[which[k]]` at `since_toe_s[k]`."""
-    elements = np.array([_elements(ephemeris) for ephemeris in ephemerides])
+    elements = np.array([_elements(ephemeris) for ephemeris in ephemerides]).reshape(-1, _ELEMENT_COUNT)
     return _kepler(elements.T[:, which], since_toe_s)
 
 

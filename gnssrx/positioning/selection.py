@@ -19,24 +19,25 @@ class _Validity(NamedTuple):
 
     before_s: float
     after_s: float
+    grace_s: float  # past its span an orbit decays gradually, so it still serves this long, with less weight
     rank: int
 
 
 _VALIDITY = {
-    "INAV": _Validity(0.0, 4 * _HOUR_S, 0),
-    "FNAV": _Validity(0.0, 4 * _HOUR_S, 1),  # its clock is for E5a
-    "INAV16": _Validity(0.0, 600.0, 4),
-    "LNAV": _Validity(2 * _HOUR_S, 2 * _HOUR_S, 1),
-    "CNV2": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, 0),  # has L1C's own group delay
-    "CNV1": _Validity(_HOUR_S, _HOUR_S, 0),
-    "D1": _Validity(_HOUR_S, _HOUR_S, 1),  # lacks B1C's group delay
+    "INAV": _Validity(0.0, 4 * _HOUR_S, _HOUR_S, 0),
+    "FNAV": _Validity(0.0, 4 * _HOUR_S, _HOUR_S, 1),  # its clock is for E5a
+    "INAV16": _Validity(0.0, 600.0, 600.0, 3),
+    "LNAV": _Validity(2 * _HOUR_S, 2 * _HOUR_S, _HOUR_S, 1),
+    "CNV2": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, _HOUR_S, 0),  # has L1C's own group delay
+    "CNV1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 0),
+    "D1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 1),  # lacks B1C's group delay
 }
-_QZSS_SPAN_S = _HOUR_S
-
-# Past its span an orbit decays gradually, so it still serves for a while, with less weight.
-_GRACE_S = _HOUR_S
-_COARSE_GRACE_S = 600.0
+_QZSS_VALIDITY = {name: span._replace(before_s=_HOUR_S, after_s=_HOUR_S) for name, span in _VALIDITY.items()}
 _OUT_OF_SPAN_RANK = 2
+
+
+def _validity(ephemeris: Ephemeris) -> _Validity:
+    return (_QZSS_VALIDITY if ephemeris.satellite.system == "J" else _VALIDITY)[ephemeris.message]
 
 
 def by_satellite(ephemerides: Iterable[Ephemeris]) -> dict[Satellite, list[Ephemeris]]:
@@ -54,9 +55,7 @@ def seconds_since_toe(ephemeris: Ephemeris, week: Array | float, tow_s: Floats |
 
 def overdue_s(ephemeris: Ephemeris, since_toe_s: Floats) -> Floats:
     """How far these times lie outside the span that the ephemeris was fitted to; zero inside it."""
-    before_s, after_s, _ = _VALIDITY[ephemeris.message]
-    if ephemeris.satellite.system == "J":
-        before_s = after_s = _QZSS_SPAN_S
+    before_s, after_s, _, _ = _validity(ephemeris)
     return np.maximum(np.maximum(-before_s - since_toe_s, since_toe_s - after_s), 0.0)
 
 
@@ -68,21 +67,17 @@ def choose(candidates: Sequence[Ephemeris], week: Array, tow_s: Floats, grace_s:
     serves the whole recording. Health plays none either: a satellite that now says it is unfit must not be
     rescued by an older set. `grace_s` replaces the usual allowance outside the span.
     """
-    best, lowest = np.full(len(tow_s), -1), np.full(len(tow_s), np.inf)
-    for index, ephemeris in enumerate(candidates):
-        age_s = seconds_since_toe(ephemeris, week, tow_s)
-        late_s = overdue_s(ephemeris, age_s)
-        usual_s = _COARSE_GRACE_S if ephemeris.message == "INAV16" else _GRACE_S
-        usable = late_s <= (usual_s if grace_s is None else grace_s)
-        if not usable.any():
-            continue
-        rank = _VALIDITY[ephemeris.message].rank
-        cost = np.where(
-            late_s > 0, max(rank, _OUT_OF_SPAN_RANK) * WEEK_S + late_s + rank, rank * WEEK_S + abs(age_s)
-        )
-        better = usable & (cost < lowest)
-        best[better], lowest[better] = index, cost[better]
-    return best
+    if not candidates:
+        return np.full(len(tow_s), -1)
+    traits = np.array([(e.toe.week, e.toe.tow_s, *_validity(e)) for e in candidates])
+    toe_week, toe_s, before_s, after_s, usual_grace_s, rank = traits.T[..., None]
+    age_s = (week - toe_week) * WEEK_S + (tow_s - toe_s)
+    late_s = np.maximum(-before_s - age_s, age_s - after_s)
+    # A rank is worth a week, which no age makes up for.
+    out_of_span = np.maximum(rank, _OUT_OF_SPAN_RANK) * WEEK_S + _HOUR_S + late_s + rank
+    cost = np.where(late_s > 0, out_of_span, rank * WEEK_S + np.abs(age_s))
+    usable = late_s <= (usual_grace_s if grace_s is None else grace_s)
+    return np.where(usable.any(axis=0), np.where(usable, cost, np.inf).argmin(axis=0), -1)
 
 
 def select(
@@ -92,3 +87,12 @@ def select(
     candidates = [ephemeris for ephemeris in navigation.ephemerides if ephemeris.satellite == satellite]
     index = choose(candidates, np.array([time.week]), np.array([time.tow_s]), grace_s)[0]
     return candidates[index] if index >= 0 else None
+
+
+def select_all(
+    navigation: NavigationData, time: GpsTime, grace_s: float | None = None
+) -> dict[Satellite, Ephemeris]:
+    """As `select`, for every satellite that has an ephemeris for that time."""
+    groups = by_satellite(navigation.ephemerides).items()
+    chosen = (select(NavigationData(tuple(group)), satellite, time, grace_s) for satellite, group in groups)
+    return {ephemeris.satellite: ephemeris for ephemeris in chosen if ephemeris}

@@ -1,0 +1,190 @@
+"""Position, clocks and velocity at each epoch, from ranges."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnssrx.arrays import Bools, Floats
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.positioning.atmosphere import troposphere_delay_m
+from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M, path_errors
+from gnssrx.positioning.geometry import Sight, Sky, sight, sky
+from gnssrx.positioning.ionosphere import Ionosphere
+from gnssrx.positioning.least_squares import fit, screen, spare_count
+from gnssrx.positioning.ranges import Ranges
+
+# The unknowns, in metres: position, the clock against GPS time, the other systems' offsets. A snapshot adds
+# the error in the time of sending, in seconds.
+POSITION, CLOCK, OFFSETS, TIME = slice(0, 3), 3, slice(4, 7), 7
+
+HEIGHTS_M = (-2_000.0, 100_000.0)
+
+_EARTH_RADIUS_M = 6.4e6
+_COLD_STEPS = 4
+_MOST_STEPS = 8
+_SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
+_WORST_SIGMA_M = 1000.0
+# Where multipath makes many ranges worse than budgeted, they are tried again with their sigmas scaled up, which
+# the fix's own sigmas then show. The looser the test, the more spare ranges it takes to mean something.
+_SIGMA_SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
+_DOPPLER_FLOOR_M_S = 0.03
+_DOPPLER_OUTLIER_FLOOR_M_S = 0.3
+
+
+class Estimates(NamedTuple):
+    """One value, or one for each slot, at each epoch. They mean something only where `fixed`."""
+
+    unknowns: Floats
+    covariance_m2: Floats  # of the position
+    modelled_m: Floats  # what each range should be
+    used: Bools
+    consistent: Bools
+    fixed: Bools  # consistent, settled, near the Earth and of some precision
+
+
+def estimate_positions(ranges: Ranges, ionosphere: Ionosphere, start: Floats | None = None) -> Estimates:
+    """Gauss-Newton from the Earth's centre, or from `start`, whose length says whether TIME is unknown too.
+
+    Every step screens all ranges afresh, so that one wrongly blamed far from the solution is taken back.
+    """
+    plausible = ranges.usable & _within_reach(ranges)
+    count, slots = plausible.shape
+    unknowns = _cold_start(ranges, plausible) if start is None else np.tile(start, (count, 1))
+    no = np.zeros(count, np.bool_)
+    result = Estimates(
+        unknowns, np.zeros((count, 3, 3)), np.zeros((count, slots)), plausible & False, no, no.copy()
+    )
+    pending = np.flatnonzero(plausible.sum(axis=1) >= unknowns.shape[1] - len(SYSTEM_OFFSET_SIGMAS_M))
+    for _ in range(_MOST_STEPS):
+        if not len(pending):
+            break
+        step, settled = _step(ranges[pending], plausible[pending], unknowns[pending], ionosphere)
+        for whole, part in zip(result, step, strict=True):
+            whole[pending] = part
+        pending = pending[~settled]
+    return result
+
+
+def lines_of_sight(ranges: Ranges, unknowns: Floats) -> Sight:
+    """From the estimated positions."""
+    position_m = ranges.position_m
+    if unknowns.shape[1] > TIME:
+        position_m = position_m + ranges.velocity_m_s * unknowns[:, TIME, None, None]
+    return sight(unknowns[:, POSITION], position_m, ranges.velocity_m_s)
+
+
+def estimate_velocities(ranges: Ranges, lines: Sight, used: Bools) -> Floats:
+    """Velocity and clock drift in m/s, shape (epochs, 4); NaN where the Dopplers are too few or disagree."""
+    present = used & (ranges.rate_weight > 0)
+    variance = 1 / np.maximum(ranges.rate_weight, 1e-30)
+    design = position_design(lines)
+    # Doppler is counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
+    drift_m_s = _median(ranges.rate_m_s - lines.range_rate_m_s, present)
+    values = ranges.rate_m_s / (1 - drift_m_s / SPEED_OF_LIGHT_M_S) - lines.range_rate_m_s
+    kept, trusted = _screen_leniently(design, values, present / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2))
+    unknowns = fit(design, values, kept / (variance + _DOPPLER_FLOOR_M_S**2)).unknowns
+    return np.where(trusted[:, None], unknowns, np.nan)
+
+
+def position_design(lines: Sight) -> Floats:
+    """How each range depends on position and clock."""
+    return np.concatenate((-lines.direction, np.ones((*lines.range_m.shape, 1))), axis=-1)
+
+
+def _median(values: Floats, present: Bools) -> Floats:
+    """Of each epoch, with shape (epochs, 1); zero where there is nothing."""
+    ordered = np.sort(np.where(present, values, np.inf), axis=1)
+    middle = np.take_along_axis(ordered, present.sum(axis=1, keepdims=True) // 2, axis=1)
+    return np.where(np.isfinite(middle), middle, 0.0)
+
+
+def _within_reach(ranges: Ranges) -> Bools:
+    """False for a range that no place on Earth could share with the others, which would derail the iteration."""
+    excess_m = ranges.range_m - np.linalg.norm(ranges.position_m, axis=-1)
+    return np.abs(excess_m - _median(excess_m, ranges.usable)) < 1.2 * _EARTH_RADIUS_M
+
+
+def _cold_start(ranges: Ranges, plausible: Bools) -> Floats:
+    unknowns = np.zeros((len(plausible), OFFSETS.stop))
+    for _ in range(_COLD_STEPS):
+        lines = lines_of_sight(ranges, unknowns)
+        values = ranges.range_m - lines.range_m - unknowns[:, CLOCK, None]
+        unknowns[:, : CLOCK + 1] += fit(position_design(lines), values, 1.0 * plausible).unknowns
+        _keep_near_earth(unknowns)
+    return unknowns
+
+
+def _keep_near_earth(unknowns: Floats) -> None:
+    """Gross errors can throw an estimate out among the satellites, from where it would not come back."""
+    radius_m = np.linalg.norm(unknowns[:, POSITION], axis=1, keepdims=True)
+    unknowns[:, POSITION] /= np.maximum(radius_m / (1.5 * _EARTH_RADIUS_M), 1.0)
+
+
+def _step(
+    ranges: Ranges, plausible: Bools, unknowns: Floats, ionosphere: Ionosphere
+) -> tuple[Estimates, Bools]:
+    """One step with the full model, and whether it was short enough to be the last."""
+    slots = plausible.shape[1]
+    lines = lines_of_sight(ranges, unknowns)
+    seen = sky(unknowns[:, POSITION], lines.direction)
+    troposphere_m = troposphere_delay_m(seen.latitude_rad, seen.height_m, seen.elevation_rad)
+    ionosphere_m = ionosphere.delay_m(ranges.week, ranges.tow_s, seen)
+    errors = path_errors(seen.elevation_rad, ionosphere_m, troposphere_m)
+    clocks_m = unknowns[:, CLOCK, None] + (ranges.system @ unknowns[:, OFFSETS, None])[..., 0]
+    values = ranges.range_m - (lines.range_m + clocks_m + troposphere_m + ionosphere_m)
+    columns = position_design(lines), ranges.system, lines.range_rate_m_s[..., None]
+    design, values, weights = _with_offset_priors(
+        np.concatenate(columns, axis=-1)[..., : unknowns.shape[1]],
+        values,
+        plausible / (ranges.variance_m2 + errors.own_variance_m2),
+        unknowns,
+    )
+
+    kept, consistent = _screen_leniently(design, values, weights)
+    result = fit(design, values, weights * kept)
+    chi_square = np.sum(weights * kept * result.residuals**2, axis=1)
+    inflation = np.maximum(chi_square / np.maximum(spare_count(design, kept), 1), 1.0)
+    # Errors common to the whole sky barely show in the residuals, but they move the position.
+    shift_m = result.gain[:, POSITION, :slots] @ errors.common_m
+    covariance_m2 = inflation[:, None, None] * result.covariance[:, POSITION, POSITION] + shift_m @ shift_m.mT
+
+    unknowns = unknowns + result.unknowns
+    _keep_near_earth(unknowns)
+    settled = np.linalg.norm(result.unknowns[:, POSITION], axis=1) < _SETTLED_M
+    fixed = consistent & settled & _is_credible(seen, covariance_m2)
+    modelled_m = ranges.range_m - result.residuals[:, :slots]
+    return Estimates(unknowns, covariance_m2, modelled_m, kept[:, :slots], consistent, fixed), settled
+
+
+def _with_offset_priors(
+    design: Floats, values: Floats, weights: Floats, unknowns: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Add a loose measurement of zero for each system's offset.
+
+    Any four satellites then give a fix, and a system's only satellite can still be caught out. Like any
+    measurement, it is dropped if the others contradict it.
+    """
+    count, _, size = design.shape
+    sigmas_m = np.array(list(SYSTEM_OFFSET_SIGMAS_M.values()))
+    return (
+        np.concatenate((design, np.tile(np.eye(size)[OFFSETS], (count, 1, 1))), axis=1),
+        np.concatenate((values, -unknowns[:, OFFSETS]), axis=1),
+        np.concatenate((weights, np.tile(sigmas_m**-2, (count, 1))), axis=1),
+    )
+
+
+def _screen_leniently(design: Floats, values: Floats, weights: Floats) -> tuple[Bools, Bools]:
+    kept, trusted = weights > 0, np.zeros(len(values), np.bool_)
+    for scale, least_spare in _SIGMA_SCALES_AND_SPARES:
+        again = np.flatnonzero(~trusted)
+        if not len(again):
+            break
+        kept[again], passed = screen(design[again], values[again], weights[again] / scale**2)
+        trusted[again] = passed & (spare_count(design, kept[again]) >= least_spare)
+    return kept, trusted
+
+
+def _is_credible(seen: Sky, covariance_m2: Floats) -> Bools:
+    height_m = seen.height_m[:, 0]
+    precise = np.trace(covariance_m2, axis1=1, axis2=2) < _WORST_SIGMA_M**2
+    return precise & (height_m > HEIGHTS_M[0]) & (height_m < HEIGHTS_M[1])

@@ -1,0 +1,66 @@
+"""Chooses the ionosphere model, and applies it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnssrx.arrays import Floats
+from gnssrx.errors import Notice, UsageError
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning import ntcm
+from gnssrx.positioning.atmosphere import klobuchar_delay_m
+from gnssrx.positioning.geometry import Sky
+
+IONOSPHERE_MODELS = ("ntcm", "klobuchar", "none")  # best first
+
+_DAY_S = 86_400
+
+
+@dataclass(frozen=True, slots=True)
+class Ionosphere:
+    """A model for which the navigation data has coefficients."""
+
+    model: str
+    navigation: NavigationData
+
+    def delay_m(self, week: Floats, tow_s: Floats, sky: Sky) -> Floats:
+        """The group delay on L1 along each line of sight, given the GPS time of each epoch."""
+        angles = sky.latitude_rad, sky.longitude_rad, sky.azimuth_rad, np.maximum(sky.elevation_rad, 0.0)
+        if self.model == "klobuchar" and self.navigation.klobuchar:
+            return klobuchar_delay_m(self.navigation.klobuchar, tow_s[:, None], *angles)
+        if self.model == "ntcm" and self.navigation.galileo_ionosphere:
+            # GPS time stands in for UTC: the leap seconds move the delay by millimetres.
+            days, second = np.divmod(tow_s[:, None], _DAY_S)
+            date = np.datetime64("1980-01-06") + (7 * week[:, None] + days).astype("timedelta64[D]")
+            day_of_year = (date - date.astype("datetime64[Y]")).astype(np.float64) + 1
+            content = ntcm.slant_content_tecu(
+                self.navigation.galileo_ionosphere, day_of_year, second / 3600, *angles
+            )
+            return content * ntcm.L1_DELAY_M_PER_TECU
+        return np.zeros_like(sky.elevation_rad)
+
+
+def choose_ionosphere(
+    navigation: NavigationData, wanted: str | None
+) -> tuple[Ionosphere, tuple[Notice, ...]]:
+    """The model wanted, or else the best that has coefficients, with a warning where that falls short."""
+    if wanted is not None and wanted not in IONOSPHERE_MODELS:
+        raise UsageError(
+            f"There is no ionosphere model called {wanted!r}. Choose from {', '.join(IONOSPHERE_MODELS)}."
+        )
+    # All zeros is what is sent, or logged, in the absence of coefficients.
+    available = {
+        "ntcm": any(navigation.galileo_ionosphere or ()),
+        "klobuchar": navigation.klobuchar is not None and any(navigation.klobuchar.alpha),
+        "none": True,
+    }
+    model = wanted if wanted and available[wanted] else next(m for m in IONOSPHERE_MODELS if available[m])
+    if model == wanted or (wanted is None and model != "none"):
+        return Ionosphere(model, navigation), ()
+    outcome = (
+        "There are no ionosphere coefficients, so the height may come out several metres too high."
+        if model == "none"
+        else f"There are no coefficients for the {wanted} ionosphere model, so {model} was used."
+    )
+    notice = Notice("no_ionosphere", f"{outcome} Pass a navigation file that has them with --nav.")
+    return Ionosphere(model, navigation), (notice,)
