@@ -7,7 +7,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Ints
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import inav
+from gnssrx.navigation import bcnav1, cnav2, inav, lnav
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.frames import Decoded, Frame, Message
 from gnssrx.signals import Satellite, Signal
@@ -34,7 +34,7 @@ class _MessageModule(Protocol):
     def as_broadcast(self, ephemeris: Ephemeris, /) -> Ephemeris: ...
 
 
-_MODULES: dict[str, _MessageModule] = {"E1": inav}
+_MODULES: dict[str, _MessageModule] = {"E1": inav, "L1C": cnav2, "B1C": bcnav1, "L1CA": lnav}
 
 
 def decode(signal: Signal, satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:

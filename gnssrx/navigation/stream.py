@@ -35,3 +35,9 @@ def time_at(marks: Sequence[tuple[int, GpsTime]], symbol: int, symbol_s: float) 
     """The time at a symbol to the second, counted from the closest of the symbols whose time is known."""
     known_symbol, time = nearest(marks, symbol)
     return time + round((symbol - known_symbol) * symbol_s)
+
+
+def count_failed(llr: Floats, passed_starts: Sequence[int], length: int) -> int:
+    """How many frames' worth of signal lies between and around the frames that passed."""
+    gaps = zip([0, *(start + length for start in passed_starts)], [*passed_starts, len(llr)], strict=True)
+    return sum(int(np.count_nonzero(llr[first : max(end, 0)])) // length for first, end in gaps)

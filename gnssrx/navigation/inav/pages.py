@@ -12,7 +12,7 @@ from gnssrx.fec import trellis
 from gnssrx.fec.bits import certain, decide, evidence
 from gnssrx.fec.crc import crc24q, passes_crc
 from gnssrx.navigation.frames import Decoded, Frame
-from gnssrx.navigation.stream import cut, paste
+from gnssrx.navigation.stream import count_failed, cut, paste
 from gnssrx.signals import Satellite
 
 FRAME_S = 2
@@ -108,7 +108,7 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
         if is_open[index] and sync[index] > _SYNC_DISPROOF:
             paste(extrinsic, starts[index], row)
     frames.sort(key=lambda frame: frame.first_symbol)
-    failed = _count_failed(llr, [frame.first_symbol - first_symbol for frame in frames])
+    failed = count_failed(llr, [frame.first_symbol - first_symbol for frame in frames], _PAGE_SYMBOLS)
     return Decoded(tuple(frames), extrinsic, failed, False if frames else None)
 
 
@@ -159,9 +159,3 @@ def _rival_paths(coded: Floats, posterior: Floats) -> Ints:
 
 def _passes(pages: Ints) -> Bools:
     return (pages[:, 0] == 0) & (pages[:, _HALF_BITS] == 1) & passes_crc(pages[:, np.r_[_CHECKED, _CRC]])
-
-
-def _count_failed(llr: Floats, page_starts: list[int]) -> int:
-    """How many pages' worth of signal lies between and around the pages that passed."""
-    gaps = zip([0, *(start + _PAGE_SYMBOLS for start in page_starts)], [*page_starts, len(llr)], strict=True)
-    return sum(int(np.count_nonzero(llr[first : max(end, 0)])) // _PAGE_SYMBOLS for first, end in gaps)

@@ -81,8 +81,9 @@ def _ephemerides(
         return ()
 
     full = []
-    for run in _issues(received):
-        if (values := _first_set(satellite, run)) is not None:
+    # Words 1 to 4 go first by themselves, so that no stray parity word can come between them.
+    for run in (*_issues(received, DATA_WORDS), *_issues(received, DATA_WORDS + PARITY_WORDS)):
+        if (values := _restore(satellite, run)) is not None:
             first, last = run[0].symbol, run[-1].symbol
             sent = time_at(clock, first, E1.symbol_s)
             during = [status for symbol, status in statuses if first <= symbol <= last]
@@ -99,12 +100,12 @@ def _ephemerides(
     return distinct(coarse)
 
 
-def _issues(received: Sequence[_Word]) -> Iterator[list[_Word]]:
-    """The ephemeris words, split wherever one shows that the issue has changed."""
+def _issues(received: Sequence[_Word], types: Sequence[int]) -> Iterator[list[_Word]]:
+    """The words of those types, split wherever one shows that the issue has changed."""
     run: list[_Word] = []
     held: dict[int, _Word] = {}
     for word in received:
-        if word.type not in DATA_WORDS + PARITY_WORDS:
+        if word.type not in types:
             continue
         if any(_differ_in_issue(word, other) for other in held.values()):
             yield run
@@ -123,7 +124,7 @@ def _differ_in_issue(one: _Word, other: _Word) -> bool:
     return not np.array_equal(one.bits[SHORT_ISSUE], other.bits[SHORT_ISSUE])
 
 
-def _first_set(satellite: Satellite, run: Sequence[_Word]) -> Values | None:
+def _restore(satellite: Satellite, run: Sequence[_Word]) -> Values | None:
     """The fields of words 1 to 4, as received or as restored from the parity words."""
     held = {word.type: word.bits for word in run}
     if held.keys() >= set(DATA_WORDS):

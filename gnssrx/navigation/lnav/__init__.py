@@ -1,0 +1,6 @@
+"""The LNAV message on GPS and QZSS L1 C/A (IS-GPS-200)."""
+
+from gnssrx.navigation.lnav.content import as_broadcast, encode_frames, read_message
+from gnssrx.navigation.lnav.subframes import FRAME_S, FRAME_START_S, decode
+
+__all__ = ["FRAME_S", "FRAME_START_S", "as_broadcast", "decode", "encode_frames", "read_message"]

@@ -1,0 +1,196 @@
+"""What LNAV's subframes hold. Positions count within the 240 data bits."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime
+from math import pi, sqrt
+
+import numpy as np
+
+from gnssrx.arrays import Ints
+from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.navigation import gps_fields
+from gnssrx.navigation.elements import distinct, from_values, nearest_time, on_grid, to_values
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import (
+    Layout,
+    Values,
+    angle,
+    counter,
+    frame_bits,
+    pack,
+    signed,
+    unpack,
+    unsigned,
+)
+from gnssrx.navigation.frames import Frame, Message, TimeTag
+from gnssrx.navigation.lnav.subframes import FRAME_S, PREAMBLE, SUBFRAME, encode_subframe
+from gnssrx.navigation.stream import time_at
+from gnssrx.signals import L1CA, Satellite
+
+_DATA_BITS = 240
+_ERA_WEEKS = 1024
+_TOE_STEP_S = 16
+_IONOSPHERE_PAGE, _IONOSPHERE_ID = 18, 56
+# The health bits that concern L1. QZSS's others speak of other bands, or tell C/A from its successor.
+_HEALTH_MASKS = {"G": 0b111111, "J": 0b100010}
+_UNFIT = 0b111111
+
+_HEADER: Layout = {
+    "preamble": unsigned(0, 8),
+    "next_tow_s": unsigned(24, 17, FRAME_S),
+    "alert": unsigned(41, 1),
+    "subframe": unsigned(43, 3),
+}
+_PAGE: Layout = {
+    "data_id": unsigned(48, 2),
+    "page_id": unsigned(50, 6),
+    **gps_fields.klobuchar_fields(56),  # these on the ionosphere's page only
+    "leap_seconds": signed(192, 8),
+    "next_leap_seconds": signed(216, 8),
+}
+_LAYOUTS: dict[int, Layout] = {
+    1: {
+        "week": counter(48, 10),
+        "accuracy_index": unsigned(60, 4),
+        "health": unsigned(64, 6),
+        "clock_issue_high": counter(70, 2, 256),
+        "TGD": signed(160, 8, 2**-31),
+        "issue": counter(168, 8),
+        "toc_s": unsigned(176, 16, _TOE_STEP_S),
+        "af2_s_s2": signed(192, 8, 2**-55),
+        "af1_s_s": signed(200, 16, 2**-43),
+        "af0_s": signed(216, 22, 2**-31),
+    },
+    2: {
+        "issue": counter(48, 8),
+        "crs_m": signed(56, 16, 2**-5),
+        "mean_motion_offset_rad_s": signed(72, 16, 2**-43 * pi),
+        "mean_anomaly_rad": angle(88, 32),
+        "cuc_rad": signed(120, 16, 2**-29),
+        "eccentricity": unsigned(136, 32, 2**-33),
+        "cus_rad": signed(168, 16, 2**-29),
+        "root_axis": unsigned(184, 32, 2**-19),
+        "toe_s": unsigned(216, 16, _TOE_STEP_S),
+    },
+    3: {
+        "cic_rad": signed(48, 16, 2**-29),
+        "node_rad": angle(64, 32),
+        "cis_rad": signed(96, 16, 2**-29),
+        "inclination_rad": angle(112, 32),
+        "crc_m": signed(144, 16, 2**-5),
+        "perigee_rad": angle(160, 32),
+        "node_rate_rad_s": signed(192, 24, 2**-43 * pi),
+        "issue": counter(216, 8),
+        "inclination_rate_rad_s": signed(224, 14, 2**-43 * pi),
+    },
+    4: _PAGE,
+    5: _PAGE,
+}
+_EPHEMERIS_SUBFRAMES = (1, 2, 3)
+
+
+def read_message(satellite: Satellite, frames: Sequence[Frame], near: GpsTime | None) -> Message:
+    received = [(frame.first_symbol, _read(frame)) for frame in frames]
+    clock = [
+        (symbol, GpsTime(_full_week(int(values["week"]), near), values["tow_s"]))
+        for symbol, values in received
+        if "week" in values
+    ]
+    tags = {}
+    for symbol, values in received:
+        tags[symbol] = TimeTag(symbol, int(values["tow_s"]), WEEK_S)
+        if clock:
+            week = nearest_time(values["tow_s"], time_at(clock, symbol, L1CA.symbol_s)).week
+            tags[symbol] = replace(tags[symbol], week=week, week_modulo=None if near else _ERA_WEEKS)
+    ephemerides = distinct(
+        _ephemeris(satellite, values, time_at(clock, symbol, L1CA.symbol_s))
+        for symbol, values in _complete_sets(received)
+    )
+    pages = [values for _, values in received if values.get("page_id") == _IONOSPHERE_ID]
+    return Message(tuple(tags.values()), gps_fields.navigation_data(ephemerides, pages))
+
+
+def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
+    """The bits of the subframes that start at these times. The almanac's pages are empty."""
+    values = _values(ephemeris) | {"preamble": PREAMBLE, "data_id": 1}
+    ionosphere = gps_fields.ionosphere_page(navigation, starts[0]) | {"page_id": _IONOSPHERE_ID}
+    subframes = []
+    for start in starts:
+        frame, before = divmod(int(start.tow_s) // FRAME_S, 5)
+        subframe, page = before + 1, frame % 25 + 1
+        now = {"week": start.week, "next_tow_s": (start + FRAME_S).tow_s, "subframe": subframe}
+        extra = ionosphere if (subframe, page) == (4, _IONOSPHERE_PAGE) else dict.fromkeys(ionosphere, 0.0)
+        subframes.append(
+            encode_subframe(pack({**_HEADER, **_LAYOUTS[subframe]}, values | now | extra, _DATA_BITS))
+        )
+    return np.array(subframes)
+
+
+def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
+    values = _values(ephemeris) | {"week": 0}
+    for subframe in _EPHEMERIS_SUBFRAMES:
+        values |= unpack(_LAYOUTS[subframe], pack(_LAYOUTS[subframe], values, _DATA_BITS))
+    return replace(_ephemeris(ephemeris.satellite, values, ephemeris.toe), transmitted=ephemeris.transmitted)
+
+
+def _read(frame: Frame) -> Values:
+    values = unpack(_HEADER, frame_bits(frame))
+    values["tow_s"] = (values["next_tow_s"] - FRAME_S) % WEEK_S
+    if frame.kind == SUBFRAME:
+        values |= unpack(_LAYOUTS[int(values["subframe"])], frame_bits(frame))
+    return values
+
+
+def _full_week(short_week: int, near: GpsTime | None) -> int:
+    """The week in the era closest to `near`, or else in the latest era that is not in the future."""
+    latest = near.week + _ERA_WEEKS // 2 if near else GpsTime.from_utc(datetime.now(UTC)).week
+    return max(latest - (latest - short_week) % _ERA_WEEKS, short_week)
+
+
+def _complete_sets(received: Sequence[tuple[int, Values]]) -> Iterator[tuple[int, Values]]:
+    """The fields of subframes 1 to 3 whenever the latest of each share an issue, and the first's symbol."""
+    held: dict[float, tuple[int, Values]] = {}
+    for symbol, values in received:
+        if "issue" in values:
+            held = {subframe: part for subframe, part in held.items() if part[1]["issue"] == values["issue"]}
+            held[values["subframe"]] = symbol, values
+            if len(held) == len(_EPHEMERIS_SUBFRAMES):
+                merged = held[1][1] | held[2][1] | held[3][1] | {"alert": values["alert"]}
+                yield min(first for first, _ in held.values()), merged
+
+
+def _ephemeris(satellite: Satellite, values: Values, sent: GpsTime) -> Ephemeris:
+    health = int(values["health"])
+    return from_values(
+        values,
+        satellite=satellite,
+        message="LNAV",
+        issue=int(values["issue"]),
+        clock_issue=int(values["clock_issue_high"] + values["issue"]),
+        healthy=not health & _HEALTH_MASKS[satellite.system] and not values["alert"],
+        health_bits=health,
+        accuracy_m=gps_fields.accuracy_m(values["accuracy_index"]),
+        transmitted=sent,
+        toe=nearest_time(values["toe_s"], sent),
+        toc=nearest_time(values["toc_s"], sent),
+        group_delays_s={"TGD": values["TGD"]},
+        semi_major_axis_m=values["root_axis"] ** 2,
+    )
+
+
+def _values(ephemeris: Ephemeris) -> Values:
+    e = on_grid(ephemeris, _TOE_STEP_S)
+    is_flagged = bool(e.health_bits & _HEALTH_MASKS[e.satellite.system])
+    return {
+        **to_values(e),
+        "alert": 0,
+        "health": e.health_bits if is_flagged != e.healthy else _UNFIT * (not e.healthy),
+        "accuracy_index": gps_fields.accuracy_index(e.accuracy_m, lowest=0),
+        "issue": e.issue,
+        "clock_issue_high": e.clock_issue // 256 * 256,
+        "TGD": e.group_delays_s.get("TGD", 0.0),
+        "toe_s": e.toe.tow_s,
+        "toc_s": e.toc.tow_s,
+        "root_axis": sqrt(e.semi_major_axis_m),
+    }
