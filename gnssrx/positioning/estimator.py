@@ -24,8 +24,8 @@ _COLD_STEPS = 4
 _MOST_STEPS = 8
 _SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
 _WORST_SIGMA_M = 1000.0
-# Where multipath makes many ranges worse than budgeted, they are tried again with their sigmas scaled up, which
-# the fix's own sigmas then show. The looser the test, the more spare ranges it takes to mean something.
+# Where multipath makes many ranges worse than budgeted, they are tried again with their sigmas scaled up,
+# which the fix's own sigmas then show. The looser the test, the more spare ranges it takes to mean much.
 _SIGMA_SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
 _DOPPLER_FLOOR_M_S = 0.03
 _DOPPLER_OUTLIER_FLOOR_M_S = 0.3
@@ -99,7 +99,7 @@ def _median(values: Floats, present: Bools) -> Floats:
 
 
 def _within_reach(ranges: Ranges) -> Bools:
-    """False for a range that no place on Earth could share with the others, which would derail the iteration."""
+    """False for a range that no place on Earth shares with the others; it would derail the iteration."""
     excess_m = ranges.range_m - np.linalg.norm(ranges.position_m, axis=-1)
     return np.abs(excess_m - _median(excess_m, ranges.usable)) < 1.2 * _EARTH_RADIUS_M
 

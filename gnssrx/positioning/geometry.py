@@ -1,4 +1,4 @@
-"""Lines of sight. Receivers have shape (epochs, 3) and satellites (epochs, satellites, 3), all Earth-fixed."""
+"""Lines of sight. Receivers have shape (epochs, 3) and satellites (epochs, satellites, 3), Earth-fixed."""
 
 from typing import NamedTuple
 
@@ -63,7 +63,7 @@ def _length(vectors: Floats) -> Floats:
 
 
 def _turned(vectors: Floats, duration_s: Floats) -> Floats:
-    """In the Earth's axes of that much later. The angle is microradians, so first order holds to a millimetre."""
+    """In the Earth's axes of that much later. At microradians, first order holds to a millimetre."""
     angle = EARTH_RATE_RAD_S * duration_s
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.stack((x + angle * y, y - angle * x, z), axis=-1)

@@ -45,7 +45,7 @@ def spare_count(design: Floats, used: Bools) -> Ints:
 
 
 def screen(design: Floats, values: Floats, weights: Floats) -> tuple[Bools, Bools]:
-    """Reject outliers by Baarda's w-test: the measurements kept, and the epochs at which these can be trusted.
+    """Reject outliers by Baarda's w-test: the measurements kept, and the epochs that can be trusted.
 
     An epoch is trusted when its residuals pass, and enough measurements are left over to show that the right
     ones were rejected. One with none to spare and nothing rejected is trusted, as nothing speaks against it.
@@ -86,7 +86,7 @@ def _suspects(scores: Floats, correlation: Floats, spare: Ints) -> Bools:
     in_pair = np.where(distinct, joint, 0.0).max(axis=2)
 
     best_single = single.max(axis=1)
-    # Beside a huge error, a small remainder may be no more than the curvature that the linear model leaves out.
+    # Beside a huge error, a small remainder may be only the curvature that the linear model leaves out.
     is_pair = (spare >= 3) & (in_pair.max(axis=1) - best_single > OUTLIER_SIGMAS**2 + 1e-4 * best_single)
     relief = np.where(is_pair[:, None], in_pair, single)
     return relief >= relief.max(axis=1, keepdims=True) * (1 - 1e-8) - _TIE

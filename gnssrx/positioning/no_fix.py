@@ -83,8 +83,8 @@ def explain(
         )
     if most(timed) < SATELLITES_FOR_A_FIX:
         return no_fix(
-            f"{tracked} satellites were tracked, but at most {most(timed)} long enough to give a pseudorange, and a "
-            f"fix needs {SATELLITES_FOR_A_FIX}. Record for longer, with a clear view of the sky."
+            f"{tracked} satellites were tracked, but at most {most(timed)} long enough to give a "
+            f"pseudorange, and a fix needs {SATELLITES_FOR_A_FIX}. Record for longer, under an open sky."
         )
     if most(rows.usable) < SATELLITES_FOR_A_FIX:
         epoch = present(timed).sum(axis=1).argmax()
@@ -93,12 +93,13 @@ def explain(
         return lacking_ephemerides(navigation, satellites, time, SATELLITES_FOR_A_FIX)
     if estimates.consistent.any():
         return no_fix(
-            "the satellites lie too close to a line or a circle in the sky, or one range is wrong and there are "
-            f"too few to tell which. {MORE_SKY}"
+            "the satellites lie too close to a line or a circle in the sky, or one range is wrong and "
+            f"there are too few to tell which. {MORE_SKY}"
         )
     return no_fix(
-        "the pseudoranges are inconsistent, with each other or with the orbits. Check that the navigation data is "
-        "for the week of the recording; otherwise look for lost samples, reflections or too few satellites."
+        "the pseudoranges are inconsistent, with each other or with the orbits. Check that the navigation "
+        "data is for the week of the recording. If it is, some ranges are faulty and too few are left to tell "
+        f"which. {MORE_SKY}"
     )
 
 

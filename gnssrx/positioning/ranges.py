@@ -27,13 +27,14 @@ _SIGNALS_AGREE_M = 10.0
 class Ranges:
     """Arrays of shape (epochs, slots, ...), but for the times, which have one value an epoch.
 
-    A slot holds the signals of one satellite, averaged by their own noise, because all other errors are common
-    to them. Signals that contradict each other get a slot each, and the other satellites decide between them.
+    A slot holds the signals of one satellite, averaged by their own noise, because all other errors are
+    common to them. Signals that contradict each other get a slot each, for the other satellites to judge.
     """
 
     week: Floats
     tow_s: Floats  # on the receiver's clock
     usable: Bools
+    satellite: Floats  # a number that tells the satellites apart
     system: Floats  # (epochs, slots, systems): 1 for the satellite's, in the order of SYSTEM_OFFSET_SIGMAS_M
     position_m: Floats
     velocity_m_s: Floats
@@ -111,6 +112,7 @@ def gather_ranges(observables: Table, navigation: NavigationData) -> tuple[Range
         week=week,
         tow_s=tow_s,
         usable=total(weight) > 0,
+        satellite=spread(rows.satellite.astype(np.float64)),
         system=spread(rows.system),
         position_m=spread(rows.position_m, empty=_USUAL_RANGE_M),
         velocity_m_s=spread(rows.velocity_m_s),

@@ -14,7 +14,8 @@ from gnssrx.positioning.ranges import Ranges, RowMap
 
 POSITION_COLUMNS = (
     "capture_s", "gps_week", "gps_tow_s", "x_m", "y_m", "z_m", "latitude_deg", "longitude_deg", "height_m",
-    "vx_m_s", "vy_m_s", "vz_m_s", "clock_bias_m", "clock_drift_m_s", "satellites", "gdop", "pdop", "hdop", "vdop",
+    "vx_m_s", "vy_m_s", "vz_m_s", "clock_bias_m", "clock_drift_m_s", "satellites",
+    "gdop", "pdop", "hdop", "vdop",
     "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
 )  # fmt: skip
 
@@ -23,9 +24,10 @@ POSITION_COLUMNS = (
 class Solution:
     """The fixes, and how each observable stands to them.
 
-    `positions` has a row for each fix, with POSITION_COLUMNS. Its time is true GPS time, and its height is above
-    the ellipsoid; velocity and drift are NaN where the Dopplers gave none. `geometry` has a row for each
-    observable: `azimuth_deg`, `elevation_deg` and `residual_m`, NaN without a fix or an ephemeris, and `used`.
+    `positions` has a row for each fix, with POSITION_COLUMNS. Its time is true GPS time, and its height is
+    above the ellipsoid; velocity and drift are NaN where the Dopplers gave none. `geometry` has a row for
+    each observable: `azimuth_deg`, `elevation_deg` and `residual_m`, which are NaN without a fix or an
+    ephemeris, and `used`.
     """
 
     positions: Table
@@ -64,10 +66,11 @@ def tabulate(
     local_design = estimator.position_design(lines._replace(direction=lines.direction @ axes.mT))
     dilution = np.diagonal(fit(local_design, 0.0 * used, 1.0 * used).covariance, axis1=1, axis2=2)
     covariance_m2 = axes @ estimates.covariance_m2[fixed] @ axes.mT
+    steps = np.diff(np.sort(np.where(used, ranges.satellite, -1), axis=1), axis=1, prepend=-1)
     columns = (
         capture_s[fixed], ranges.week + weeks, tow_s, *unknowns[:, estimator.POSITION].T,
         np.degrees(seen.latitude_rad[:, 0]), np.degrees(seen.longitude_rad[:, 0]), seen.height_m[:, 0],
-        *motion[:, :3].T, clock_m, motion[:, 3], used.sum(axis=1),
+        *motion[:, :3].T, clock_m, motion[:, 3], np.count_nonzero(steps, axis=1),
         *(np.sqrt(dilution[:, part].sum(axis=1)) for part in (slice(4), slice(3), slice(2), slice(2, 3))),
         *np.sqrt(np.diagonal(covariance_m2, axis1=1, axis2=2)).T, covariance_m2[:, 0, 1],
     )  # fmt: skip
