@@ -127,6 +127,7 @@ def _nominal_ephemeris(slot: _Slot, start: GpsTime, seed: int) -> Ephemeris:
     node_longitude_rad = math.radians(slot.node_longitude_deg) + (precession_rad_s - EARTH_RATE_RAD_S) * age_s
     argument_rad = math.radians(slot.latitude_argument_deg) + motion_rad_s * age_s + within(0.005)
     perigee_rad = within(math.pi) if slot.perigee_deg is None else math.radians(slot.perigee_deg)
+    group_delay_s = within(8e-9)  # a satellite's delays are alike, as they share the L1 chain
     issue = int(random.integers(1, 128))
     return Ephemeris(
         satellite=slot.satellite,
@@ -141,7 +142,7 @@ def _nominal_ephemeris(slot: _Slot, start: GpsTime, seed: int) -> Ephemeris:
         af0_s=within(5e-4),
         af1_s_s=within(1e-11),
         af2_s_s2=0.0,
-        group_delays_s={name: within(1e-8) for name in system.group_delays},
+        group_delays_s={name: group_delay_s + within(5e-10) for name in system.group_delays},
         toe=toe,
         semi_major_axis_m=slot.axis_m + within(500),
         eccentricity=slot.eccentricity * (1 + within(0.05)),

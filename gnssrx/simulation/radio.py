@@ -96,6 +96,10 @@ class Radio:
         return self.front_end.if_hz + self.front_end.tuner_offset_hz - 1e-6 * self.mean_error_ppm * L1_HZ
 
     @cached_property
+    def _noise_key(self) -> int:
+        return int(random_stream(self.seed, "noise").integers(1 << 63))
+
+    @cached_property
     def _walk_at_blocks(self) -> Floats:
         steps = random_stream(self.seed, "phase noise").normal(0, math.sqrt(_BLOCK_KNOTS), self.block_count)
         return np.concatenate([[0], np.cumsum(steps)])
@@ -126,8 +130,7 @@ class Radio:
             amplitude = np.sqrt(arrival.cn0_hz * self.noise_density)
             add_waveform(signals, arrival.waveform, arrival.sent_s, arrival.cycles + tuner_cycles, amplitude)
         if front_end.noise:
-            key = int(random_stream(self.seed, "noise").integers(1 << 63))
-            samples = filtered_noise(self.passband, front_end.noise_counts, key, start, count)
+            samples = filtered_noise(self.passband, front_end.noise_counts, self._noise_key, start, count)
         else:
             samples = np.zeros(count, np.complex64)
         samples.real += signals[0, :count]

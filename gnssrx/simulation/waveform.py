@@ -62,7 +62,7 @@ def modulated_waveform(
     """
     step_hz = passband.bandwidth_hz / _CENTRING_STEPS
     period = _filtered_period(signal, satellite, passband, step_hz * round(carrier_hz / step_hz))
-    secondary = np.take(signal.secondary(satellite), first_symbol + np.arange(len(symbols)), mode="wrap")
+    secondary = np.resize(np.roll(signal.secondary(satellite), -first_symbol), len(symbols))
     signs = np.where(period.is_pilot, secondary[:, None], symbols[:, None])
     weights = (signs * period.amplitudes).astype(np.complex64)
     return Waveform(period, np.repeat(weights, signal.codes_per_symbol, axis=0))
