@@ -13,12 +13,13 @@ from gnssrx.jit import kernel
 _DOUBT = 1e-12  # no check is surer than this, which is above the rounding error of its sums
 _SYMBOL_VALUES = 64
 _CHECK_DEGREE = 4
+_MAJORITY = 0.51
 
 
 def propagate_bits(row_starts: Ints, columns: Ints, llr: Floats, iterations: int) -> Floats:
-    """Posterior LLRs of a binary code. A check tells each of its bits
+    """Posterior LLRs of a binary code.
 
-    tanh(LLR / 2) = the product of tanh(LLR / 2) over its other bits.
+    What a check tells a bit, as tanh(LLR / 2), is the product of tanh(LLR / 2) over its other bits.
     """
     odds = np.exp(-llr)
     _binary_checks(row_starts, columns, odds, iterations)
@@ -122,17 +123,21 @@ def _symbol_checks(
                 for value in range(_SYMBOL_VALUES):
                     messages[edge, value] = abs(terms[products[edge, value], term]) + _DOUBT
 
-        total = 0
+        # A value with over half of the belief also decides each of its bits.
+        unsatisfied = 0
         for edge in range(len(columns)):
-            likeliest, highest = 0, 0.0
+            column, partner = columns[edge], partners[edge]
+            likeliest, highest, total = 0, 0.0, 0.0
             for value in range(_SYMBOL_VALUES):
-                belief = (
-                    channel[columns[edge], value] * messages[edge, value] * messages[partners[edge], value]
-                )
+                belief = channel[column, value] * messages[edge, value] * messages[partner, value]
+                total += belief
                 if belief > highest:
                     likeliest, highest = value, belief
-            total ^= products[edge, likeliest]
-            if total and edge % _CHECK_DEGREE == _CHECK_DEGREE - 1:
+            unsatisfied ^= products[edge, likeliest]
+            if highest < _MAJORITY * total:
+                unsatisfied = 1
                 break
-        if not total:
+            if unsatisfied and edge % _CHECK_DEGREE == _CHECK_DEGREE - 1:
+                break
+        if not unsatisfied:
             return

@@ -35,4 +35,4 @@ def append_crc(bits: Ints) -> Ints:
 
 def passes_crc(bits: Ints) -> Bools:
     """Whether each block ends in its CRC. All zeros would, but that is what a dead channel gives."""
-    return ~crc24q(bits).any(axis=-1) & bits.any(axis=-1)
+    return np.asarray(~crc24q(bits).any(axis=-1) & bits.any(axis=-1))

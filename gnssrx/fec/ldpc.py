@@ -21,7 +21,7 @@ _POLYNOMIALS = {"l1c_subframe2": 0b11, "l1c_subframe3": 0b11, "b1c_subframe2": 0
 _LLR_LIMIT = 20.0
 _ITERATIONS = 40
 # Until messages have gone round the graph's loops they are true probabilities; later they feed on themselves.
-_TRUSTED_ITERATIONS = 2
+_TRUSTED_ITERATIONS = 3
 
 
 @dataclass(frozen=True, slots=True, eq=False)

@@ -67,7 +67,7 @@ def encode(trellis: Trellis, bits: Ints, *, terminated: bool) -> Ints:
     count = bits.shape[-1]
     steps = count + terminated * trellis.memory
     coded = np.empty((*bits.shape[:-1], steps, trellis.coded_bits.shape[-1]), np.uint8)
-    state = np.zeros(bits.shape[:-1], np.int64)
+    state: Ints = np.zeros(bits.shape[:-1], np.int64)
     for step in range(steps):
         bit = bits[..., step].astype(np.int64) if step < count else trellis.tail_input[state]
         coded[..., step, :] = trellis.coded_bits[state, bit]

@@ -133,13 +133,9 @@ def _decode_repeats(code: ldpc.LdpcCode, rows: Floats) -> list[_Outcome]:
     outcomes = []
     for row in rows:
         expected = common.extrinsic_llr + (total - row)
-        fit = evidence(row, expected)
-        if common.message is not None and fit > _REPEAT_PROOF:
-            outcomes.append(common)
-        elif common.message is None and fit > _REPEAT_PROOF:
-            outcomes.append(_Outcome(None, expected))
-        else:
-            outcomes.append(_decode_subframe(code, row))
+        is_repeat = evidence(row, expected) > _REPEAT_PROOF
+        outcome = common if is_repeat and common.message is not None else _decode_subframe(code, row)
+        outcomes.append(_Outcome(None, expected) if is_repeat and outcome.message is None else outcome)
     return outcomes
 
 

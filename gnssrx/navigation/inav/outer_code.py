@@ -49,11 +49,11 @@ def complete(words: Mapping[int, Ints]) -> dict[int, Ints] | None:
     if codeword is None or codeword[_ISSUE_OCTETS][0] >> 2 != 1:
         return None
 
-    header = np.unpackbits(codeword[_ISSUE_OCTETS])
+    header = to_bits(codeword[_ISSUE_OCTETS], 8).ravel()
     completed = {}
     for word_type in DATA_WORDS + PARITY_WORDS:
         word = np.r_[to_bits(word_type, 6), header[8:], header[6:8], np.zeros(WORD_BITS - 16, np.uint8)]
         bits, place = _place(word_type)
-        word[bits] = np.unpackbits(codeword[place])
+        word[bits] = to_bits(codeword[place], 8).ravel()
         completed[word_type] = word
     return completed

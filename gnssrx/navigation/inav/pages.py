@@ -121,9 +121,7 @@ def _best_run(scores: Floats) -> float:
 def _decode_halves(halves: Floats, adjacent: Bools) -> tuple[Ints, Ints, Floats]:
     """The pages that pass, the index of each one's even half, and every half's extrinsic LLRs."""
     sign = 1.0 - 2 * _IS_INVERTED
-    coded = np.empty((len(halves), 2 * _HALF_BITS))
-    coded[:, _INTERLEAVER] = halves[:, len(_SYNC) :] * sign
-    coded = coded.reshape(-1, _HALF_BITS, 2)
+    coded = (halves[:, len(_SYNC) :] * sign)[:, np.argsort(_INTERLEAVER)].reshape(-1, _HALF_BITS, 2)
     soft = trellis.bcjr(_code(), coded, terminated=True)
     extrinsic = np.empty_like(halves)
     extrinsic[:, : len(_SYNC)] = certain(_SYNC)

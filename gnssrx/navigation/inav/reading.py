@@ -19,6 +19,7 @@ from gnssrx.navigation.stream import nearest, time_at
 from gnssrx.signals import E1, Satellite
 
 _DUMMY_WORD = 63
+_STATUS_DELAY_SYMBOLS = 1000  # word 5 follows words 1 and 3, and speaks for them
 
 
 class _Word(NamedTuple):
@@ -84,9 +85,9 @@ def _ephemerides(
     # Words 1 to 4 go first by themselves, so that no stray parity word can come between them.
     for run in (*_issues(received, DATA_WORDS), *_issues(received, DATA_WORDS + PARITY_WORDS)):
         if (values := _restore(satellite, run)) is not None:
-            first, last = run[0].symbol, run[-1].symbol
+            first, last = run[0].symbol, run[-1].symbol + _STATUS_DELAY_SYMBOLS
             sent = time_at(clock, first, E1.symbol_s)
-            during = [status for symbol, status in statuses if first <= symbol <= last]
+            during: list[Values | None] = [status for symbol, status in statuses if first <= symbol <= last]
             for status in during or [nearest(statuses, last)[1] if statuses else None]:
                 full.append(words.full_ephemeris(satellite, values, status, sent))
     if full:

@@ -98,7 +98,7 @@ def full_ephemeris(satellite: Satellite, values: Values, status: Values | None, 
     sisa = int(values["sisa"])
     has_accuracy = sisa < len(ACCURACIES_M)
     accuracy_m = ACCURACIES_M[sisa] if has_accuracy else -1.0  # as RINEX writes "no prediction"
-    health_bits = sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0
+    health_bits = _health_bits(status)
     return from_values(
         values,
         satellite=satellite,
@@ -123,7 +123,7 @@ def coarse_epoch(sent: GpsTime) -> GpsTime:
 
 def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None, sent: GpsTime) -> Ephemeris:
     """From the fields of word 16, and the health in word 5 if that was received."""
-    health_bits = sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0
+    health_bits = _health_bits(status)
     perigee_rad = atan2(values["eccentricity_y"], values["eccentricity_x"])
     unsent = ("af2_s_s2", "mean_motion_offset_rad_s", "inclination_rate_rad_s", "node_rate_rad_s")
     harmonics = ("cuc_rad", "cus_rad", "crc_m", "crs_m", "cic_rad", "cis_rad")
@@ -146,3 +146,7 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None
         mean_anomaly_rad=values["mean_latitude_rad"] - perigee_rad,
         inclination_rad=COARSE_INCLINATION_RAD + values["inclination_offset_rad"],
     )
+
+
+def _health_bits(status: Values | None) -> int:
+    return sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0

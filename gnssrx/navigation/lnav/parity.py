@@ -38,7 +38,7 @@ def encode_word(earlier: Ints, data: Ints) -> Ints:
 
 def is_valid(words: Ints) -> Bools:
     """Whether each row of 32 bits has the right parity."""
-    return ~(words @ _checks().T & 1).any(axis=-1)
+    return (words @ _checks().T & 1).sum(axis=-1) == 0
 
 
 def data_of(words: Ints) -> Ints:

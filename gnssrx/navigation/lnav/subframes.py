@@ -34,7 +34,7 @@ _SURE_LLR = 9.0
 
 
 def encode_subframe(data: Ints) -> Ints:
-    """The 300 bits for 240 data bits. Words 2 and 10 give up their last two to make their parity end in 00."""
+    """The 300 bits for 240 data bits. The last two of words 2 and 10 are set so that those end in 00."""
     sent = np.zeros(2, np.uint8)
     for index, word in enumerate(data.reshape(_WORDS, DATA_BITS)):
         bits = parity.encode_word(sent[-2:], word)
@@ -71,7 +71,7 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
         passed[:, :_HEADER_WORDS] &= (_header_numbers(words) == (starts - origin) // _SYMBOLS % _PER_WEEK)[
             :, None
         ]
-        has_header = passed[:, :_HEADER_WORDS].all(axis=1)
+        has_header = passed[:, 0] & passed[:, 1]
         if is_lone and not passed[starts == members[0]].all():
             continue
 
