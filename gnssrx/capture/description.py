@@ -103,6 +103,11 @@ def describe(
     )
 
 
+def tuning_hz(info: CaptureInfo) -> float:
+    """The `center_hz` that, with `info.inverted`, gives `info.if_hz` again."""
+    return L1_HZ + (info.if_hz if info.inverted and not info.is_complex else -info.if_hz)
+
+
 def duration_samples(duration_s: float, rate_hz: float) -> int:
     return max(1, round(min(duration_s, _MAX_SECONDS) * rate_hz))
 
@@ -143,10 +148,10 @@ def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags) -> float:
 def _if_hz(
     name: str, rate_hz: float, is_complex: bool, inverted: bool, metadata: Metadata, flags: Flags
 ) -> float:
-    """Where L1 lies after the samples are conjugated, if they are mirrored.
+    """Where L1 lies: in complex samples, after they are conjugated if they are mirrored.
 
-    Real samples hold the signal twice, at +f and mirrored at -f. The result is the upright copy, which may
-    be the negative one.
+    Real samples hold the signal twice, upright at +f and mirrored at -f, where f may be negative. For them
+    the result is the copy that is upright, or with `inverted` the one that is mirrored.
     """
     if flags.if_hz is not None:
         if is_complex and abs(flags.if_hz) >= rate_hz / 2:
@@ -154,7 +159,7 @@ def _if_hz(
                 f"--if {flags.if_hz:.10g} is outside the ±{rate_hz / 2e6:g} MHz that {rate_hz / 1e6:g} MS/s "
                 "holds. Pass where 1575.42 MHz lies in the capture, in Hz, or the tuning with --center."
             )
-        if_hz = -flags.if_hz if inverted else flags.if_hz
+        if_hz = -flags.if_hz if inverted and is_complex else flags.if_hz
     else:
         center_hz = metadata.center_hz if flags.center_hz is None else flags.center_hz
         if_hz = 0.0 if center_hz is None else L1_HZ - center_hz
@@ -163,6 +168,6 @@ def _if_hz(
                 f"{name} is tuned to {(L1_HZ - if_hz) / 1e6:.10g} MHz, so at {rate_hz / 1e6:g} MS/s it does "
                 "not hold 1575.42 MHz. Record at 1575.42 MHz, or pass the true tuning in Hz with --center."
             )
-        if not is_complex and flags.center_hz is None and inverted != metadata.inverted:
+        if not is_complex and (metadata.inverted if flags.center_hz is None else inverted):
             if_hz = -if_hz
     return math.remainder(if_hz, rate_hz) + 0.0  # adding zero turns -0.0 into 0.0

@@ -20,7 +20,9 @@ _ROW_BYTES = 256
 # Narrower types come first, and a later one must be clearly better to win.
 _INTEGERS = ("i1", "u1", "i2", "i4")
 _WIDER_MARGIN_BITS = 0.1
+_COARSE_LEVELS = 16
 _RANDOM_BITS = 8.0
+_NO_BETTER_THAN_RANDOM_BITS = 7.9
 _OVERRULE_MARGIN_BITS = 0.25
 
 
@@ -93,26 +95,43 @@ def _integer_type(stored: Array, declared: SampleFormat | None) -> str | None:
     own = None if declared is None else f"{declared.kind}{declared.bits // 8}"
     if own in costs and costs[own] < costs[best] + _OVERRULE_MARGIN_BITS:
         return own
-    return best if costs[best] < _RANDOM_BITS else None
+    if costs[best] < _NO_BETTER_THAN_RANDOM_BITS:
+        return best
+    if declared is None and np.count_nonzero(np.bincount(stored)) <= _COARSE_LEVELS:
+        # A few levels far apart are not compact in any format, and yet not random.
+        return "i1" if np.abs(stored - 127.5).mean() > 64 else "u1"
+    return None
 
 
 def _bits_per_byte(values: Array) -> float:
     """What it takes to describe integers as Gaussian noise about zero, which may be clipped at the rails."""
     limits = np.iinfo(values.dtype)
-    at_rails = (values == limits.min) | (values == limits.max)
+    at_low, at_high = values == limits.min, values == limits.max
+    at_rails = at_low | at_high
     share = float(at_rails.mean())
-    cost = _gaussian_bits(values)
-    if 0 < share < 0.9:
+    cost = _gaussian_bits(values, _flatness(values))
+    if 0 < share < 0.9 and min(at_low.mean(), at_high.mean()) > share / 5:
         which = -share * math.log2(share / 2) - (1 - share) * math.log2(1 - share)
-        cost = min(cost, which + (1 - share) * _gaussian_bits(values[~at_rails]))
+        cost = min(cost, which + (1 - share) * _gaussian_bits(values[~at_rails], 1.0))
     return cost / values.itemsize
 
 
-def _gaussian_bits(values: Array) -> float:
+def _flatness(values: Array) -> float:
+    """The share of the variance that is left once a tone, or whatever else can be predicted, is taken out."""
+    length = _ROW_BYTES // 4
+    rows = (values - values.mean()).reshape(-1, length)
+    if len(rows) < length:
+        return 1.0
+    spectrum = np.mean(np.abs(np.fft.rfft(rows * np.hanning(length))) ** 2, axis=0) + 1e-9
+    return float(np.exp(np.log(spectrum).mean()) / spectrum.mean())
+
+
+def _gaussian_bits(values: Array, flatness: float) -> float:
     # A narrow converter's values, shifted up to fill a wider type, leave the low bits zero.
     used_bits = int(np.bitwise_or.reduce(values))
-    step = (used_bits & -used_bits or 1) if values.itemsize > 1 else 1
-    power = np.mean(np.square(values - (127.5 if values.dtype.kind == "u" else 0.0))) / step**2
+    step = used_bits & -used_bits or 1
+    offset = values.mean() - (127.5 if values.dtype.kind == "u" else 0.0)
+    power = (flatness * values.var() + offset**2) / step**2
     return min(0.5 * math.log2(2 * math.pi * math.e * (power + 1 / 12)), _RANDOM_BITS * values.itemsize)
 
 

@@ -9,10 +9,9 @@ from dataclasses import replace
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from gnssrx.capture.description import Flags, Metadata, describe
+from gnssrx.capture.description import Flags, Metadata, describe, tuning_hz
 from gnssrx.capture.sample_formats import SampleFormat
 from gnssrx.capture.stream_source import POLL_S, RECEIVE_BYTES, Backlog, StreamSource
-from gnssrx.constants import L1_HZ
 from gnssrx.errors import CaptureError, Notice, UsageError
 
 DEFAULT_PORT = 1234
@@ -110,7 +109,7 @@ def open_rtl_tcp(
             on_failure.callback(connection.close)
             tuner = _tuner(url, connection.greeting())
             connection.send(_SAMPLE_RATE, round(info.sample_rate_hz))
-            connection.send(_FREQUENCY, round(L1_HZ - info.if_hz))
+            connection.send(_FREQUENCY, round(tuning_hz(info)))
             connection.send(_DIGITAL_AGC, 0)
             connection.send(_MANUAL_GAIN, 1)
             connection.send(_GAIN, round(10 * gain_db))

@@ -6,10 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from gnssrx.arrays import Array
+from gnssrx.capture.description import tuning_hz
 from gnssrx.capture.sample_formats import find_format
 from gnssrx.capture.sigmf import DATA_SUFFIX, INVERTED_KEY, META_SUFFIX
 from gnssrx.capture.source import CaptureInfo
-from gnssrx.constants import L1_HZ
 from gnssrx.errors import CaptureError
 
 _RAW_SUFFIXES = (".bin", ".dat", ".raw", ".iq")
@@ -99,7 +99,7 @@ def _metadata(info: CaptureInfo, values: Array, data_path: Path) -> dict[str, An
     if info.inverted:
         fields["core:extensions"] = [{"name": "gnssrx", "version": "1.0.0", "optional": True}]
         fields[INVERTED_KEY] = True
-    capture: dict[str, Any] = {"core:sample_start": 0, "core:frequency": L1_HZ - info.if_hz}
+    capture: dict[str, Any] = {"core:sample_start": 0, "core:frequency": tuning_hz(info)}
     if info.start_utc:
         capture["core:datetime"] = info.start_utc.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
     return {"global": fields, "captures": [capture], "annotations": []}

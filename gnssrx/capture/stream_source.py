@@ -55,7 +55,8 @@ class Backlog:
         parts = []
         with self._changed:
             while size and (self._blocks or not (self._has_ended or self._is_closed)):
-                if not self._blocks:
+                # Nothing is taken until all is there, so that Ctrl-C during the wait loses nothing.
+                if self._held < min(size, BUFFER_BYTES) and not self._has_ended:
                     self._changed.wait(POLL_S)  # on Windows, Ctrl-C cannot break a wait without a limit
                     continue
                 block = self._blocks.popleft()

@@ -1,0 +1,133 @@
+import socket
+import struct
+import threading
+import time
+from contextlib import closing, contextmanager, suppress
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+
+from gnssrx.capture import rtl_tcp, stream_source
+from gnssrx.capture.opening import open_capture
+from gnssrx.errors import CaptureError, UsageError
+
+VALUES = np.random.default_rng(0).integers(0, 256, (700_000, 2)).astype("u1")
+GREETING = b"RTL0" + struct.pack(">II", 5, 29)
+SETTLING = 600_000  # 0.25 s at 2.4 MS/s
+
+
+@contextmanager
+def stand_in(greeting=GREETING, ending="stall"):
+    """An rtl_tcp server on the loopback address. Gives its URL and the commands, complete on leaving."""
+    commands = []
+
+    def serve():
+        client, _ = listener.accept()
+        with client, client.makefile("rb") as incoming, suppress(OSError):
+            client.settimeout(20)
+            client.sendall(greeting)
+            while len(command := incoming.read(5)) == 5:
+                commands.append(struct.unpack(">Bi", command))
+                if len(commands) == 5:
+                    client.sendall(bytes(VALUES))
+                    if ending == "reset":
+                        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+                    if ending != "stall":
+                        return
+
+    with socket.create_server(("127.0.0.1", 0)) as listener:
+        listener.settimeout(20)
+        server = threading.Thread(target=serve, daemon=True)
+        server.start()
+        yield f"rtl_tcp://127.0.0.1:{listener.getsockname()[1]}", commands
+        server.join()
+
+
+def test_the_radio_is_set_for_l1_and_the_bias_tee_is_left_alone():
+    with stand_in() as (url, commands), closing(open_capture(url, duration_s=0.01)) as source:
+        values = source.read(0, 10**6)
+    assert dict(commands) == {2: 2_400_000, 1: 1_575_420_000, 8: 0, 3: 1, 4: 400}
+    np.testing.assert_array_equal(values, VALUES[SETTLING : SETTLING + 24_000])
+    assert (source.info.sample_format, source.seekable, source.notices) == ("cu8", False, ())
+    assert "R820T" in source.info.description
+    assert abs(source.info.start_utc - datetime.now(UTC)) < timedelta(minutes=1)
+
+
+@pytest.mark.parametrize("tuning", [{"center_hz": 1575.3e6}, {"if_hz": 120e3}])
+def test_flags_set_rate_tuning_and_gain(tuning):
+    with (
+        stand_in() as (url, commands),
+        closing(open_capture(url, rate=2.048e6, gain_db=49.6, **tuning)) as source,
+    ):
+        source.read(0, 10)
+    assert dict(commands) == {2: 2_048_000, 1: 1_575_300_000, 8: 0, 3: 1, 4: 496}
+    assert source.info.if_hz == 120e3
+
+
+def test_the_bias_tee_is_on_only_while_receiving():
+    with stand_in() as (url, commands), closing(open_capture(url, bias_tee=True)) as source:
+        source.read(0, 10)
+    assert [value for code, value in commands if code == 0x0E] == [1, 0]
+
+
+@pytest.mark.parametrize(
+    ("ending", "cause"), [("close", "was closed"), ("stall", "nothing came"), ("reset", "reset")]
+)
+def test_a_lost_connection_ends_the_stream_with_a_notice(monkeypatch, tmp_path, ending, cause):
+    with (
+        stand_in(ending=ending) as (url, _),
+        closing(open_capture(url, save_samples=tmp_path / "sky")) as source,
+    ):
+        monkeypatch.setattr(rtl_tcp, "TIMEOUT_S", 1.0)
+        values = source.read(0, 10**6)
+        assert not len(source.read(len(values), 10))
+    assert source.notices[0].code == "stream_ended"
+    assert cause in source.notices[0].message
+    # A reset may destroy samples that are still on their way.
+    expected = VALUES[SETTLING:][: len(values) if ending == "reset" else None]
+    np.testing.assert_array_equal(values, expected)
+    assert b"".join(path.read_bytes() for path in tmp_path.glob("sky.sigmf-data")) == bytes(expected)
+
+
+def test_falling_too_far_behind_gives_a_notice(monkeypatch):
+    monkeypatch.setattr(stream_source, "BUFFER_BYTES", 1000)
+    with stand_in() as (url, _), closing(open_capture(url)) as source:
+        deadline = time.monotonic() + 20
+        while not source.notices and time.monotonic() < deadline:
+            time.sleep(0.01)
+        assert [notice.code for notice in source.notices] == ["overflow"]
+
+
+@pytest.mark.parametrize(
+    ("greeting", "message"), [(b"HTTP/1.1 400", "does not answer as"), (b"", "one client")]
+)
+def test_another_kind_of_server_is_sent_nothing(monkeypatch, greeting, message):
+    monkeypatch.setattr(rtl_tcp, "TIMEOUT_S", 5.0 if greeting else 0.3)
+    with stand_in(greeting) as (url, commands), pytest.raises(CaptureError, match=message):
+        open_capture(url, bias_tee=True)
+    assert commands == []
+
+
+@pytest.fixture
+def deaf_url():
+    """The address of a port that is ours, on which nothing listens."""
+    with socket.socket() as held:
+        held.bind(("127.0.0.1", 0))
+        yield f"rtl_tcp://127.0.0.1:{held.getsockname()[1]}"
+
+
+def test_a_server_that_is_not_running_is_an_error_with_the_fix(deaf_url):
+    with pytest.raises(CaptureError, match=r"cannot be reached.*Start `rtl_tcp"):
+        open_capture(deaf_url)
+
+
+def test_an_impossible_gain_is_refused(deaf_url):
+    with pytest.raises(UsageError, match="--gain is 400"):
+        open_capture(deaf_url, gain_db=400)
+
+
+@pytest.mark.parametrize("url", ["rtl_tcp://", "rtl_tcp://127.0.0.1:port", "rtl_tcp://127.0.0.1:70000"])
+def test_a_malformed_address_is_refused(url):
+    with pytest.raises(UsageError, match="HOST:PORT"):
+        open_capture(url)
