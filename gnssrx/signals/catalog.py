@@ -24,6 +24,7 @@ def _satellites(system: str, first: int, last: int) -> tuple[Satellite, ...]:
 
 
 _GPS_AND_QZSS = _satellites("G", 1, 32) + _satellites("J", 1, 10)
+_ECCENTRIC_GALILEO = (14, 18)
 
 E1 = Signal(
     name="E1",
@@ -35,6 +36,7 @@ E1 = Signal(
     ),
     secondary_code=codes.e1_secondary,
     satellites=_satellites("E", 1, 36),
+    max_doppler_hz=lambda satellite: 6500 if satellite.number in _ECCENTRIC_GALILEO else 4300,
     time_lag_s=0,
     rinex_code="1X",
     rinex_phase_shift_cycles=0.5,
@@ -50,8 +52,9 @@ L1C = Signal(
     ),
     secondary_code=codes.l1c_overlay,
     satellites=_GPS_AND_QZSS,
+    max_doppler_hz=lambda _: 5000,
     time_lag_s=0,
-    rinex_code="1X",
+    rinex_code="1L",  # the pilot's code: RTKLIB passes over 1X for GPS
     rinex_phase_shift_cycles=0.25,
 )
 
@@ -66,7 +69,8 @@ B1C = Signal(
     ),
     secondary_code=codes.b1c_secondary,
     # 1-5 and 59 upwards are geostationary and send no B1C.
-    satellites=_satellites("C", 6, 58),
+    satellites=_satellites("C", 6, 50),
+    max_doppler_hz=lambda _: 4600,
     time_lag_s=14,
     rinex_code="1X",
     rinex_phase_shift_cycles=0.25,
@@ -79,6 +83,7 @@ L1CA = Signal(
     components=(Component(False, 1.0, codes.l1ca, (Subcarrier(0),)),),
     secondary_code=None,
     satellites=_GPS_AND_QZSS,
+    max_doppler_hz=lambda _: 5000,
     time_lag_s=0,
     rinex_code="1C",
     rinex_phase_shift_cycles=0.0,

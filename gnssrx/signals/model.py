@@ -78,6 +78,8 @@ class Signal:
     components: tuple[Component, ...] = field(repr=False)
     secondary_code: Code | None = field(repr=False)  # one chip for each symbol
     satellites: tuple[Satellite, ...] = field(repr=False)  # those worth searching for
+    # The most that orbit and a fast vehicle add to the oscillator's offset.
+    max_doppler_hz: Callable[[Satellite], float] = field(repr=False)
     time_lag_s: int = field(repr=False)  # GPS time minus the time scale that its codes keep to
     rinex_code: str = field(repr=False)
     rinex_phase_shift_cycles: float = field(repr=False)  # aligns the reported phase with RINEX's reference

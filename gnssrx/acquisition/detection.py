@@ -1,0 +1,29 @@
+"""What acquisition hands to tracking."""
+
+import math
+from dataclasses import dataclass
+
+from gnssrx.signals import Satellite, Signal
+
+
+@dataclass(frozen=True, slots=True)
+class Detection:
+    """A satellite found by acquisition."""
+
+    satellite: Satellite
+    signal: Signal
+    doppler_hz: float  # as seen in the capture, oscillator error included
+    code_start_s: float  # a time in the capture at which a primary code period starts
+    cn0_dbhz: float
+    delay_sigma_m: float = 0.0
+    certain_cn0_hz: float = math.inf  # the part of the C/N0 that noise cannot explain
+
+
+@dataclass(frozen=True, slots=True)
+class Target:
+    """A satellite to look for, and between which Dopplers."""
+
+    satellite: Satellite
+    signal: Signal
+    low_hz: float
+    high_hz: float

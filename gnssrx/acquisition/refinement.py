@@ -1,0 +1,116 @@
+"""From a cell of the search to a Doppler good to a few hertz and a delay on the main peak."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnssrx.acquisition.detection import Detection
+from gnssrx.arrays import Complexes, Floats
+from gnssrx.capture.baseband import Baseband
+from gnssrx.constants import CHIP_M, SPEED_OF_LIGHT_M_S
+from gnssrx.signals import Satellite
+from gnssrx.signals.correlator import PROMPT, SLOPE, correlate_periods
+from gnssrx.signals.replica import build_replica
+from gnssrx.signals.response import Response
+
+_PIECES = 8
+_NEAR_TAPS_CHIPS = np.linspace(-1, 1, 21)
+_FAR_TAPS_CHIPS = np.array([-11.0, -8.0, -5.0, 5.0, 8.0, 11.0])
+_MIN_PERIOD_SHARE = 0.02
+
+
+@dataclass(frozen=True, slots=True)
+class Refined:
+    detection: Detection
+    power: float  # a sum of `terms` squares, each with a mean of 1 on noise
+    terms: int
+    duration_s: float
+
+
+def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz: float) -> float:
+    """The Doppler that maximises the sum of squared real parts, over one phase and unknown signs.
+
+    Squaring finds the frequency finely but only modulo 1/(2T); the power within each period settles that.
+    """
+    step_hz = 1 / (4 * (len(pieces) + 4) * period_s)
+    offsets_hz = np.arange(-reach_hz, reach_hz + step_hz, step_hz)
+    for _ in range(2):
+        within = np.exp(-2j * np.pi * np.outer(offsets_hz, time_s[0] - time_s[0, 0]))
+        across = np.exp(-4j * np.pi * np.outer(offsets_hz, time_s[:, 0] - time_s[0, 0]))
+        sums = np.tensordot(within, pieces, (1, 1))
+        fit = (np.abs(sums) ** 2).sum(axis=(1, 2)) + np.abs(((sums**2).sum(axis=2) * across).sum(axis=1))
+        best_hz = float(offsets_hz[fit.argmax()])
+        offsets_hz = best_hz + step_hz * np.linspace(-1, 1, 17)
+    return best_hz
+
+
+def refine(
+    baseband: Baseband,
+    response: Response,
+    satellite: Satellite,
+    *,
+    doppler_hz: float,
+    code_start_s: float,
+    from_s: float,
+    duration_s: float,
+    tuner_offset_hz: float,
+    doppler_reach_hz: float | None = None,
+) -> Refined:
+    """Correlate code-aligned blocks around a rough Doppler and delay. Part periods at the ends count too."""
+    signal, rate_hz = response.signal, baseband.rate_hz
+    first = round(from_s * rate_hz)
+    samples = baseband.read(first, baseband.available(first, round(duration_s * rate_hz)))
+    replica = build_replica(response, satellite, rate_hz, doppler_hz - tuner_offset_hz)
+    period = replica.period_samples
+    start = (code_start_s * rate_hz - first) % period - period
+    bounds = np.clip(
+        start + period * np.arange(math.ceil(samples.shape[1] / period) + 2), 0, samples.shape[1]
+    )
+    filled = np.diff(bounds) / period
+    used, present = filled > _MIN_PERIOD_SHARE, response.share > 0
+    weights = np.sqrt(response.share[present])
+
+    def correlate(taps_m: Floats, pieces: int = 1) -> Complexes:
+        sums = correlate_periods(
+            samples,
+            replica,
+            first_start=start,
+            periods=len(filled),
+            cycles_per_sample=doppler_hz / rate_hz,
+            taps_m=taps_m,
+            pieces=pieces,
+        )
+        return sums[used][:, :, :, present]
+
+    pieces = correlate(np.zeros(1), _PIECES)[:, :, 0, :, PROMPT] * weights
+    time_s = signal.code_period_s * (np.flatnonzero(used)[:, None] + np.arange(_PIECES) / _PIECES)
+    reach_hz = doppler_reach_hz or 0.75 / signal.code_period_s
+    doppler_hz += _best_offset_hz(pieces, time_s, signal.code_period_s, reach_hz)
+
+    # The search may have caught a side peak, so all delays within a chip compete.
+    taps_m = CHIP_M * np.concatenate((_NEAR_TAPS_CHIPS, _FAR_TAPS_CHIPS))
+    prompts = correlate(taps_m)[:, 0, :, :, PROMPT]
+    near, far = np.split(prompts, [len(_NEAR_TAPS_CHIPS)], axis=1)
+    squares = (near * weights) ** 2
+    late_m = float(taps_m[(np.abs(squares).sum(axis=(0, 2)) + np.abs(squares.sum(axis=(0, 2)))).argmax()])
+    # The noise is 1 by construction; more than that far from the peak is interference.
+    far_power = np.abs(far) ** 2 / filled[used, None, None]
+    noise = max(1.0, float(far_power.mean()) - 2 / math.sqrt(far_power.size))
+
+    curvature = response.curvature_per_m2[present]
+    for _ in range(2):
+        sums = correlate(np.array([late_m]))[:, 0, 0]
+        prompt, slope = sums[..., PROMPT], sums[..., SLOPE]
+        steepness = (np.abs(prompt) ** 2 * curvature).sum()
+        step_m = (slope * prompt.conj()).real.sum() / max(steepness, 1e-30)
+        late_m += float(np.clip(step_m, -CHIP_M / 10, CHIP_M / 10))
+
+    powers = np.abs(prompt) ** 2 / (noise * filled[used, None])
+    snr = max(float(powers.sum()) - powers.size, 1e-3)
+    cn0_hz = snr / (filled[used].sum() * signal.code_period_s)
+    start_s = (first + (start + late_m / replica.sample_m) % period) / rate_hz
+    rms_bandwidth_per_m = 2 * math.pi * float(response.share @ response.rms_bandwidth_hz) / SPEED_OF_LIGHT_M_S
+    sigma_m = math.sqrt((1 + powers.size / snr) / (2 * snr)) / rms_bandwidth_per_m
+    detection = Detection(satellite, signal, doppler_hz, start_s, 10 * math.log10(cn0_hz), sigma_m)
+    return Refined(detection, float(powers.sum()), powers.size, samples.shape[1] / rate_hz)

@@ -1,0 +1,122 @@
+"""Where to search and how deeply, so that a good capture is quick and a poor one still works."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+
+from gnssrx.acquisition.detection import Detection, Target
+from gnssrx.acquisition.detector import Detector, without_cross_correlations
+from gnssrx.constants import L1_HZ
+from gnssrx.signals import SIGNALS, Signal
+
+QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.032, 0.128  # dwells that reach about 35, 31 and 27.5 dB-Hz on E1
+TCXO_HZ = 7e-6 * L1_HZ
+CRYSTAL_HZ = 105e-6 * L1_HZ
+_BAND_HZ = 11e3
+_ORBIT_HZ = 5e3
+# A deeper search follows while fewer satellites are known: six let a fix reject one, eight make it good.
+_ENOUGH_SATELLITES = {MEDIUM_S: 8, DEEP_S: 6}
+
+Progress = Callable[[str], None]
+
+
+def search_cost(target: Target, dwell_s: float) -> float:
+    """In proportion to the cells of the search: about a millisecond of one core."""
+    signal = target.signal
+    bins = 1 + 1.5 * (target.high_hz - target.low_hz) * signal.code_period_s
+    return 2e-5 * bins * signal.code_chips * max(dwell_s / signal.code_period_s, 2)
+
+
+def _by_cost(signals: Sequence[Signal]) -> list[Signal]:
+    return sorted(signals, key=lambda signal: signal.code_chips)
+
+
+def _scouting_plan(signals: Sequence[Signal], thorough: bool) -> Iterator[tuple[Signal, float, float, float]]:
+    """Signal, dwell and the span of |Doppler| to search, with the cheap and likely first."""
+    # Any satellite shows where the oscillator is, so the cheapest signal scouts even if it is not wanted.
+    scout = _by_cost(list(SIGNALS.values()))[0]
+    wanted = [signal for signal in _by_cost(signals) if signal is not scout]
+    near_hz, far_hz = TCXO_HZ + _ORBIT_HZ, CRYSTAL_HZ + _ORBIT_HZ
+    yield scout, QUICK_S, 0, near_hz
+    yield from ((signal, QUICK_S, 0, near_hz) for signal in wanted[:1])
+    if thorough:
+        yield scout, MEDIUM_S, 0, near_hz
+        yield scout, QUICK_S, near_hz, far_hz
+        yield scout, DEEP_S, 0, near_hz / 3
+        yield from ((signal, QUICK_S, 0, near_hz / 3) for signal in wanted[1:])
+        yield from ((signal, MEDIUM_S, 0, near_hz / 3) for signal in wanted[:1])
+        yield from ((signal, QUICK_S / 2, near_hz, far_hz) for signal in wanted[:1])
+
+
+def scout(
+    detector: Detector, signals: Sequence[Signal], start_s: float, thorough: bool, progress: Progress
+) -> list[Detection]:
+    """Search outwards in Doppler until anything at all is found."""
+    for signal, dwell_s, inner_hz, outer_hz in _scouting_plan(signals, thorough):
+        edge_hz = inner_hz
+        while edge_hz < min(outer_hz, detector.baseband.rate_hz / 8):
+            next_hz = min(edge_hz + (_BAND_HZ if edge_hz else _BAND_HZ / 2), outer_hz)
+            bands = [(edge_hz, next_hz), (-next_hz, -edge_hz)] if edge_hz else [(-next_hz, next_hz)]
+            progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz")
+            targets = [Target(satellite, signal, *band) for band in bands for satellite in signal.satellites]
+            if found := without_cross_correlations(detector.find(targets, start_s, dwell_s)):
+                return found
+            edge_hz = next_hz
+    return []
+
+
+def missing_targets(signal: Signal, known: Sequence[Detection], margin_hz: float = 0.0) -> list[Target]:
+    """The satellites not yet found, each over the Dopplers that those already found leave possible."""
+    reach_hz = [d.signal.max_doppler_hz(d.satellite) for d in known]
+    lowest_hz, highest_hz = sorted(
+        (
+            max(d.doppler_hz - reach for d, reach in zip(known, reach_hz, strict=True)),
+            min(d.doppler_hz + reach for d, reach in zip(known, reach_hz, strict=True)),
+        )
+    )
+    found = {d.satellite for d in known if d.signal is signal}
+    return [
+        Target(satellite, signal, lowest_hz - reach, highest_hz + reach)
+        for satellite in signal.satellites
+        if satellite not in found and (reach := signal.max_doppler_hz(satellite) + margin_hz)
+    ]
+
+
+def search_sky(
+    detector: Detector,
+    signals: Sequence[Signal],
+    scouted: Sequence[Detection],
+    start_s: float,
+    progress: Progress,
+) -> list[Detection]:
+    """All satellites of the wanted signals, given a few of any signal. Strongest first."""
+    known = list(scouted)
+    for dwell_s in (QUICK_S, MEDIUM_S, DEEP_S):
+        in_hand = {d.satellite for d in known if d.signal in signals}
+        needed = round(dwell_s / 2 * detector.baseband.rate_hz)
+        too_short = detector.baseband.available(round(start_s * detector.baseband.rate_hz), needed) < needed
+        if dwell_s > QUICK_S and too_short:
+            break
+        searched: set[tuple[object, ...]] = set()
+        for signal in _by_cost(signals):
+            if len(in_hand) >= _ENOUGH_SATELLITES.get(dwell_s, math.inf):
+                break
+            progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
+            # Where a cheaper signal of the same satellites has been searched, companions finish the job.
+            if signal.satellites not in searched:
+                found = detector.find(missing_targets(signal, known), start_s, dwell_s)
+                known += without_cross_correlations(found, known)
+                searched.add(signal.satellites)
+            in_hand = {d.satellite for d in known if d.signal in signals}
+        known += companions(detector, signals, known, start_s)
+    return sorted((d for d in known if d.signal in signals), key=lambda d: -d.cn0_dbhz)
+
+
+def companions(
+    detector: Detector, signals: Sequence[Signal], known: Sequence[Detection], start_s: float
+) -> list[Detection]:
+    """The other wanted signals of satellites that have been found."""
+    found = []
+    for signal in signals:
+        have = {d.satellite for d in known if d.signal is signal}
+        found += detector.find_companions([d for d in known if d.satellite not in have], signal, start_s)
+    return found

@@ -1,0 +1,51 @@
+"""Lets the receiver go back a few seconds in a stream."""
+
+import threading
+from collections import deque
+
+import numpy as np
+
+from gnssrx.arrays import Array
+from gnssrx.capture.source import Source
+
+_KEPT_S = 8.0
+_KEPT_BYTES = 160e6
+
+
+class History:
+    """Reads any recent part of a stream, or any part at all of a file, from any thread."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.earliest = 0
+        self.end = source.info.sample_count  # None until a stream has ended
+        self._received = 0
+        self._chunks: deque[tuple[int, Array]] = deque()
+        self._lock = threading.Lock()
+
+    def read(self, start: int, count: int) -> tuple[int, Array]:
+        """As much of that span as there is, and the index of its first sample."""
+        stop = start + count
+        if self.source.seekable:
+            start = max(start, 0)
+            return start, self.source.read(start, max(stop - start, 0))
+        with self._lock:
+            self._receive(stop)
+            start = max(start, self.earliest)
+            return start, np.concatenate(
+                [values[max(start - first, 0) : max(stop - first, 0)] for first, values in self._chunks]
+            )
+
+    def _receive(self, stop: int) -> None:
+        rate_hz = self.source.info.sample_rate_hz
+        chunk = int(rate_hz / 20)
+        while not self._chunks or (self._received < stop and self._received != self.end):
+            values = self.source.read(self._received, chunk)
+            self._chunks.append((self._received, values))
+            self._received += len(values)
+            if len(values) < chunk:
+                self.end = self._received
+            kept = min(_KEPT_S * rate_hz, _KEPT_BYTES / (values.itemsize * values.shape[1]))
+            while self._received - self._chunks[0][0] > kept:
+                self._chunks.popleft()
+            self.earliest = self._chunks[0][0]

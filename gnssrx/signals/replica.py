@@ -1,0 +1,101 @@
+"""Band-limited replicas, tabulated at every sub-sample delay that the correlator may need."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.constants import CHIP_M, L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.jit import kernel
+from gnssrx.signals.model import Component, Satellite, Signal
+from gnssrx.signals.response import Response, chip_spectrum, role
+
+MAX_TAP_CHIPS = 12
+_ROW_STEP_RAD = 0.18  # at the rms bandwidth; what is left is corrected through the slope
+_TABLE_PEAK = 120
+
+
+class Replica(NamedTuple):
+    """One code period of every component and of its derivative in delay.
+
+    Column `margin + n` of row r holds the waveform n + r / rows samples after the period's start.
+    """
+
+    table: Ints  # int8, (row, component, prompt or slope, column)
+    weights: Complexes  # (component, prompt or slope): scales a sum over one period to unit noise
+    roles: Ints
+    curvature_per_m2: Floats
+    margin: int
+    period_samples: float
+    sample_m: float
+
+
+def period_samples(signal: Signal, rate_hz: float, code_doppler_hz: float) -> float:
+    """The length of a code period, given the carrier Doppler that goes with the code's rate."""
+    return signal.code_period_s * rate_hz / (1 + code_doppler_hz / L1_HZ)
+
+
+@lru_cache(maxsize=32)
+def _filtered_chip(response: Response, cycles_per_chip: int) -> Complexes:
+    signal, passband = response.signal, response.passband
+    line = np.arange(int(passband.edge_hz * signal.code_period_s))
+    gain = np.interp(line / signal.code_period_s, passband.offset_hz, passband.replica_gain)
+    return (gain * chip_spectrum(cycles_per_chip, line / signal.code_chips) / signal.code_chips).astype("c8")
+
+
+def spectral_lines(response: Response, component: Component, satellite: Satellite) -> Complexes:
+    """The Fourier series of a component's filtered replica, from frequency 0 up."""
+    lines = []
+    for subcarrier in component.subcarriers:
+        chip = _filtered_chip(response, subcarrier.cycles_per_chip)
+        code = np.fft.fft(component.chip_weights(satellite, subcarrier)).astype("c8")
+        lines.append(chip * np.resize(code, len(chip)))
+    return np.sum(lines, axis=0)
+
+
+def build_replica(
+    response: Response, satellite: Satellite, rate_hz: float, code_doppler_hz: float
+) -> Replica:
+    signal = response.signal
+    period = period_samples(signal, rate_hz, code_doppler_hz)
+    sample_m = SPEED_OF_LIGHT_M_S / rate_hz
+    rows = math.ceil(sample_m * math.sqrt(response.curvature_per_m2.max()) / _ROW_STEP_RAD)
+    margin = math.ceil(MAX_TAP_CHIPS * CHIP_M / sample_m) + 4
+    table = np.empty((rows, len(response.components), 2, math.ceil(period) + 2 * margin), np.int8)
+    weights = np.empty((len(response.components), 2), np.complex128)
+
+    for index, component in enumerate(response.components):
+        lines = spectral_lines(response, component, satellite)
+        turn_per_m = (-2j * np.pi / (signal.code_chips * CHIP_M) * np.arange(len(lines))).astype("c8")
+        grid_points = 1 << (6 * len(lines)).bit_length()
+        noise = math.sqrt(period * rate_hz * response.noise_counts2_hz[role(component)])
+        for kind, series in enumerate((lines, lines * turn_per_m)):
+            waveform = np.fft.irfft(series, grid_points, norm="forward")
+            scale = _TABLE_PEAK / float(np.abs(waveform).max())
+            wrapped = np.concatenate((waveform[-1:], waveform, waveform[:3])) * np.float32(scale)
+            for row in range(rows):
+                _tabulate(wrapped, row / rows - margin, period, table[row, index, kind])
+            weights[index, kind] = np.conj(component.amplitude) / (scale * noise)
+
+    roles = np.array([role(component) for component in response.components])
+    return Replica(table, weights, roles, response.curvature_per_m2, margin, period, sample_m)
+
+
+@kernel
+def _tabulate(wrapped: Floats, first_sample: float, period: float, row: Ints) -> None:
+    """Cubic interpolation of a periodic waveform that has one more point before it and three after."""
+    points = len(wrapped) - 4
+    step = points / period
+    half, one, two = np.float32(0.5), np.float32(1), np.float32(2)
+    for column in range(len(row)):
+        position = (first_sample + column) * step
+        position -= points * np.floor(position / points)
+        at = np.uint64(position)
+        u = np.float32(position - at)
+        a, b = wrapped[at], wrapped[at + np.uint64(1)]
+        c, d = wrapped[at + np.uint64(2)], wrapped[at + np.uint64(3)]
+        outer = (d * (u + one) - a * (u - two)) * u * (u - one)
+        inner = (b * (u - one) - c * u) * (u + one) * (u - two)
+        row[column] = np.floor(outer * np.float32(1 / 6) + inner * half + half)

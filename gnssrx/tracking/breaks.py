@@ -1,0 +1,68 @@
+"""Notices when every channel jumps or vanishes at once, as they do when samples are dropped.
+
+A drop of whole code periods leaves the codes in place, and some loops would ride through it. The carriers
+give it away: each jumps by its own Doppler times the time lost, while a jolt of the oscillator moves them
+all alike.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnssrx.arrays import Array
+from gnssrx.tracking.record import Track
+
+SETTLE_S = 0.1  # of record that the test needs after the instant
+_TOGETHER_S = 0.04
+_BEFORE_S, _AFTER_S = (-0.065, -0.025), (0.01, 0.05)
+_MIN_SNR = 25.0  # over such a span; weaker channels have no say
+_MIN_AGREEMENT = 0.7
+
+
+def suspect_instants(disturbed_s: Sequence[Sequence[float]]) -> list[float]:
+    """Times at which a third of the channels, and at least two, were disturbed together."""
+    onsets = sorted((time_s, channel) for channel, times_s in enumerate(disturbed_s) for time_s in times_s)
+    instants: list[float] = []
+    for time_s, _ in onsets:
+        if not instants or time_s > instants[-1] + _TOGETHER_S:
+            together = {channel: t for t, channel in reversed(onsets) if 0 <= t - time_s < _TOGETHER_S}
+            if len(together) >= max(2, len(disturbed_s) / 3):
+                instants.append(float(np.quantile(list(together.values()), 0.3)))
+    return instants
+
+
+def _span(track: Track, instant_s: float, span_s: tuple[float, float]) -> Array:
+    return track.record[track.row_at(instant_s + span_s[0]) : track.row_at(instant_s + span_s[1])]
+
+
+def _squared(track: Track, rows: Array, reference: Array) -> tuple[complex, float]:
+    """The mean squared prompt, against a carrier that runs on from the reference row; and its power."""
+    elapsed_s = track.times_s(rows) - track.times_s(reference)
+    cycles = rows["replica_phase_cycles"] - reference["replica_phase_cycles"]
+    cycles -= reference["replica_doppler_hz"] * elapsed_s
+    squares = rows["pilot"] ** 2 + rows["data"] ** 2
+    power = np.abs(rows["pilot"]) ** 2 + np.abs(rows["data"]) ** 2 - np.count_nonzero(track.response.share)
+    return complex(np.mean(squares * np.exp(2j * math.tau * cycles))), float(power.mean())
+
+
+def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
+    """Whether the tracks that were strong before that instant all vanished there, or jumped apart in phase."""
+    witnesses, jumps = 0, []
+    for track in tracks:
+        before = _span(track, instant_s, _BEFORE_S) if len(track.record) else track.record[:]
+        if len(before) < 2:
+            continue
+        phasor_before, power_before = _squared(track, before, before[-1:])
+        if power_before * len(before) < _MIN_SNR:
+            continue
+        witnesses += 1
+        # A loop that gave up at once has left only the rows that made it do so.
+        after = _span(track, instant_s, _AFTER_S)
+        after = after if len(after) else track.record[-1:]
+        phasor_after, power_after = _squared(track, after, before[-1:])
+        if power_after > max(power_before / 4, 4 / math.sqrt(len(after))):
+            jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before)))
+    if witnesses < 2:
+        return False
+    return not jumps or abs(np.mean(jumps)) < _MIN_AGREEMENT

@@ -1,0 +1,80 @@
+"""The correlation record: all that later stages need of the samples."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+
+from gnssrx.arrays import Array, Floats
+from gnssrx.signals import Satellite, Signal
+from gnssrx.signals.response import Response
+from gnssrx.spool import SpooledRows
+
+RECORD = np.dtype(
+    [
+        # Where the middle of the replica's symbol lay, in baseband samples, and its carrier there.
+        ("middle_sample", np.int64),
+        ("middle_fraction", np.float64),
+        ("replica_phase_cycles", np.float64),
+        ("replica_doppler_hz", np.float64),
+        # Scaled to unit noise. The secondary code is off, and the data is turned so that logic 0 is positive.
+        ("pilot", np.complex64),
+        ("data", np.complex64),
+        # Their derivatives in the replica's delay, for one metre.
+        ("pilot_slope", np.complex64),
+        ("data_slope", np.complex64),
+        # The pilot at the BOC side peaks; NaN where it was not taken.
+        ("early_side", np.complex64),
+        ("late_side", np.complex64),
+        ("doubt", np.float32),  # the log-odds that lock has been lost
+        ("disturbed", np.bool_),  # the prompt has just moved further than noise explains
+    ],
+    align=True,
+)
+
+
+class Ending(StrEnum):
+    """Why a track stops."""
+
+    END_OF_CAPTURE = "end_of_capture"
+    FADED = "faded"
+    PHASE_LOST = "phase_lost"  # the signal is still there
+    SIDE_PEAK = "side_peak"
+    GAP = "gap"  # every channel jumped or vanished at once
+
+
+@dataclass(eq=False, slots=True)
+class Track:
+    """One unbroken stretch of lock on one signal of one satellite."""
+
+    satellite: Satellite
+    response: Response
+    rate_hz: float
+    first_symbol: int  # modulo the length of the secondary code, the index of its chip
+    synchronised: bool  # False if the capture ended before the secondary code or the bit edge was certain
+    record: SpooledRows
+    ending: Ending | None = None  # None while it is being tracked
+    ended_s: float | None = None  # when that cause struck; the record stops a little earlier
+
+    @property
+    def signal(self) -> Signal:
+        return self.response.signal
+
+    def times_s(self, rows: Array) -> Floats:
+        """Capture time at the middle of each symbol."""
+        return (rows["middle_sample"] + rows["middle_fraction"]) / self.rate_hz
+
+    @property
+    def start_s(self) -> float:
+        return float(self.times_s(self.record[:1])[0]) - self.signal.symbol_s / 2
+
+    @property
+    def stop_s(self) -> float:
+        return float(self.times_s(self.record[-1:])[0]) + self.signal.symbol_s / 2
+
+    def row_at(self, time_s: float) -> int:
+        """The number of rows whose middle is before that time."""
+        span_s = self.stop_s - self.start_s
+        guess = int((time_s - self.start_s) / span_s * len(self.record))
+        low = min(max(guess - 8, 0), len(self.record))
+        return low + int(np.searchsorted(self.times_s(self.record[low : low + 16]), time_s))
