@@ -40,9 +40,9 @@ def resolve_milliseconds(
 ) -> CoarseFix | None:
     """The place and time on which most code phases agree, or None if no five agree on one near the hints.
 
-    `delay_m` is the light distance to the start of a code period, one for each ephemeris. A hint within 50 km
-    and 2 s predicts the differences between ranges to under half a millisecond. So any five true detections give
-    a fix, and the one from a set without a false detection is borne out by the other true ones.
+    `delay_m` is the light distance to the start of a code period, one for each ephemeris. A hint within
+    50 km and 2 s predicts the differences between ranges to under half a millisecond. So any five detections
+    give a fix, and one from five true detections is borne out by the other true ones.
     """
     satellites = np.unique([str(ephemeris.satellite) for ephemeris in ephemerides], return_inverse=True)[1]
     # Codes start on the satellites' milliseconds, so a pseudorange is the delay plus the clock's reading.

@@ -10,7 +10,13 @@ from gnssrx.positioning.atmosphere import troposphere_delay_m
 from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M, path_errors
 from gnssrx.positioning.geometry import Sight, Sky, sight, sky
 from gnssrx.positioning.ionosphere import Ionosphere
-from gnssrx.positioning.least_squares import fit, screen, spare_count
+from gnssrx.positioning.least_squares import (
+    detectable_errors,
+    doubt_covariance,
+    fit,
+    screen_leniently,
+    variance_factor,
+)
 from gnssrx.positioning.ranges import Ranges
 
 # The unknowns, in metres: position, the clock against GPS time, the other systems' offsets. A snapshot adds
@@ -24,9 +30,7 @@ _COLD_STEPS = 4
 _MOST_STEPS = 8
 _SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
 _WORST_SIGMA_M = 1000.0
-# Where multipath makes many ranges worse than budgeted, they are tried again with their sigmas scaled up,
-# which the fix's own sigmas then show. The looser the test, the more spare ranges it takes to mean much.
-_SIGMA_SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
+_SIDE_PEAK_M = 150.0  # the smallest of the usual gross errors
 _DOPPLER_FLOOR_M_S = 0.03
 _DOPPLER_OUTLIER_FLOOR_M_S = 0.3
 
@@ -40,6 +44,7 @@ class Estimates(NamedTuple):
     used: Bools
     consistent: Bools
     fixed: Bools  # consistent, settled, near the Earth and of some precision
+    checked: Bools  # a gross error in any one range would have been seen, or would do no harm
 
 
 def estimate_positions(ranges: Ranges, ionosphere: Ionosphere, start: Floats | None = None) -> Estimates:
@@ -50,9 +55,9 @@ def estimate_positions(ranges: Ranges, ionosphere: Ionosphere, start: Floats | N
     plausible = ranges.usable & _within_reach(ranges)
     count, slots = plausible.shape
     unknowns = _cold_start(ranges, plausible) if start is None else np.tile(start, (count, 1))
-    no = np.zeros(count, np.bool_)
+    flags = np.zeros((3, count), np.bool_)
     result = Estimates(
-        unknowns, np.zeros((count, 3, 3)), np.zeros((count, slots)), plausible & False, no, no.copy()
+        unknowns, np.zeros((count, 3, 3)), np.zeros((count, slots)), np.zeros_like(plausible), *flags
     )
     pending = np.flatnonzero(plausible.sum(axis=1) >= unknowns.shape[1] - len(SYSTEM_OFFSET_SIGMAS_M))
     for _ in range(_MOST_STEPS):
@@ -81,7 +86,8 @@ def estimate_velocities(ranges: Ranges, lines: Sight, used: Bools) -> Floats:
     # Doppler is counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
     drift_m_s = _median(ranges.rate_m_s - lines.range_rate_m_s, present)
     values = ranges.rate_m_s / (1 - drift_m_s / SPEED_OF_LIGHT_M_S) - lines.range_rate_m_s
-    kept, trusted = _screen_leniently(design, values, present / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2))
+    loose_weights = present / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2)
+    kept, trusted, _ = screen_leniently(design, values, loose_weights, used.shape[1])
     unknowns = fit(design, values, kept / (variance + _DOPPLER_FLOOR_M_S**2)).unknowns
     return np.where(trusted[:, None], unknowns, np.nan)
 
@@ -105,7 +111,7 @@ def _within_reach(ranges: Ranges) -> Bools:
 
 
 def _cold_start(ranges: Ranges, plausible: Bools) -> Floats:
-    unknowns = np.zeros((len(plausible), OFFSETS.stop))
+    unknowns: Floats = np.zeros((len(plausible), OFFSETS.stop))
     for _ in range(_COLD_STEPS):
         lines = lines_of_sight(ranges, unknowns)
         values = ranges.range_m - lines.range_m - unknowns[:, CLOCK, None]
@@ -140,20 +146,30 @@ def _step(
         unknowns,
     )
 
-    kept, consistent = _screen_leniently(design, values, weights)
+    kept, consistent, scale = screen_leniently(design, values, weights, slots)
     result = fit(design, values, weights * kept)
-    chi_square = np.sum(weights * kept * result.residuals**2, axis=1)
-    inflation = np.maximum(chi_square / np.maximum(spare_count(design, kept), 1), 1.0)
+    inflation = variance_factor(design, weights, kept, result, scale)
+    weights = weights * kept
+    covariance = inflation[:, None, None] * result.covariance + doubt_covariance(design, weights, result)
     # Errors common to the whole sky barely show in the residuals, but they move the position.
-    shift_m = result.gain[:, POSITION, :slots] @ errors.common_m
-    covariance_m2 = inflation[:, None, None] * result.covariance[:, POSITION, POSITION] + shift_m @ shift_m.mT
+    gain = result.gain[:, POSITION, :slots]
+    shift_m = gain @ errors.common_m
+    covariance_m2 = covariance[:, POSITION, POSITION] + shift_m @ shift_m.mT
+
+    unseen_m = scale[:, None] * detectable_errors(design, weights, result)[:, :slots]
+    harmful = (
+        np.sum((gain * _SIDE_PEAK_M) ** 2, axis=1) > 9 * np.trace(covariance_m2, axis1=1, axis2=2)[:, None]
+    )
+    checked = ~np.any(harmful & (1.5 * unseen_m > _SIDE_PEAK_M), axis=1)
 
     unknowns = unknowns + result.unknowns
     _keep_near_earth(unknowns)
     settled = np.linalg.norm(result.unknowns[:, POSITION], axis=1) < _SETTLED_M
     fixed = consistent & settled & _is_credible(seen, covariance_m2)
     modelled_m = ranges.range_m - result.residuals[:, :slots]
-    return Estimates(unknowns, covariance_m2, modelled_m, kept[:, :slots], consistent, fixed), settled
+    return Estimates(
+        unknowns, covariance_m2, modelled_m, kept[:, :slots], consistent, fixed, checked
+    ), settled
 
 
 def _with_offset_priors(
@@ -171,17 +187,6 @@ def _with_offset_priors(
         np.concatenate((values, -unknowns[:, OFFSETS]), axis=1),
         np.concatenate((weights, np.tile(sigmas_m**-2, (count, 1))), axis=1),
     )
-
-
-def _screen_leniently(design: Floats, values: Floats, weights: Floats) -> tuple[Bools, Bools]:
-    kept, trusted = weights > 0, np.zeros(len(values), np.bool_)
-    for scale, least_spare in _SIGMA_SCALES_AND_SPARES:
-        again = np.flatnonzero(~trusted)
-        if not len(again):
-            break
-        kept[again], passed = screen(design[again], values[again], weights[again] / scale**2)
-        trusted[again] = passed & (spare_count(design, kept[again]) >= least_spare)
-    return kept, trusted
 
 
 def _is_credible(seen: Sky, covariance_m2: Floats) -> Bools:

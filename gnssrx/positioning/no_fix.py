@@ -16,10 +16,12 @@ from gnssrx.signals import Satellite
 SATELLITES_FOR_A_FIX = 4
 MORE_SKY = "Give the antenna a wider view of the sky, and leave --signals at its default."
 
-UNCHECKED = Notice(
-    "unchecked_fix",
-    f"Some fixes had no satellite to spare, so a faulty range would not have been noticed. {MORE_SKY}",
-)
+
+def unchecked(count: int, fix_count: int) -> Notice:
+    """There are fixes, but some of them take a range on trust."""
+    which = f"{count} of the {fix_count} fixes" if fix_count > 1 else "The fix"
+    cause = "had too few satellites to spare for a faulty range to be noticed"
+    return Notice("unchecked_fix", f"{which} {cause}. {MORE_SKY}")
 
 
 def no_fix(cause_and_remedy: str) -> Notice:
@@ -98,8 +100,8 @@ def explain(
         )
     return no_fix(
         "the pseudoranges are inconsistent, with each other or with the orbits. Check that the navigation "
-        "data is for the week of the recording. If it is, some ranges are faulty and too few are left to tell "
-        f"which. {MORE_SKY}"
+        "data is for the week of the recording. If it is, some ranges are faulty and too few are left "
+        f"to tell which. {MORE_SKY}"
     )
 
 

@@ -59,7 +59,7 @@ class RowMap(NamedTuple):
 class _Rows(NamedTuple):
     """The rows that have an ephemeris, with what it says about them."""
 
-    index: Ints
+    row: Ints
     satellite: Ints
     healthy: Bools
     system: Floats
@@ -83,7 +83,7 @@ def gather_ranges(observables: Table, navigation: NavigationData) -> tuple[Range
     measured = np.abs(observables["pseudorange_m"]) < _LONGEST_PSEUDORANGE_M
     pseudorange_m = np.where(measured, observables["pseudorange_m"], _USUAL_RANGE_M)
     rows = _satellite_rows(observables, navigation, week[epoch], tow_s[epoch], pseudorange_m)
-    index = rows.index
+    index = rows.row
     usable = rows.healthy & measured[index]
     range_m = pseudorange_m[index] + rows.clock_m
     weight = _weights(observables, "pseudorange_sigma_m", _UNSTATED_SIGMA_M, 1.0)[index] * usable
@@ -168,7 +168,7 @@ def _satellite_rows(
     systems = np.array([[e.satellite.system == system for system in SYSTEM_OFFSET_SIGMAS_M] for e in chosen])
     clock_s = state.clock_s - delays_s.reshape(len(chosen), len(signal_names))[which, signal[index]]
     return _Rows(
-        index=index,
+        row=index,
         satellite=satellite[index],
         healthy=np.array([e.healthy for e in chosen], np.bool_)[which],
         system=systems.reshape(len(chosen), len(SYSTEM_OFFSET_SIGMAS_M))[which].astype(np.float64),

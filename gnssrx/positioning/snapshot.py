@@ -35,9 +35,9 @@ _UNPROVEN = no_fix.no_fix(
     "Use a longer capture, or give the antenna a wider view of the sky."
 )
 _INCONSISTENT = no_fix.no_fix(
-    "the code phases are inconsistent with any place and time near those given. Check that --near is right to "
-    "50 km, that --time is UTC and right to 2 s, and that --nav is for that day; otherwise too few of the "
-    "detections are true, and a longer capture would help."
+    "the code phases are inconsistent with any place and time near those given. Check that --near is right "
+    "to 50 km, that --time is UTC and right to 2 s, and that --nav is for that day; otherwise too few of "
+    "the detections are true, and a longer capture would help."
 )
 
 
@@ -77,8 +77,8 @@ def solve_snapshot(
 ) -> SnapshotSolution:
     """Coarse-time positioning: the time is a fifth unknown, found from the satellites' motion.
 
-    `time` is that of the reference instant to 2 s, and `near_deg` latitude and longitude to 50 km. `capture_s`
-    labels the fix. False detections and ranges far off are rejected, which takes more than five satellites.
+    `time` is that of the reference instant to 2 s, and `near_deg` latitude and longitude to 50 km.
+    `capture_s` labels the fix. False detections and ranges far off are rejected, given satellites to spare.
     """
     if not (abs(near_deg[0]) <= 90 and abs(near_deg[1]) <= 360):
         raise UsageError(
@@ -103,7 +103,7 @@ def solve_snapshot(
     delay_m = np.array([_delay_m(phase) for phase in code_phases])
     near_m = np.array(pymap3d.geodetic2ecef(*near_deg, 0.0))
     coarse = resolve_milliseconds(
-        [ephemerides[code_phases[k].satellite] for k in known], delay_m[known], time, near_m
+        [ephemerides[code_phases[k].satellite] for k in known.tolist()], delay_m[known], time, near_m
     )
     if coarse is None:
         return failure(_INCONSISTENT)
@@ -123,18 +123,20 @@ def solve_snapshot(
 
     unknowns, used = estimates.unknowns[0], np.flatnonzero(geometry["used"])
     code_starts_s = reading.tow_s + (delay_m - pseudorange_m) / SPEED_OF_LIGHT_M_S
-    late_ms = _whole_milliseconds(unknowns[TIME], code_starts_s[used], [code_phases[k].signal for k in used])
+    late_ms = _whole_milliseconds(
+        unknowns[TIME], code_starts_s[used], [code_phases[k].signal for k in used.tolist()]
+    )
     solved = reading + float(late_ms * 1e-3 - unknowns[CLOCK] / SPEED_OF_LIGHT_M_S)
     as_hinted = (
         np.linalg.norm(unknowns[POSITION] - near_m) < _HINT_M
         and abs(solved - time) < _HINT_S
         and positions["height_m"][0] < _HIGHEST_M
     )
-    agreeing = [code_phases[k] for k in known[coarse.agrees]]
+    agreeing = [code_phases[k] for k in known[coarse.agrees].tolist()]
     if not _is_beyond_chance(agreeing, len(known), bool(as_hinted)):
         return failure(_INCONSISTENT if not as_hinted else _UNPROVEN)
     if positions["satellites"][0] <= UNKNOWN_COUNT:
-        notices += (no_fix.UNCHECKED,)
+        notices += (no_fix.unchecked(1, 1),)
     positions["gps_week"][0], positions["gps_tow_s"][0] = solved.week, solved.tow_s
     positions["clock_bias_m"][0] = 0.0
     return SnapshotSolution(

@@ -30,6 +30,6 @@ def solve(observables: Table, navigation: NavigationData, ionosphere: str | None
     positions, geometry = tabulate(np.unique(observables["capture_s"]), ranges, rows, estimates)
     if not estimates.fixed.any():
         notices = (no_fix.explain(observables, navigation, ranges, rows, estimates),)
-    elif positions["satellites"].min() <= no_fix.SATELLITES_FOR_A_FIX:
-        notices += (no_fix.UNCHECKED,)
+    elif unchecked := int(np.sum(estimates.fixed & ~estimates.checked)):
+        notices += (no_fix.unchecked(unchecked, int(estimates.fixed.sum())),)
     return Solution(positions, geometry, model.model, notices)
