@@ -34,13 +34,16 @@ class _System:
     message: str
     group_delays: tuple[str, ...]
     accuracy_m: float
+    toe_step_s: int  # of a reference time that all of its messages can state
+    valid_s: tuple[int, int]  # around that time
+    earth_rate_rad_s: float = EARTH_RATE_RAD_S
 
 
 _SYSTEMS = {
-    "E": _System(E1, "INAV", ("BGD_E5a", "BGD_E5b"), 3.12),
-    "G": _System(L1CA, "LNAV", ("TGD",), 2.0),
-    "J": _System(L1CA, "LNAV", ("TGD",), 2.0),
-    "C": _System(B1C, "CNV1", ("TGD_B1Cp", "TGD_B2ap"), 2.0),
+    "E": _System(E1, "INAV", ("BGD_E5a", "BGD_E5b"), 3.12, 60, (0, 7200)),
+    "G": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200)),
+    "J": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200)),
+    "C": _System(B1C, "CNV1", ("TGD_B1Cp", "TGD_B2ap"), 2.0, 300, (-3600, 3600), 7.292115e-5),
 }
 
 
@@ -115,19 +118,22 @@ def _nominal_ephemeris(slot: _Slot, start: GpsTime, seed: int) -> Ephemeris:
     def within(limit: float) -> float:
         return random.uniform(-limit, limit)
 
+    # The same for every seed, so that the same satellites are in view.
+    scatter = random_stream(0, f"place of {slot.satellite}").uniform(-1, 1, 5).tolist()
     # Galileo's sets are valid only after their reference time.
     toe = _reference_time(start + -60, system)
     age_s = toe - _SLOT_EPOCH
-    inclination_rad = math.radians(slot.inclination_deg) * (1 + within(0.005))
+    inclination_rad = math.radians(slot.inclination_deg) * (1 + 0.005 * scatter[0])
     motion_rad_s = math.sqrt(_GRAVITY_M3_S2 / slot.axis_m**3)
     precession_rad_s = -1.5 * _OBLATENESS * (_EARTH_RADIUS_M / slot.axis_m) ** 2 * motion_rad_s
     precession_rad_s *= math.cos(math.radians(slot.inclination_deg))
     if slot.axis_m > 4e7:  # kept on station
         motion_rad_s = EARTH_RATE_RAD_S - precession_rad_s
     node_longitude_rad = math.radians(slot.node_longitude_deg) + (precession_rad_s - EARTH_RATE_RAD_S) * age_s
-    argument_rad = math.radians(slot.latitude_argument_deg) + motion_rad_s * age_s + within(0.005)
-    perigee_rad = within(math.pi) if slot.perigee_deg is None else math.radians(slot.perigee_deg)
+    argument_rad = math.radians(slot.latitude_argument_deg) + motion_rad_s * age_s + 0.005 * scatter[1]
+    perigee_rad = math.pi * scatter[2] if slot.perigee_deg is None else math.radians(slot.perigee_deg)
     group_delay_s = within(8e-9)  # a satellite's delays are alike, as they share the L1 chain
+    node_rad = node_longitude_rad + system.earth_rate_rad_s * _own_tow_s(toe, system) + 0.003 * scatter[4]
     issue = int(random.integers(1, 128))
     return Ephemeris(
         satellite=slot.satellite,
@@ -145,13 +151,13 @@ def _nominal_ephemeris(slot: _Slot, start: GpsTime, seed: int) -> Ephemeris:
         group_delays_s={name: group_delay_s + within(5e-10) for name in system.group_delays},
         toe=toe,
         semi_major_axis_m=slot.axis_m + within(500),
-        eccentricity=slot.eccentricity * (1 + within(0.05)),
+        eccentricity=slot.eccentricity * (1 + 0.05 * scatter[3]),
         mean_anomaly_rad=_wrapped(argument_rad - perigee_rad),
         mean_motion_offset_rad_s=3.5e-9 + within(1e-9),
         perigee_rad=_wrapped(perigee_rad),
         inclination_rad=inclination_rad,
         inclination_rate_rad_s=within(5e-10),
-        node_rad=_wrapped(node_longitude_rad + EARTH_RATE_RAD_S * _own_tow_s(toe, system) + within(0.003)),
+        node_rad=_wrapped(node_rad),
         node_rate_rad_s=precession_rad_s + within(3e-10),
         cuc_rad=within(5e-6),
         cus_rad=6e-6 + within(5e-6),
@@ -203,7 +209,9 @@ def _rounded_klobuchar(model: Klobuchar) -> Klobuchar:
 def _moved(e: Ephemeris, start: GpsTime) -> Ephemeris:
     """The same orbit and clock, from a reference time that every message can state."""
     system = _SYSTEMS[e.satellite.system]
-    toe = _reference_time(start + -60, system)
+    earliest_s, latest_s = system.valid_s
+    will_do = _own_tow_s(e.toe, system) % system.toe_step_s == 0 and earliest_s < start - e.toe < latest_s
+    toe = e.toe if will_do else _reference_time(start + -60, system)
     later_s, clock_later_s = toe - e.toe, toe - e.toc
     motion_rad_s = math.sqrt(_GRAVITY_M3_S2 / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
     weeks_s = _own_tow_s(toe, system) - _own_tow_s(e.toe, system) - later_s  # zero within one week
@@ -220,7 +228,7 @@ def _moved(e: Ephemeris, start: GpsTime) -> Ephemeris:
         mean_motion_rate_rad_s2=0.0,
         mean_anomaly_rad=_wrapped(e.mean_anomaly_rad + motion_rad_s * later_s),
         inclination_rad=e.inclination_rad + e.inclination_rate_rad_s * later_s,
-        node_rad=_wrapped(e.node_rad + e.node_rate_rad_s * later_s + EARTH_RATE_RAD_S * weeks_s),
+        node_rad=_wrapped(e.node_rad + e.node_rate_rad_s * later_s + system.earth_rate_rad_s * weeks_s),
     )
 
 

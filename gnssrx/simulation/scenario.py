@@ -25,7 +25,7 @@ Cn0 = Annotated[float, Between(0, 90)]
 class Sky:
     """The satellites' orbits and strength, and the atmosphere."""
 
-    elevation_mask_deg: Annotated[float, Between(1, 89)] = 10.0
+    elevation_mask_deg: Annotated[float, Between(1, 89)] = 8.0
     zenith_cn0_dbhz: Cn0 = 45.0
     horizon_cn0_dbhz: Cn0 = 36.0
     ionosphere: Literal["ntcm", "klobuchar", "none"] = "ntcm"

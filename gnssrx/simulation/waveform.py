@@ -20,7 +20,7 @@ from gnssrx.simulation.passband import Passband
 
 KNOT_SAMPLES = 512  # delay and phase are straight lines between knots
 _FINE_RATE_HZ = 19e6  # cubic interpolation on a grid this fine errs by about a millimetre
-_NEGLIGIBLE_POWER = 1e-3
+_NEGLIGIBLE_POWER = 1e-8  # even a thousandth, in quadrature on the same code, would turn the phase
 _CENTRING_STEPS = 100  # a carrier's place in the filter is rounded to this part of the bandwidth
 
 
