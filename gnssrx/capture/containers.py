@@ -45,6 +45,11 @@ def find_recording(path: Path, declared: SampleFormat | None, has_rate: bool) ->
     try:
         if described := sigmf.read_beside(path, declared):
             return described
+        if suffix == sigmf.DATA_SUFFIX and declared is None:
+            raise CaptureError(
+                f"The metadata of {path.name} is missing. Put {path.stem}{sigmf.META_SUFFIX} in the same "
+                "folder, or pass --format and --rate."
+            )
         described = ion.read_beside(path)
         return raw if described is None else _with_format(described, declared)
     except CaptureError as error:

@@ -76,7 +76,7 @@ def describe(
     name: str, packing: Packing, metadata: Metadata, flags: Flags, total: int | None, path: Path | None = None
 ) -> CaptureInfo:
     """The description of the part to use of a capture of `total` samples, which is None for a stream."""
-    rate_hz = _sample_rate_hz(name, metadata, flags)
+    rate_hz = _sample_rate_hz(name, metadata, flags, is_file=path is not None)
     inverted = metadata.inverted if flags.invert is None else flags.invert
     if_hz = _if_hz(name, rate_hz, packing.is_complex, inverted, metadata, flags)
     skipped = round(flags.skip_s * rate_hz)
@@ -124,12 +124,13 @@ def _later(time: datetime | None, seconds: float) -> datetime | None:
         return None
 
 
-def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags) -> float:
+def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags, is_file: bool) -> float:
     rate_hz = metadata.sample_rate_hz if flags.rate is None else flags.rate
     if rate_hz is None:
+        otherwise = ", or let `gnssrx inspect` find it" if is_file else ""
         raise CaptureError(
             f"Nothing says what the sample rate of {name} is. "
-            "Pass the rate it was recorded at, for example --rate 2.4e6."
+            f"Pass the rate it was recorded at, for example --rate 2.4e6{otherwise}."
         )
     if MIN_RATE_HZ <= rate_hz <= MAX_RATE_HZ:
         return float(rate_hz)

@@ -36,6 +36,7 @@ class _Document:
 
     path: Path
     definitions: dict[tuple[str, str], Element]
+    systems: list[Element]
 
     def error(self, element: Element, cause: str) -> CaptureError:
         return CaptureError(f"{self.path.name}, line {element.line}: <{element.tag}> {cause}")
@@ -105,7 +106,9 @@ def read_ion(meta_path: Path, data_path: Path | None = None) -> Recording:
             f"{meta_path.name} is not ION GNSS SDR metadata. Pass the file of samples instead."
         )
     defined = (element for element in reversed(root.walk()) if element.children)
-    document = _Document(meta_path, {(e.tag, e.attributes.get("id", "")): e for e in defined})
+    definitions = {(element.tag, element.attributes.get("id", "")): element for element in defined}
+    systems = [element for element in definitions.values() if element.tag == "system"]
+    document = _Document(meta_path, definitions, systems)
     choices = [(choice, _sample_path(document, choice.file)) for choice in _l1_streams(document, root)]
     if data_path is not None:
         choices = [(choice, path) for choice, path in choices if path.name == data_path.name]
@@ -192,9 +195,12 @@ def _l1_streams(document: _Document, root: Element) -> list[_Choice]:
     return sorted(choices, key=lambda choice: choice.offset_hz)
 
 
+def _system(document: _Document, lane: Element) -> Element:
+    return document.systems[0] if len(document.systems) == 1 else document.parts(lane, "system")[0]
+
+
 def _sample_rate_hz(document: _Document, lane: Element, stream: Element) -> float:
-    systems = [element for (tag, _), element in document.definitions.items() if tag == "system"]
-    system = systems[0] if len(systems) == 1 else document.parts(lane, "system")[0]
+    system = _system(document, lane)
     base_hz = document.frequency_hz(system, "freqbase")
     if base_hz <= 0:
         raise document.error(document.value(system, "freqbase"), "is not above zero. Correct it.")
@@ -213,15 +219,10 @@ def _recording(document: _Document, choice: _Choice, path: Path, notices: tuple[
         center_hz=L1_HZ - (if_hz if packed.is_complex else math.remainder(if_hz, rate_hz)),
         inverted=inverted,
         start_utc=files.parse_utc(_text(choice.file, "timestamp")),
-        description=files.plain_text(_equipment(document)),
+        description=files.plain_text(_text(_system(document, choice.lane), "equipment")),
         notices=notices,
     )
     return Recording(path, (_extent(document, choice.file, block, packed, path.stat().st_size),), metadata)
-
-
-def _equipment(document: _Document) -> str:
-    systems = (element for (tag, _), element in document.definitions.items() if tag == "system")
-    return ", ".join(sorted({_text(system, "equipment") for system in systems} - {""}))
 
 
 def _upright_if_hz(document: _Document, band: Element, inverted: bool) -> float:

@@ -71,9 +71,10 @@ class PackedFormat:
                 for index, field in enumerate(fields):
                     part[:, index] = self._gather(frames, field)
             else:
-                # All the values of one byte come from one look-up.
+                # All the values of one byte come from one look-up, and are moved as one item.
                 table = _byte_table(fields, self.bits, self.encoding, values.dtype.name)
-                part[:] = np.take(table, frames[:, byte], axis=0)
+                row = f"V{table[0].nbytes}"
+                part.view(row)[:, 0] = np.take(table.view(row)[:, 0], frames[:, byte])
             column += len(fields)
         return values.reshape(-1, 1 + self.is_complex)
 

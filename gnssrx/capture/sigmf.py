@@ -20,6 +20,7 @@ META_SUFFIX = ".sigmf-meta"
 DATA_SUFFIX = ".sigmf-data"
 INVERTED_KEY = "gnssrx:inverted"  # SigMF itself has no word for a mirrored spectrum
 MAX_CHANNELS = 64
+MAX_CAPTURES = 100_000
 MAX_ARCHIVE_MEMBERS = 1000
 MAX_JSON_ITEMS = 1_000_000
 
@@ -159,12 +160,13 @@ def _archive_members(path: Path) -> dict[PurePosixPath, Extent]:
 
 def _load_json(name: str, content: bytes) -> Any:
     text = files.decode_text(content)
-    structure = _JSON_STRING.sub("", text)
-    if sum(map(structure.count, ",[{")) > MAX_JSON_ITEMS:
+    if max(sum(map(text.count, ",[{")), text.count('"') // 4) > MAX_JSON_ITEMS:
         raise CaptureError(f"{name} has more than {MAX_JSON_ITEMS} values. Remove its annotations.")
     depth = 0
-    for bracket in re.finditer(r"[\[\]{}]", structure):
+    for bracket in re.finditer(r"[\[\]{}]", _JSON_STRING.sub("", text)):
         depth += 1 if bracket[0] in "[{" else -1
+        if depth <= 0:
+            break
         if depth > files.MAX_NESTING:
             raise CaptureError(f"{name} is nested more than {files.MAX_NESTING} deep. Flatten it.")
     try:
@@ -235,6 +237,8 @@ def _parse(name: str, content: bytes, declared: SampleFormat | None) -> _Documen
     captures = top.get("captures") or []
     if not isinstance(captures, list):
         raise top.error("captures", "a list")
+    if len(captures) > MAX_CAPTURES:
+        raise CaptureError(f"{name} has more than {MAX_CAPTURES} captures. Split the recording.")
     return _Document(
         name=name,
         sample_format=replace(sample_format, channels=channels or 1),

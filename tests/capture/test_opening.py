@@ -159,6 +159,7 @@ def test_impossible_flags_are_refused(sky, flags):
         ("gone.cu8", None, "no file"),
         (".", None, "directory"),
         ("empty.cu8", b"", "is empty"),
+        ("lone.sigmf-data", b"1234", "Put lone.sigmf-meta"),
         ("short.cf32", b"123", "no samples"),
         ("sky.cu8.gz", b"\x1f\x8b\x08 and so on", "compressed"),
         ("sky.bin", (VALUES // 9).astype("i1").tobytes(), "look like ci8.*gnssrx inspect"),

@@ -175,6 +175,7 @@ def test_a_description_cannot_control_the_terminal(tmp_path):
         (document(sample_rate=None), "--rate"),
         (document(sample_rate=1e15), "200 MS/s"),
         (document(num_channels=10**9), "core:num_channels"),
+        (b'{"global": {"core:datatype": "ci8"}, "captures": [0' + b",0" * 100_000 + b"]}", "100000 captures"),
         (document(metadata_only=True), "no samples"),
         (document([{}, {"sample_start": -1}]), r"core:sample_start in captures\[1\]"),
         (document([{"sample_start": 9}, {}]), "capture before"),
