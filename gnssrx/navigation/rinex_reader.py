@@ -1,5 +1,7 @@
 """Reads RINEX 2, 3 and 4 navigation files."""
 
+import contextlib
+import functools
 import os
 import re
 from collections.abc import Iterator
@@ -23,6 +25,7 @@ _NEVER_BLANK = frozenset((
     "af0_s", "eccentricity", "root_axis", "toe", "mean_anomaly_rad",
     "node_rad", "inclination_rad", "perigee_rad",
 ))  # fmt: skip
+_UNREAD = ("-", "epoch")
 _LARGEST_VALUE = 1e10  # "not known" is written as 0.9999e9
 _WHOLE_EXPONENT = re.compile(r"[DEde][+-]\d\d+$")
 _NOMINAL_ACCURACY_M = 2.0
@@ -193,6 +196,30 @@ def _number(text: str, line_number: int) -> float:
 
 
 def _fields(names: layout.Layout, record: list[_Line], indent: int) -> dict[str, float]:
+    """The named numbers of a record. Checking each is slow, so it is done only where one pass fails."""
+    width = indent + 4 * FIELD_WIDTH
+    if not any((len(text) - indent) % FIELD_WIDTH or len(text) > width for _, text in record):
+        joined = "".join([text.ljust(width) for _, text in record]).replace("D", "E")
+        with contextlib.suppress(ValueError):
+            values = {name: float(joined[columns]) for name, columns in _columns(names, indent)}
+            if sum(map(abs, values.values())) < _LARGEST_VALUE:
+                return values
+    return _checked_fields(names, record, indent)
+
+
+@functools.cache
+def _columns(names: layout.Layout, indent: int) -> list[tuple[str, slice]]:
+    """Where each field lies once the record's lines are padded and joined."""
+    starts = {
+        name: row * (indent + 4 * FIELD_WIDTH) + indent + index * FIELD_WIDTH
+        for row, line_names in enumerate(names)
+        for index, name in enumerate(line_names)
+        if name not in _UNREAD
+    }
+    return [(name, slice(start, start + FIELD_WIDTH)) for name, start in starts.items()]
+
+
+def _checked_fields(names: layout.Layout, record: list[_Line], indent: int) -> dict[str, float]:
     values = {}
     for line_names, (number, text) in zip(names, record, strict=True):
         used = len(text) - indent
@@ -203,7 +230,7 @@ def _fields(names: layout.Layout, record: list[_Line], indent: int) -> dict[str,
         ):
             raise _LineError(number, "the line ends in the middle of a number")
         for index, name in enumerate(line_names):
-            if name not in ("-", "epoch"):
+            if name not in _UNREAD:
                 start = indent + index * FIELD_WIDTH
                 digits = text[start : start + FIELD_WIDTH]
                 values[name] = value = _number(digits, number)

@@ -12,6 +12,7 @@ from gnssrx.navigation.rinex_text import VERSION_LABEL
 
 _GRAVITY_M3_S2 = 3.986004418e14
 _NO_ACCURACY_M = {"E": -1.0}  # the other systems write 8192 m
+_UNFIT_BITS = {"G": 0b111_111, "J": 0b111_111, "E": 1, "C": 1}
 _FULL_MESSAGES = ("LNAV", "INAV", "FNAV", "D1")
 _COMMENTS = {
     "CNV1": "RINEX 3 has no B-CNAV1 record. Those sets are refitted as D1 records for the minutes around "
@@ -75,7 +76,7 @@ def _record(ephemeris: Ephemeris) -> list[str]:
         "week": toe.week - first_week,
         "source": layout.GALILEO_FNAV_SOURCE if ephemeris.message == "FNAV" else layout.GALILEO_INAV_SOURCE,
         "accuracy": ephemeris.accuracy_m if known_accuracy else _NO_ACCURACY_M.get(system, 8192.0),
-        "health": ephemeris.health_bits,
+        "health": ephemeris.health_bits or (0 if ephemeris.healthy else _UNFIT_BITS[system]),
         "transmitted": ephemeris.transmitted - GpsTime(toe.week, lag_s),  # counted in the week of toe
         "fit": 4 if system == "G" else 0,  # hours for GPS, a flag for QZSS
     }
@@ -98,15 +99,13 @@ def _as_legacy(ephemeris: Ephemeris) -> Ephemeris:
     delays_s = ephemeris.group_delays_s
     if ephemeris.message == "CNV1":
         legacy = replace(ephemeris, message="D1", group_delays_s={"TGD1": delays_s.get("TGD_B1Cp", 0.0)})
-        unfit_bits = 1
     else:
         delay_s = delays_s.get("TGD", 0.0) - delays_s.get("ISC_L1CP", 0.0)
         issue = ephemeris.issue % 256  # readers check IODE against the low bits of IODC
         legacy = replace(
             ephemeris, message="LNAV", group_delays_s={"TGD": delay_s}, issue=issue, clock_issue=issue
         )
-        unfit_bits = 0b111_111
-    return replace(_without_rates(legacy), health_bits=0 if ephemeris.healthy else unfit_bits)
+    return replace(_without_rates(legacy), health_bits=0)  # the old bits mean other things
 
 
 def _without_rates(e: Ephemeris) -> Ephemeris:

@@ -19,6 +19,7 @@ SYSTEM_OFFSET_SIGMAS_M = {"E": 10.0, "C": 25.0, "J": 5.0}
 _SHARE_OF_BROADCAST_ACCURACY = {"G": 0.3, "J": 0.3, "E": 0.12, "C": 0.3}
 _LEAST_EPHEMERIS_M = {"INAV16": 4.0, "D1": 0.8}  # D1 lacks B1C's group delay
 _LEAST_USUAL_EPHEMERIS_M = 0.3
+_GROUP_DELAY_M = 1.5  # until the word that carries it has come
 _HOUR_OVERDUE_M = 25.0
 
 _MULTIPATH_M = 0.3
@@ -40,7 +41,9 @@ def ephemeris_sigma_m(ephemeris: Ephemeris, since_toe_s: Floats) -> Floats:
     """Orbit and clock together, growing quickly outside the span that they were fitted to."""
     least_m = _LEAST_EPHEMERIS_M.get(ephemeris.message, _LEAST_USUAL_EPHEMERIS_M)
     stated_m = ephemeris.accuracy_m * _SHARE_OF_BROADCAST_ACCURACY[ephemeris.satellite.system]
-    return np.fmax(least_m, stated_m) + _HOUR_OVERDUE_M * (overdue_s(ephemeris, since_toe_s) / 3600) ** 2
+    unknown_delay_m = 0.0 if ephemeris.group_delays_s else _GROUP_DELAY_M
+    fitted_m = np.hypot(np.fmax(least_m, stated_m), unknown_delay_m)
+    return fitted_m + _HOUR_OVERDUE_M * (overdue_s(ephemeris, since_toe_s) / 3600) ** 2
 
 
 def path_errors(elevation_rad: Floats, ionosphere_m: Floats, troposphere_m: Floats) -> PathErrors:

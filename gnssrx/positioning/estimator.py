@@ -111,7 +111,7 @@ def _within_reach(ranges: Ranges) -> Bools:
 
 
 def _cold_start(ranges: Ranges, plausible: Bools) -> Floats:
-    unknowns: Floats = np.zeros((len(plausible), OFFSETS.stop))
+    unknowns = np.zeros((len(plausible), OFFSETS.stop))
     for _ in range(_COLD_STEPS):
         lines = lines_of_sight(ranges, unknowns)
         values = ranges.range_m - lines.range_m - unknowns[:, CLOCK, None]
@@ -137,11 +137,11 @@ def _step(
     ionosphere_m = ionosphere.delay_m(ranges.week, ranges.tow_s, seen)
     errors = path_errors(seen.elevation_rad, ionosphere_m, troposphere_m)
     clocks_m = unknowns[:, CLOCK, None] + (ranges.system @ unknowns[:, OFFSETS, None])[..., 0]
-    values = ranges.range_m - (lines.range_m + clocks_m + troposphere_m + ionosphere_m)
+    misfit_m = ranges.range_m - (lines.range_m + clocks_m + troposphere_m + ionosphere_m)
     columns = position_design(lines), ranges.system, lines.range_rate_m_s[..., None]
     design, values, weights = _with_offset_priors(
         np.concatenate(columns, axis=-1)[..., : unknowns.shape[1]],
-        values,
+        misfit_m,
         plausible / (ranges.variance_m2 + errors.own_variance_m2),
         unknowns,
     )
@@ -149,7 +149,7 @@ def _step(
     kept, consistent, scale = screen_leniently(design, values, weights, slots)
     result = fit(design, values, weights * kept)
     inflation = variance_factor(design, weights, kept, result, scale)
-    weights = weights * kept
+    weights *= kept
     covariance = inflation[:, None, None] * result.covariance + doubt_covariance(design, weights, result)
     # Errors common to the whole sky barely show in the residuals, but they move the position.
     gain = result.gain[:, POSITION, :slots]
@@ -157,9 +157,8 @@ def _step(
     covariance_m2 = covariance[:, POSITION, POSITION] + shift_m @ shift_m.mT
 
     unseen_m = scale[:, None] * detectable_errors(design, weights, result)[:, :slots]
-    harmful = (
-        np.sum((gain * _SIDE_PEAK_M) ** 2, axis=1) > 9 * np.trace(covariance_m2, axis1=1, axis2=2)[:, None]
-    )
+    leverage_m = _SIDE_PEAK_M * np.linalg.norm(gain, axis=1)
+    harmful = leverage_m > 3 * np.sqrt(np.trace(covariance_m2, axis1=1, axis2=2))[:, None]
     checked = ~np.any(harmful & (1.5 * unseen_m > _SIDE_PEAK_M), axis=1)
 
     unknowns = unknowns + result.unknowns
@@ -167,9 +166,8 @@ def _step(
     settled = np.linalg.norm(result.unknowns[:, POSITION], axis=1) < _SETTLED_M
     fixed = consistent & settled & _is_credible(seen, covariance_m2)
     modelled_m = ranges.range_m - result.residuals[:, :slots]
-    return Estimates(
-        unknowns, covariance_m2, modelled_m, kept[:, :slots], consistent, fixed, checked
-    ), settled
+    estimates = Estimates(unknowns, covariance_m2, modelled_m, kept[:, :slots], consistent, fixed, checked)
+    return estimates, settled
 
 
 def _with_offset_priors(

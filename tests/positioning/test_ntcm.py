@@ -1,8 +1,14 @@
+from datetime import datetime
+
 import numpy as np
 import pymap3d
 import pytest
 
-from gnssrx.positioning.ntcm import L1_DELAY_M_PER_TECU, slant_content_tecu
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.geometry import Sky
+from gnssrx.positioning.ionosphere import Ionosphere
+from gnssrx.positioning.ntcm import slant_content_tecu
 
 HIGH = (236.831641, -0.39362878, 0.00402826613)
 MEDIUM = (121.129893, 0.351254133, 0.0134635348)
@@ -37,9 +43,11 @@ def test_gives_the_published_values(coefficients, hour, station, satellite, expe
     angles = np.radians([latitude, longitude, azimuth, elevation])
     assert slant_content_tecu(coefficients, 105, hour, *angles) == pytest.approx(expected_tecu, abs=1e-3)
 
-
-def test_one_tecu_delays_l1_by_16_cm():
-    assert pytest.approx(0.1624, abs=1e-4) == L1_DELAY_M_PER_TECU
+    time = GpsTime.from_calendar(datetime(2023, 4, 15, hour))
+    sky = Sky(*(np.full((1, 1), value) for value in (*angles[:2], height, *angles[2:])))
+    model = Ionosphere("ntcm", NavigationData(galileo_ionosphere=coefficients))
+    delay_m = model.delay_m(np.array([time.week]), np.array([time.tow_s]), sky)
+    assert delay_m.item() == pytest.approx(0.162372 * expected_tecu, abs=1e-3)
 
 
 def test_is_finite_all_round_the_pole():
