@@ -115,6 +115,8 @@ def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tup
     if not abs(channel.doppler_hz) + abs(channel.doppler_rate_hz_s) * duration_s <= _MAX_DOPPLER_HZ:
         refuse(f"The Doppler of {channel.satellite}", f"is too large. Keep it within ±{_MAX_DOPPLER_HZ:g} Hz")
     signal = channel.signal
+    if channel.satellite not in signal.satellites:
+        refuse(str(channel.satellite), f"does not send {signal.name}. Use one such as {signal.satellites[0]}")
     first_symbol = channel.start_symbol - math.ceil(channel.delay_s / signal.symbol_s) - 1
     count = math.ceil(duration_s * (1 + _MAX_DOPPLER_HZ / L1_HZ) / signal.symbol_s) + 4
     if not channel.real_message:

@@ -36,14 +36,17 @@ class _System:
     accuracy_m: float
     toe_step_s: int  # of a reference time that all of its messages can state
     valid_s: tuple[int, int]  # around that time
+    gravity_m3_s2: float = _GRAVITY_M3_S2
     earth_rate_rad_s: float = EARTH_RATE_RAD_S
 
 
 _SYSTEMS = {
     "E": _System(E1, "INAV", ("BGD_E5a", "BGD_E5b"), 3.12, 60, (0, 7200)),
-    "G": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200)),
-    "J": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200)),
-    "C": _System(B1C, "CNV1", ("TGD_B1Cp", "TGD_B2ap"), 2.0, 300, (-3600, 3600), 7.292115e-5),
+    "G": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200), 3.986005e14),
+    "J": _System(L1CA, "LNAV", ("TGD",), 2.0, 1200, (-7200, 7200), 3.986005e14),
+    "C": _System(
+        B1C, "CNV1", ("TGD_B1Cp", "TGD_B2ap"), 2.0, 300, (-3600, 3600), earth_rate_rad_s=7.292115e-5
+    ),
 }
 
 
@@ -213,7 +216,7 @@ def _moved(e: Ephemeris, start: GpsTime) -> Ephemeris:
     will_do = _own_tow_s(e.toe, system) % system.toe_step_s == 0 and earliest_s < start - e.toe < latest_s
     toe = e.toe if will_do else _reference_time(start + -60, system)
     later_s, clock_later_s = toe - e.toe, toe - e.toc
-    motion_rad_s = math.sqrt(_GRAVITY_M3_S2 / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
+    motion_rad_s = math.sqrt(system.gravity_m3_s2 / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
     weeks_s = _own_tow_s(toe, system) - _own_tow_s(e.toe, system) - later_s  # zero within one week
     return replace(
         e,

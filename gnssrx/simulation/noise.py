@@ -1,34 +1,32 @@
 """Thermal noise, as a function of the sample's number, so that any stretch can be made alone."""
 
+import math
 from functools import cache, lru_cache
 
 import numpy as np
-import scipy.fft
 from scipy.special import ndtri
 
-from gnssrx.arrays import Complexes, Floats
+from gnssrx.arrays import Floats
 from gnssrx.jit import kernel
 from gnssrx.simulation.passband import Passband
 
 _QUANTILES = 1 << 16
+_TAPS_AT_ONCE = 8
+_PIECE_SAMPLES = 2048  # made and filtered while they are in the fastest cache
 
 
-def filtered_noise(passband: Passband, deviation: float, key: int, start: int, count: int) -> Complexes:
-    """Samples from `start` of the Gaussian noise that `key` names, with that deviation in I and in Q."""
-    gain, margin = _segment_gain(passband), passband.tail_samples
-    hop = len(gain) - 2 * margin
-    segments = np.empty((-(-count // hop), len(gain)), np.complex64)
-    _fill_white(segments.view(np.float32), _quantiles(), np.uint64(key), start - margin, hop)
-    spectra = scipy.fft.fft(segments, overwrite_x=True)
-    spectra *= gain * np.float32(deviation)
-    return scipy.fft.ifft(spectra, overwrite_x=True)[:, margin:-margin].reshape(-1)[:count]
+def add_noise(out: Floats, passband: Passband, deviation: float, key: int, start: int) -> None:
+    """Add the filtered Gaussian noise that `key` names, from sample `start`, to float32 rows of I and Q."""
+    _add_filtered(out, _taps(passband) * np.float32(deviation), _quantiles(), np.uint64(key), start)
 
 
 @lru_cache(maxsize=4)
-def _segment_gain(passband: Passband) -> Complexes:
-    length = 1 << (16 * passband.tail_samples).bit_length()
-    density = passband.noise_shape(np.fft.fftfreq(length, 1 / passband.sample_rate_hz))
-    return np.sqrt(density / density.mean()).astype(np.complex64)
+def _taps(passband: Passband) -> Floats:
+    """Of unit energy, and long enough to follow the response to within a ten-thousandth."""
+    half = _TAPS_AT_ONCE // 2 * math.ceil(0.75 * passband.tail_samples / (_TAPS_AT_ONCE // 2))
+    shape = passband.noise_shape(np.fft.rfftfreq(16 * half, 1 / passband.sample_rate_hz))
+    taps = np.roll(np.fft.irfft(np.sqrt(shape)), half)[: 2 * half]
+    return (taps / np.linalg.norm(taps)).astype(np.float32)
 
 
 @cache
@@ -39,17 +37,24 @@ def _quantiles() -> Floats:
 
 
 @kernel
-def _fill_white(segments: Floats, quantiles: Floats, key: np.uint64, start: int, hop: int) -> None:
-    """Each sample takes the four 16-bit parts of one output of SplitMix64, which can start anywhere."""
+def _add_filtered(out: Floats, taps: Floats, quantiles: Floats, key: np.uint64, start: int) -> None:
     word = np.uint64
     gamma, part = word(0x9E3779B97F4A7C15), word(_QUANTILES - 1)
-    for segment in range(len(segments)):
-        values = segments[segment]
-        state = key + word(start + segment * hop) * gamma
-        for n in range(len(values) // 2):
-            z = state + word(n) * gamma
+    white = np.empty((2, _PIECE_SAMPLES + len(taps)), np.float32)
+    for first in range(0, out.shape[1], _PIECE_SAMPLES):
+        # A white sample takes the four 16-bit parts of one output of SplitMix64, which can start anywhere.
+        for n in range(white.shape[1]):
+            z = key + word(start + first + n) * gamma
             z = (z ^ (z >> word(30))) * word(0xBF58476D1CE4E5B9)
             z = (z ^ (z >> word(27))) * word(0x94D049BB133111EB)
             z ^= z >> word(31)
-            values[2 * n] = quantiles[z & part] + quantiles[(z >> word(16)) & part]
-            values[2 * n + 1] = quantiles[(z >> word(32)) & part] + quantiles[z >> word(48)]
+            white[0, n] = quantiles[z & part] + quantiles[(z >> word(16)) & part]
+            white[1, n] = quantiles[(z >> word(32)) & part] + quantiles[z >> word(48)]
+        for row in range(2):
+            piece = out[row, first : first + _PIECE_SAMPLES]
+            for tap in range(0, len(taps), _TAPS_AT_ONCE):
+                a, b, c, d, e, f, g, h = taps[tap : tap + _TAPS_AT_ONCE]
+                x = white[row, tap:]
+                for n in range(len(piece)):
+                    early = a * x[n] + b * x[n + 1] + c * x[n + 2] + d * x[n + 3]
+                    piece[n] += early + e * x[n + 4] + f * x[n + 5] + g * x[n + 6] + h * x[n + 7]

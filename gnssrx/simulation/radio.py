@@ -12,7 +12,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.constants import L1_HZ
-from gnssrx.simulation.noise import filtered_noise
+from gnssrx.simulation.noise import add_noise
 from gnssrx.simulation.passband import Passband
 from gnssrx.simulation.scenario import FrontEnd, Oscillator
 from gnssrx.simulation.seeds import random_stream
@@ -125,16 +125,14 @@ class Radio:
         sampled_s, lead_s = (values[: knots + 1] for values in self.clock(block))
         tuner_cycles = (front_end.if_hz + front_end.tuner_offset_hz) * sampled_s - L1_HZ * lead_s
 
-        signals = np.zeros((2, knots * KNOT_SAMPLES), np.float32)
+        parts = np.zeros((2, knots * KNOT_SAMPLES), np.float32)
         for arrival in antenna(sampled_s - lead_s):
             amplitude = np.sqrt(arrival.cn0_hz * self.noise_density)
-            add_waveform(signals, arrival.waveform, arrival.sent_s, arrival.cycles + tuner_cycles, amplitude)
+            add_waveform(parts, arrival.waveform, arrival.sent_s, arrival.cycles + tuner_cycles, amplitude)
         if front_end.noise:
-            samples = filtered_noise(self.passband, front_end.noise_counts, self._noise_key, start, count)
-        else:
-            samples = np.zeros(count, np.complex64)
-        samples.real += signals[0, :count]
-        samples.imag += signals[1, :count]
+            add_noise(parts, self.passband, front_end.noise_counts, self._noise_key, start)
+        samples = np.empty(count, np.complex64)
+        samples.real, samples.imag = parts[:, :count]
         _add_faults(samples, front_end, sampled_s[:-1])
         lost = [
             slice(max(a - start, 0), b - start) for a, b in self.dropped if a < start + count and b > start
