@@ -20,6 +20,7 @@ __all__ = ["LoopPhase", "UnknownSymbols", "loop_gains", "smooth_phase"]
 # By order: the noise bandwidth over the natural frequency, and the Butterworth coefficients.
 _BUTTERWORTH = {1: (1 / 4, (1.0,)), 2: (3 / 32**0.5, (2**0.5, 1.0)), 3: (5 / 6, (2.0, 2.0, 1.0))}
 _WIDEST_LOOP = 0.25
+_NEGLIGIBLE_LOG_ODDS = -14.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,17 @@ class UnknownSymbols:
     noise_variance: float  # of a complex sample
     log_priors: Floats | None = None  # (samples, points), from a decoder; None for equally likely points
     ambiguity_rad: float = 2 * math.pi  # the least rotation that maps the constellation onto itself
+
+    def metric_offsets(self, count: int) -> Floats:
+        """The part of each point's log-probability that does not depend on the sample: 1 or `count` rows."""
+        if not 0 < self.noise_variance < math.inf:
+            raise UsageError(f"The noise variance is {self.noise_variance}. Give a positive number.")
+        priors = self.log_priors
+        if priors is None:
+            priors = np.zeros((1, len(self.points)))
+        elif priors.shape != (count, len(self.points)):
+            raise UsageError(f"The priors have shape {priors.shape}. Give {(count, len(self.points))}.")
+        return np.ascontiguousarray(priors - np.abs(self.points) ** 2 / self.noise_variance, dtype=float)
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,7 +108,7 @@ def smooth_phase(
     schedule[-1, : len(gains)] = gains
     symbols = symbols or UnknownSymbols(np.ones(1, complex), 1.0)
     points = np.ascontiguousarray(symbols.points, dtype=np.complex128)
-    offsets = _metric_offsets(symbols, len(samples))
+    offsets = symbols.metric_offsets(len(samples))
 
     state = np.array([start_rad, drift_rad, 0.0])
     tracks = np.empty((3, len(samples), 2))
@@ -111,16 +123,26 @@ def smooth_phase(
     return LoopPhase(tracks[0, :, 0], forward[:, 0] + gap / 2, (forward[:, 1] + backward[:, 1]) / 2)
 
 
-def _metric_offsets(symbols: UnknownSymbols, count: int) -> Floats:
-    """The part of each point's log-probability that does not depend on the sample."""
-    if not 0 < symbols.noise_variance < math.inf:
-        raise UsageError(f"The noise variance is {symbols.noise_variance}. Give a positive number.")
-    priors = symbols.log_priors
-    if priors is None:
-        priors = np.zeros((1, len(symbols.points)))
-    elif priors.shape != (count, len(symbols.points)):
-        raise UsageError(f"The priors have shape {priors.shape}. Give {(count, len(symbols.points))}.")
-    return np.ascontiguousarray(priors - np.abs(symbols.points) ** 2 / symbols.noise_variance, dtype=float)
+@kernel
+def soft_symbol(sample: complex, points: Complexes, offsets: Floats, scale: float, hard: bool) -> complex:
+    """E[s | sample], or the likeliest s. `offsets` is a row of `metric_offsets`; `scale` is 2 / N."""
+    if len(points) == 1:
+        return points[0]
+    best, likeliest = -math.inf, 0
+    for i in range(len(points)):
+        metric = offsets[i] + scale * (sample * points[i].conjugate()).real
+        if metric > best:
+            best, likeliest = metric, i
+    if hard:
+        return points[likeliest]
+    mean, total = 0j, 0.0
+    for i in range(len(points)):
+        behind = offsets[i] + scale * (sample * points[i].conjugate()).real - best
+        if behind > _NEGLIGIBLE_LOG_ODDS:
+            weight = math.exp(behind)
+            mean += weight * points[i]
+            total += weight
+    return mean * (1 / total)
 
 
 @kernel
@@ -135,28 +157,13 @@ def _run_loop(
     track: Floats,
 ) -> None:
     phase, drift, rate = state[0], state[1], state[2]
-    metrics = np.empty(len(points))
     for step in range(len(samples)):
         k = step if direction > 0 else len(samples) - 1 - step
         if step:
             phase += direction * drift + rate / 2
             drift += direction * rate
         turned = samples[k] * complex(math.cos(phase), -math.sin(phase))
-        mean = points[0]
-        if len(points) > 1:
-            best = -math.inf
-            for i in range(len(points)):
-                metrics[i] = (
-                    offsets[min(k, len(offsets) - 1), i] + scale * (turned * points[i].conjugate()).real
-                )
-                best = max(best, metrics[i])
-            mean, total = 0j, 0.0
-            for i in range(len(points)):
-                if metrics[i] > best - 20:
-                    weight = math.exp(metrics[i] - best)
-                    mean += weight * points[i]
-                    total += weight
-            mean *= 1 / total
+        mean = soft_symbol(turned, points, offsets[min(k, len(offsets) - 1)], scale, False)
         error = (turned * mean.conjugate()).imag
         row = min(step, len(schedule) - 1)
         phase += schedule[row, 0] * error

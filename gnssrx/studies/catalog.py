@@ -1,0 +1,89 @@
+"""The studies by name, and the one call that runs any of them."""
+
+import importlib
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gnssrx.arrays import Table
+from gnssrx.errors import ResultsError, UsageError
+
+
+@dataclass(frozen=True, slots=True)
+class Study:
+    summary: str
+    trials: int  # for each point, by default
+
+
+STUDIES = {
+    "oversampled-ekf": Study("EKF carrier and EM delay on an oversampled BOC signal (Vilà-Valls 2012)", 1000),
+    "smoothing-pll": Study("Forward-backward phase loops for coded QAM (Yang and Geller)", 100),
+    "delay-smoothing": Study("Forward-backward estimate of a Brownian delay (Nasr 2018)", 200),
+    "timing-detectors": Study("Timing detectors on soft symbols (Nasr 2016)", 400),
+    "turbo-timing": Study("Maximum-likelihood delay inside the turbo loop (Bellili 2017)", 300),
+}
+
+
+def run_study(
+    name: str,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    trials: int | None = None,
+    seed: int = 0,
+    estimators: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
+    threads: int | None = None,
+    scheduler: str | None = None,
+    progress: Callable[[str, float], None] | None = None,
+) -> dict[str, Table]:
+    """Repeat a paper's experiments. Returns each figure's points by its name, such as "figure-4".
+
+    With `output`, that folder gets a CSV and a PNG for each figure. `estimators` are your own, by name: each
+    is given the study's block and returns its estimate, or NaN to give up. The numbers depend on `trials` and
+    `seed`, but not on `threads` or on a Dask `scheduler`. `progress` is told the activity and the share done.
+    """
+    from gnssrx.parallel import open_executor
+    from gnssrx.studies import charts
+    from gnssrx.studies._experiments.runner import Runner
+
+    if name not in STUDIES:
+        raise UsageError(f"There is no study {name!r}. Choose from {', '.join(STUDIES)}.")
+    estimators = {} if estimators is None else estimators
+    if not isinstance(estimators, Mapping) or not all(map(callable, estimators.values())):
+        raise UsageError("Give estimators as functions by name, as in estimators={'mine': my_function}.")
+    folder = None if output is None else _writable_folder(Path(output))
+    experiment = importlib.import_module(f"gnssrx.studies._experiments.{name.replace('-', '_')}")
+
+    tables = {}
+    with open_executor(threads, scheduler) as executor:
+        count = STUDIES[name].trials if trials is None else trials
+        runner = Runner(
+            count, seed, executor, {str(key): value for key, value in estimators.items()}, progress
+        )
+        for chart in experiment.charts(runner):
+            tables[chart.name] = charts.as_table(chart)
+            if folder is not None:
+                _write(folder / f"{chart.name}.csv", charts.as_csv(tables[chart.name]))
+                _write(folder / f"{chart.name}.png", charts.as_png(chart))
+    return tables
+
+
+def _writable_folder(folder: Path) -> Path:
+    """Find out now, not after minutes of trials."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ResultsError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
+    return folder
+
+
+def _write(path: Path, content: bytes) -> None:
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise ResultsError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None

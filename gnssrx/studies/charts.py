@@ -1,0 +1,155 @@
+"""A study's figure or table as data, and its two files: a CSV and a PNG."""
+
+import csv
+import io
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
+from numpy.typing import ArrayLike
+
+from gnssrx.arrays import Array, Table
+from gnssrx.plots import style
+
+Kind = Literal["simulated", "bound", "theory", "paper", "track"]  # a track comes from a single trial
+
+_LINES = ("-", "--", ":", "-.")
+_MOST_MARKERS = 16
+
+
+@dataclass(frozen=True, slots=True)
+class Axis:
+    column: str
+    quantity: str
+    unit: str
+    log: bool = False
+
+
+@dataclass(frozen=True, slots=True)
+class Curve:
+    """Curves of one `family` share a colour; `variant` picks the dashes, or a filled or open marker."""
+
+    label: str
+    kind: Kind
+    x: ArrayLike  # numbers, or the names of a table's rows
+    y: ArrayLike
+    family: str
+    variant: int = 0
+    low: ArrayLike = math.nan  # the 95% confidence interval
+    high: ArrayLike = math.nan
+    trials: int = 0
+    lost: ArrayLike = 0
+
+    def reciprocal(self) -> "Curve":
+        y, low, high = (1 / np.asarray(values) for values in (self.y, self.high, self.low))
+        return replace(self, y=y, low=low, high=high)
+
+
+@dataclass(frozen=True, slots=True)
+class Chart:
+    name: str  # of its files
+    title: str
+    x: Axis
+    y: Axis
+    panels: dict[str, list[Curve]]
+
+
+def as_table(chart: Chart) -> Table:
+    """One row for each point."""
+    names = "panel", "curve", "kind", chart.x.column, chart.y.column, "low", "high", "trials", "lost"
+    blocks = [
+        np.broadcast_arrays(panel, c.label, c.kind, c.x, c.y, c.low, c.high, c.trials, c.lost)
+        for panel, curves in chart.panels.items()
+        for c in curves
+    ]
+    return {name: np.concatenate(parts) for name, parts in zip(names, zip(*blocks, strict=True), strict=True)}
+
+
+def as_csv(table: Table) -> bytes:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table)
+    writer.writerows(zip(*(map(_cell, column.tolist()) for column in table.values()), strict=True))
+    return text.getvalue().encode()
+
+
+def as_png(chart: Chart) -> bytes:
+    count = len(chart.panels)
+    columns = 2 if count == 4 else min(count, 3)
+    rows = math.ceil(count / columns)
+    families = list(dict.fromkeys(curve.family for curves in chart.panels.values() for curve in curves))
+    size_in = max(4.0 * columns, 6.0) + 2.4, 3.7 * rows + 0.7
+    with style.styled_figure(rows, columns, size_in=size_in) as (figure, all_axes):
+        legend = {}
+        for axes, (title, curves) in zip(all_axes, chart.panels.items(), strict=False):
+            axes.set(title=title, xlabel=_label(chart.x), ylabel=_label(chart.y))
+            for curve in curves:
+                legend[style.literal(curve.label)] = _draw(
+                    axes, curve, families.index(curve.family), chart.y.log
+                )
+            _scale(axes, chart)
+        figure.suptitle(chart.title, x=0.01, horizontalalignment="left")
+        figure.legend(legend.values(), legend.keys(), loc="outside right center")
+    return style.to_png(figure)
+
+
+def _cell(value: float | str) -> str:
+    if isinstance(value, str):
+        # A spreadsheet would run a user's label as a formula.
+        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+    if isinstance(value, int):
+        return str(value)
+    return f"{value:.6g}" if math.isfinite(value) else ""
+
+
+def _label(axis: Axis) -> str:
+    return style.axis_label(axis.quantity, axis.unit)
+
+
+def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
+    x, y, low, high = np.broadcast_arrays(curve.x, curve.y, curve.low, curve.high)
+    colour = style.COLOURS[family % len(style.COLOURS)]
+    if log:
+        y = np.where(y > 0, y, np.nan)
+    is_table = x.dtype.kind == "U"
+    if is_table:
+        axes.set_xticks(range(len(x)), x, rotation=25, horizontalalignment="right", rotation_mode="anchor")
+        x = np.arange(len(x), dtype=float)
+    if curve.kind == "simulated":
+        if is_table:
+            x += 0.13 * math.ceil(family / 2) * (-1) ** (family + 1)  # side by side, around the first
+        else:
+            axes.plot(x, y, color=colour, linewidth=0.7, alpha=0.45)
+        shown = slice(None, None, math.ceil(len(x) / _MOST_MARKERS))
+        axes.vlines(x[shown], low[shown], high[shown], color=colour, linewidth=0.8)
+        marker = style.MARKERS[(family + 3 * (curve.variant // 2)) % len(style.MARKERS)]
+        filling = "none" if curve.variant % 2 else colour
+        # Later families are smaller, so that equal values do not hide each other.
+        return axes.plot(
+            x[shown], y[shown], marker, color=colour, mfc=filling, ms=max(7.5 - 1.5 * family, 4.5)
+        )[0]
+    if curve.kind == "paper":
+        return axes.plot(x, y, "x", color=style.BLACK, markersize=7, markeredgewidth=1.5)[0]
+    if is_table:
+        return axes.hlines(y, x - 0.4, x + 0.4, color=style.GREY)
+    width = 0.8 if curve.kind == "track" else None
+    return axes.plot(x, y, _LINES[curve.variant % len(_LINES)], color=colour, linewidth=width)[0]
+
+
+def _scale(axes: Axes, chart: Chart) -> None:
+    """The same for every panel, so that they can be compared."""
+    curves = [curve for panel in chart.panels.values() for curve in panel]
+    if chart.x.log:
+        axes.set_xscale("log")
+    values: Array = np.concatenate([np.ravel(curve.y) for curve in curves])
+    positive = values[np.isfinite(values) & (values > 0)]
+    if chart.y.log and len(positive):
+        # From the values alone: a rare failure makes an interval far wider than the picture needs to be.
+        axes.set(ylim=(positive.min() / 1.4, positive.max() * 1.4), yscale="log")
+        if positive.max() < 100 * positive.min():
+            axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axes.yaxis.set_major_formatter("{x:g}" if positive.min() > 1e-3 else "{x:.0e}")
+            axes.yaxis.set_minor_formatter("")
