@@ -15,6 +15,14 @@ class CaptureError(GnssrxError):
     """A capture or its metadata cannot be used."""
 
 
+class UnknownFormatError(CaptureError):
+    """Nothing says how a capture's samples are stored."""
+
+
+class UnknownRateError(CaptureError):
+    """Nothing says what a capture's sample rate is."""
+
+
 class NavigationFileError(GnssrxError):
     """A RINEX navigation file cannot be used."""
 

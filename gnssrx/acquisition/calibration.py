@@ -8,6 +8,8 @@ import numpy as np
 
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector
+from gnssrx.acquisition.strategy import dwell_for
+from gnssrx.arrays import Floats
 from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S, WAVELENGTH_M
 
 TUNER_SIGMA_HZ = 400.0  # RTL-SDR drivers leave up to 640 Hz
@@ -47,8 +49,7 @@ def _rates(detector: Detector, first: Detection, baseline_s: float) -> tuple[flo
     """The carrier's Doppler, the Doppler that the code's rate implies, and the sigma of their difference."""
     signal = first.signal
     target = Target(first.satellite, signal, first.doppler_hz - 60, first.doppler_hz + 60)
-    dwell_s = min(max(0.008, 80 / 10 ** (first.cn0_dbhz / 10)), 0.128)
-    for later in detector.find([target], first.code_start_s + baseline_s, dwell_s):
+    for later in detector.find([target], first.code_start_s + baseline_s, dwell_for(first.cn0_dbhz)):
         elapsed_s = later.code_start_s - first.code_start_s
         periods = round(elapsed_s / signal.code_period_s)
         code_hz = (periods * signal.code_period_s / elapsed_s - 1) * L1_HZ
@@ -58,7 +59,7 @@ def _rates(detector: Detector, first: Detection, baseline_s: float) -> tuple[flo
     return None
 
 
-def _fit(offsets_hz: np.ndarray, sigma_hz: np.ndarray) -> tuple[float, float, float]:
+def _fit(offsets_hz: Floats, sigma_hz: Floats) -> tuple[float, float, float]:
     """One offset for all: minus twice its log-probability, its value and its sigma."""
     weights = sigma_hz**-2.0
     mean_hz, variance_hz2 = float(np.average(offsets_hz, weights=weights)), 1 / float(weights.sum())

@@ -16,6 +16,7 @@ class Detection:
     code_start_s: float  # a time in the capture at which a primary code period starts
     cn0_dbhz: float
     delay_sigma_m: float = 0.0
+    delay_bound_m: float = 0.0
     certain_cn0_hz: float = math.inf  # the part of the C/N0 that noise cannot explain
 
 

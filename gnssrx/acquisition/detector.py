@@ -36,6 +36,7 @@ class Detector:
     baseband: Baseband
     threads: Executor
     tuner_offset_hz: float = 0.0
+    false_alarm_rate: float = FALSE_ALARM_RATE
 
     def find(self, targets: Iterable[Target], start_s: float, dwell_s: float) -> list[Detection]:
         """Search `dwell_s` of the capture, to the nearest whole code period."""
@@ -93,7 +94,7 @@ class Detector:
                 tuner_offset_hz=self.tuner_offset_hz,
             )
             excess = refined.power - threshold(
-                refined.terms, peak.cells * _REFINEMENT_FREEDOM, FALSE_ALARM_RATE
+                refined.terms, peak.cells * _REFINEMENT_FREEDOM, self.false_alarm_rate
             )
             if excess > 0:
                 return replace(refined.detection, certain_cn0_hz=excess / refined.duration_s)

@@ -4,6 +4,7 @@ import math
 import threading
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pyfftw
@@ -60,7 +61,7 @@ class Peak:
 
 def _transform(shape: tuple[int, int], direction: str) -> "pyfftw.FFTW":
     """This thread's plan. Plans are estimated, not measured, so that every run computes the same bits."""
-    plans = _plans.__dict__
+    plans: dict[Any, pyfftw.FFTW] = _plans.__dict__
     if (shape, direction) not in plans:
         if len(plans) > 8:
             plans.clear()

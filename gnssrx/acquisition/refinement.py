@@ -7,6 +7,7 @@ import numpy as np
 
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Complexes, Floats
+from gnssrx.bounds.information import delay_information
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import CHIP_M, SPEED_OF_LIGHT_M_S
 from gnssrx.signals import Satellite
@@ -55,7 +56,6 @@ def refine(
     from_s: float,
     duration_s: float,
     tuner_offset_hz: float,
-    doppler_reach_hz: float | None = None,
 ) -> Refined:
     """Correlate code-aligned blocks around a rough Doppler and delay. Part periods at the ends count too."""
     signal, rate_hz = response.signal, baseband.rate_hz
@@ -85,7 +85,7 @@ def refine(
 
     pieces = correlate(np.zeros(1), _PIECES)[:, :, 0, :, PROMPT] * weights
     time_s = signal.code_period_s * (np.flatnonzero(used)[:, None] + np.arange(_PIECES) / _PIECES)
-    reach_hz = doppler_reach_hz or 0.75 / signal.code_period_s
+    reach_hz = 0.75 / signal.code_period_s
     doppler_hz += _best_offset_hz(pieces, time_s, signal.code_period_s, reach_hz)
 
     # The search may have caught a side peak, so all delays within a chip compete.
@@ -110,7 +110,8 @@ def refine(
     snr = max(float(powers.sum()) - powers.size, 1e-3)
     cn0_hz = snr / (filled[used].sum() * signal.code_period_s)
     start_s = (first + (start + late_m / replica.sample_m) % period) / rate_hz
-    rms_bandwidth_per_m = 2 * math.pi * float(response.share @ response.rms_bandwidth_hz) / SPEED_OF_LIGHT_M_S
-    sigma_m = math.sqrt((1 + powers.size / snr) / (2 * snr)) / rms_bandwidth_per_m
-    detection = Detection(satellite, signal, doppler_hz, start_s, 10 * math.log10(cn0_hz), sigma_m)
+    information_per_s2 = delay_information(snr * response.share, response.rms_bandwidth_hz).sum()
+    bound_m = SPEED_OF_LIGHT_M_S / math.sqrt(information_per_s2)
+    sigma_m = bound_m * math.sqrt(1 + powers.size / snr)  # the loss from not knowing phases and signs
+    detection = Detection(satellite, signal, doppler_hz, start_s, 10 * math.log10(cn0_hz), sigma_m, bound_m)
     return Refined(detection, float(powers.sum()), powers.size, samples.shape[1] / rate_hz)

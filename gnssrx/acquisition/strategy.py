@@ -37,13 +37,15 @@ def _scouting_plan(signals: Sequence[Signal], thorough: bool) -> Iterator[tuple[
     wanted = [signal for signal in _by_cost(signals) if signal is not scout]
     near_hz, far_hz = TCXO_HZ + _ORBIT_HZ, CRYSTAL_HZ + _ORBIT_HZ
     yield scout, QUICK_S, 0, near_hz
-    yield from ((signal, QUICK_S, 0, near_hz) for signal in wanted[:1])
+    yield from ((signal, QUICK_S, 0, _BAND_HZ / 2) for signal in wanted[:1])
     if thorough:
         yield scout, MEDIUM_S, 0, near_hz
+        yield from ((signal, QUICK_S, _BAND_HZ / 2, near_hz) for signal in wanted[:1])
         yield scout, QUICK_S, near_hz, far_hz
-        yield scout, DEEP_S, 0, near_hz / 3
-        yield from ((signal, QUICK_S, 0, near_hz / 3) for signal in wanted[1:])
-        yield from ((signal, MEDIUM_S, 0, near_hz / 3) for signal in wanted[:1])
+        yield scout, DEEP_S, 0, _BAND_HZ / 2
+        yield from ((signal, QUICK_S, 0, _BAND_HZ / 2) for signal in wanted[1:])
+        yield from ((signal, MEDIUM_S, 0, _BAND_HZ / 2) for signal in wanted[:1])
+        # Half the dwell makes this search bearable, and it needs to find only the strongest satellite.
         yield from ((signal, QUICK_S / 2, near_hz, far_hz) for signal in wanted[:1])
 
 
@@ -64,6 +66,16 @@ def scout(
     return []
 
 
+def probe(detector: Detector, signal: Signal, start_s: float, clock_hz: float) -> bool:
+    """Whether a quick search shows any satellite, with the oscillator up to that far off."""
+    reach_hz = clock_hz + _ORBIT_HZ
+    return bool(
+        detector.find(
+            [Target(s, signal, -reach_hz, reach_hz) for s in signal.satellites], start_s, QUICK_S / 2
+        )
+    )
+
+
 def missing_targets(signal: Signal, known: Sequence[Detection], margin_hz: float = 0.0) -> list[Target]:
     """The satellites not yet found, each over the Dopplers that those already found leave possible."""
     reach_hz = [d.signal.max_doppler_hz(d.satellite) for d in known]
@@ -81,32 +93,42 @@ def missing_targets(signal: Signal, known: Sequence[Detection], margin_hz: float
     ]
 
 
+def searched_blind(signals: Sequence[Signal]) -> list[Signal]:
+    """Of signals that the same satellites send, only the cheapest: the others are found as its companions."""
+    return _by_cost(list({signal.satellites: signal for signal in _by_cost(signals)[::-1]}.values()))
+
+
+def dwell_for(cn0_dbhz: float) -> float:
+    """Long enough to find again a signal of about that strength."""
+    return min(max(80 / 10 ** (cn0_dbhz / 10), QUICK_S), 2 * DEEP_S)
+
+
 def search_sky(
     detector: Detector,
     signals: Sequence[Signal],
-    scouted: Sequence[Detection],
+    known: Sequence[Detection],
     start_s: float,
     progress: Progress,
+    settled: Sequence[Signal] = (),
 ) -> list[Detection]:
-    """All satellites of the wanted signals, given a few of any signal. Strongest first."""
-    known = list(scouted)
-    for dwell_s in (QUICK_S, MEDIUM_S, DEEP_S):
-        in_hand = {d.satellite for d in known if d.signal in signals}
-        needed = round(dwell_s / 2 * detector.baseband.rate_hz)
-        too_short = detector.baseband.available(round(start_s * detector.baseband.rate_hz), needed) < needed
-        if dwell_s > QUICK_S and too_short:
-            break
-        searched: set[tuple[object, ...]] = set()
-        for signal in _by_cost(signals):
-            if len(in_hand) >= _ENOUGH_SATELLITES.get(dwell_s, math.inf):
-                break
-            progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
-            # Where a cheaper signal of the same satellites has been searched, companions finish the job.
-            if signal.satellites not in searched:
+    """All satellites of the wanted signals, strongest first, given a few of any signal.
+
+    Signals that are `settled` have been searched already, and get only their companions.
+    """
+    known = list(known)
+    rate_hz = detector.baseband.rate_hz
+    length_s = detector.baseband.available(round(start_s * rate_hz), round(DEEP_S * rate_hz)) / rate_hz
+    for dwell_s in (QUICK_S, *(dwell_s for dwell_s in (MEDIUM_S, DEEP_S) if length_s > dwell_s / 2)):
+        for signal in searched_blind(signals):
+            in_hand = {d.satellite for d in known if d.signal in signals}
+            if signal not in settled and len(in_hand) < _ENOUGH_SATELLITES.get(dwell_s, math.inf):
+                progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
                 found = detector.find(missing_targets(signal, known), start_s, dwell_s)
                 known += without_cross_correlations(found, known)
-                searched.add(signal.satellites)
-            in_hand = {d.satellite for d in known if d.signal in signals}
+        if dwell_s == QUICK_S:
+            known += companions(detector, signals, known, start_s)
+            with_companions = len(known)
+    if len(known) > with_companions:
         known += companions(detector, signals, known, start_s)
     return sorted((d for d in known if d.signal in signals), key=lambda d: -d.cn0_dbhz)
 

@@ -32,6 +32,6 @@ def phase_information(snr: Floats) -> Floats:
     return 2 * snr
 
 
-def delay_information(snr: Floats, rms_bandwidth_hz: float) -> Floats:
+def delay_information(snr: Floats, rms_bandwidth_hz: Floats | float) -> Floats:
     """Information on the delay in 1/s², from known symbols with a total Es/N0 of `snr`."""
     return 2 * snr * (2 * math.pi * rms_bandwidth_hz) ** 2

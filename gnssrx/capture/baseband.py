@@ -39,7 +39,8 @@ class Baseband:
         self._input_rate_hz = info.sample_rate_hz
         self._if_hz = -info.if_hz if info.inverted and info.is_complex else info.if_hz
         nyquist_hz = info.sample_rate_hz / 2
-        if info.is_complex or abs(self._if_hz) < _MIN_REAL_IF_HZ:
+        self.is_folded = not info.is_complex and abs(self._if_hz) < _MIN_REAL_IF_HZ  # Dopplers have no sign
+        if info.is_complex or self.is_folded:
             self._reach_hz = nyquist_hz + self._if_hz, nyquist_hz - self._if_hz
             self._cutoff_hz = nyquist_hz
         else:

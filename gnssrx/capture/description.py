@@ -8,7 +8,7 @@ from pathlib import Path
 from gnssrx.capture.sample_formats import Packing
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.constants import L1_HZ
-from gnssrx.errors import CaptureError, Notice, UsageError
+from gnssrx.errors import CaptureError, Notice, UnknownRateError, UsageError
 
 MIN_RATE_HZ = 2e6
 MAX_RATE_HZ = 200e6
@@ -128,7 +128,7 @@ def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags, is_file: bool) 
     rate_hz = metadata.sample_rate_hz if flags.rate is None else flags.rate
     if rate_hz is None:
         otherwise = ", or let `gnssrx inspect` find it" if is_file else ""
-        raise CaptureError(
+        raise UnknownRateError(
             f"Nothing says what the sample rate of {name} is. "
             f"Pass the rate it was recorded at, for example --rate 2.4e6{otherwise}."
         )

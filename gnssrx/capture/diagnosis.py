@@ -16,6 +16,7 @@ __all__ = [
     "level_notices",
     "levels_of",
     "measure_levels",
+    "other_format",
     "spread_values",
     "value_notices",
 ]
@@ -36,8 +37,8 @@ def format_notice(source: Source) -> Notice | None:
     return format_notice_of(spread_values(source), source.info)
 
 
-def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
-    """The same for values as `Source.read` gives them, such as the first block of a stream."""
+def other_format(values: Array, info: CaptureInfo) -> SampleFormat | None:
+    """The format that these values point to, if it is clearly not the declared one."""
     declared = find_format(info.sample_format)
     # Only values that were not converted on reading still show the bytes of the file.
     if declared != SampleFormat(info.is_complex, values.dtype.kind, 8 * values.itemsize):
@@ -45,7 +46,13 @@ def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
     kept = _MAX_BYTES // declared.frame_bytes
     first = max(0, len(values) - kept) // _ALIGNMENT_SAMPLES * _ALIGNMENT_SAMPLES
     likely = likely_format(values[first:].tobytes(), declared)
-    if likely is None or likely == declared:
+    return None if likely == declared else likely
+
+
+def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
+    """The same for values as `Source.read` gives them, such as the first block of a stream."""
+    declared, likely = find_format(info.sample_format), other_format(values, info)
+    if declared is None or likely is None:
         return None
     return Notice(
         "format",

@@ -12,7 +12,7 @@ import numpy as np
 
 from gnssrx.arrays import Array
 from gnssrx.capture.sample_formats import USUAL_FORMATS, SampleFormat
-from gnssrx.errors import CaptureError
+from gnssrx.errors import CaptureError, UnknownFormatError
 
 _STRETCHES = 16
 _STRETCH_BYTES = 1 << 15
@@ -69,7 +69,7 @@ def unknown_format_error(name: str, guess: str | None, inspect_argument: str | N
         fix = f"Its values look like {guess}: pass --format {guess}"
     if inspect_argument:
         fix += f", or let `gnssrx inspect {inspect_argument}` work out the format and the rate"
-    return CaptureError(f"Nothing says what the sample format of {name} is. {fix}.")
+    return UnknownFormatError(f"Nothing says what the sample format of {name} is. {fix}.")
 
 
 def _float_type(stored: Array) -> str | None:

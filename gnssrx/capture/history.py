@@ -31,6 +31,7 @@ class History:
             return start, self.source.read(start, max(stop - start, 0))
         with self._lock:
             self._receive(stop)
+            stop = stop if self.end is None else min(stop, self.end)
             start = max(start, self.earliest)
             return start, np.concatenate(
                 [values[max(start - first, 0) : max(stop - first, 0)] for first, values in self._chunks]
@@ -39,7 +40,7 @@ class History:
     def _receive(self, stop: int) -> None:
         rate_hz = self.source.info.sample_rate_hz
         chunk = int(rate_hz / 20)
-        while not self._chunks or (self._received < stop and self._received != self.end):
+        while not self._chunks or self._received < (stop if self.end is None else min(stop, self.end)):
             values = self.source.read(self._received, chunk)
             self._chunks.append((self._received, values))
             self._received += len(values)

@@ -15,7 +15,7 @@ class CaptureInfo:
     name: str  # for people: the file's name, "standard input", "array"
     sample_format: str  # SigMF's name, without "_le"; packed formats have names of their own
     sample_rate_hz: float
-    if_hz: float  # where 1575.42 MHz lies, once a mirrored spectrum has been put right
+    if_hz: float  # where 1575.42 MHz lies; for complex samples, once a mirrored spectrum has been put right
     is_complex: bool
     inverted: bool  # the spectrum is mirrored; `Source.read` does not put that right
     sample_count: int | None  # of the part to use; None for a stream of unknown length

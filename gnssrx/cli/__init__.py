@@ -1,21 +1,28 @@
 """The `gnssrx` command. Each subcommand is the `command` of the module that bears its name."""
 
 import importlib
+import os
 from typing import Any
 
 import click
 
+from gnssrx.cli.printing import plain
 from gnssrx.errors import GnssrxError
 
 EXIT_NO_SATELLITE = 1
 EXIT_UNUSABLE = 2
+EXIT_INTERRUPTED = 130
 
 # Listed here so that `gnssrx --help` imports none of them.
 _COMMANDS = {
     "demo": "Simulate an RTL-SDR recording, process it, and print error beside bound.",
     "run": "Turn a capture into pseudoranges, positions and their bounds.",
     "acquire": "List the satellites in a capture.",
+    "inspect": "Say what a capture is, what is wrong with it, and how to run it.",
+    "report": "Draw report.html again from a results folder.",
+    "batch": "Process many captures, here or on a cluster.",
     "simulate": "Write a simulated capture and its truth.",
+    "sweep": "Compare the receiver's RMSE with its bounds by Monte Carlo.",
     "study": "Repeat a paper's experiments.",
 }
 
@@ -34,9 +41,26 @@ class _Commands(click.Group):
     def invoke(self, ctx: click.Context) -> Any:
         try:
             return super().invoke(ctx)
-        except GnssrxError as error:
-            click.echo(f"Error: {error}", err=True)
+        except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
+            raise
+        except KeyboardInterrupt:
+            click.echo("Interrupted.", err=True)
+            ctx.exit(EXIT_INTERRUPTED)
+        except Exception as error:
+            if os.environ.get("GNSSRX_TRACEBACK"):
+                raise
+            click.echo(plain(f"Error: {_explain(error)}"), err=True)
             ctx.exit(EXIT_UNUSABLE)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, GnssrxError):
+        return str(error)
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.filename or 'A file'} cannot be used: {error.strerror}. Check the path, its permissions and the free space."
+    if isinstance(error, MemoryError):
+        return "The machine ran out of memory. Use fewer --signals or --threads."
+    return f"gnssrx has a fault of its own ({error!r}). Run again with GNSSRX_TRACEBACK=1 and report what that prints."
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

@@ -65,4 +65,4 @@ def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
             jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before)))
     if witnesses < 2:
         return False
-    return not jumps or abs(np.mean(jumps)) < _MIN_AGREEMENT
+    return not jumps or float(abs(np.mean(jumps))) < _MIN_AGREEMENT

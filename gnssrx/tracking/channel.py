@@ -1,15 +1,17 @@
 """One satellite's signal while it is being tracked."""
 
 import math
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
 from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Ints
+from gnssrx.arrays import Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import CHIP_M, CHIP_RATE_HZ, L1_HZ, WAVELENGTH_M
+from gnssrx.signals.correlator import PROMPT, correlate_periods
 from gnssrx.signals.replica import Replica, build_replica, period_samples
 from gnssrx.signals.response import PILOT, response_of
 from gnssrx.spool import Spool, SpooledRows
@@ -21,6 +23,7 @@ _MAX_STRETCH_M = 0.02 * CHIP_M  # over a code period, before the replica is buil
 _FIRST_PHASE_SIGMA_RAD = 0.3
 _FIRST_DELAY_SIGMA_M = 10.0
 _DOUBT_LOOKBACK_S = 3.0
+_CORRELATION_S = 0.02
 
 
 class Channel:
@@ -74,6 +77,27 @@ class Channel:
         start_s = middle_s - signal.symbol_s / 2 / (1 + self._code_doppler_hz / L1_HZ)
         cn0_dbhz = 10 * math.log10(state["snr"] / signal.symbol_s)
         return Detection(self.track.satellite, signal, float(state["doppler_hz"]), float(start_s), cn0_dbhz)
+
+    def last_trusted(self) -> Detection:
+        """The Doppler and strength to look for again: a loop that has lost its signal soon wanders off."""
+        rows, now = self.track.record[-1:], self.as_detection()
+        return replace(now, doppler_hz=float(rows["replica_doppler_hz"][-1])) if len(rows) else now
+
+    def correlation(self, baseband: Baseband, lags_chips: Floats) -> Floats:
+        """The latest few milliseconds against replicas that late, over the one at the estimated delay."""
+        now, replica = self.as_detection(), self._replica
+        periods = round(_CORRELATION_S / now.signal.code_period_s)
+        start = now.code_start_s * baseband.rate_hz - periods * replica.period_samples
+        prompts = correlate_periods(
+            baseband.read(int(start), math.ceil(periods * replica.period_samples)),
+            replica,
+            first_start=start % 1,
+            periods=periods,
+            cycles_per_sample=now.doppler_hz / baseband.rate_hz,
+            taps_m=CHIP_M * np.append(lags_chips, 0),
+        )[:, 0, :, :, PROMPT]
+        products = (prompts * prompts[:, -1:].conj()).real.sum(axis=(0, 2))
+        return products[:-1] / max(products[-1], 1e-9)
 
     @property
     def _code_doppler_hz(self) -> float:

@@ -1,6 +1,6 @@
 """The correlation record: all that later stages need of the samples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from gnssrx.arrays import Array, Floats
 from gnssrx.signals import Satellite, Signal
 from gnssrx.signals.response import Response
-from gnssrx.spool import SpooledRows
+from gnssrx.spool import Spool, SpooledRows
 
 RECORD = np.dtype(
     [
@@ -31,6 +31,7 @@ RECORD = np.dtype(
     ],
     align=True,
 )
+_ROWS_AT_ONCE = 1 << 14
 
 
 class Ending(StrEnum):
@@ -71,6 +72,13 @@ class Track:
     @property
     def stop_s(self) -> float:
         return float(self.times_s(self.record[-1:])[0]) + self.signal.symbol_s / 2
+
+    def part(self, first_row: int, stop_row: int, spool: Spool) -> "Track":
+        """A copy of some of its rows, as a track of their own."""
+        record = SpooledRows(spool, RECORD)
+        for start in range(first_row, stop_row, _ROWS_AT_ONCE):
+            record.append(self.record[start : min(start + _ROWS_AT_ONCE, stop_row)])
+        return replace(self, first_symbol=self.first_symbol + first_row, record=record)
 
     def row_at(self, time_s: float) -> int:
         """The number of rows whose middle is before that time."""

@@ -1,5 +1,6 @@
 """All channels, advancing together through the capture."""
 
+import math
 from collections.abc import Sequence
 from concurrent.futures import Executor
 
@@ -29,10 +30,15 @@ class Tracker:
         self.tracks: list[Track] = []  # ended or not; some may be empty
         self.breaks_s: list[float] = []
         self._threads, self._thread_count = threads, thread_count
-        self._step = round(STEP_S * baseband.rate_hz)
+        self.step_samples = round(STEP_S * baseband.rate_hz)
         self._done: dict[Channel, int] = {}  # steps
         self._disturbed_s: dict[Channel, list[float]] = {}
         self._ending: list[Channel] = []  # kept one step more, as witnesses to a break
+
+    @property
+    def open_tracks(self) -> list[Track]:
+        """Those whose channels have not been handed back as ended."""
+        return [channel.track for channel in (*self.channels, *self._ending)]
 
     def start(self, detections: Sequence[Detection]) -> list[Detection]:
         """Returns the detections that failed to pull in."""
@@ -44,7 +50,10 @@ class Tracker:
         for channel in filter(None, started):
             self.channels.append(channel)
             self.tracks.append(channel.track)
-            self._done[channel], self._disturbed_s[channel] = max(channel.next_sample, 0) // self._step, []
+            self._done[channel], self._disturbed_s[channel] = (
+                max(channel.next_sample, 0) // self.step_samples,
+                [],
+            )
         return [detection for detection, channel in zip(detections, started, strict=True) if channel is None]
 
     def advance(self, steps: int) -> list[Channel]:
@@ -58,17 +67,16 @@ class Tracker:
 
     def finish(self) -> None:
         """End what is still running."""
-        self._retire(float("inf"), self.channels)
+        self._retire(math.inf, self.channels)
         for channel in self.channels:
             channel.track.ending = Ending.END_OF_CAPTURE
             channel.track.record.flush()
-            del self._done[channel], self._disturbed_s[channel]
         self.channels = []
 
     def _take_step(self, step: int) -> list[Channel]:
         moving = [channel for channel in self.channels if self._done[channel] == step]
         first = min(channel.next_sample for channel in moving)
-        count = self.baseband.available(first, max((step + 1) * self._step - first, 0))
+        count = self.baseband.available(first, max((step + 1) * self.step_samples - first, 0))
         samples = self.baseband.read(first, count, self._threads)
         waiting = iter(moving)
 
@@ -96,16 +104,14 @@ class Tracker:
             ]
             track = channel.track
             for break_s in self.breaks_s if len(track.record) else ():
-                last_s = (
-                    min(track.stop_s, now_s) if track.ended_s is None else track.ended_s + breaks.SETTLE_S
-                )
-                if now_s - 3 * STEP_S < break_s < last_s and track.start_s < break_s:
+                last_s = track.stop_s if track.ended_s is None else track.ended_s + breaks.SETTLE_S
+                if track.start_s < break_s < last_s:
                     track.ending, track.ended_s, channel.recovery = Ending.GAP, break_s, None
                     break
 
         retired, self._ending = self._ending, [channel for channel in moved if channel.track.ending]
         self.channels = [channel for channel in self.channels if not channel.track.ending]
-        if now_s == float("inf"):
+        if now_s == math.inf:
             retired, self._ending = retired + self._ending, []
         for channel in retired:
             track = channel.track

@@ -10,7 +10,7 @@ from gnssrx.navigation.rinex_reader import read_navigation
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:georinex")
 
 # RINEX 3.05's codes, and the cycles that align each signal's pilot with the reference of its band.
-CODES = {"E1": ("1X", 0.5), "L1C": ("1X", 0.25), "B1C": ("1X", 0.25), "L1CA": ("1C", 0.0)}
+CODES = {"E1": ("1X", 0.5), "L1C": ("1L", 0.25), "B1C": ("1X", 0.25), "L1CA": ("1C", 0.0)}
 STATIC_M = [3583630.9789, 532981.4202, 5231680.4980]
 
 
@@ -84,7 +84,7 @@ def test_a_satellite_has_one_line_with_blanks_for_what_it_lacks(lines):
         "G10" + " " * 64 + "  23428661.766 7 123118417.65217      -501.136          43.216",
     ]
     shifts = [line[:60].rstrip() for line in header if line[60:] == "SYS / PHASE SHIFT"]
-    assert shifts == ["E L1X  0.50000", "G L1C  0.00000", "G L1X  0.25000"]
+    assert shifts == ["E L1X  0.50000", "G L1C  0.00000", "G L1L  0.25000"]
 
 
 def test_an_epoch_that_rounds_up_carries_into_the_next_week(lines):

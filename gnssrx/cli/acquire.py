@@ -1,0 +1,54 @@
+"""gnssrx acquire"""
+
+import json
+from contextlib import closing
+from dataclasses import asdict
+from typing import Any
+
+import click
+
+from gnssrx.cli import EXIT_NO_SATELLITE
+from gnssrx.cli.capture_options import capture_options
+from gnssrx.cli.printing import print_table, print_warnings
+from gnssrx.cli.run_options import json_option, signals_option, threads_option
+
+
+@click.command()
+@capture_options
+@signals_option
+@threads_option
+@json_option
+def command(signals: str | None, threads: int | None, as_json: bool, **capture: Any) -> None:
+    """List the satellites in a capture."""
+    from gnssrx.capture.opening import open_capture
+    from gnssrx.cli.progress import progress_bar
+    from gnssrx.receiver.inspection import inspect_source
+    from gnssrx.receiver.options import check_options
+
+    options = check_options(signals=signals, threads=threads)
+    with closing(open_capture(**capture)) as source, progress_bar() as progress:
+        inspection = inspect_source(source, options, progress, follow=False)
+    if as_json:
+        click.echo(json.dumps({"satellites": inspection.satellites}, indent=1))
+    else:
+        print_satellites(inspection.satellites)
+    print_warnings(map(asdict, inspection.notices))
+    if not inspection.satellites:
+        raise click.exceptions.Exit(EXIT_NO_SATELLITE)
+
+
+def print_satellites(satellites: list[dict[str, Any]]) -> None:
+    if satellites:
+        print_table(
+            ["Sat", "Signal", "C/N0 dB-Hz", "Doppler Hz", "Delay samples"],
+            (
+                [
+                    s["sat"],
+                    s["signal"],
+                    f"{s['cn0_dbhz']:.1f}",
+                    f"{s['doppler_hz']:.0f}",
+                    f"{s['code_delay_samples']:.2f}",
+                ]
+                for s in satellites
+            ),
+        )

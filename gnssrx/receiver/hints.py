@@ -1,0 +1,126 @@
+"""What a rough time and place are good for: a narrow search, and a fix from milliseconds of signal."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pymap3d
+
+from gnssrx.acquisition.detection import Detection, Target
+from gnssrx.acquisition.detector import Detector, without_cross_correlations
+from gnssrx.acquisition.strategy import MEDIUM_S
+from gnssrx.arrays import Table
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.gps_time import GpsTime
+from gnssrx.positioning.observables import HALF_CYCLE, SLIP, stack
+from gnssrx.positioning.prediction import predict
+from gnssrx.positioning.snapshot import CodePhase, SnapshotSolution, solve_snapshot
+from gnssrx.receiver.options import Options
+from gnssrx.signals import SIGNALS, Satellite, Signal
+
+_MOTION_HZ = 1400.0  # an airliner's speed
+_STILL_HZ = 150.0
+# So few cells are searched, and the solver rejects so well, that a snapshot can take weak detections too.
+_SNAPSHOT_FALSE_ALARM_RATE = 0.03
+_SNAPSHOT_S = 0.05
+_COMPLETE_SATELLITES = 4
+
+
+def _predicted_hz(options: Options, start_s: float) -> dict[Satellite, float]:
+    if options.time is None or options.near_deg is None:
+        return {}
+    place_m = np.array(pymap3d.geodetic2ecef(*options.near_deg, 0.0))
+    predictions = predict(options.navigation, SIGNALS.values(), options.time + start_s, place_m, mask_deg=-1)
+    return {prediction.satellite: prediction.doppler_hz for prediction in predictions}
+
+
+def _clock_offset(
+    found: Sequence[Detection], predicted_hz: dict[Satellite, float], signs: Sequence[int]
+) -> tuple[float, float] | None:
+    """The Doppler that the oscillator adds and how far satellites stray from it; None if the hints do not fit."""
+    offsets_hz = np.array(
+        [
+            [sign * d.doppler_hz - predicted_hz[d.satellite] for sign in signs]
+            for d in found
+            if d.satellite in predicted_hz
+        ]
+    )
+    if len(offsets_hz) < max(len(found) / 3, 1):
+        return None
+    strays_hz = np.abs(offsets_hz.reshape(-1, 1, 1) - offsets_hz).min(axis=2)
+    best = int(np.minimum(strays_hz, _MOTION_HZ).sum(axis=1).argmin())
+    stray_hz = float(np.quantile(strays_hz[best], 0.75))
+    if stray_hz > _MOTION_HZ:
+        return None
+    reach_hz = min(_STILL_HZ + 2 * stray_hz, 2 * _MOTION_HZ) if len(offsets_hz) > 3 else _MOTION_HZ
+    return float(offsets_hz.flat[best]), reach_hz
+
+
+def search_with_hints(
+    detector: Detector, options: Options, scouted: Sequence[Detection], start_s: float
+) -> tuple[list[Detection], list[Signal]]:
+    """What is known after looking where the hints say, and the signals that then need no blind search."""
+    baseband = detector.baseband
+    predicted_hz = _predicted_hz(options, start_s)
+    clock = (
+        _clock_offset(scouted, predicted_hz, (1, -1) if baseband.is_folded else (1,))
+        if predicted_hz
+        else None
+    )
+    if clock is None:
+        return list(scouted), []
+    offset_hz, reach_hz = clock
+    targets = [
+        Target(satellite, signal, doppler_hz + offset_hz - reach_hz, doppler_hz + offset_hz + reach_hz)
+        for satellite, doppler_hz in predicted_hz.items()
+        for signal in options.signals
+        if satellite in signal.satellites
+    ]
+    if baseband.end is not None and baseband.end < _SNAPSHOT_S * baseband.rate_hz:
+        detector = replace(detector, false_alarm_rate=_SNAPSHOT_FALSE_ALARM_RATE)
+    found = without_cross_correlations(detector.find(targets, start_s, MEDIUM_S))
+    searched = {(target.satellite, target.signal) for target in targets}
+    settled = [s for s in options.signals if sum(t.signal is s for t in targets) >= _COMPLETE_SATELLITES]
+    # Where the spectrum is folded, a scout's Doppler may have the wrong sign; the narrow search's cannot.
+    outside = [d for d in scouted if (d.satellite, d.signal) not in searched and not baseband.is_folded]
+    return (found + outside, settled) if found else (list(scouted), [])
+
+
+def snapshot(
+    detections: Sequence[Detection], options: Options, time: GpsTime, start_s: float
+) -> tuple[Table, SnapshotSolution]:
+    """One epoch of observables at `start_s` from acquisition alone, and its fix. `time` is that of sample 0."""
+    assert options.near_deg
+    detections = sorted(detections, key=lambda d: (str(d.satellite), d.signal.name))
+    phases = [
+        CodePhase(
+            d.satellite,
+            d.signal,
+            d.code_start_s - start_s,
+            d.delay_sigma_m / SPEED_OF_LIGHT_M_S,
+            d.doppler_hz,
+            d.cn0_dbhz,
+        )
+        for d in detections
+    ]
+    solution = solve_snapshot(
+        phases, options.navigation, time + start_s, options.near_deg, options.ionosphere, start_s
+    )
+    week, tow_s = (solution.time.week, solution.time.tow_s) if solution.time else (math.nan, math.nan)
+    each = np.ones(len(detections))
+    known = np.where(np.isnan(solution.pseudorange_m), np.nan, 1)
+    observables = {
+        "capture_s": start_s * each,
+        "gps_week": week * each,
+        "gps_tow_s": tow_s * each,
+        "sat": np.array([str(d.satellite) for d in detections]),
+        "signal": np.array([d.signal.name for d in detections]),
+        "pseudorange_m": solution.pseudorange_m,
+        "pseudorange_sigma_m": known * [d.delay_sigma_m for d in detections],
+        "pseudorange_bound_m": known * [d.delay_bound_m for d in detections],
+        "doppler_hz": np.array([d.doppler_hz for d in detections]),
+        "cn0_dbhz": np.array([d.cn0_dbhz for d in detections]),
+        "lli": np.full(len(detections), SLIP | HALF_CYCLE),
+    }
+    return stack([observables]), solution

@@ -1,0 +1,239 @@
+"""Searching while tracking: for lost satellites, for rising ones, and for those that a fix says are there."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gnssrx.acquisition import strategy
+from gnssrx.acquisition.detection import Detection, Target
+from gnssrx.acquisition.detector import Detector, without_cross_correlations
+from gnssrx.gps_time import GpsTime
+from gnssrx.positioning.prediction import predict
+from gnssrx.receiver.solving import Outcome
+from gnssrx.signals import Satellite, Signal
+from gnssrx.tracking.channel import Channel
+from gnssrx.tracking.record import Ending
+from gnssrx.tracking.tracker import Tracker
+
+_FIRST_RETRY_S, _RETRY_EVERY_S, _GIVE_UP_S = 0.03, 1.0, 60.0
+_RETRY_REACH_HZ, _RETRY_WIDENING_HZ_S, _MAX_RETRY_REACH_HZ = 100.0, 40.0, 1000.0
+_RETRY_LOSS_DB = 3.0
+_ROUND_S = 10.0
+_BUDGET_PER_S = 3.0  # in `search_cost`, for each signal: about a tenth of the work of tracking
+_FEW_SATELLITES, _FEW_SATELLITES_FACTOR = 6, 10
+_AIDED_EVERY_S, _AIDED_REACH_HZ, _AIDED_MASK_DEG = 30.0, 40.0, 3.0
+_MAX_REPAIRS = 3
+
+Key = tuple[Satellite, Signal]
+
+
+@dataclass(order=True, frozen=True, slots=True)
+class _Retry:
+    due_s: float
+    order: int
+    last: Detection = field(compare=False)  # as it was last seen
+    lost_s: float = field(compare=False)
+
+
+class Lookout:
+    """Every search is due at a time of the capture, never of the wall clock, so that runs repeat exactly."""
+
+    def __init__(self, detector: Detector, tracker: Tracker, signals: Sequence[Signal]) -> None:
+        self.detections: list[Detection] = []  # the first of each channel
+        self._detector, self._tracker, self._signals = detector, tracker, signals
+        self._retries: list[_Retry] = []
+        self._order = itertools.count()
+        self._repairs: dict[Key, int] = {}
+        self._lately: Sequence[Detection] = ()
+        self._rota = deque(
+            (s, signal) for signal in strategy.searched_blind(signals) for s in signal.satellites
+        )
+        self._next_round_s, self._budget = _ROUND_S, 0.0
+        self._aided_until_s = 0.0
+
+    def take(
+        self, detections: Sequence[Detection], found_s: float, scouted: Sequence[Detection] = ()
+    ) -> None:
+        """Start tracking new satellites, each from as early as it can be found."""
+        self._lately = self._lately or (*detections, *scouted)
+        seen = {(d.satellite, d.signal) for d in self.detections}
+        self.detections += [d for d in detections if (d.satellite, d.signal) not in seen]
+        self._start([self._look_back(d, found_s) for d in detections])
+
+    def lose(self, channels: Iterable[Channel]) -> None:
+        for channel in channels:
+            track = channel.track
+            key = track.satellite, track.signal
+            assert track.ended_s is not None
+            self._repairs[key] = self._repairs.get(key, 0) + 1 if channel.recovery else 0
+            if channel.recovery and self._repairs[key] <= _MAX_REPAIRS:
+                self._start([channel.recovery])
+            elif track.ending is not Ending.END_OF_CAPTURE:
+                # A track that hardly lived should not be started again at once.
+                wait_s = _FIRST_RETRY_S if len(track.record) else _RETRY_EVERY_S / 4
+                self._schedule(channel.last_trusted(), track.ended_s, track.ended_s + wait_s)
+
+    def retry(self, now_s: float) -> bool:
+        """Look again for lost satellites, up to now. Returns whether any was found."""
+        found = []
+        while self._retries and self._retries[0].due_s < now_s:
+            due_s = self._retries[0].due_s
+            batch = []
+            while self._retries and self._retries[0].due_s < min(due_s + 0.005, now_s):
+                batch.append(heapq.heappop(self._retries))
+            elapsed_s = due_s - min(retry.lost_s for retry in batch)
+            reach_hz = min(_RETRY_REACH_HZ + _RETRY_WIDENING_HZ_S * elapsed_s, _MAX_RETRY_REACH_HZ)
+            seen = self._find_again([retry.last for retry in batch], due_s, reach_hz)
+            found += seen
+            back = {(d.satellite, d.signal) for d in seen}
+            for retry in batch:
+                if (retry.last.satellite, retry.last.signal) not in back and elapsed_s < _GIVE_UP_S:
+                    self._schedule(retry.last, retry.lost_s, due_s + min(0.1 + elapsed_s / 2, _RETRY_EVERY_S))
+        self._start(found)
+        return bool(found)
+
+    def scan(self, now_s: float) -> None:
+        """Work through the satellites that nobody has seen, within a budget."""
+        if now_s < self._next_round_s:
+            return
+        known = [channel.as_detection() for channel in self._tracker.channels]
+        self._lately = known or self._lately
+        is_few = len({d.satellite for d in known}) < _FEW_SATELLITES
+        blind = strategy.searched_blind(self._signals)
+        self._budget += (
+            (now_s - self._next_round_s + _ROUND_S)
+            * _BUDGET_PER_S
+            * len(blind)
+            * (_FEW_SATELLITES_FACTOR if is_few else 1)
+        )
+        self._next_round_s = now_s + _ROUND_S
+        busy = self._busy()
+        # With nothing in lock, the oscillator may have drifted unseen.
+        margin_hz = 0 if known else _MAX_RETRY_REACH_HZ
+        missing = {
+            (t.satellite, t.signal): t
+            for s in blind
+            for t in strategy.missing_targets(s, self._lately, margin_hz)
+        }
+        if not known:
+            missing |= {(d.satellite, d.signal): _around(d, 3 * margin_hz) for d in self._lately}
+        targets = []
+        for _ in range(len(self._rota)):
+            if self._budget <= 0:
+                break
+            self._rota.rotate(-1)
+            if (key := self._rota[-1]) in missing and key not in busy:
+                targets.append(missing[key])
+                self._budget -= strategy.search_cost(missing[key], strategy.QUICK_S)
+        self._budget = min(self._budget, 0)
+        found = without_cross_correlations(self._detector.find(targets, now_s, strategy.QUICK_S), known)
+        if found:
+            found += strategy.companions(self._detector, self._signals, found, now_s)
+            self.take([d for d in found if (d.satellite, d.signal) not in busy], now_s)
+
+    def follow_predictions(self, outcome: Outcome) -> bool:
+        """Search deeply where the next unused fix puts a satellite that has no track. False if there is none."""
+        positions, observables = outcome.solution.positions, outcome.observables
+        row = int(np.searchsorted(positions["capture_s"], self._aided_until_s))
+        if row == len(positions["capture_s"]) or np.isnan(positions["vx_m_s"][row]):
+            self._aided_until_s += _AIDED_EVERY_S * (row < len(positions["capture_s"]))
+            return row < len(positions["capture_s"])
+        time_s = float(positions["capture_s"][row])
+        self._aided_until_s = time_s + _AIDED_EVERY_S
+        predictions = predict(
+            outcome.navigation,
+            self._signals,
+            GpsTime(int(positions["gps_week"][row]), float(positions["gps_tow_s"][row])),
+            [positions[f"{axis}_m"][row] for axis in "xyz"],
+            [positions[f"v{axis}_m_s"][row] for axis in "xyz"],
+            _AIDED_MASK_DEG,
+        )
+        now = observables["capture_s"] == time_s
+        seen_hz = dict(zip(observables["sat"][now], observables["doppler_hz"][now], strict=True))
+        offsets_hz = [
+            seen_hz[str(p.satellite)] - p.doppler_hz for p in predictions if str(p.satellite) in seen_hz
+        ]
+        shift_hz = float(np.median(offsets_hz or [0])) + outcome.tuner.hz
+        # One that has a track later on was looked for here already, and not found.
+        taken = self._busy() | {
+            (t.satellite, t.signal)
+            for t in self._tracker.tracks
+            if len(t.record) and t.stop_s > time_s - _GIVE_UP_S
+        }
+        targets = [
+            Target(
+                p.satellite,
+                p.signal,
+                p.doppler_hz + shift_hz - _AIDED_REACH_HZ,
+                p.doppler_hz + shift_hz + _AIDED_REACH_HZ,
+            )
+            for p in predictions
+            if (p.satellite, p.signal) not in taken
+        ]
+        self.take(self._detector.find(targets, time_s, 1.5 * strategy.DEEP_S), time_s)
+        return True
+
+    def _busy(self) -> set[Key]:
+        tracked = {(track.satellite, track.signal) for track in self._tracker.open_tracks}
+        return tracked | {(retry.last.satellite, retry.last.signal) for retry in self._retries}
+
+    def _start(self, detections: Sequence[Detection]) -> None:
+        for failed in self._tracker.start(detections):
+            key = failed.satellite, failed.signal
+            self._repairs[key] = self._repairs.get(key, 0) + 1
+            # A few more chances, in case a gap or a fade spoilt the pull-in; a phantom would take them all.
+            if self._repairs[key] <= 2 * _MAX_REPAIRS:
+                self._schedule(
+                    failed, failed.code_start_s, failed.code_start_s + 0.1 * 2 ** self._repairs[key]
+                )
+
+    def _schedule(self, last: Detection, lost_s: float, due_s: float) -> None:
+        heapq.heappush(self._retries, _Retry(due_s, next(self._order), last, lost_s))
+
+    def _find_again(self, known: Sequence[Detection], start_s: float, reach_hz: float) -> list[Detection]:
+        baseband = self._detector.baseband
+        start_s = max(start_s, baseband.earliest / baseband.rate_hz)
+        by_dwell: dict[float, list[Target]] = {}
+        for last in known:
+            dwell_s = strategy.dwell_for(3 * round(last.cn0_dbhz / 3) - _RETRY_LOSS_DB)
+            by_dwell.setdefault(dwell_s, []).append(_around(last, reach_hz))
+        found = [
+            d for dwell_s, targets in by_dwell.items() for d in self._detector.find(targets, start_s, dwell_s)
+        ]
+        return without_cross_correlations(
+            found, [channel.as_detection() for channel in self._tracker.channels]
+        )
+
+    def _look_back(self, detection: Detection, found_s: float) -> Detection:
+        """Step back in time for as long as the satellite is there, then bisect for where it came in."""
+        baseband = self._detector.baseband
+        earlier = (
+            t
+            for t in self._tracker.tracks
+            if (t.satellite, t.signal) == (detection.satellite, detection.signal)
+        )
+        limit_s = max(
+            [baseband.earliest / baseband.rate_hz, *(t.ended_s + 0.1 for t in earlier if t.ended_s)]
+        )
+        absent_s, stride_s = None, 4.0
+        while found_s > (limit_s if absent_s is None else absent_s + 0.5):
+            try_s = max(found_s - stride_s, limit_s) if absent_s is None else (absent_s + found_s) / 2
+            reach_hz = min(_RETRY_REACH_HZ + _RETRY_WIDENING_HZ_S * (found_s - try_s), _MAX_RETRY_REACH_HZ)
+            if seen := self._find_again([detection], try_s, reach_hz):
+                detection, found_s, stride_s = seen[0], try_s, 2 * stride_s
+            else:
+                absent_s = try_s
+        return detection
+
+
+def _around(detection: Detection, reach_hz: float) -> Target:
+    return Target(
+        detection.satellite,
+        detection.signal,
+        detection.doppler_hz - reach_hz,
+        detection.doppler_hz + reach_hz,
+    )

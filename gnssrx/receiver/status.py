@@ -1,0 +1,74 @@
+"""What the receiver can show of itself while it runs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnssrx.arrays import Array, Complexes, Floats, Table
+from gnssrx.receiver.solving import Outcome
+from gnssrx.smoothing.tables import CARRIER, DELAY
+from gnssrx.tracking.channel import Channel
+from gnssrx.tracking.tracker import Tracker
+
+LAGS_CHIPS = np.linspace(-1.5, 1.5, 37)
+_RECENT_SYMBOLS = 200
+_HISTORY_S, _HISTORY_POINTS = 30.0, 150
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelStatus:
+    sat: str
+    signal: str
+    cn0_dbhz: float
+    doppler_hz: float
+    pilot: Complexes  # the latest prompts, in noise of unit variance; zeros for a signal without a pilot
+    data: Complexes
+    correlation: Floats  # measured at LAGS_CHIPS from the estimated delay, and 1 there
+    expected_correlation: Floats
+    # The last half minute, a fixed lag behind. Both are empty until the first running solution.
+    carrier: Array
+    delay: Array
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """Plain values, which may be sent to another process."""
+
+    capture_s: float
+    duration_s: float | None
+    channels: Sequence[ChannelStatus]
+    # The epochs that are new since the last status, smoothed with a fixed lag. The final results are better.
+    observables: Table
+    positions: Table
+
+
+def channel_statuses(tracker: Tracker, latest: Outcome | None) -> list[ChannelStatus]:
+    in_order = sorted(
+        tracker.channels, key=lambda channel: (channel.track.satellite, channel.track.signal.name)
+    )
+    return [_describe(channel, tracker, latest) for channel in in_order if len(channel.track.record)]
+
+
+def _describe(channel: Channel, tracker: Tracker, latest: Outcome | None) -> ChannelStatus:
+    track, now = channel.track, channel.as_detection()
+    recent = track.record[-_RECENT_SYMBOLS:]
+    carrier, delay = np.empty(0, CARRIER), np.empty(0, DELAY)
+    if latest and (estimate := latest.estimates.get(track)):
+        symbols = round(_HISTORY_S / track.signal.symbol_s)
+        carrier = estimate.carrier[-symbols :: symbols // _HISTORY_POINTS].copy()
+        delay = estimate.delay[estimate.delay["capture_s"] > now.code_start_s - _HISTORY_S]
+    return ChannelStatus(
+        sat=str(track.satellite),
+        signal=track.signal.name,
+        cn0_dbhz=now.cn0_dbhz,
+        doppler_hz=now.doppler_hz,
+        pilot=recent["pilot"].copy(),
+        data=recent["data"].copy(),
+        correlation=channel.correlation(tracker.baseband, LAGS_CHIPS),
+        expected_correlation=np.interp(
+            np.abs(LAGS_CHIPS), track.response.lag_chips, track.response.correlation
+        ),
+        carrier=carrier,
+        delay=delay,
+    )
