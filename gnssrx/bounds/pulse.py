@@ -1,6 +1,7 @@
 """The raised-cosine pulse g: a root-raised-cosine pulse after its matched filter. Time is in symbols."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 
@@ -25,6 +26,11 @@ def curvature(rolloff: float) -> float:
 
 def derivative_taps(rolloff: float, order: int, count: int = 1024, offset: float = 0.0) -> Floats:
     """The derivative of that order of g at `offset` + 0, 1, 2, ..., around a cycle of `count` symbols."""
+    return _taps(rolloff, order, count, offset).copy()
+
+
+@lru_cache(maxsize=16)
+def _taps(rolloff: float, order: int, count: int, offset: float) -> Floats:
     frequency = np.fft.fftfreq(2 * count, 1 / 2)
     turn = 2j * np.pi * frequency
     return 2 * np.fft.ifft(spectrum(frequency, rolloff) * turn**order * np.exp(turn * offset))[::2].real

@@ -22,10 +22,10 @@ class Study:
 
 STUDIES = {
     "oversampled-ekf": Study("EKF carrier and EM delay on an oversampled BOC signal (Vilà-Valls 2012)", 1000),
-    "smoothing-pll": Study("Forward-backward phase loops for coded QAM (Yang and Geller)", 100),
+    "smoothing-pll": Study("Forward-backward phase loops for coded QAM (Yang and Geller)", 200),
     "delay-smoothing": Study("Forward-backward estimate of a Brownian delay (Nasr 2018)", 200),
     "timing-detectors": Study("Timing detectors on soft symbols (Nasr 2016)", 400),
-    "turbo-timing": Study("Maximum-likelihood delay inside the turbo loop (Bellili 2017)", 300),
+    "turbo-timing": Study("Maximum-likelihood delay inside the turbo loop (Bellili 2017)", 500),
 }
 
 

@@ -59,16 +59,18 @@ def estimate_delay(
 ) -> Floats:
     """The delay at each symbol, with gains that suit the model: smoothed (`offline`), or forward only.
 
-    "ca" starts as "nda", and feeds the decoder's output back twice.
+    "ca" starts as "nda", and feeds the decoder's output back twice. Unknown symbols look the same a whole
+    symbol away, so without them the delay is taken to start within half a symbol of 0.
     """
     check_aiding(aiding, block.symbols, block.code)
     known = aiding == "da"
 
     def run(priors: Floats | None) -> Floats:
         pull_in, gain = falling_gains(block, known=known, priors=priors, step_variance=step_variance)
-        if offline:
-            return forward_backward(block, gain, known=known, priors=priors, pull_in_gains=pull_in).smoothed
-        return track_delay(block, pull_in, known=known, priors=priors)
+        if not offline:
+            return track_delay(block, pull_in, known=known, priors=priors)
+        delay = forward_backward(block, gain, known=known, priors=priors, pull_in_gains=pull_in).smoothed
+        return delay if known else delay - round(delay[0])
 
     delay = run(None)
     if aiding == "ca" and block.code is not None:

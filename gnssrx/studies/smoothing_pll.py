@@ -102,7 +102,11 @@ def _run_loops(
         passes=3 if offline else 1,
         pull_in_gains=covariances * 2 / block.noise_variance,
     )
-    return phase.smoothed_rad if offline else phase.forward_rad
+    if not offline:
+        return phase.forward_rad
+    # A slip in an early pass turns the whole block, which the known start gives away.
+    turn = block.modulation.ambiguity_rad if symbols is not None and priors is None else 2 * math.pi
+    return phase.smoothed_rad - turn * round(phase.smoothed_rad[0] / turn)
 
 
 @kernel

@@ -33,7 +33,9 @@ _SYMBOLS_TO_TUNE_ON = 64
 # A gain of 1 / k would average a linear detector's outputs. These factors cost 0.1 and 0.5 dB, and make up
 # for the lower slope away from lock, where unaided decisions suffer most.
 _AIDED_MARGIN, _BLIND_MARGIN = 1.2, 1.5
-_START_SIGMA = 0.2
+# The delay's assumed deviation at the start. An unaided loop is more wary: a stride of half a symbol would
+# lock it to the next one.
+_AIDED_START_SIGMA, _BLIND_START_SIGMA = 0.2, 0.12
 
 
 def detector_slope(detector: str, rolloff: float) -> float:
@@ -88,7 +90,12 @@ def track_delay(
 
 
 def falling_gains(
-    block: TimingBlock, *, known: bool = False, priors: Floats | None = None, step_variance: float = 0.0
+    block: TimingBlock,
+    *,
+    detector: str = "ml",
+    known: bool = False,
+    priors: Floats | None = None,
+    step_variance: float = 0.0,
 ) -> tuple[Floats, float]:
     """Gains that fall as 1 / k, and the steady gain at which they stop if the delay is a random walk.
 
@@ -99,9 +106,14 @@ def falling_gains(
     full = symbol_delay_information(points, block.noise_variance, rolloff, known=True)
     information = symbol_delay_information(points, block.noise_variance, rolloff, some_priors, known=known)
     self_noise = np.sum(pulse.derivative_taps(rolloff, 1) ** 2) / pulse.curvature(rolloff) ** 2
-    margin = _AIDED_MARGIN if known or priors is not None else _BLIND_MARGIN
+    aided = known or priors is not None
+    margin, start_sigma = (
+        (_AIDED_MARGIN, _AIDED_START_SIGMA) if aided else (_BLIND_MARGIN, _BLIND_START_SIGMA)
+    )
+    # The other detectors take the difference of two noisy samples.
+    excess = max(2 * pulse.curvature(rolloff) / detector_slope(detector, rolloff) ** 2, 1.0)
     # The start counts for as many symbols as it takes to measure the delay equally well.
-    head_start = margin * (1 / information + self_noise * full / information) / _START_SIGMA**2
+    head_start = margin * (excess / information + self_noise * full / information) / start_sigma**2
     # At high SNR the self-noise, which grows as the gain squared, sets the gain instead of the noise.
     steady = min(
         steady_online_bound(information, step_variance) * full, np.cbrt(step_variance / self_noise / 4)
@@ -124,7 +136,7 @@ def estimate_delay(
         require_positive("gain", gain)
 
     def run(priors: Floats | None) -> Floats:
-        gains = gain or falling_gains(block, known=known, priors=priors)[0]
+        gains = gain or falling_gains(block, detector=detector, known=known, priors=priors)[0]
         return track_delay(block, gains, detector=detector, known=known, priors=priors, hard=hard)
 
     track = run(None)

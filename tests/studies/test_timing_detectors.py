@@ -50,3 +50,9 @@ def test_a_decoders_soft_symbols_beat_hard_decisions(detector):
 def test_refuses_impossible_parameters(options):
     with pytest.raises(UsageError):
         track_delay(blocks(Link("BPSK", 10, 500))[0], **{"gains": 0.01} | options)
+
+
+@pytest.mark.parametrize(("detector", "rolloff", "snr_db"), [("mueller-muller", 0.7, 10), ("ml", 0.3, 3)])
+def test_an_unaided_loop_does_not_stride_to_the_next_symbol(detector, rolloff, snr_db):
+    some = blocks(Link("BPSK", snr_db, 100, rolloff), 600)
+    assert max(abs(estimate_delay(block, "nda", detector=detector)[-1] - 0.2) for block in some) < 0.5

@@ -206,7 +206,7 @@ def _bit_trial(estimators: Estimators, case: Case, rng: np.random.Generator) -> 
 
 
 def _bit_errors(runner: Runner) -> Chart:
-    x = [0.5, 1.0, 1.5, 2.0, 2.5, 3.0]
+    x = [0.5, 1.0, 1.25, 1.5, 1.75, 2.0]
     results = list(
         runner.run("Figure 7", 0.16, _bit_trial, [Case("QPSK", snr) for snr in x], 2 * runner.trials).values()
     )
