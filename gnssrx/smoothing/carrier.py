@@ -19,10 +19,12 @@ _QUIETEST = np.array([1e-3, 1e-2])
 _WILDEST = np.array([100.0, 1e7])
 START_VARIANCE = np.array([1.0, (math.tau * 10) ** 2, (math.tau * 30) ** 2])
 _MAX_DECODER_ROUNDS = 4
+_SHORT_WINDOW_S = 5.0
+_MOTION_LOG_ODDS = 3.0  # what a free jerk must gain to be as likely as none
 
 Decoder = Callable[[Floats], Decoded]
 Prior = Floats | float | None
-"""Each data symbol's LLR from elsewhere: 0 is NDA, a decoder's output CA, infinity DA. None ignores the data."""
+"""Each data symbol's LLR from elsewhere: 0 is NDA, a decoder's CA, infinity DA. None ignores the data."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +48,7 @@ def soft_symbols(window: Window, phase_rad: Floats, prior: Prior) -> Floats:
 
 
 def usable_snr(window: Window, prior: Prior) -> Floats:
-    """Es/N0 shaped (pilot or data, symbol), with the data's cut to the share that its unknown symbols leave."""
+    """Es/N0 shaped (pilot or data, symbol), with the data's cut to what its unknown symbols leave."""
     snr = np.outer(window.response.share, window.snr)
     snr[DATA] *= 0 if prior is None else soft_symbol_share(snr[DATA], prior)
     return snr
@@ -73,13 +75,19 @@ def tune_carrier(window: Window, prior: Prior, first: CarrierNoise) -> tuple[Car
     """Phase noise and dynamics by EM. The forward pass is causal: it starts from the loop's predictions."""
     measurements = measure_phase(window, window.replica_rad, prior)
     shapes = np.array([carrier_model(window.step_s, CarrierNoise(*unit)).process_noise for unit in np.eye(2)])
-    variances, passes = tune(
-        lambda trial: estimate_phase(window, measurements, CarrierNoise(*trial)),
-        shapes,
-        np.array([first.phase_rad2_s, first.jerk_rad2_s5]),
-        _QUIETEST,
-        _WILDEST,
-    )
+
+    def run(variances: Floats) -> Passes:
+        return estimate_phase(window, measurements, CarrierNoise(*variances))
+
+    first_variances = np.array([first.phase_rad2_s, first.jerk_rad2_s5])
+    variances, passes = tune(run, shapes, first_variances, _QUIETEST, _WILDEST)
+    if len(window.time_s) * window.step_s < _SHORT_WINDOW_S:
+        # In a few seconds phase noise often passes for motion, which costs a quarter more error in Doppler.
+        # So the fit is weighed against one at rest, by how likely each is.
+        resting, at_rest = tune(run, shapes, variances, _QUIETEST, np.array([_WILDEST[0], _QUIETEST[1]]))
+        log_odds = passes.log_likelihood - at_rest.log_likelihood - _MOTION_LOG_ODDS
+        variances = resting + (variances - resting) * (1 + math.tanh(log_odds / 2)) / 2
+        passes = run(variances)
     return CarrierNoise(*variances.tolist()), passes
 
 

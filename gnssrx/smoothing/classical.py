@@ -14,6 +14,7 @@ from gnssrx.tracking.kalman import CarrierNoise
 
 DLL_BANDWIDTH_HZ = 0.05
 _NARROWEST_PLL_HZ, _WIDEST_PLL_CYCLES = 2.0, 0.2  # the widest is a product with the symbol's length
+_HEAD_START_SNR, _LEAST_HEAD_START = 30.0, 20.0  # what the start is worth: in energy, and in symbols
 
 
 def _pll_variances(natural_rad_s: Floats, cn0_hz: float, noise: CarrierNoise) -> Floats:
@@ -24,22 +25,32 @@ def _pll_variances(natural_rad_s: Floats, cn0_hz: float, noise: CarrierNoise) ->
     return np.array([phase, rate])
 
 
+def _pull_in_gains(steady: tuple[float, ...], snr: float, count: int) -> Floats:
+    """Those of a parabola fitted to the symbols, which leaves no transient to be blamed for."""
+    k = np.arange(count) + max(_HEAD_START_SNR / snr, _LEAST_HEAD_START)
+    fitted = np.array([9 * k**2 + 9 * k + 6, 36 * k + 18, np.full(count, 60)]) / ((k + 1) * (k + 2) * (k + 3))
+    return np.maximum(fitted.T, steady)
+
+
 def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[Estimate, Estimate]:
-    """Forward, and smoothed by the S-PLL. To be fair to it, the loop gets the best bandwidth for this window."""
+    """Forward, and smoothed by the S-PLL. To be fair, the loop gets the best bandwidth for this window."""
     role = PILOT if window.response.share[PILOT] else DATA
     prompt, amplitude = window.prompt[role], window.amplitude(role)
     step_s = window.step_s
     bandwidths_hz = np.geomspace(_NARROWEST_PLL_HZ, _WIDEST_PLL_CYCLES / step_s, 40)
-    variances = _pll_variances(1.2 * bandwidths_hz, float(np.median(amplitude)) ** 2 / step_s, noise)
+    snr = float(np.median(amplitude)) ** 2
+    variances = _pll_variances(1.2 * bandwidths_hz, snr / step_s, noise)
     best = int(variances[0].argmin())
+    gains = loop_gains(bandwidths_hz[best], step_s, order=3)
 
     wiped = prompt if role == PILOT else prompt * np.sign(prompt.real)
     start = start_state(window)
     loop = smooth_phase(
         wiped / amplitude * np.exp(1j * window.replica_rad),
-        loop_gains(bandwidths_hz[best], step_s, order=3),
+        gains,
         start_rad=start[0],
         drift_rad=start[1] * step_s,
+        pull_in_gains=_pull_in_gains(gains, snr, len(prompt)),
     )
     variance = np.tile([*variances[:, best], math.nan], (len(prompt), 1))
 

@@ -49,6 +49,7 @@ class LoopPhase:
     """Unwrapped phases, one for each sample."""
 
     forward_rad: Floats  # the first forward pass, which uses no later sample
+    forward_drift_rad: Floats
     smoothed_rad: Floats
     drift_rad: Floats  # the smoothed change of phase in one sample; the given drift for a first-order loop
 
@@ -120,7 +121,8 @@ def smooth_phase(
     # If one loop has slipped, the two are whole ambiguities apart, and their plain mean would be neither.
     gap = backward[:, 0] - forward[:, 0]
     gap -= symbols.ambiguity_rad * np.round(gap / symbols.ambiguity_rad)
-    return LoopPhase(tracks[0, :, 0], forward[:, 0] + gap / 2, (forward[:, 1] + backward[:, 1]) / 2)
+    drift = (forward[:, 1] + backward[:, 1]) / 2
+    return LoopPhase(tracks[0, :, 0], tracks[0, :, 1], forward[:, 0] + gap / 2, drift)
 
 
 @kernel
