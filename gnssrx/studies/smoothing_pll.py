@@ -105,7 +105,7 @@ def _run_loops(
     if not offline:
         return phase.forward_rad
     # A slip in an early pass turns the whole block, which the known start gives away.
-    turn = block.modulation.ambiguity_rad if symbols is not None and priors is None else 2 * math.pi
+    turn = block.modulation.ambiguity_rad if symbols is not None else 2 * math.pi
     return phase.smoothed_rad - turn * round(phase.smoothed_rad[0] / turn)
 
 
