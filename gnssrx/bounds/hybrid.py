@@ -27,7 +27,7 @@ class StateModel:
 
 @dataclass(frozen=True, slots=True)
 class Bounds:
-    """Bounds on each state's mean square error, shaped (steps, states); infinite until a state is observable."""
+    """Bounds on each state's MSE, shaped (steps, states); infinite until a state is observable."""
 
     online: Floats  # from the past and the present
     offline: Floats  # from the whole block

@@ -22,6 +22,7 @@ from gnssrx.simulation.waveform import Waveform, modulated_waveform
 # Symbol 0 is sent at this time on the signal's own scale: a multiple of every frame's length and of 30 s.
 _SYMBOL_ZERO = GpsTime(2369, 295_200.0)
 _MAX_DOPPLER_HZ = 300e3
+_MAX_JERK_RAD2_S5 = 1e6
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +38,7 @@ class Channel:
     phase_rad: float = 0.0  # of the main pilot
     start_symbol: int = 0  # modulo the secondary code's length, its secondary chip
     real_message: bool = False  # navigation frames that decode, in place of random symbols
+    jerk_rad2_s5: float = 0.0  # the density of white jerk, which makes the Doppler rate a random walk
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,16 +50,19 @@ class ChannelTruth:
     first_symbol: int  # the number of symbols[0]; may be negative
     knots_s: Floats
     clock_lead_s: Floats  # the crystal's phase noise as a time error, straight between the knots
+    wander_cycles: Floats  # what the jerk has added by each knot
+    wander_hz: Floats
 
     def phase_rad(self, capture_s: Floats) -> Floats:
         """The main pilot's unwrapped phase, with its noise. The IF and the tuner's offset come on top."""
         lead_s = np.interp(capture_s, self.knots_s, self.clock_lead_s)
-        cycles = _doppler_cycles(self.channel, capture_s - lead_s) - L1_HZ * lead_s
+        cycles = _doppler_cycles(self, capture_s - lead_s) - L1_HZ * lead_s
         return self.channel.phase_rad + 2 * np.pi * cycles
 
     def doppler_hz(self, capture_s: Floats) -> Floats:
         """The rate of the phase without its noise."""
-        return self.channel.doppler_hz + self.channel.doppler_rate_hz_s * capture_s
+        steady_hz = self.channel.doppler_hz + self.channel.doppler_rate_hz_s * capture_s
+        return steady_hz + np.interp(capture_s, self.knots_s, self.wander_hz)
 
     def delay_s(self, capture_s: Floats) -> Floats:
         """The signal at time t is the one sent t - delay(t) after the leading edge of `start_symbol`."""
@@ -96,7 +101,13 @@ def simulate_channels(
         np.concatenate([clocks[0][row][:1], *(clock[row][1:] for clock in clocks)]) for row in (0, 1)
     )
     truths = tuple(
-        ChannelTruth(channel, *_symbols(channel, number, duration_s, seed), knots_s, lead_s)
+        ChannelTruth(
+            channel,
+            *_symbols(channel, number, duration_s, seed),
+            knots_s,
+            lead_s,
+            *_wander(channel, number, knots_s, seed),
+        )
         for number, channel in enumerate(channels)
     )
     waveforms = [_waveform(truth, radio) for truth in truths]
@@ -107,8 +118,20 @@ def simulate_channels(
     return Trial(radio.samples(antenna, threads=1), truths, radio.passband, radio.noise_density)
 
 
-def _doppler_cycles(channel: Channel, true_s: Floats) -> Floats:
-    return (channel.doppler_hz + channel.doppler_rate_hz_s * true_s / 2) * true_s
+def _doppler_cycles(truth: ChannelTruth, true_s: Floats) -> Floats:
+    steady = (truth.channel.doppler_hz + truth.channel.doppler_rate_hz_s * true_s / 2) * true_s
+    return steady + np.interp(true_s, truth.knots_s, truth.wander_cycles)
+
+
+def _wander(channel: Channel, number: int, knots_s: Floats, seed: int) -> tuple[Floats, Floats]:
+    """White jerk, integrated to cycles and to hertz."""
+    if not 0 <= channel.jerk_rad2_s5 <= _MAX_JERK_RAD2_S5:
+        refuse(f"The jerk of {channel.satellite}", f"must be from 0 to {_MAX_JERK_RAD2_S5:g} rad²/s⁵")
+    step_s = knots_s[1] - knots_s[0]
+    kick_hz_s = math.sqrt(channel.jerk_rad2_s5 * step_s) / math.tau
+    rate_hz_s = random_stream(seed, "jerk", number).normal(0, kick_hz_s, len(knots_s)).cumsum()
+    wander_hz = step_s * (rate_hz_s.cumsum() - rate_hz_s)
+    return step_s * (wander_hz.cumsum() - wander_hz / 2), wander_hz
 
 
 def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tuple[Ints, int]:
@@ -140,7 +163,7 @@ def _waveform(truth: ChannelTruth, radio: Radio) -> Waveform:
 
 def _arrival(truth: ChannelTruth, waveform: Waveform, times_s: Floats) -> Arrival:
     channel = truth.channel
-    cycles = _doppler_cycles(channel, times_s)
+    cycles = _doppler_cycles(truth, times_s)
     lead_s = (channel.start_symbol - truth.first_symbol) * channel.signal.symbol_s - channel.delay_s
     cn0_hz = np.full(len(times_s), 10 ** (channel.cn0_dbhz / 10))
     return Arrival(waveform, lead_s + times_s + cycles / L1_HZ, cycles + channel.phase_rad / math.tau, cn0_hz)

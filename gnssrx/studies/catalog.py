@@ -2,16 +2,15 @@
 
 import importlib
 import os
-import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Table
-from gnssrx.errors import ResultsError, UsageError
+from gnssrx.errors import UsageError
+from gnssrx.studies._arguments import named_estimators, writable_folder, write_file
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,38 +51,17 @@ def run_study(
 
     if name not in STUDIES:
         raise UsageError(f"There is no study {name!r}. Choose from {', '.join(STUDIES)}.")
-    estimators = {} if estimators is None else estimators
-    if not isinstance(estimators, Mapping) or not all(map(callable, estimators.values())):
-        raise UsageError("Give estimators as functions by name, as in estimators={'mine': my_function}.")
-    folder = None if output is None else _writable_folder(Path(output))
+    estimators = named_estimators(estimators)
+    folder = None if output is None else writable_folder(output)
     experiment = importlib.import_module(f"gnssrx.studies._experiments.{name.replace('-', '_')}")
 
     tables = {}
     with open_executor(threads, scheduler) as executor:
         count = STUDIES[name].trials if trials is None else trials
-        runner = Runner(
-            count, seed, executor, {str(key): value for key, value in estimators.items()}, progress
-        )
+        runner = Runner(count, seed, executor, estimators, progress)
         for chart in experiment.charts(runner):
             tables[chart.name] = charts.as_table(chart)
             if folder is not None:
-                _write(folder / f"{chart.name}.csv", charts.as_csv(tables[chart.name]))
-                _write(folder / f"{chart.name}.png", charts.as_png(chart))
+                write_file(folder / f"{chart.name}.csv", charts.as_csv(tables[chart.name]))
+                write_file(folder / f"{chart.name}.png", charts.as_png(chart))
     return tables
-
-
-def _writable_folder(folder: Path) -> Path:
-    """Find out now, not after minutes of trials."""
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-    except OSError as error:
-        raise ResultsError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
-    return folder
-
-
-def _write(path: Path, content: bytes) -> None:
-    try:
-        path.write_bytes(content)
-    except OSError as error:
-        raise ResultsError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None

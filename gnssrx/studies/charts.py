@@ -38,7 +38,7 @@ class Curve:
     y: ArrayLike
     family: str
     variant: int = 0
-    low: ArrayLike = math.nan  # the 95% confidence interval
+    low: ArrayLike = math.nan  # the confidence interval
     high: ArrayLike = math.nan
     trials: int = 0
     lost: ArrayLike = 0

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
+from statistics import NormalDist
 from typing import Any, TypeVar
 
 import numpy as np
@@ -19,9 +20,7 @@ Setting = TypeVar("Setting")
 Key = TypeVar("Key", bound=Hashable)
 
 _CHUNKS_A_SETTING = 8
-_LARGEST_CHUNK = 250
 _JOBS_AHEAD = 2000
-_NORMAL_95 = 1.96
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,15 +40,14 @@ class Errors:
     def rmse(self) -> Floats:
         return np.sqrt(self.mse)
 
-    @property
-    def mse_interval(self) -> tuple[Floats, Floats]:
-        """The 95% confidence interval, taken as normal in the logarithm so that it stays positive."""
-        factor = np.exp(_NORMAL_95 * self.mse_standard_error / np.where(self.mse > 0, self.mse, 1))
+    def mse_interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
+        """The confidence interval, taken as normal in the logarithm so that it stays positive."""
+        sigmas = NormalDist().inv_cdf((1 + confidence) / 2)
+        factor = np.exp(sigmas * self.mse_standard_error / np.where(self.mse > 0, self.mse, 1))
         return self.mse / factor, self.mse * factor
 
-    @property
-    def rmse_interval(self) -> tuple[Floats, Floats]:
-        low, high = self.mse_interval
+    def rmse_interval(self, confidence: float = 0.95) -> tuple[Floats, Floats]:
+        low, high = self.mse_interval(confidence)
         return np.sqrt(low), np.sqrt(high)
 
 
@@ -61,6 +59,7 @@ def run_trials(
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[float], None] | None = None,
+    chunk_trials: int = 250,
 ) -> list[dict[Key, Errors]]:
     """Call `trial(setting, rng)` `trials` times for each setting; return its errors' statistics by setting.
 
@@ -70,7 +69,7 @@ def run_trials(
 
     Trial i draws the same random numbers at every setting, whatever the executor (from
     `gnssrx.parallel.open_executor`; default: this process) and whichever other settings are run.
-    `progress` is given the share that is finished.
+    `progress` is given the share that is finished. One job holds at most `chunk_trials` trials.
     """
     if trials < 1:
         raise UsageError(f"Cannot run {trials} trials. Ask for 1 or more.")
@@ -78,7 +77,7 @@ def run_trials(
         raise UsageError(f"The seed {seed} is negative. Give a whole number from 0 up.")
     settings = list(settings)
     # Chunks follow from the trial count alone and are added in order, so even the rounding is repeatable.
-    size = min(math.ceil(trials / _CHUNKS_A_SETTING), _LARGEST_CHUNK)
+    size = min(math.ceil(trials / _CHUNKS_A_SETTING), max(chunk_trials, 1))
     chunks = [range(first, min(first + size, trials)) for first in range(0, trials, size)]
     jobs = [(trial, setting, seed, chunk) for setting in settings for chunk in chunks]
     totals: list[dict[Key, Floats]] = [{} for _ in settings]

@@ -11,7 +11,7 @@ def gaussian(sigma, rng):
 
 def test_intervals_cover_the_true_rmse_95_times_in_100():
     (result,) = run_trials(lambda sigma, rng: {"error": rng.normal(0, sigma, 4000)}, [2.0], 300)
-    low, high = result["error"].rmse_interval
+    low, high = result["error"].rmse_interval()
     assert np.mean((low < 2) & (high > 2)) == pytest.approx(0.95, abs=0.015)
 
 

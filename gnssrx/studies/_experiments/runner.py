@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
-from gnssrx.errors import UsageError
+from gnssrx.studies._arguments import checked_estimate
 from gnssrx.studies.charts import Axis, Curve
 from gnssrx.studies.modulation import Aiding
 from gnssrx.studies.monte_carlo import Errors, run_trials
@@ -74,16 +74,10 @@ class Runner:
 
 def user_estimates(estimators: Estimators, block: object, count: int) -> dict[Hashable, Floats]:
     """Each of the user's estimates, spread over `count` places if it is one number."""
-    estimates: dict[Hashable, Floats] = {}
-    for name, estimator in estimators.items():
-        estimate = np.asarray(estimator(block))
-        if estimate.dtype.kind not in "fiu" or estimate.shape not in ((), (count,)):
-            raise UsageError(
-                f"The estimator {name!r} returned {estimate.dtype} of shape {estimate.shape}. "
-                f"Return one real number, or {count} of them."
-            )
-        estimates["user", name] = np.broadcast_to(estimate, count)
-    return estimates
+    return {
+        ("user", name): checked_estimate(name, estimator(block), count)
+        for name, estimator in estimators.items()
+    }
 
 
 def simulated(
@@ -95,7 +89,7 @@ def simulated(
     statistic: Literal["mse", "rmse"] = "mse",
 ) -> Curve:
     """A curve through one `Errors` for each x, or along a single one that holds an array."""
-    rows = [(e.mse, *e.mse_interval, e.lost) for e in errors]
+    rows = [(e.mse, *e.mse_interval(), e.lost) for e in errors]
     y, low, high, lost = (np.hstack(column) for column in zip(*rows, strict=True))
     if statistic == "rmse":
         y, low, high = np.sqrt([y, low, high])

@@ -1,0 +1,52 @@
+"""What a study and the sweep both take from the user: estimators, and a folder to write into."""
+
+import os
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gnssrx.arrays import Floats
+from gnssrx.errors import ResultsError, UsageError
+
+
+def named_estimators(
+    estimators: Mapping[str, Callable[[Any], Any]] | None,
+) -> dict[str, Callable[[Any], Any]]:
+    if estimators is None:
+        return {}
+    if not isinstance(estimators, Mapping) or not all(map(callable, estimators.values())):
+        raise UsageError("Give estimators as functions by name, as in estimators={'mine': my_function}.")
+    return {str(name): estimator for name, estimator in estimators.items()}
+
+
+def checked_estimate(name: str, returned: ArrayLike, count: int) -> Floats:
+    """A user's estimate, spread over `count` places if it is one number."""
+    estimate = np.asarray(returned)
+    if estimate.dtype.kind not in "fiu" or estimate.shape not in ((), (count,)):
+        raise UsageError(
+            f"The estimator {name!r} returned {estimate.dtype} of shape {estimate.shape}. "
+            f"Return one real number, or {count} of them."
+        )
+    return np.broadcast_to(estimate, count)
+
+
+def writable_folder(path: str | os.PathLike[str]) -> Path:
+    """Find out now, not after minutes of trials."""
+    folder = Path(path)
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise ResultsError(f"Cannot write into {folder}: {error.strerror}. Choose another folder.") from None
+    return folder
+
+
+def write_file(path: Path, content: bytes) -> None:
+    try:
+        path.write_bytes(content)
+    except OSError as error:
+        raise ResultsError(f"Cannot write {path}: {error.strerror}. Choose another folder.") from None
