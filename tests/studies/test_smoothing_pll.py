@@ -66,14 +66,8 @@ def test_refuses_what_it_cannot_do(change, aiding):
         estimate_phase(replace(block, **change), aiding)
 
 
-def test_a_slip_in_an_early_pass_does_not_turn_the_whole_block():
-    case = Case("QPSK", 3, 72, 0.04**2, 0.25**2)
-    blocks = [draw_block(case, np.random.default_rng(seed)) for seed in range(300)]
-    online, offline = (
-        sum(
-            abs(estimate_phase(b, "nda", offline=offline).phase_rad[36] - phase[36]) > 1
-            for b, _, phase in blocks
-        )
-        for offline in (False, True)
-    )
-    assert online > 2 * offline
+@pytest.mark.parametrize("aiding", ["nda", "ca"])
+def test_a_slip_in_an_early_pass_does_not_turn_the_start_of_the_block(aiding):
+    case = Case("QPSK", 2, 72, 0.06**2, 0.1**2)
+    blocks = [draw_block(case, np.random.default_rng(seed))[0] for seed in range(60)]
+    assert max(abs(estimate_phase(block, aiding).phase_rad[0]) for block in blocks) <= np.pi / 4

@@ -131,6 +131,7 @@ def _simulate(
 
 def _block(conditions: Conditions, samples: Complexes, detection: Detection, track: Track | None) -> Block:
     sent_s = (np.arange(conditions.symbols) + 0.5) * SIGNAL.symbol_s
+    times_s: Floats
     phase_rad: Floats
     delay_m: Floats
     if track is None:
