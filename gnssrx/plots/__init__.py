@@ -1,1 +1,59 @@
-"""Figures, the live view and the report."""
+"""Figures, the live view and the report.
+
+Each `plot_` function takes results and an optional matplotlib `Axes`, and returns the axes that it drew on.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gnssrx.plots.capture_figures import plot_clock, plot_histogram, plot_spectrum
+    from gnssrx.plots.channel_figures import (
+        plot_cn0,
+        plot_constellation,
+        plot_delay,
+        plot_delay_error,
+        plot_doppler,
+        plot_phase_error,
+    )
+    from gnssrx.plots.overview_figures import plot_accuracy, plot_acquisition, plot_strength, plot_timeline
+    from gnssrx.plots.position_figures import plot_position, plot_position_history, plot_sky
+    from gnssrx.plots.report.page import write_report
+    from gnssrx.plots.true_errors import with_true_errors
+
+__all__ = [
+    "plot_accuracy",
+    "plot_acquisition",
+    "plot_clock",
+    "plot_cn0",
+    "plot_constellation",
+    "plot_delay",
+    "plot_delay_error",
+    "plot_doppler",
+    "plot_histogram",
+    "plot_phase_error",
+    "plot_position",
+    "plot_position_history",
+    "plot_sky",
+    "plot_spectrum",
+    "plot_strength",
+    "plot_timeline",
+    "with_true_errors",
+    "write_report",
+]
+
+# Imported on first use: while the window is open, the receiver's own process does without matplotlib.
+_HOMES = (
+    "true_errors", "capture_figures", "overview_figures", "position_figures", "channel_figures", "report.page",
+)  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    for home in _HOMES if name in __all__ else ():
+        if found := getattr(importlib.import_module(f"gnssrx.plots.{home}"), name, None):
+            return found
+    raise AttributeError(f"module 'gnssrx.plots' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -2,11 +2,12 @@
 
 import io
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -20,6 +21,12 @@ BLACK = "#222222"
 GREY = "#8C8C8C"
 COLOURS = (BLUE, VERMILION, GREEN, PURPLE, ORANGE, SKY, BLACK, GREY)
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+
+FORWARD = "#A6A6A6"  # the smoothed estimate is drawn over it, in the satellite's colour
+MUTED = "#5F6368"  # for text
+
+SYSTEM_COLOURS = {"E": BLUE, "G": VERMILION, "C": GREEN, "J": PURPLE}
+_SHADES = (0.0, 0.22, -0.22, 0.11, -0.11)  # towards white, or towards black
 
 _STYLE: dict[Any, Any] = {
     "axes.axisbelow": True,
@@ -47,6 +54,11 @@ _STYLE: dict[Any, Any] = {
 }
 
 
+def styled() -> AbstractContextManager[None]:
+    """What is made inside this block has the style."""
+    return mpl.rc_context(_STYLE)
+
+
 @contextmanager
 def styled_figure(
     rows: int = 1, columns: int = 1, *, size_in: tuple[float, float] = (7.5, 4.5), **subplots: Any
@@ -55,9 +67,20 @@ def styled_figure(
 
     `subplots` goes to `Figure.subplots`, for example `sharex=True`.
     """
-    with mpl.rc_context(_STYLE):
+    with styled():
         figure = Figure(figsize=size_in, layout="constrained")
         yield figure, list(figure.subplots(rows, columns, squeeze=False, **subplots).flat)
+
+
+def satellite_colour(sat: str) -> str:
+    """The hue tells the system and the shade goes by the number.
+
+    No eye can tell thirty colours apart, so a figure always writes the satellite's name beside its colour.
+    """
+    shade = _SHADES[int(sat[1:]) % len(_SHADES)] if sat[1:].isdecimal() else 0.0
+    base = to_rgb(SYSTEM_COLOURS.get(sat[:1], GREY))
+    red, green, blue = (part + abs(shade) * ((shade > 0) - part) for part in base)
+    return to_hex((red, green, blue))
 
 
 def axis_label(quantity: str, unit: str) -> str:
@@ -73,6 +96,6 @@ def literal(text: str) -> str:
 def to_png(figure: Figure) -> bytes:
     """The figure as a PNG file's content."""
     content = io.BytesIO()
-    with mpl.rc_context(_STYLE):
+    with styled():
         figure.savefig(content, format="png", metadata={"Software": None})
     return content.getvalue()

@@ -1,0 +1,82 @@
+"""Figures of the recording itself."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.plots import style
+from gnssrx.plots.channel_panels import TIME_LABEL
+from gnssrx.plots.history import capture_span_s
+from gnssrx.plots.panel import add_legend, add_note, drawing_on
+from gnssrx.plots.scales import finite, linear_limits
+
+if TYPE_CHECKING:
+    from gnssrx.results.folder import Results
+
+_SPECTRUM_FLOOR_DB = -40.0
+_FEW_LEVELS = 16
+
+
+def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
+    """The power spectrum of the samples as they were recorded, with the band that the receiver used."""
+    capture = results.summary["capture"]
+    frequency_mhz = np.array(capture["spectrum"]["frequency_hz"], float) / 1e6
+    density_db = np.array(capture["spectrum"]["density_db"], float)
+    is_mirrored = results.summary["inverted"] and frequency_mhz[0] < 0
+    carrier_mhz = capture["if_hz"] / 1e6 * (-1 if is_mirrored else 1)
+    half_mhz = capture["bandwidth_hz"] / 2e6
+    with drawing_on(ax) as axes:
+        axes.axvspan(
+            carrier_mhz - half_mhz, carrier_mhz + half_mhz, color=style.SKY, alpha=0.15, lw=0, label="band used"
+        )
+        axes.axvline(carrier_mhz, color=style.GREY, linewidth=0.9, linestyle="--", label="1575.42 MHz")
+        axes.plot(frequency_mhz, density_db, color=style.BLUE, linewidth=1)
+        axes.set_xlabel(style.axis_label("Frequency in the capture", "MHz"))
+        axes.set_ylabel(style.axis_label("Density over the median", "dB"))
+        axes.set_xlim(frequency_mhz[0], frequency_mhz[-1])
+        axes.set_ylim(linear_limits(finite(density_db.clip(_SPECTRUM_FLOOR_DB)), least_span=10))
+        add_legend(axes)
+    return axes
+
+
+def plot_histogram(results: "Results", ax: Axes | None = None) -> Axes:
+    """How the samples' values are spread, beside a Gaussian of the same mean and power."""
+    levels = results.summary["capture"]["levels"]
+    values, percent = np.array(levels["histogram_values"]), 100 * np.array(levels["histogram_shares"])
+    step = np.diff(values).min() if len(values) > 1 else 1.0
+    with drawing_on(ax) as axes:
+        axes.set(xlabel=style.axis_label("Sample value", "counts"), ylabel=style.axis_label("Share", "%"))
+        if len(values) <= _FEW_LEVELS:
+            axes.bar(values, percent, 0.5 * step, color=style.BLUE)
+            axes.set_xlim(values[0] - step, values[-1] + step)
+            axes.set_xticks(values[:: 1 + len(values) // 9])
+            return axes
+        edges = values[:, None] + step * np.array([-0.5, -0.5, 0.5, 0.5])
+        heights = percent[:, None] * np.array([0, 1, 1, 0])
+        axes.fill(edges.ravel(), heights.ravel(), color=style.BLUE, linewidth=0, label="samples")
+        deviation = np.sqrt(levels["standard_deviation"] ** 2 + np.var(levels["mean"]))
+        bell = np.exp(-0.5 * ((values - np.mean(levels["mean"])) / deviation) ** 2)
+        axes.plot(values, 100 * step * bell / (deviation * np.sqrt(2 * np.pi)), color=style.ORANGE, label="Gaussian")
+        axes.set_ylim(bottom=0)
+        add_legend(axes)
+    return axes
+
+
+def plot_clock(results: "Results", ax: Axes | None = None) -> Axes:
+    """The crystal's frequency error at each fix, and the gaps where samples were lost."""
+    positions = results.positions
+    error_ppm = 1e6 * positions["clock_drift_m_s"] / SPEED_OF_LIGHT_M_S
+    with drawing_on(ax) as axes:
+        axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label("Clock error", "ppm"), xlim=capture_span_s(results))
+        axes.plot(positions["capture_s"], error_ppm, color=style.BLUE, marker="o", markersize=2)
+        if len(known_ppm := finite(error_ppm)):
+            axes.set_ylim(linear_limits(known_ppm, least_span=0.04))
+        else:
+            axes.set_yticks([])
+            add_note(axes, "Only a fix shows the clock's error")
+        if gaps_s := [gap["capture_s"] for gap in results.summary["gaps"]]:
+            axes.vlines(gaps_s, 0, 1, style.VERMILION, transform=axes.get_xaxis_transform(), label="gap")
+            add_legend(axes)
+    return axes

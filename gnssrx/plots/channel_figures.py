@@ -1,0 +1,82 @@
+"""Figures of one channel. Without `sat` or `signal`, each takes the first channel that fits."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+from matplotlib.axes import Axes
+
+from gnssrx.plots import channel_panels as panels
+from gnssrx.plots import style
+from gnssrx.plots.history import choose_channel, read_history
+from gnssrx.plots.panel import drawing_on
+from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
+
+if TYPE_CHECKING:
+    from gnssrx.results.folder import Results
+
+_CONSTELLATION_SYMBOLS = 1000
+
+
+def plot_cn0(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """C/N0 against time."""
+    return _plot(panels.Cn0Panel, results, ax, sat, signal)
+
+
+def plot_doppler(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """Forward and smoothed Doppler as seen in the capture, the oscillator's error included."""
+    return _plot(panels.DopplerPanel, results, ax, sat, signal)
+
+
+def plot_delay(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """The code's range less the carrier's, forward and smoothed, with the bound on either side."""
+    return _plot(panels.DelayPanel, results, ax, sat, signal)
+
+
+def plot_delay_error(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """The delay's forward and smoothed sigmas, their bounds, and the true error where it is known."""
+    make = partial(panels.DelayErrorPanel, has_truth=RANGE_ERROR in results.observables)
+    return _plot(make, results, ax, sat, signal)
+
+
+def plot_phase_error(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """The carrier phase's forward and smoothed sigmas, their bounds, and the true error where it is known."""
+    make = partial(panels.PhaseErrorPanel, has_truth=PHASE_ERROR in results.observables)
+    return _plot(make, results, ax, sat, signal)
+
+
+def plot_constellation(
+    results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
+) -> Axes:
+    """The last thousand prompt correlations of pilot and data, in the I/Q plane."""
+    channel = choose_channel(results, sat, signal)
+    track = [track for track in results.tracks if (track.sat, track.signal) == channel][-1]
+    rows = track.record[-_CONSTELLATION_SYMBOLS:]
+    with drawing_on(ax, (4.2, 4.0)) as axes:
+        panels.ConstellationPanel(axes).show(track.sat, rows["pilot"], rows["data"])
+        axes.set_title(style.literal(" ".join(channel)))
+    return axes
+
+
+def _plot(
+    make: Callable[[Axes], panels.TimePanel],
+    results: "Results",
+    ax: Axes | None,
+    sat: str | None,
+    signal: str | None,
+) -> Axes:
+    channel = choose_channel(results, sat, signal)
+    with drawing_on(ax) as axes:
+        make(axes).show(read_history(results, *channel))
+        axes.set_title(style.literal(" ".join(channel)))
+    return axes

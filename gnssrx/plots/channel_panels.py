@@ -1,0 +1,181 @@
+"""The plots of one channel, shared by the figure functions, the report and the live view."""
+
+import math
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
+from gnssrx.arrays import Array, Complexes, Floats
+from gnssrx.plots import style
+from gnssrx.plots.history import History
+from gnssrx.plots.panel import Panel
+from gnssrx.plots.scales import finite, linear_limits, log_limits, round_up
+from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
+
+TIME_LABEL = style.axis_label("Capture time", "s")
+_BOUND = {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))}
+_CN0_STEP_DBHZ = 5
+
+
+class TimePanel(Panel):
+    """Something of one channel against time."""
+
+    def __init__(self, axes: Axes, quantity: str, unit: str) -> None:
+        super().__init__(axes)
+        axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label(quantity, unit))
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+        self._coloured: list[Line2D] = []
+
+    def show(self, history: History) -> None:
+        self.axes.set_xlim(history.span_s)
+        for line in self._coloured:
+            line.set_color(style.satellite_colour(history.sat))
+        self._update(history)
+
+    def _update(self, history: History) -> None:
+        raise NotImplementedError
+
+
+class _StagesPanel(TimePanel):
+    """The forward estimate in grey, under the smoothed one."""
+
+    def __init__(self, axes: Axes, quantity: str, unit: str) -> None:
+        super().__init__(axes, quantity, unit)
+        self._forward = self.add_line(color=style.FORWARD, linewidth=1.6, label="forward")
+        self._smoothed = self.add_line(linewidth=2.0, label="smoothed")
+
+    def _add_legend(self, *others: Line2D) -> None:
+        sample = self.add_key([self._forward, self._smoothed, *others], self._smoothed)
+        self._coloured = [self._smoothed, sample]
+
+    def _set_stages(self, rows: Array, name: str) -> Floats:
+        """Returns the values that are known."""
+        self._forward.set_data(rows["capture_s"], rows[f"forward_{name}"])
+        self._smoothed.set_data(rows["capture_s"], rows[f"smoothed_{name}"])
+        return finite(rows[f"forward_{name}"], rows[f"smoothed_{name}"])
+
+
+class Cn0Panel(TimePanel):
+    def __init__(self, axes: Axes) -> None:
+        super().__init__(axes, "C/N0", "dB-Hz")
+        self._coloured = [self.add_line()]
+
+    def _update(self, history: History) -> None:
+        rows = history.carrier
+        self._coloured[0].set_data(rows["capture_s"], rows["cn0_dbhz"])
+        steps = finite(rows["cn0_dbhz"], np.array([31, 49])) / _CN0_STEP_DBHZ
+        self.axes.set_ylim(_CN0_STEP_DBHZ * math.floor(steps.min()), _CN0_STEP_DBHZ * math.ceil(steps.max()))
+
+
+class DopplerPanel(_StagesPanel):
+    def __init__(self, axes: Axes) -> None:
+        super().__init__(axes, "Doppler", "Hz")
+        self._add_legend()
+
+    def _update(self, history: History) -> None:
+        self.axes.set_ylim(linear_limits(self._set_stages(history.carrier, "doppler_hz"), least_span=2.0))
+
+
+class DelayPanel(_StagesPanel):
+    """The delay with the satellite's motion taken out, so that centimetres show."""
+
+    def __init__(self, axes: Axes) -> None:
+        super().__init__(axes, "Code minus carrier", "m")
+        self._edges = self.add_line(**_BOUND, label="± bound")
+        self._add_legend(self._edges)
+
+    def _update(self, history: History) -> None:
+        rows = history.delay
+        values_m = self._set_stages(rows, "m")
+        stage = "smoothed" if np.isfinite(rows["smoothed_m"]).any() else "forward"
+        edges_m = [rows[f"{stage}_m"] + sign * rows[f"{stage}_bound_m"] for sign in (-1, 1)]
+        self._edges.set_data(np.tile(rows["capture_s"], 2), np.concatenate(edges_m))
+        sizes_m = np.abs(finite(values_m, *edges_m))
+        limit_m = round_up(max(1.3 * np.percentile(sizes_m, 98), 0.01)) if len(sizes_m) else 1.0
+        self.axes.set_ylim(-limit_m, limit_m)
+
+
+class _ErrorPanel(_StagesPanel):
+    """The error that each stage expects of itself, each with its bound, and the true error if known."""
+
+    def __init__(self, axes: Axes, quantity: str, unit: str, has_truth: bool) -> None:
+        super().__init__(axes, quantity, unit)
+        axes.set_yscale("log")
+        axes.yaxis.set_major_formatter("{x:g}")
+        axes.yaxis.set_minor_locator(NullLocator())
+        self._bounds = self.add_line(**_BOUND, label="HCRB")
+        self._true = self.add_line(color=style.BLACK, linestyle="", marker="o", markersize=3, label="true")
+        self._add_legend(self._bounds, *[self._true] * has_truth)
+
+    def _set_errors(self, rows: Array, pattern: str, true: tuple[Floats, Floats] | None) -> None:
+        sigmas = self._set_stages(rows, pattern.format("sigma"))
+        bounds = [np.append(rows[f"{s}_{pattern.format('bound')}"], np.nan) for s in ("forward", "smoothed")]
+        self._bounds.set_data(np.tile(np.append(rows["capture_s"], np.nan), 2), np.concatenate(bounds))
+        low, high = log_limits(finite(sigmas, *bounds))
+        true_s, true_rms = true or (np.empty(0), np.empty(0))
+        self._true.set_data(true_s, true_rms)
+        if len(true_rms):
+            # An error that happens to be tiny may fall off the bottom; a large one must show.
+            high = max(high, log_limits(true_rms.max(keepdims=True))[1])
+            low = min(low, log_limits(np.median(true_rms, keepdims=True))[0])
+        steps = (1, 2, 5) if high < 11 * low else (1, 3) if high < 101 * low else (1,)
+        self.axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=9))
+        self.axes.set_ylim(low, high)
+
+
+class DelayErrorPanel(_ErrorPanel):
+    def __init__(self, axes: Axes, has_truth: bool = False) -> None:
+        super().__init__(axes, "Delay error", "m", has_truth)
+
+    def _update(self, history: History) -> None:
+        self._set_errors(history.delay, "{}_m", history.true_errors.get(RANGE_ERROR))
+
+
+class PhaseErrorPanel(_ErrorPanel):
+    def __init__(self, axes: Axes, has_truth: bool = False) -> None:
+        super().__init__(axes, "Phase error", "rad", has_truth)
+
+    def _update(self, history: History) -> None:
+        self._set_errors(history.carrier, "phase_{}_rad", history.true_errors.get(PHASE_ERROR))
+
+
+class ConstellationPanel(Panel):
+    def __init__(self, axes: Axes) -> None:
+        super().__init__(axes)
+        axes.set(xlabel=style.axis_label("I", "noise RMS"), ylabel=style.axis_label("Q", "noise RMS"), aspect=1)
+        dots = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0}
+        self._data = self.add_line(**dots, color=style.FORWARD, label="data")
+        self._pilot = self.add_line(**dots, label="pilot")
+        self._sample = self.add_key([self._data, self._pilot], self._pilot)
+        self._limit = 1.0
+
+    def show(self, sat: str, pilot: Complexes, data: Complexes) -> None:
+        """`pilot` is all zeros for a signal without one."""
+        for line, prompts in ((self._data, data), (self._pilot, pilot[pilot != 0])):
+            line.set_data(prompts.real, prompts.imag)
+        for line in (self._pilot, self._sample):
+            line.set_color(style.satellite_colour(sat))
+        largest = float(finite(np.abs(pilot), np.abs(data)).max(initial=1.0))
+        if not 0.45 * self._limit < largest < self._limit:
+            self._limit = 5 * math.ceil(1.15 * largest / 5)
+        self.axes.set(xlim=(-self._limit, self._limit), ylim=(-self._limit, self._limit))
+
+
+class CorrelationPanel(Panel):
+    def __init__(self, axes: Axes) -> None:
+        super().__init__(axes)
+        axes.set(xlabel=style.axis_label("Lag from the estimated delay", "chips"), xlim=(-1.5, 1.5))
+        axes.set(ylabel=style.axis_label("Correlation", "peak = 1"), ylim=(-1.1, 1.25))
+        axes.axvline(0, **_BOUND)
+        axes.text(0.04, -1.05, "estimated delay", va="bottom", fontsize=8, color=style.MUTED)
+        self._expected = self.add_line(color=style.FORWARD, linewidth=1.6, label="expected")
+        self._measured = self.add_line(linestyle="", marker="o", markersize=4, label="measured")
+        self._sample = self.add_key([self._expected, self._measured], self._measured)
+
+    def show(self, sat: str, lags_chips: Floats, measured: Floats, expected: Floats) -> None:
+        self._expected.set_data(lags_chips, expected)
+        self._measured.set_data(lags_chips, measured)
+        for line in (self._measured, self._sample):
+            line.set_color(style.satellite_colour(sat))

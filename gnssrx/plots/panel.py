@@ -1,0 +1,113 @@
+"""A plot whose frame is made once and whose content can be replaced, and a quick way to draw it again."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.legend import Legend
+from matplotlib.lines import Line2D
+from matplotlib.patches import Rectangle
+from matplotlib.text import Text
+from matplotlib.transforms import Bbox, TransformedBbox
+
+from gnssrx.plots import style
+
+_KEPT_FRAMES = 12
+
+
+@contextmanager
+def drawing_on(ax: Axes | None, size_in: tuple[float, float] = (6.0, 3.6)) -> Iterator[Axes]:
+    """Yield those axes, or new ones that a notebook or `pyplot.show` will display."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        # A notebook's backend changes the settings when it loads, which the end of the style would undo.
+        mpl.get_backend()
+        figure = pyplot.figure(figsize=size_in, layout="constrained")
+    with style.styled():
+        yield figure.add_subplot() if ax is None else ax
+
+
+def add_note(axes: Axes, text: str = "") -> Text:
+    """Words in the middle of a plot, for when it has nothing to show."""
+    return axes.text(
+        0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=style.MUTED,
+        bbox={"facecolor": "white", "edgecolor": "none"}, zorder=5,
+    )  # fmt: skip
+
+
+def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 1) -> Legend:
+    """Above the plot and to the right, where it hides nothing."""
+    handles = handles or axes.get_legend_handles_labels()[0]
+    return axes.legend(
+        handles=handles, ncols=-(-len(handles) // rows), loc="lower right", bbox_to_anchor=(1, 1),
+        borderpad=0.2, borderaxespad=0.2, handlelength=1.4, handletextpad=0.4, columnspacing=0.9,
+        labelspacing=0.2,
+    )  # fmt: skip
+
+
+class Panel:
+    """`content` lists the artists that change. All else on the axes is the frame."""
+
+    def __init__(self, axes: Axes) -> None:
+        self.axes = axes
+        self.content: list[Artist] = []
+        self.note = add_note(axes)
+
+    def add_line(self, **looks: Any) -> Line2D:
+        (line,) = self.axes.plot([], [], **looks)
+        self.content.append(line)
+        return line
+
+    def add_key(self, handles: Sequence[Artist], changing: Artist) -> Line2D:
+        """Add a legend. Returns its sample of `changing`, which may be given another colour at any time."""
+        sample = add_legend(self.axes, handles).legend_handles[list(handles).index(changing)]
+        assert isinstance(sample, Line2D)
+        self.content.append(sample)
+        return sample
+
+    def frame_key(self) -> Hashable:
+        """Differs whenever the frame does."""
+        return self.axes.get_xlim(), self.axes.get_ylim()
+
+
+class Painter:
+    """Draws a panel into its cell of an Agg canvas.
+
+    Ticks and labels cost twenty times what the curves do, so each frame is drawn once and then pasted.
+    """
+
+    def __init__(self, panel: Panel, cell: Bbox) -> None:
+        """`cell` is in fractions of the figure, and holds the axes with all their labels."""
+        self._panel, to_pixels = panel, panel.axes.figure.transFigure
+        self._cell = TransformedBbox(cell, to_pixels)
+        self._eraser = Rectangle(
+            (cell.x0, cell.y0), cell.width, cell.height, facecolor="white", linewidth=0, antialiased=False
+        )
+        self._eraser.set_transform(to_pixels)
+        self._frames: dict[Hashable, Any] = {}
+        panel.axes.set_animated(True)
+
+    def paint(self) -> None:
+        panel, canvas = self._panel, self._panel.axes.figure.canvas
+        renderer = canvas.get_renderer()  # type: ignore[attr-defined]
+        shown = [artist for artist in (*panel.content, panel.note) if artist.get_visible()]
+        key = panel.frame_key(), self._cell.bounds
+        if key in self._frames:
+            renderer.restore_region(self._frames[key])
+        else:
+            self._eraser.draw(renderer)
+            for artist in shown:
+                artist.set_visible(False)
+            with style.styled():
+                panel.axes.draw(renderer)
+            for artist in shown:
+                artist.set_visible(True)
+            if len(self._frames) == _KEPT_FRAMES:
+                del self._frames[next(iter(self._frames))]
+            self._frames[key] = renderer.copy_from_bbox(self._cell)
+        for artist in shown:
+            artist.draw(renderer)

@@ -1,0 +1,94 @@
+"""The report's figures as small PNG images."""
+
+import base64
+import io
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
+from PIL import Image
+
+from gnssrx.plots import channel_panels as panels
+from gnssrx.plots import style
+from gnssrx.plots.history import read_history
+from gnssrx.plots.panel import Painter
+from gnssrx.plots.true_errors import RANGE_ERROR
+
+if TYPE_CHECKING:
+    from gnssrx.results.folder import Results
+
+Margins = tuple[float, float, float, float]
+"""Inches to the left, below, to the right and above. A layout engine would double the time to draw."""
+
+MARGINS_IN = (0.68, 0.47, 0.14, 0.26)
+_CSS_PIXELS_PER_IN = 96
+_DPI = 168
+_CHANNEL_SIZE_IN = (3.35, 2.15)
+_COLOURS = 128
+
+
+@dataclass(frozen=True, slots=True)
+class Picture:
+    png_base64: str
+    width_px: int  # on the page
+    height_px: int
+
+
+def _new_axes(size_in: tuple[float, float], margins_in: Margins) -> Axes:
+    (width, height), (left, bottom, right, top) = size_in, margins_in
+    figure = Figure(size_in, _DPI, layout="none")
+    FigureCanvasAgg(figure)
+    return figure.add_axes((left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height))
+
+
+def _picture(axes: Axes) -> Picture:
+    """What is on the canvas now. With a palette it is a third of the size, and quicker to compress."""
+    pixels = np.asarray(axes.figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
+    image = Image.fromarray(pixels).quantize(_COLOURS, Image.Quantize.FASTOCTREE)
+    palette = np.reshape(image.getpalette() or [], (-1, 3))
+    palette[palette.min(axis=1) > 250] = 255  # averaging leaves the paper just off white
+    image.putpalette(palette.astype(np.uint8).tobytes())
+    content = io.BytesIO()
+    image.save(content, "png", compress_level=3)
+    width_px, height_px = (round(size * _CSS_PIXELS_PER_IN / _DPI) for size in image.size)
+    return Picture(base64.b64encode(content.getvalue()).decode("ascii"), width_px, height_px)
+
+
+def draw(
+    plot: Callable[["Results", Axes], Axes],
+    results: "Results",
+    size_in: tuple[float, float],
+    margins_in: Margins = MARGINS_IN,
+) -> Picture:
+    with style.styled():
+        axes = plot(results, _new_axes(size_in, margins_in))
+        axes.figure.canvas.draw()
+    return _picture(axes)
+
+
+def draw_channels(results: "Results") -> Iterator[tuple[tuple[str, str], dict[str, Picture]]]:
+    """Each tracked channel with its pictures, by what they show. All channels share four figures."""
+    channels = dict.fromkeys((track.sat, track.signal) for track in results.tracks)
+    has_truth = RANGE_ERROR in results.observables
+    makers: dict[str, Callable[[Axes], panels.TimePanel]] = {
+        "C/N0": panels.Cn0Panel,
+        "Code minus carrier": panels.DelayPanel,
+        "Delay error": partial(panels.DelayErrorPanel, has_truth=has_truth),
+        "Phase error": partial(panels.PhaseErrorPanel, has_truth=has_truth),
+    }
+    with style.styled():
+        shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, MARGINS_IN)) for name, make in makers.items()}
+    painters = {name: Painter(panel, Bbox.unit()) for name, panel in shared.items()}
+    for channel in channels:
+        history, pictures = read_history(results, *channel), {}
+        for name, panel in shared.items():
+            panel.show(history)
+            painters[name].paint()
+            pictures[name] = _picture(panel.axes)
+        yield channel, pictures

@@ -1,0 +1,59 @@
+"""A simulated capture's truth, set against the results."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from gnssrx.arrays import Table
+from gnssrx.errors import UsageError
+
+if TYPE_CHECKING:
+    from gnssrx.results.folder import Results
+    from gnssrx.simulation.truth import Truth
+
+RANGE_ERROR, PHASE_ERROR = "true_pseudorange_error_m", "true_phase_error_rad"
+POSITION_ERRORS = ("true_east_error_m", "true_north_error_m", "true_up_error_m")
+
+
+def with_true_errors(results: "Results", capture: str | os.PathLike[str]) -> "Results":
+    """The results with a `true_..._error` column for each error, which the figures then show.
+
+    `capture` is the simulated file that they came from, with its truth folder beside it.
+    """
+    from gnssrx.simulation.truth import find_truth
+
+    truth = find_truth(capture)
+    if truth is None:
+        raise UsageError(f"{capture} has no truth beside it. Name a capture that gnssrx simulate wrote.")
+    return against_truth(results, truth)
+
+
+def against_truth(results: "Results", truth: "Truth") -> "Results":
+    from gnssrx.simulation.truth import observable_errors, position_errors
+
+    def errors_only(table: Table) -> Table:
+        return {f"true_{name}": column for name, column in table.items() if "_error_" in name}
+
+    observables, positions = results.observables, results.positions
+    in_file = {"capture_s": observables["capture_s"] + results.summary["capture"]["skipped_s"]}
+    if len(observables["capture_s"]):
+        observables = observables | errors_only(observable_errors(observables | in_file, truth))
+    return replace(
+        results, observables=observables, positions=positions | errors_only(position_errors(positions, truth))
+    )
+
+
+def with_any_truth(results: "Results", folder: Path) -> "Results":
+    """With true errors, if the capture that was processed into `folder` is still there with its truth."""
+    capture, summary = results.summary["capture"]["path"], folder / "summary.json"
+    if not capture or RANGE_ERROR in results.observables:
+        return results
+    # Most captures are real, and should not pay for importing the simulator.
+    about = Path(capture).with_suffix(".truth") / "truth.json"
+    if not about.is_file() or (summary.exists() and about.stat().st_mtime > summary.stat().st_mtime):
+        return results
+    from gnssrx.simulation.truth import find_truth
+
+    truth = find_truth(capture)
+    return against_truth(results, truth) if truth else results
