@@ -26,14 +26,13 @@ def command(
     output: str, signals: str | None, keep_capture: bool, report: bool, live: bool, real_time: bool
 ) -> None:
     """Simulate an RTL-SDR recording, process it, and print error beside bound."""
-    import numpy as np
-
     from gnssrx.cli.closing_table import print_results
     from gnssrx.cli.progress import progress_bar
+    from gnssrx.cli.storing import store
+    from gnssrx.plots.true_errors import against_truth, position_rms_m, range_rms_m
     from gnssrx.results.folder import check_writable
     from gnssrx.signals import parse_signals
     from gnssrx.simulation import Scenario, simulate
-    from gnssrx.simulation.truth import observable_errors, position_errors
 
     scenario = Scenario(signals=tuple(signal.name for signal in parse_signals(signals)))
     check_writable(output)
@@ -46,19 +45,15 @@ def command(
         )
         with progress_bar() as progress:
             truth = simulate(scenario, capture, progress)
-        results = process({"signals": signals}, {"capture": capture}, output, report, live, real_time or live)
+        results = process({"signals": signals}, {"capture": capture}, output, False, live, real_time or live)
 
-    errors = observable_errors(results.observables, truth)
-    true_errors_m = {
-        (sat, signal): float(np.sqrt(np.nanmean(errors["pseudorange_error_m"][own] ** 2)))
-        for sat, signal in set(zip(errors["sat"].tolist(), errors["signal"].tolist(), strict=True))
-        if np.isfinite(
-            errors["pseudorange_error_m"][own := (errors["sat"] == sat) & (errors["signal"] == signal)]
-        ).any()
-    }
-    print_results(results, true_errors_m)
+    # The truth goes with the capture, so the errors are stored as columns, for any later report.
+    results = against_truth(results, truth)
+    with progress_bar() as progress:
+        progress("Writing the results", None)
+        store(results, output, report)
+    channels = [(channel["sat"], channel["signal"]) for channel in results.summary["channels"]]
+    print_results(results, {channel: range_rms_m(results, *channel) for channel in channels})
     if len(results.positions["capture_s"]):
-        off_m = position_errors(results.positions, truth)
-        squares_m2 = sum(off_m[f"{axis}_error_m"] ** 2 for axis in ("east", "north", "up"))
-        click.echo(f"True position error: {np.sqrt(np.mean(squares_m2)):.2f} m RMS.")
+        click.echo(f"True position error: {position_rms_m(results):.2f} m RMS.")
     finish(results, output)

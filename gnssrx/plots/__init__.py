@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     )
     from gnssrx.plots.overview_figures import plot_accuracy, plot_acquisition, plot_strength, plot_timeline
     from gnssrx.plots.position_figures import plot_position, plot_position_history, plot_sky
-    from gnssrx.plots.report.page import write_report
+    from gnssrx.plots.report import write_report
     from gnssrx.plots.true_errors import with_true_errors
 
 __all__ = [
@@ -44,8 +44,13 @@ __all__ = [
 
 # Imported on first use: while the window is open, the receiver's own process does without matplotlib.
 _HOMES = (
-    "true_errors", "capture_figures", "overview_figures", "position_figures", "channel_figures", "report.page",
-)  # fmt: skip
+    "true_errors",
+    "capture_figures",
+    "overview_figures",
+    "position_figures",
+    "channel_figures",
+    "report",
+)
 
 
 def __getattr__(name: str) -> Any:

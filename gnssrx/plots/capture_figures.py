@@ -20,16 +20,22 @@ _FEW_LEVELS = 16
 
 
 def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
-    """The power spectrum of the samples as they were recorded, with the band that the receiver used."""
+    """The power spectrum with the band that the receiver used. Mirrored I/Q is put right."""
     capture = results.summary["capture"]
     frequency_mhz = np.array(capture["spectrum"]["frequency_hz"], float) / 1e6
     density_db = np.array(capture["spectrum"]["density_db"], float)
-    is_mirrored = results.summary["inverted"] and frequency_mhz[0] < 0
-    carrier_mhz = capture["if_hz"] / 1e6 * (-1 if is_mirrored else 1)
+    if results.summary["inverted"] and frequency_mhz[0] < 0:
+        frequency_mhz, density_db = -frequency_mhz[::-1], density_db[::-1]
+    carrier_mhz = capture["if_hz"] / 1e6
     half_mhz = capture["bandwidth_hz"] / 2e6
     with drawing_on(ax) as axes:
         axes.axvspan(
-            carrier_mhz - half_mhz, carrier_mhz + half_mhz, color=style.SKY, alpha=0.15, lw=0, label="band used"
+            carrier_mhz - half_mhz,
+            carrier_mhz + half_mhz,
+            color=style.SKY,
+            alpha=0.22,
+            lw=0,
+            label="band used",
         )
         axes.axvline(carrier_mhz, color=style.GREY, linewidth=0.9, linestyle="--", label="1575.42 MHz")
         axes.plot(frequency_mhz, density_db, color=style.BLUE, linewidth=1)
@@ -58,7 +64,9 @@ def plot_histogram(results: "Results", ax: Axes | None = None) -> Axes:
         axes.fill(edges.ravel(), heights.ravel(), color=style.BLUE, linewidth=0, label="samples")
         deviation = np.sqrt(levels["standard_deviation"] ** 2 + np.var(levels["mean"]))
         bell = np.exp(-0.5 * ((values - np.mean(levels["mean"])) / deviation) ** 2)
-        axes.plot(values, 100 * step * bell / (deviation * np.sqrt(2 * np.pi)), color=style.ORANGE, label="Gaussian")
+        axes.plot(
+            values, 100 * step * bell / (deviation * np.sqrt(2 * np.pi)), color=style.ORANGE, label="Gaussian"
+        )
         axes.set_ylim(bottom=0)
         add_legend(axes)
     return axes
@@ -69,7 +77,9 @@ def plot_clock(results: "Results", ax: Axes | None = None) -> Axes:
     positions = results.positions
     error_ppm = 1e6 * positions["clock_drift_m_s"] / SPEED_OF_LIGHT_M_S
     with drawing_on(ax) as axes:
-        axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label("Clock error", "ppm"), xlim=capture_span_s(results))
+        axes.set(
+            xlabel=TIME_LABEL, ylabel=style.axis_label("Clock error", "ppm"), xlim=capture_span_s(results)
+        )
         axes.plot(positions["capture_s"], error_ppm, color=style.BLUE, marker="o", markersize=2)
         if len(known_ppm := finite(error_ppm)):
             axes.set_ylim(linear_limits(known_ppm, least_span=0.04))

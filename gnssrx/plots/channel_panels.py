@@ -29,6 +29,7 @@ class TimePanel(Panel):
         self._coloured: list[Line2D] = []
 
     def show(self, history: History) -> None:
+        self._set_empty(False)
         self.axes.set_xlim(history.span_s)
         for line in self._coloured:
             line.set_color(style.satellite_colour(history.sat))
@@ -105,6 +106,8 @@ class _ErrorPanel(_StagesPanel):
         axes.set_yscale("log")
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_locator(NullLocator())
+        self._forward.set(linewidth=3, alpha=0.7)
+        self._smoothed.set(linewidth=3, alpha=0.7)  # the bound usually lies right on it, and must still show
         self._bounds = self.add_line(**_BOUND, label="HCRB")
         self._true = self.add_line(color=style.BLACK, linestyle="", marker="o", markersize=3, label="true")
         self._add_legend(self._bounds, *[self._true] * has_truth)
@@ -144,7 +147,9 @@ class PhaseErrorPanel(_ErrorPanel):
 class ConstellationPanel(Panel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(xlabel=style.axis_label("I", "noise RMS"), ylabel=style.axis_label("Q", "noise RMS"), aspect=1)
+        axes.set(
+            xlabel=style.axis_label("I", "noise RMS"), ylabel=style.axis_label("Q", "noise RMS"), aspect=1
+        )
         dots = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0}
         self._data = self.add_line(**dots, color=style.FORWARD, label="data")
         self._pilot = self.add_line(**dots, label="pilot")
@@ -153,6 +158,7 @@ class ConstellationPanel(Panel):
 
     def show(self, sat: str, pilot: Complexes, data: Complexes) -> None:
         """`pilot` is all zeros for a signal without one."""
+        self._set_empty(False)
         for line, prompts in ((self._data, data), (self._pilot, pilot[pilot != 0])):
             line.set_data(prompts.real, prompts.imag)
         for line in (self._pilot, self._sample):
@@ -175,6 +181,7 @@ class CorrelationPanel(Panel):
         self._sample = self.add_key([self._expected, self._measured], self._measured)
 
     def show(self, sat: str, lags_chips: Floats, measured: Floats, expected: Floats) -> None:
+        self._set_empty(False)
         self._expected.set_data(lags_chips, expected)
         self._measured.set_data(lags_chips, measured)
         for line in (self._measured, self._sample):

@@ -1,6 +1,5 @@
 """Figures of all the channels together."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
@@ -12,10 +11,10 @@ from matplotlib.lines import Line2D
 
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
-from gnssrx.plots.history import capture_span_s, rms, rows_of_channel
+from gnssrx.plots.history import capture_span_s
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
-from gnssrx.plots.true_errors import RANGE_ERROR
+from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -49,14 +48,6 @@ def locked_spans_s(channel: Channel) -> list[tuple[float, float]]:
 def first_detections(results: "Results") -> list[Mapping[str, Any]]:
     firsts = {(found["sat"], found["signal"]): found for found in reversed(results.summary["detections"])}
     return [firsts[channel] for channel in sorted(firsts)]
-
-
-def true_error_m(results: "Results", channel: Channel) -> float:
-    """The RMS of the pseudorange's; NaN where it is not known."""
-    table = results.observables
-    if RANGE_ERROR not in table:
-        return math.nan
-    return rms(table[RANGE_ERROR][rows_of_channel(table, channel["sat"], channel["signal"])])
 
 
 def plot_acquisition(results: "Results", ax: Axes | None = None) -> Axes:
@@ -131,10 +122,12 @@ def plot_timeline(results: "Results", ax: Axes | None = None) -> Axes:
         )
         lost = [(event, row) for row, channel in enumerate(channels) for event in losses(channel)]
         for cause in sorted({event["cause"] for event, _ in lost}):
-            times_s, rows = zip(*((e["capture_s"], row) for e, row in lost if e["cause"] == cause), strict=True)
+            times_s, rows = zip(
+                *((e["capture_s"], row) for e, row in lost if e["cause"] == cause), strict=True
+            )
             axes.plot(
-                times_s, rows, linestyle="", marker=_CAUSE_MARKERS.get(cause, "o"), markersize=6, clip_on=False,
-                color=style.BLACK, markeredgecolor="white", markeredgewidth=0.6,
+                times_s, rows, linestyle="", marker=_CAUSE_MARKERS.get(cause, "o"), markersize=6,
+                color=style.BLACK, markeredgecolor="white", markeredgewidth=0.6, clip_on=False,
                 label=style.literal(CAUSES.get(cause, cause)),
             )  # fmt: skip
         if lost:
@@ -159,11 +152,14 @@ def plot_accuracy(results: "Results", ax: Axes | None = None) -> Axes:
         np.array([channel[name] for channel in channels], float)
         for name in ("pseudorange_bound_m", "pilot_data_error_m")
     )
-    true_m, rows = np.array([true_error_m(results, channel) for channel in channels]), range(len(channels))
+    true_m = np.array([range_rms_m(results, channel["sat"], channel["signal"]) for channel in channels])
+    rows = range(len(channels))
     with _channel_rows(channels, ax, style.axis_label("Pseudorange error", "m")) as axes:
         axes.set_xlim(0, 1.08 * finite(bounds_m, measured_m, true_m).max(initial=0.0) or 1.0)
         _add_bars(axes, [(row, 0.0, measured_m[row], channels[row]["sat"]) for row in rows])
-        keys = [Line2D([], [], color=style.GREY, linewidth=6, solid_capstyle="butt", label="pilot against data")]
+        keys = [
+            Line2D([], [], color=style.GREY, linewidth=6, solid_capstyle="butt", label="pilot against data")
+        ]
         keys += axes.plot(bounds_m, rows, "|", color=style.BLACK, ms=10, markeredgewidth=1.6, label="HCRB")
         if RANGE_ERROR in results.observables:
             keys += axes.plot(true_m, rows, "o", color=style.BLACK, mec="white", mew=0.5, ms=5, label="true")

@@ -56,6 +56,7 @@ class Panel:
         self.axes = axes
         self.content: list[Artist] = []
         self.note = add_note(axes)
+        self._is_empty = False
 
     def add_line(self, **looks: Any) -> Line2D:
         (line,) = self.axes.plot([], [], **looks)
@@ -69,9 +70,22 @@ class Panel:
         self.content.append(sample)
         return sample
 
+    def show_nothing(self, note: str = "") -> None:
+        """Until the next `show`, the axes have no numbers, which would mean nothing."""
+        for line in self.axes.lines:
+            if line in self.content:
+                line.set_data([], [])
+        self._set_empty(True, note)
+
+    def _set_empty(self, is_empty: bool, note: str = "") -> None:
+        self.note.set_text(note)
+        if is_empty != self._is_empty:
+            self._is_empty = is_empty
+            self.axes.tick_params(labelcolor="none" if is_empty else "black")
+
     def frame_key(self) -> Hashable:
         """Differs whenever the frame does."""
-        return self.axes.get_xlim(), self.axes.get_ylim()
+        return self.axes.get_xlim(), self.axes.get_ylim(), self._is_empty
 
 
 class Painter:
@@ -92,22 +106,23 @@ class Painter:
         panel.axes.set_animated(True)
 
     def paint(self) -> None:
+        """Call it with the style in force."""
         panel, canvas = self._panel, self._panel.axes.figure.canvas
         renderer = canvas.get_renderer()  # type: ignore[attr-defined]
         shown = [artist for artist in (*panel.content, panel.note) if artist.get_visible()]
         key = panel.frame_key(), self._cell.bounds
-        if key in self._frames:
-            renderer.restore_region(self._frames[key])
-        else:
+        if key not in self._frames:
+            before = renderer.copy_from_bbox(panel.axes.figure.bbox)
             self._eraser.draw(renderer)
             for artist in shown:
                 artist.set_visible(False)
-            with style.styled():
-                panel.axes.draw(renderer)
+            panel.axes.draw(renderer)
             for artist in shown:
                 artist.set_visible(True)
             if len(self._frames) == _KEPT_FRAMES:
                 del self._frames[next(iter(self._frames))]
             self._frames[key] = renderer.copy_from_bbox(self._cell)
+            renderer.restore_region(before)  # in a small window, labels spill into other cells
+        renderer.restore_region(self._frames[key])
         for artist in shown:
             artist.draw(renderer)

@@ -41,8 +41,10 @@ def plot_position(results: "Results", ax: Axes | None = None) -> Axes:
     """The fixes seen from above, with the last one's error ellipse."""
     with drawing_on(ax, (4.4, 4.2)) as axes:
         panel = PositionPanel(axes, has_truth=POSITION_ERRORS[0] in results.positions)
-        panel.show(results.positions)
-        panel.note.set_text("" if len(results.positions["capture_s"]) else NO_FIX)
+        if len(results.positions["capture_s"]):
+            panel.show(results.positions)
+        else:
+            panel.show_nothing(NO_FIX)
     return axes
 
 

@@ -18,7 +18,7 @@ from gnssrx.plots.true_errors import POSITION_ERRORS
 _SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # in two dimensions
 _SKY_LIMIT = 1.17
 _LABEL_SIZE = 0.2 + 0.1j  # in radii of the horizon
-_LABEL_SIDES = (0.14, -0.14, 0.1j, -0.1j, 0.12 + 0.08j, -0.12 + 0.08j, 0.12 - 0.08j, -0.12 - 0.08j)
+_LABEL_SIDES = (0.17, -0.17, 0.11j, -0.11j, 0.14 + 0.08j, -0.14 + 0.08j, 0.14 - 0.08j, -0.14 - 0.08j)
 
 
 def local_m(positions: Table) -> Floats:
@@ -62,13 +62,16 @@ class SkyPanel(Panel):
             self.places[sat] = complex(path[-1])
             line = self.add_line(
                 color=style.satellite_colour(sat), marker="o", markevery=[len(path) - 1], label=sat,
-                markersize=10 if sat == chosen else 7, markeredgecolor=style.BLACK if sat == chosen else "white",
-                markeredgewidth=1.4 if sat == chosen else 0.5,
+                markersize=7, markeredgecolor="white", markeredgewidth=0.5,
             )  # fmt: skip
+            if sat == chosen:
+                line.set(markersize=9, markeredgecolor=style.BLACK, markeredgewidth=1.5)
             line.set_data(path.real, path.imag)
         taken = list(self.places.values())
         for sat, place in self.places.items():
-            spot = min((place + side for side in _LABEL_SIDES), key=lambda spot: _crowding(spot, place, taken))
+            spot = min(
+                (place + side for side in _LABEL_SIDES), key=lambda spot: _crowding(spot, place, taken)
+            )
             taken.append(spot)
             self.content.append(
                 self.axes.text(spot.real, spot.imag, style.literal(sat), fontsize=8, ha="center", va="center")
@@ -76,9 +79,9 @@ class SkyPanel(Panel):
 
 
 def _crowding(spot: complex, own: complex, taken: list[complex]) -> float:
-    """How much a label there would cover of the dots and labels so far, and of the compass letters."""
+    """How much a label there would cover of the dots and labels so far, and of the horizon."""
     apart = (spot - other for other in taken if other != own)
-    return max(abs(spot) - 1, 0) * 0.1 + sum(
+    return max(abs(spot) - 0.92, 0) * 0.03 + sum(
         max(_LABEL_SIZE.real - abs(gap.real), 0) * max(_LABEL_SIZE.imag - abs(gap.imag), 0) for gap in apart
     )
 
@@ -96,8 +99,8 @@ class PositionPanel(Panel):
         add_legend(axes, [self._fixes, self._ellipse, *[self._true] * has_truth])
 
     def show(self, positions: Table) -> None:
-        if not len(positions.get("capture_s", ())):
-            return
+        """There must be a fix."""
+        self._set_empty(False)
         drawn_m = [local_m(positions)[:2]]
         self._fixes.set_data(*drawn_m[0])
         last = (positions[name][-1] for name in ("sigma_east_m", "sigma_north_m", "covariance_east_north_m2"))

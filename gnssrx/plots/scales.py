@@ -24,8 +24,10 @@ def linear_limits(values: Floats, least_span: float) -> Limits:
     if not len(values):
         return 0.0, least_span
     low, high = float(values.min()), float(values.max())
-    step = round_up(max(high - low, least_span) / 4)
-    return step * math.floor(low / step - 0.1), step * math.ceil(high / step + 0.1)
+    if high - low < least_span:
+        low, high = (low + high - least_span) / 2, (low + high + least_span) / 2
+    step = round_up((high - low) / 10)
+    return step * math.floor(low / step - 0.3), step * math.ceil(high / step + 0.3)
 
 
 def log_limits(values: Floats) -> Limits:

@@ -1,5 +1,6 @@
 """A simulated capture's truth, set against the results."""
 
+import math
 import os
 from dataclasses import replace
 from pathlib import Path
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from gnssrx.arrays import Table
 from gnssrx.errors import UsageError
+from gnssrx.plots.history import rms, rows_of_channel
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -42,6 +44,18 @@ def against_truth(results: "Results", truth: "Truth") -> "Results":
     return replace(
         results, observables=observables, positions=positions | errors_only(position_errors(positions, truth))
     )
+
+
+def range_rms_m(results: "Results", sat: str, signal: str) -> float:
+    """Of one channel's true pseudorange error; NaN where that is not known."""
+    table = results.observables
+    return rms(table[RANGE_ERROR][rows_of_channel(table, sat, signal)]) if RANGE_ERROR in table else math.nan
+
+
+def position_rms_m(results: "Results") -> float:
+    """Of the true error in three dimensions; NaN where that is not known."""
+    table = results.positions
+    return math.hypot(*(rms(table[name]) if name in table else math.nan for name in POSITION_ERRORS))
 
 
 def with_any_truth(results: "Results", folder: Path) -> "Results":

@@ -1,5 +1,7 @@
 """Numbers as a person would say them, for the report and the live views."""
 
+import math
+
 from gnssrx.arrays import Table
 
 
@@ -19,3 +21,11 @@ def place_text(positions: Table) -> str:
     north, east = "N" if latitude_deg >= 0 else "S", "E" if longitude_deg >= 0 else "W"
     height_m = positions["height_m"][-1]
     return f"{abs(latitude_deg):.6f}° {north}, {abs(longitude_deg):.6f}° {east}, height {height_m:.1f} m"
+
+
+def fix_text(positions: Table) -> str:
+    """The last fix in one line."""
+    if not len(positions.get("capture_s", ())):
+        return "No fix"
+    sigma_m = math.hypot(positions["sigma_east_m"][-1], positions["sigma_north_m"][-1])
+    return f"{place_text(positions)}; sigma {length_text(sigma_m)}, {positions['satellites'][-1]} satellites"

@@ -1,7 +1,8 @@
 """What the receiver can show of itself while it runs."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -17,11 +18,9 @@ _HISTORY_S, _HISTORY_POINTS = 30.0, 150
 
 
 @dataclass(frozen=True, slots=True)
-class ChannelStatus:
-    sat: str
-    signal: str
-    cn0_dbhz: float
-    doppler_hz: float
+class CloseUp:
+    """Plain values, which may be sent to another process."""
+
     pilot: Complexes  # the latest prompts, in noise of unit variance; zeros for a signal without a pilot
     data: Complexes
     correlation: Floats  # measured at LAGS_CHIPS from the estimated delay, and 1 there
@@ -29,12 +28,21 @@ class ChannelStatus:
     # The last half minute, a fixed lag behind. Both are empty until the first running solution.
     carrier: Array
     delay: Array
+    error_to_bound: float  # of the delay, from pilot against data; NaN where that is not known
+
+
+@dataclass(frozen=True, slots=True)
+class ChannelStatus:
+    sat: str
+    signal: str
+    cn0_dbhz: float
+    doppler_hz: float
+    # This correlates samples again, so it is left until it is wanted. Call it before the receiver moves on.
+    close_up: Callable[[], CloseUp]
 
 
 @dataclass(frozen=True, slots=True)
 class Status:
-    """Plain values, which may be sent to another process."""
-
     capture_s: float
     duration_s: float | None
     channels: Sequence[ChannelStatus]
@@ -52,17 +60,20 @@ def channel_statuses(tracker: Tracker, latest: Outcome | None) -> list[ChannelSt
 
 def _describe(channel: Channel, tracker: Tracker, latest: Outcome | None) -> ChannelStatus:
     track, now = channel.track, channel.as_detection()
+    close_up = partial(_close_up, channel, tracker, latest)
+    return ChannelStatus(str(track.satellite), track.signal.name, now.cn0_dbhz, now.doppler_hz, close_up)
+
+
+def _close_up(channel: Channel, tracker: Tracker, latest: Outcome | None) -> CloseUp:
+    track = channel.track
     recent = track.record[-_RECENT_SYMBOLS:]
-    carrier, delay = np.empty(0, CARRIER), np.empty(0, DELAY)
+    carrier, delay, error_to_bound = np.empty(0, CARRIER), np.empty(0, DELAY), np.nan
     if latest and (estimate := latest.estimates.get(track)):
-        symbols = round(_HISTORY_S / track.signal.symbol_s)
-        carrier = estimate.carrier[-symbols :: symbols // _HISTORY_POINTS].copy()
-        delay = estimate.delay[estimate.delay["capture_s"] > now.code_start_s - _HISTORY_S]
-    return ChannelStatus(
-        sat=str(track.satellite),
-        signal=track.signal.name,
-        cn0_dbhz=now.cn0_dbhz,
-        doppler_hz=now.doppler_hz,
+        symbols = min(round(_HISTORY_S / track.signal.symbol_s), len(estimate.carrier))
+        carrier = estimate.carrier[-symbols :: 1 + symbols // _HISTORY_POINTS].copy()
+        delay = estimate.delay[estimate.delay["capture_s"] > estimate.delay["capture_s"][-1] - _HISTORY_S]
+        error_to_bound = estimate.error_to_bound
+    return CloseUp(
         pilot=recent["pilot"].copy(),
         data=recent["data"].copy(),
         correlation=channel.correlation(tracker.baseband, LAGS_CHIPS),
@@ -71,4 +82,5 @@ def _describe(channel: Channel, tracker: Tracker, latest: Outcome | None) -> Cha
         ),
         carrier=carrier,
         delay=delay,
+        error_to_bound=error_to_bound,
     )

@@ -13,7 +13,7 @@ from gnssrx.errors import ResultsError, ScenarioError
 from gnssrx.plots import capture_figures, overview_figures, position_figures, style
 from gnssrx.plots.report.pictures import MARGINS_IN, Picture, draw, draw_channels
 from gnssrx.plots.report.verdict import judge
-from gnssrx.plots.true_errors import RANGE_ERROR, with_any_truth
+from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, with_any_truth
 from gnssrx.results.folder import Results
 from gnssrx.results.staging import replacing
 from gnssrx.results.summary import capture_text
@@ -23,6 +23,7 @@ _NEEDED = ("capture", "settings", "warnings", "detections", "channels", "gaps")
 _WIDTH_IN = 4.2
 _ROW_MARGINS_IN = (0.8, *MARGINS_IN[1:])
 _MOST_OPEN = 4
+_FEW_SIGNALS = 12
 
 
 def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
@@ -78,8 +79,9 @@ def _pictures(results: Results) -> dict[str, Picture]:
     }
     if has_fix or summary["gaps"]:
         pictures["clock"] = draw(capture_figures.plot_clock, results, low_in, _ROW_MARGINS_IN)
-    if summary["detections"]:
-        pictures["acquisition"] = draw(overview_figures.plot_acquisition, results, square_in)
+    if detections := overview_figures.first_detections(results):
+        size_in = square_in if len(detections) > _FEW_SIGNALS else low_in
+        pictures["acquisition"] = draw(overview_figures.plot_acquisition, results, size_in)
     if rows := len(summary["channels"]):
         tall_in = _WIDTH_IN, 0.75 + max(overview_figures.ROW_IN * rows, min(0.3 * rows, 2.4), 1.0)
         pictures["timeline"] = draw(overview_figures.plot_timeline, results, tall_in, _ROW_MARGINS_IN)
@@ -88,7 +90,9 @@ def _pictures(results: Results) -> dict[str, Picture]:
     if has_fix:
         pictures["sky"] = draw(position_figures.plot_sky, results, square_in, (0, 0, 0, 0))
         pictures["position"] = draw(position_figures.plot_position, results, square_in)
-        pictures["history"] = draw(position_figures.plot_position_history, results, square_in, _ROW_MARGINS_IN)
+        pictures["history"] = draw(
+            position_figures.plot_position_history, results, square_in, _ROW_MARGINS_IN
+        )
     return pictures
 
 
@@ -99,7 +103,7 @@ def _channels(results: Results) -> list[dict[str, Any]]:
         channel
         | {
             "colour": style.satellite_colour(channel["sat"]),
-            "true_error_m": overview_figures.true_error_m(results, channel),
+            "true_error_m": range_rms_m(results, channel["sat"], channel["signal"]),
             "losses": overview_figures.losses(channel),
             "pictures": pictures.get((channel["sat"], channel["signal"]), {}),
             "is_open": False,

@@ -44,13 +44,15 @@ def _new_axes(size_in: tuple[float, float], margins_in: Margins) -> Axes:
     (width, height), (left, bottom, right, top) = size_in, margins_in
     figure = Figure(size_in, _DPI, layout="none")
     FigureCanvasAgg(figure)
-    return figure.add_axes((left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height))
+    return figure.add_axes(
+        (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
+    )
 
 
 def _picture(axes: Axes) -> Picture:
     """What is on the canvas now. With a palette it is a third of the size, and quicker to compress."""
     pixels = np.asarray(axes.figure.canvas.buffer_rgba())  # type: ignore[attr-defined]
-    image = Image.fromarray(pixels).quantize(_COLOURS, Image.Quantize.FASTOCTREE)
+    image = Image.fromarray(pixels).convert("RGB").quantize(_COLOURS, Image.Quantize.FASTOCTREE)
     palette = np.reshape(image.getpalette() or [], (-1, 3))
     palette[palette.min(axis=1) > 250] = 255  # averaging leaves the paper just off white
     image.putpalette(palette.astype(np.uint8).tobytes())
@@ -88,7 +90,8 @@ def draw_channels(results: "Results") -> Iterator[tuple[tuple[str, str], dict[st
     for channel in channels:
         history, pictures = read_history(results, *channel), {}
         for name, panel in shared.items():
-            panel.show(history)
-            painters[name].paint()
+            with style.styled():
+                panel.show(history)
+                painters[name].paint()
             pictures[name] = _picture(panel.axes)
         yield channel, pictures

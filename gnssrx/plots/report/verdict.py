@@ -12,7 +12,7 @@ from gnssrx.arrays import Floats
 from gnssrx.plots.history import rms
 from gnssrx.plots.overview_figures import Channel, losses
 from gnssrx.plots.scales import finite
-from gnssrx.plots.true_errors import POSITION_ERRORS, RANGE_ERROR
+from gnssrx.plots.true_errors import RANGE_ERROR, position_rms_m
 from gnssrx.plots.words import count, length_text, place_text
 
 if TYPE_CHECKING:
@@ -53,7 +53,7 @@ def judge(results: "Results") -> Verdict:
         if warning["code"] != "no_satellite"
     ]
     if not channels and not fixes:
-        return Verdict("bad", "No satellite was tracked", [*silence, *_samples(results)], warnings)
+        return Verdict("bad", "There was nothing to track", [*silence, *_samples(results)], warnings)
     warnings += _advice(channels)
     sentences = [*_tracking(results), *_position(results), *_accuracy(channels), *_truth(results)]
     if not fixes:
@@ -70,10 +70,10 @@ def _known(channels: Sequence[Channel], name: str) -> Floats:
 def _samples(results: "Results") -> list[str]:
     summary, levels = results.summary, results.summary["capture"]["levels"]
     return [
-        f"The search was for {', '.join(summary['settings']['signals'])}. The samples have a standard deviation "
-        f"of {levels['standard_deviation']:.3g} counts, and {levels['rail_share']:.1%} of them are at the limits "
-        "of their range. GNSS signals lie below the noise, so even a good capture looks like noise in the "
-        "figures below; they show a dead radio, clipping or interference."
+        f"The search was for {', '.join(summary['settings']['signals'])}. The samples have a standard "
+        f"deviation of {levels['standard_deviation']:.3g} counts, and {levels['rail_share']:.1%} of them "
+        "are at the limits of their range. GNSS signals lie below the noise, so even a good capture looks "
+        "like noise in the figures below. What they can show is a dead radio, clipping or interference."
     ]
 
 
@@ -88,8 +88,12 @@ def _tracking(results: "Results") -> list[str]:
     causes = Counter(event["cause"] for channel in channels for event in losses(channel))
     if not causes:
         return [f"{tracked}{strength}, and never lost lock."]
-    reasons = (f"{count(n, 'time')} because {_LOSS_REASONS.get(c, c)}" for c, n in causes.most_common())
-    return [f"{tracked}{strength}.", f"Lock was lost {', and '.join(reasons)}."]
+    reasons = (f"{_times(n)} because {_LOSS_REASONS.get(c, c)}" for c, n in causes.most_common())
+    return [f"{tracked}{strength}. Lock was lost {', and '.join(reasons)}."]
+
+
+def _times(number: int) -> str:
+    return {1: "once", 2: "twice"}.get(number, f"{number} times")
 
 
 def _position(results: "Results") -> list[str]:
@@ -100,7 +104,7 @@ def _position(results: "Results") -> list[str]:
     across_m = math.hypot(last["sigma_east_m"], last["sigma_north_m"])
     return [
         f"It made {count(len(positions['capture_s']), 'fix', 'fixes')}, the last at {place_text(positions)}, "
-        f"with a sigma of {length_text(across_m)} horizontally and {length_text(last['sigma_up_m'])} in height."
+        f"with a sigma of {length_text(across_m)} across and {length_text(last['sigma_up_m'])} in height."
     ]
 
 
@@ -109,20 +113,21 @@ def _accuracy(channels: Sequence[Channel]) -> list[str]:
     if len(errors_m):
         ratio = np.median(_known(channels, "error_to_bound"))
         return [
-            f"On the median channel the pseudorange's noise is {length_text(float(np.median(errors_m)))}, which is "
-            f"{ratio:.2f} times the Cramér-Rao bound, the least that any receiver could expect."
+            f"On the median channel the pseudorange's noise is {length_text(float(np.median(errors_m)))}, "
+            f"which is {ratio:.2f} times the Cramér-Rao bound: the least that any receiver could expect."
         ]
     if len(bounds_m):
-        return [f"On the median channel the pseudorange's bound is {length_text(float(np.median(bounds_m)))}."]
+        return [
+            f"On the median channel the pseudorange's bound is {length_text(float(np.median(bounds_m)))}."
+        ]
     return []
 
 
 def _truth(results: "Results") -> list[str]:
-    errors_m = {}
-    if RANGE_ERROR in results.observables:
-        errors_m["the pseudoranges"] = rms(results.observables[RANGE_ERROR])
-    if POSITION_ERRORS[0] in results.positions:
-        errors_m["the position"] = math.hypot(*(rms(results.positions[name]) for name in POSITION_ERRORS))
+    errors_m = {
+        "the pseudoranges": rms(results.observables.get(RANGE_ERROR, np.empty(0))),
+        "the position": position_rms_m(results),
+    }
     parts = [f"{length_text(size_m)} in {name}" for name, size_m in errors_m.items() if math.isfinite(size_m)]
     return [f"Against the simulator's truth, the RMS error is {' and '.join(parts)}."] if parts else []
 

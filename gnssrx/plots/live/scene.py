@@ -1,0 +1,54 @@
+"""What the live views show. The window's process imports this, so it must not import the receiver."""
+
+from dataclasses import dataclass, field
+
+from gnssrx.arrays import Complexes, Floats, Table
+from gnssrx.plots.history import History
+
+ChannelName = tuple[str, str]
+"""A satellite and a signal."""
+
+
+@dataclass(frozen=True, slots=True)
+class Reading:
+    """C/N0 is NaN for a channel that has lost its lock. Doppler is NaN whenever it is not being followed."""
+
+    cn0_dbhz: float
+    doppler_hz: float
+
+
+@dataclass(frozen=True, slots=True)
+class Detail:
+    """What is shown of the chosen channel."""
+
+    pilot: Complexes
+    data: Complexes
+    lags_chips: Floats
+    correlation: Floats
+    expected_correlation: Floats
+    history: History
+    error_to_bound: float
+
+
+@dataclass(frozen=True, slots=True)
+class Scene:
+    """The whole state of a run, so that a view which is behind can skip to the latest."""
+
+    name: str
+    activity: str = "Starting"
+    capture_s: float = 0.0
+    duration_s: float | None = None
+    readings: dict[ChannelName, Reading] = field(default_factory=dict)
+    sky_deg: dict[str, tuple[float, float]] = field(default_factory=dict)  # azimuth and elevation
+    positions: Table = field(default_factory=dict)  # the latest fixes
+    remark: str = ""  # at the end, why there is no satellite or no fix
+    is_over: bool = False
+
+    @property
+    def progress_text(self) -> str:
+        if self.is_over and self.capture_s:
+            return f"{self.activity} after {self.capture_s:.1f} s"
+        if not self.capture_s:
+            return self.activity
+        whole = f" of {self.duration_s:.1f}" if self.duration_s else ""
+        return f"{self.activity}: {self.capture_s:.1f}{whole} s"
