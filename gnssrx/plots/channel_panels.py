@@ -1,6 +1,7 @@
 """The plots of one channel, shared by the figure functions, the report and the live view."""
 
 import math
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -15,7 +16,7 @@ from gnssrx.plots.scales import finite, linear_limits, log_limits, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 
 TIME_LABEL = style.axis_label("Capture time", "s")
-_BOUND = {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))}
+_BOUND: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))}
 _CN0_STEP_DBHZ = 5
 
 

@@ -64,7 +64,7 @@ def plot_acquisition(results: "Results", ax: Axes | None = None) -> Axes:
         for signal in sorted({found["signal"] for found in firsts}):
             own, marker = [found["signal"] == signal for found in firsts], _SIGNAL_MARKERS.get(signal, "P")
             colours = [style.satellite_colour(found["sat"]) for found in firsts if found["signal"] == signal]
-            axes.scatter(*places[own].T, s=30, c=colours, marker=marker, linewidths=0)
+            axes.scatter(places[own, 0], places[own, 1], s=30, c=colours, marker=marker, linewidths=0)
             keys.append(Line2D([], [], ls="", marker=marker, color=colours[0], label=style.literal(signal)))
         add_legend(axes, keys)
         _name_points(axes, places.tolist(), [found["sat"] for found in firsts])

@@ -111,7 +111,7 @@ class PositionPanel(Panel):
             self._true.set_data(*drawn_m[-1])
             self._true.set_markevery([drawn_m[-1].shape[1] - 1])
         east_m, north_m = (finite(values) for values in np.hstack(drawn_m))
-        step_m = round_up(max(np.ptp(east_m), np.ptp(north_m), 0.01) / 10)
+        step_m = round_up(float(np.max([np.ptp(east_m), np.ptp(north_m), 0.01])) / 10)
         middles_m = [step_m * round((v.min() + v.max()) / 2 / step_m) for v in (east_m, north_m)]
         reach_m = max(np.abs(east_m - middles_m[0]).max(), np.abs(north_m - middles_m[1]).max())
         half_m = step_m * math.ceil(reach_m / step_m + 0.5)

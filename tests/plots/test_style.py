@@ -1,4 +1,8 @@
+from itertools import pairwise
+
 import matplotlib as mpl
+import pytest
+from matplotlib.colors import rgb_to_hsv, to_rgb
 
 from gnssrx.plots import style
 
@@ -11,3 +15,13 @@ def test_draws_a_png_and_leaves_the_users_style_alone():
     assert line.get_color() == style.BLUE
     assert style.to_png(figure).startswith(b"\x89PNG")
     assert mpl.rcParams["axes.prop_cycle"] == before
+
+
+def test_a_satellites_colour_keeps_its_systems_hue():
+    def hue(colour):
+        return rgb_to_hsv(to_rgb(colour))[0]
+
+    for system, base in style.SYSTEM_COLOURS.items():
+        colours = [style.satellite_colour(f"{system}{number:02d}") for number in range(1, 37)]
+        assert [hue(colour) for colour in colours] == pytest.approx([hue(base)] * 36, abs=0.01)
+        assert all(one != following for one, following in pairwise(colours))

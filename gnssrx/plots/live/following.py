@@ -87,9 +87,11 @@ class Details:
             name = channel["sat"], channel["signal"]
             rows, seen = last_tracks[name].record[-_LAST_SYMBOLS:], self._latest.get(name)
             unseen = np.full(len(LAGS_CHIPS), np.nan)
-            shapes = (seen.correlation, seen.expected_correlation) if seen else (unseen, unseen)
+            measured, expected = (seen.correlation, seen.expected_correlation) if seen else (unseen, unseen)
             history, ratio = read_history(results, *name), channel["error_to_bound"] or math.nan
-            details[name] = Detail(rows["pilot"], rows["data"], LAGS_CHIPS, *shapes, history, ratio)
+            details[name] = Detail(
+                rows["pilot"], rows["data"], LAGS_CHIPS, measured, expected, history, ratio
+            )
         return details
 
 

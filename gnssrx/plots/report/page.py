@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
+import matplotlib as mpl
 
 from gnssrx.errors import ResultsError, ScenarioError
 from gnssrx.plots import capture_figures, overview_figures, position_figures, style
@@ -40,6 +41,10 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     except (ScenarioError, OSError) as error:
         truth_trouble.append(("No true errors", str(error)))
     verdict = judge(results)
+    with mpl.rc_context():
+        mpl.rcdefaults()  # the page has a white ground and fixed margins, whatever the user's own style
+        with style.styled():
+            pictures, channels = _pictures(results), _channels(results)
     page = _template().render(
         summary=results.summary,
         capture=results.summary["capture"],
@@ -49,8 +54,8 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         has_truth=RANGE_ERROR in results.observables,
         causes=overview_figures.CAUSES,
         detections=overview_figures.first_detections(results),
-        pictures=_pictures(results),
-        channels=_channels(results),
+        pictures=pictures,
+        channels=channels,
     )
     with replacing(path, [REPORT_NAME]) as new:
         (new / REPORT_NAME).write_text(page, "utf-8", "replace")
@@ -98,7 +103,7 @@ def _pictures(results: Results) -> dict[str, Picture]:
 
 def _channels(results: Results) -> list[dict[str, Any]]:
     """The summary's, with what the page adds. The first few that had trouble start unfolded."""
-    pictures = dict(draw_channels(results)) if results.tracks else {}
+    pictures = draw_channels(results) if results.tracks else {}
     channels = [
         channel
         | {

@@ -1,8 +1,8 @@
-"""The report's figures as small PNG images."""
+"""The report's figures as small PNG images. Draw them with the style in force."""
 
 import base64
 import io
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
@@ -15,7 +15,6 @@ from matplotlib.transforms import Bbox
 from PIL import Image
 
 from gnssrx.plots import channel_panels as panels
-from gnssrx.plots import style
 from gnssrx.plots.history import read_history
 from gnssrx.plots.panel import Painter
 from gnssrx.plots.true_errors import RANGE_ERROR
@@ -42,7 +41,7 @@ class Picture:
 
 def _new_axes(size_in: tuple[float, float], margins_in: Margins) -> Axes:
     (width, height), (left, bottom, right, top) = size_in, margins_in
-    figure = Figure(size_in, _DPI, layout="none")
+    figure = Figure(size_in, _DPI)
     FigureCanvasAgg(figure)
     return figure.add_axes(
         (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
@@ -68,15 +67,14 @@ def draw(
     size_in: tuple[float, float],
     margins_in: Margins = MARGINS_IN,
 ) -> Picture:
-    with style.styled():
-        axes = plot(results, _new_axes(size_in, margins_in))
-        axes.figure.canvas.draw()
+    axes = plot(results, _new_axes(size_in, margins_in))
+    axes.figure.canvas.draw()
     return _picture(axes)
 
 
-def draw_channels(results: "Results") -> Iterator[tuple[tuple[str, str], dict[str, Picture]]]:
+def draw_channels(results: "Results") -> dict[tuple[str, str], dict[str, Picture]]:
     """Each tracked channel with its pictures, by what they show. All channels share four figures."""
-    channels = dict.fromkeys((track.sat, track.signal) for track in results.tracks)
+    pictures: dict[tuple[str, str], dict[str, Picture]] = {(t.sat, t.signal): {} for t in results.tracks}
     has_truth = RANGE_ERROR in results.observables
     makers: dict[str, Callable[[Axes], panels.TimePanel]] = {
         "C/N0": panels.Cn0Panel,
@@ -84,14 +82,12 @@ def draw_channels(results: "Results") -> Iterator[tuple[tuple[str, str], dict[st
         "Delay error": partial(panels.DelayErrorPanel, has_truth=has_truth),
         "Phase error": partial(panels.PhaseErrorPanel, has_truth=has_truth),
     }
-    with style.styled():
-        shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, MARGINS_IN)) for name, make in makers.items()}
+    shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, MARGINS_IN)) for name, make in makers.items()}
     painters = {name: Painter(panel, Bbox.unit()) for name, panel in shared.items()}
-    for channel in channels:
-        history, pictures = read_history(results, *channel), {}
+    for channel in pictures:
+        history = read_history(results, *channel)
         for name, panel in shared.items():
-            with style.styled():
-                panel.show(history)
-                painters[name].paint()
-            pictures[name] = _picture(panel.axes)
-        yield channel, pictures
+            panel.show(history)
+            painters[name].paint()
+            pictures[channel][name] = _picture(panel.axes)
+    return pictures

@@ -1,0 +1,92 @@
+from contextlib import closing
+
+import numpy as np
+import pytest
+from matplotlib.backend_bases import KeyEvent, MouseEvent
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+
+from gnssrx.capture.opening import open_capture
+from gnssrx.plots.live import following
+from gnssrx.plots.live.dashboard import SIZE_IN, Dashboard
+from gnssrx.plots.live.scene import Scene
+from gnssrx.receiver import pipeline
+from gnssrx.receiver.options import check_options
+
+
+@pytest.fixture(scope="module")
+def watched(capture):
+    """A run's results, and each scene with its new details."""
+    frames, details = [(Scene("sky.cu8"), {})], following.Details()
+
+    def watch(status):
+        frames.append((following.advanced(frames[-1][0], status), details.refresh(status.channels, None)))
+
+    options = check_options(signals="E1", nav=capture.with_suffix(".truth") / "nav.rnx", threads=1)
+    with pytest.MonkeyPatch.context() as patch, closing(open_capture(capture)) as source:
+        patch.setattr(pipeline, "_STATUS_EVERY_S", 0)  # however fast the machine is
+        results = pipeline.receive(source, options, pipeline.Observer(watch=watch))
+    frames.append((following.concluded(frames[-1][0], results), details.final(results)))
+    return results, frames
+
+
+def new_dashboard(frames):
+    figure = Figure(SIZE_IN, dpi=100)
+    FigureCanvasAgg(figure)
+    dashboard = Dashboard(figure)
+    for frame in frames:
+        dashboard.update(*frame)
+    figure.canvas.draw()
+    return dashboard, figure
+
+
+def test_watching_changes_no_result(watched, results):
+    np.testing.assert_equal(watched[0].observables, results.observables)
+    np.testing.assert_equal(watched[0].positions, results.positions)
+
+
+def test_the_correlation_has_the_side_peaks_of_boc(watched):
+    detail = watched[1][1][1]["E30", "E1"]
+    assert detail.lags_chips[detail.correlation.argmax()] == 0
+    for side in (-1, 1):
+        assert np.interp(side * 0.58, detail.lags_chips, detail.correlation) < -0.4
+
+
+def test_a_hidden_satellite_keeps_its_place_as_lost(watched):
+    scene = next(scene for scene, _ in watched[1] if scene.capture_s > 6.3)
+    assert [sat for (sat, _), reading in scene.readings.items() if np.isnan(reading.cn0_dbhz)] == ["E05"]
+
+
+def test_keys_and_clicks_choose_the_channel(watched):
+    dashboard, figure = new_dashboard(watched[1])
+    bars, sky = figure.axes[1:3]
+
+    def click(axes, x, y):
+        MouseEvent("button_press_event", figure.canvas, *axes.transData.transform((x, y)), 1)._process()
+        return dashboard.chosen[0]
+
+    def press(key):
+        KeyEvent("key_press_event", figure.canvas, key)._process()
+        return dashboard.chosen[0]
+
+    assert click(bars, 1, 30) == "E05"
+    assert [press(key) for key in ("left", "left", "right", "x")] == ["E02", "E30", "E02", "E02"]
+    assert click(bars, 7, 30) == "E02"  # an empty slot
+    (dot,) = (line for line in sky.lines if line.get_label() == "E26")
+    assert click(sky, *dot.get_xydata()[-1]) == "E26"
+
+
+def test_painting_in_parts_gives_the_picture_that_painting_afresh_does(watched):
+    frames = watched[1]
+    stepwise, figure = new_dashboard(frames[:1])
+    for index, frame in enumerate(frames[1:]):
+        stepwise.update(*frame)
+        if index % 16 == 0:
+            stepwise.choose(list(frame[0].readings)[index // 16])
+            assert stepwise.repaint()
+    stepwise.choose(("E24", "E1"))
+    assert stepwise.repaint()
+    assert not stepwise.repaint()
+    in_parts = np.array(figure.canvas.buffer_rgba())
+    figure.canvas.draw()
+    assert np.array_equal(in_parts, figure.canvas.buffer_rgba())
