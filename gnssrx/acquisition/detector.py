@@ -58,7 +58,7 @@ class Detector:
         return list(strongest.values())[::-1]
 
     def find_companions(self, known: Sequence[Detection], signal: Signal, start_s: float) -> list[Detection]:
-        """Look for `signal` on satellites found by another: it has the same Doppler, and its chips line up."""
+        """Look for `signal` on satellites found by another: its Doppler is the same, and chips line up."""
         others = {
             d.satellite: d for d in known if d.signal is not signal and d.satellite in signal.satellites
         }

@@ -19,13 +19,6 @@ _ENOUGH_SATELLITES = {MEDIUM_S: 8, DEEP_S: 6}
 Progress = Callable[[str], None]
 
 
-def search_cost(target: Target, dwell_s: float) -> float:
-    """In proportion to the cells of the search: about a millisecond of one core."""
-    signal = target.signal
-    bins = 1 + 1.5 * (target.high_hz - target.low_hz) * signal.code_period_s
-    return 2e-5 * bins * signal.code_chips * max(dwell_s / signal.code_period_s, 2)
-
-
 def _by_cost(signals: Sequence[Signal]) -> list[Signal]:
     return sorted(signals, key=lambda signal: signal.code_chips)
 

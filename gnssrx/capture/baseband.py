@@ -2,7 +2,8 @@
 
 import threading
 from collections import OrderedDict
-from concurrent.futures import Executor
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -83,21 +84,28 @@ class Baseband:
             self.history.read((start + count) * self.decimation, 1)
         return count if self.end is None else max(min(count, self.end - start), 0)
 
-    def read(self, start: int, count: int, threads: Executor | None = None) -> Ints:
+    def read(self, start: int, count: int) -> Ints:
         """int8 rows of I and Q, with zeros where the capture has nothing."""
         size = self._block_samples
         stop = start + self.available(start, count)
-        indices = range(max(start, 0) // size, -(-stop // size))
-        rows = np.zeros((2, count), np.int8)
-
-        def copy(index: int) -> None:
+        rows, filled = np.empty((2, count), np.int8), 0
+        for index in self._indices(start, stop):
             block = self._block(index)
             low, high = max(start, index * size), min(stop, index * size + block.shape[1])
             if low < high:
+                rows[:, filled : low - start] = 0
                 rows[:, low - start : high - start] = block[:, low - index * size : high - index * size]
-
-        list((threads.map if threads else map)(copy, indices))
+                filled = high - start
+        rows[:, filled:] = 0
         return rows
+
+    def preparations(self, start: int, count: int) -> list[Callable[[], object]]:
+        """Jobs for any threads, which make reading that span quick."""
+        indices = self._indices(start, start + self.available(start, count))
+        return [partial(self._block, index) for index in indices if index not in self._blocks]
+
+    def _indices(self, start: int, stop: int) -> range:
+        return range(max(start, 0) // self._block_samples, -(-stop // self._block_samples))
 
     def _block(self, index: int) -> Ints:
         with self._lock:

@@ -24,7 +24,7 @@ def _pairs(values: Array) -> Array:
 
 
 def to_counts(values: Array, conjugate: bool) -> Ints:
-    """int8 rows of I and Q, each with a standard deviation of LEVEL_COUNTS. A constant stretch becomes zeros."""
+    """int8 rows of I and Q, each with a deviation of LEVEL_COUNTS. A constant stretch becomes zeros."""
     rows = np.empty((2, len(values)), np.int8)
     _standardise(_pairs(values), STRETCH, LEVEL_COUNTS, -1.0 if conjugate else 1.0, 127.0, rows)
     return rows

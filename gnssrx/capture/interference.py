@@ -4,8 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnssrx.arrays import Complexes
-from gnssrx.capture.spectrum import power_density, running_median
+from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.capture.spectrum import running_median
+from gnssrx.fourier import transform
+from gnssrx.jit import kernel
 
 SEGMENT = 4096
 GLANCE_SAMPLES = SEGMENT
@@ -13,6 +15,9 @@ _GLANCE_BINS = 1024
 _GROUP_BINS = 64
 _GLANCE_RATIO = 12.0  # about 2% of the noise power; noise alone passes it less than once in 10^9 glances
 _TONE_RATIO = 3.0
+_MAPPING_SEGMENTS = 32
+_BATCH = 4  # segments that are transformed together, within the cache
+_WINDOW, _GLANCE_WINDOW = (np.hanning(n + 1)[:-1].astype(np.float32) for n in (SEGMENT, _GLANCE_BINS))
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,28 +30,44 @@ def may_hold_a_tone(samples: Complexes) -> bool:
     """A quick look at a few thousand samples, so that a clean capture costs next to nothing."""
     if len(samples) < GLANCE_SAMPLES:
         return False
-    density = power_density(samples, 1.0, _GLANCE_BINS)[1].reshape(-1, _GROUP_BINS)
-    local = np.partition(density, _GROUP_BINS // 2, axis=1)[:, _GROUP_BINS // 2]
-    return bool((density.max(axis=1) > _GLANCE_RATIO * np.maximum(local, np.median(local))).any())
+    density = _mean_power(samples, _GLANCE_WINDOW, 2 * GLANCE_SAMPLES // _GLANCE_BINS - 1)
+    groups = np.sort(density.reshape(-1, _GROUP_BINS))
+    local = groups[:, _GROUP_BINS // 2]
+    return bool((groups[:, -1] > _GLANCE_RATIO * np.maximum(local, np.sort(local)[len(local) // 2])).any())
+
+
+def _mean_power(samples: Complexes, window: Floats, segments: int) -> Floats:
+    """Of the first half-overlapping segments, in FFT order and at any scale."""
+    plan = transform(segments, len(window))
+    _cut_segments(samples, 0, window, plan.input_array)
+    plan.execute()
+    squares = np.square(plan.output_array.view(np.float32)).sum(axis=0)
+    return squares[::2] + squares[1::2]
 
 
 def remove_tones(samples: Complexes, rate_hz: float) -> tuple[Complexes, list[Tone]]:
     """Zero the bins that stand far above their neighbours, by overlap-add. That adds no delay."""
-    frequency_hz, density = power_density(samples[: 64 * SEGMENT], rate_hz, SEGMENT)
-    noise = np.maximum(running_median(density, 129), np.median(density) / 4)
+    hop = SEGMENT // 2
+    segments = min(len(samples) // hop - 1, _MAPPING_SEGMENTS)
+    if segments < 1:
+        return samples, []
+    density = np.fft.fftshift(_mean_power(samples, _WINDOW, segments))
+    frequency_hz = (np.arange(SEGMENT) - hop) * rate_hz / SEGMENT
+    # The noise is smooth, so every eighth bin shows it well enough.
+    noise = np.maximum(np.repeat(running_median(density[::8], 17), 8), np.median(density) / 4)
     occupied = density > _TONE_RATIO * noise
-    if len(density) < SEGMENT or not occupied.any():
+    if not occupied.any():
         return samples, []
     occupied = np.convolve(occupied, np.ones(5), "same") > 0
 
-    hop = SEGMENT // 2
-    halves = np.zeros((len(samples) // hop + 3, hop), np.complex64)
-    halves.reshape(-1)[hop : hop + len(samples)] = samples
-    window = np.hanning(SEGMENT + 1)[:-1].astype(np.float32)
-    spectra = np.fft.fft(np.concatenate((halves[:-1], halves[1:]), axis=1) * window)
-    spectra[:, np.fft.ifftshift(occupied)] = 0
-    segments = np.fft.ifft(spectra)
-    cleaned = (segments[:-1, hop:] + segments[1:, :hop]).reshape(-1)[: len(samples)]
+    cleaned, cut = np.zeros(len(samples), np.complex64), np.flatnonzero(np.fft.ifftshift(occupied))
+    forward, inverse = transform(_BATCH, SEGMENT), transform(_BATCH, SEGMENT, inverse=True)
+    for first in range(-hop, len(samples), _BATCH * hop):
+        _cut_segments(samples, first, _WINDOW, forward.input_array)
+        forward.execute()
+        _copy_without(forward.output_array, cut, inverse.input_array)
+        inverse.execute()
+        _overlap_add(inverse.output_array, first, cleaned)
 
     edges = np.flatnonzero(np.diff(occupied, prepend=False, append=False)).reshape(-1, 2)
     return cleaned, [
@@ -56,3 +77,36 @@ def remove_tones(samples: Complexes, rate_hz: float) -> tuple[Complexes, list[To
         )
         for low, high in edges
     ]
+
+
+@kernel
+def _cut_segments(samples: Complexes, first: int, window: Floats, segments: Complexes) -> None:
+    for index in range(len(segments)):
+        start = first + index * (len(window) // 2)
+        lead = max(-start, 0)
+        inside, weights = samples[start + lead :].view(np.float32), window[lead:]
+        out = segments[index, lead:].view(np.float32)
+        count = min(len(inside) // 2, len(weights))
+        for n in range(count):
+            out[2 * n], out[2 * n + 1] = inside[2 * n] * weights[n], inside[2 * n + 1] * weights[n]
+        segments[index, :lead] = segments[index, lead + count :] = 0
+
+
+@kernel
+def _copy_without(spectra: Complexes, cut: Ints, out: Complexes) -> None:
+    for index in range(len(spectra)):
+        source, target = spectra[index].view(np.float32), out[index].view(np.float32)
+        for n in range(len(source)):
+            target[n] = source[n] * np.float32(1 / SEGMENT)
+        for point in cut:
+            out[index, point] = 0
+
+
+@kernel
+def _overlap_add(segments: Complexes, first: int, samples: Complexes) -> None:
+    for index in range(len(segments)):
+        start = first + index * (SEGMENT // 2)
+        source = segments[index, max(-start, 0) :].view(np.float32)
+        target = samples[max(start, 0) :].view(np.float32)
+        for n in range(min(len(source), len(target))):
+            target[n] += source[n]

@@ -57,10 +57,16 @@ def _explain(error: Exception) -> str:
     if isinstance(error, GnssrxError):
         return str(error)
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename or 'A file'} cannot be used: {error.strerror}. Check the path, its permissions and the free space."
+        return (
+            f"{error.filename or 'A file'} cannot be used: {error.strerror}. "
+            "Check the path, its permissions and the free space."
+        )
     if isinstance(error, MemoryError):
         return "The machine ran out of memory. Use fewer --signals or --threads."
-    return f"gnssrx has a fault of its own ({error!r}). Run again with GNSSRX_TRACEBACK=1 and report what that prints."
+    return (
+        f"gnssrx has a fault of its own ({error!r}). "
+        "Run again with GNSSRX_TRACEBACK=1 and report what that prints."
+    )
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

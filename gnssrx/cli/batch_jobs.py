@@ -20,8 +20,8 @@ from gnssrx.results.folder import check_writable
 DONE, NO_SATELLITE, FAILED, WAITING = "done", "no_satellite", "failed", "waiting"
 _INDEX, _RECEIPT = "index.csv", "batch.json"
 _COLUMNS = (
-    "capture", "folder", "status", "duration_s", "channels", "fixes", "latitude_deg", "longitude_deg", "height_m",
-    "warnings", "message",
+    "capture", "folder", "status", "duration_s", "channels", "fixes", "latitude_deg", "longitude_deg",
+    "height_m", "warnings", "message",
 )  # fmt: skip
 _CAPTURE_SUFFIXES = {".bin", ".dat", ".iq", ".raw", ".rf64", ".sigmf", ".sigmf-data", ".stream", ".wav"}
 

@@ -81,7 +81,10 @@ def _in_words(inspection: "Inspection") -> Iterator[str]:
     where = f", L1 at {capture['if_hz'] / 1e6:+.6g} MHz" if capture["if_hz"] else ""
     yield f"{capture['name']}: {capture['format']} at {rate}{length}{where}."
     offset = ", ".join(f"{mean:.3g}" for mean in levels["mean"])
-    yield f"Level: noise of {levels['standard_deviation']:.3g} counts, {levels['effective_bits']:.1f} bits in use, offset {offset}."
+    yield (
+        f"Level: noise of {levels['standard_deviation']:.3g} counts, "
+        f"{levels['effective_bits']:.1f} bits in use, offset {offset}."
+    )
     is_clipped = any(notice.code == "clipping" for notice in inspection.notices)
     yield (
         f"Clipping: {levels['rail_share']:.0%} of the values."

@@ -20,7 +20,8 @@ _COLUMNS = (
     "capture_s", "gps_week", "gps_tow_s", "sat", "signal", "pseudorange_m", "pseudorange_sigma_m",
     "pseudorange_bound_m", "carrier_phase_cycles", "phase_sigma_rad", "phase_bound_rad", "doppler_hz",
     "doppler_bound_hz", "cn0_dbhz", "lli", "doppler_sigma_hz",
-    *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS), *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
+    *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS),
+    *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
 )  # fmt: skip
 
 
@@ -54,7 +55,7 @@ def form_observables(
     settling_s: float,
     span_s: tuple[float, float] = (0.0, math.inf),
 ) -> Table:
-    """Rows for the epochs within `span_s`. Forward estimates are left out for `settling_s` after each lock."""
+    """Rows for the epochs within `span_s`. Forward estimates start `settling_s` after each lock."""
     parts = []
     for segment in segments:
         for track in segment.tracks:

@@ -30,7 +30,7 @@ class Reading:
 
 @dataclass(frozen=True, slots=True)
 class Clock:
-    """What the receiver's clock reads at capture time 0: whole milliseconds, and a part that a float can hold."""
+    """The receiver's clock at capture time 0: whole milliseconds, and a part that a float can hold."""
 
     ms: int
     rest_s: float
@@ -75,7 +75,7 @@ def read_clock(track: Track, tags: Iterable[TimeTag]) -> tuple[Reading, tuple[in
 
 
 def code_time_s(track: Track, capture_s: float, tuner_offset_hz: float) -> float:
-    """How long after symbol 0 the signal arriving at that time was sent. Outside the track it extrapolates."""
+    """How long after symbol 0 the signal arriving at that time was sent. Off the track it extrapolates."""
     index = min(track.row_at(capture_s), len(track.record) - 1)
     row = track.record[index : index + 1]
     elapsed_s = capture_s - float(track.times_s(row)[0])

@@ -103,14 +103,18 @@ def explain_silence(
     shortest_s = min(signal.code_period_s for signal in options.signals)
     if first.detections:
         cause = (
-            f"{len(first.detections)} signals were detected, but none could be tracked in these {duration_s:.3g} s. "
-            "Record for longer; or, for a fix from a short capture, pass --nav, --time and --near."
+            f"{len(first.detections)} signals were detected, but none could be tracked in these "
+            f"{duration_s:.3g} s. Record for longer; or, for a fix from a short capture, pass --nav, --time "
+            "and --near."
         )
     elif first.scouted:
         others = ",".join(
             name for name, signal in SIGNALS.items() if any(d.signal is signal for d in first.scouted)
         )
-        cause = f"No satellite was found on {wanted}, but {others} is there. Leave out --signals, or add {others} to it."
+        cause = (
+            f"No satellite was found on {wanted}, but {others} is there. "
+            f"Leave out --signals, or add {others} to it."
+        )
     elif duration_s < 0.99 * shortest_s:
         cause = f"The capture lasts {1e3 * duration_s:.2g} ms, less than one code period. Record for longer."
     elif findings.levels.silent_share + findings.levels.missing_share > 0.99:
@@ -128,8 +132,8 @@ def explain_silence(
         )
     else:
         cause = (
-            "No satellite was found. The likely causes: an active antenna with no power (switch the bias tee on); "
-            "no view of the sky; too little gain; a radio that was not tuned to 1575.42 MHz (pass --center or --if); "
-            "or a wrong --rate or --format."
+            "No satellite was found. The likely causes: an active antenna with no power (switch the bias "
+            "tee on); no view of the sky; too little gain; a radio that was not tuned to 1575.42 MHz (pass "
+            "--center or --if); or a wrong --rate or --format."
         )
     return Notice("no_satellite", cause)

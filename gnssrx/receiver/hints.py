@@ -38,7 +38,7 @@ def _predicted_hz(options: Options, start_s: float) -> dict[Satellite, float]:
 def _clock_offset(
     found: Sequence[Detection], predicted_hz: dict[Satellite, float], signs: Sequence[int]
 ) -> tuple[float, float] | None:
-    """The Doppler that the oscillator adds and how far satellites stray from it; None if the hints do not fit."""
+    """The oscillator's Doppler and how far satellites stray from it; None if the hints do not fit."""
     offsets_hz = np.array(
         [
             [sign * d.doppler_hz - predicted_hz[d.satellite] for sign in signs]
@@ -90,7 +90,7 @@ def search_with_hints(
 def snapshot(
     detections: Sequence[Detection], options: Options, time: GpsTime, start_s: float
 ) -> tuple[Table, SnapshotSolution]:
-    """One epoch of observables at `start_s` from acquisition alone, and its fix. `time` is that of sample 0."""
+    """One epoch of observables at `start_s` from acquisition alone, and its fix. `time` is sample 0's."""
     assert options.near_deg
     detections = sorted(detections, key=lambda d: (str(d.satellite), d.signal.name))
     phases = [

@@ -80,7 +80,10 @@ def complete_description(
             description["rate"] = next(r for r in USUAL_RATES_HZ if r > 2.5 * abs(description["if_hz"] or 0))
     with closing(source):
         if likely := other_format(spread_values(source), source.info):
-            message = f"The samples are declared as {source.info.sample_format}, but look like {likely.name}. They were read so."
+            message = (
+                f"The samples are declared as {source.info.sample_format}, but look like {likely.name}. "
+                "They were read so."
+            )
             notices.append(Notice("format", message))
             description["format"] = likely.name
     if not has_rate:

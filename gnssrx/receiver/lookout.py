@@ -2,6 +2,7 @@
 
 import heapq
 import itertools
+import math
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -22,9 +23,11 @@ from gnssrx.tracking.tracker import Tracker
 _FIRST_RETRY_S, _RETRY_EVERY_S, _GIVE_UP_S = 0.03, 1.0, 60.0
 _RETRY_REACH_HZ, _RETRY_WIDENING_HZ_S, _MAX_RETRY_REACH_HZ = 100.0, 40.0, 1000.0
 _RETRY_LOSS_DB = 3.0
-_ROUND_S = 10.0
-_BUDGET_PER_S = 3.0  # in `search_cost`, for each signal: about a tenth of the work of tracking
-_FEW_SATELLITES, _FEW_SATELLITES_FACTOR = 6, 10
+# How often every unseen satellite gets a quick search. A file is searched at its end too, and whatever is
+# found is followed back, so its rounds can be rare; a stream forgets, but has time to spare.
+_FILE_ROUND_S, _STREAM_ROUND_S, _EMPTY_SKY_ROUND_S = 120.0, 30.0, 10.0
+_FEW_SATELLITES = 5
+_LAST_ROUND_BEFORE_END_S, _LAST_ROUND_AFTER_S = 0.5, 2.0
 _AIDED_EVERY_S, _AIDED_REACH_HZ, _AIDED_MASK_DEG = 30.0, 40.0, 3.0
 _MAX_REPAIRS = 3
 
@@ -52,14 +55,16 @@ class Lookout:
         self._rota = deque(
             (s, signal) for signal in strategy.searched_blind(signals) for s in signal.satellites
         )
-        self._next_round_s, self._budget = _ROUND_S, 0.0
+        self._scanned_s = self._last_find_s = 0.0
         self._aided_until_s = 0.0
 
     def take(
         self, detections: Sequence[Detection], found_s: float, scouted: Sequence[Detection] = ()
     ) -> None:
         """Start tracking new satellites, each from as early as it can be found."""
-        self._lately = self._lately or (*detections, *scouted)
+        if not self._lately:
+            self._lately, self._scanned_s = (*detections, *scouted), found_s
+        self._last_find_s = found_s if detections else self._last_find_s
         seen = {(d.satellite, d.signal) for d in self.detections}
         self.detections += [d for d in detections if (d.satellite, d.signal) not in seen]
         self._start([self._look_back(d, found_s) for d in detections])
@@ -97,46 +102,42 @@ class Lookout:
         return bool(found)
 
     def scan(self, now_s: float) -> None:
-        """Work through the satellites that nobody has seen, within a budget."""
-        if now_s < self._next_round_s:
-            return
+        """Search for satellites that nobody has seen, when that is due. A stream gets a few every second."""
+        is_file, elapsed_s = self._detector.baseband.history.source.seekable, now_s - self._scanned_s
+        round_s = _FILE_ROUND_S if is_file else _STREAM_ROUND_S
+        if len({channel.track.satellite for channel in self._tracker.channels}) < _FEW_SATELLITES:
+            # The longer a sky has stayed poor, the less it is worth searching.
+            round_s = min(max(_EMPTY_SKY_ROUND_S, (now_s - self._last_find_s) / 2), round_s)
+        if elapsed_s >= (round_s if is_file else 1.0):
+            self._search_rota(now_s, min(elapsed_s / round_s, 1))
+
+    def scan_end(self, end_s: float) -> None:
+        """Search the end of a file for satellites that have come since the last round."""
+        if end_s - _LAST_ROUND_BEFORE_END_S > self._scanned_s + _LAST_ROUND_AFTER_S:
+            self._search_rota(end_s - _LAST_ROUND_BEFORE_END_S, 1.0)
+
+    def _search_rota(self, now_s: float, share: float) -> None:
         known = [channel.as_detection() for channel in self._tracker.channels]
-        self._lately = known or self._lately
-        is_few = len({d.satellite for d in known}) < _FEW_SATELLITES
-        blind = strategy.searched_blind(self._signals)
-        self._budget += (
-            (now_s - self._next_round_s + _ROUND_S)
-            * _BUDGET_PER_S
-            * len(blind)
-            * (_FEW_SATELLITES_FACTOR if is_few else 1)
-        )
-        self._next_round_s = now_s + _ROUND_S
-        busy = self._busy()
+        self._lately, self._scanned_s = known or self._lately, now_s
         # With nothing in lock, the oscillator may have drifted unseen.
         margin_hz = 0 if known else _MAX_RETRY_REACH_HZ
         missing = {
             (t.satellite, t.signal): t
-            for s in blind
-            for t in strategy.missing_targets(s, self._lately, margin_hz)
+            for signal in strategy.searched_blind(self._signals)
+            for t in strategy.missing_targets(signal, self._lately, margin_hz)
         }
         if not known:
             missing |= {(d.satellite, d.signal): _around(d, 3 * margin_hz) for d in self._lately}
-        targets = []
-        for _ in range(len(self._rota)):
-            if self._budget <= 0:
-                break
-            self._rota.rotate(-1)
-            if (key := self._rota[-1]) in missing and key not in busy:
-                targets.append(missing[key])
-                self._budget -= strategy.search_cost(missing[key], strategy.QUICK_S)
-        self._budget = min(self._budget, 0)
-        found = without_cross_correlations(self._detector.find(targets, now_s, strategy.QUICK_S), known)
-        if found:
+        count, busy = math.ceil(share * len(self._rota)), self._busy()
+        self._rota.rotate(count)
+        due = itertools.islice(self._rota, count)
+        targets = [missing[key] for key in due if key in missing and key not in busy]
+        if found := self._find(targets, now_s, strategy.QUICK_S):
             found += strategy.companions(self._detector, self._signals, found, now_s)
             self.take([d for d in found if (d.satellite, d.signal) not in busy], now_s)
 
     def follow_predictions(self, outcome: Outcome) -> bool:
-        """Search deeply where the next unused fix puts a satellite that has no track. False if there is none."""
+        """Search deeply where the next unused fix puts an untracked satellite. False if no fix is left."""
         positions, observables = outcome.solution.positions, outcome.observables
         row = int(np.searchsorted(positions["capture_s"], self._aided_until_s))
         if row == len(positions["capture_s"]) or np.isnan(positions["vx_m_s"][row]):
@@ -174,7 +175,7 @@ class Lookout:
             for p in predictions
             if (p.satellite, p.signal) not in taken
         ]
-        self.take(self._detector.find(targets, time_s, 1.5 * strategy.DEEP_S), time_s)
+        self.take(self._find(targets, time_s, 1.5 * strategy.DEEP_S), time_s)
         return True
 
     def _busy(self) -> set[Key]:
@@ -201,12 +202,12 @@ class Lookout:
         for last in known:
             dwell_s = strategy.dwell_for(3 * round(last.cn0_dbhz / 3) - _RETRY_LOSS_DB)
             by_dwell.setdefault(dwell_s, []).append(_around(last, reach_hz))
-        found = [
-            d for dwell_s, targets in by_dwell.items() for d in self._detector.find(targets, start_s, dwell_s)
-        ]
-        return without_cross_correlations(
-            found, [channel.as_detection() for channel in self._tracker.channels]
-        )
+        return [d for dwell_s, targets in by_dwell.items() for d in self._find(targets, start_s, dwell_s)]
+
+    def _find(self, targets: Sequence[Target], start_s: float, dwell_s: float) -> list[Detection]:
+        """Search, and drop what the satellites that were in lock at that time can explain."""
+        found = self._detector.find(targets, start_s, dwell_s)
+        return found and without_cross_correlations(found, self._tracker.strengths_at(start_s))
 
     def _look_back(self, detection: Detection, found_s: float) -> Detection:
         """Step back in time for as long as the satellite is there, then bisect for where it came in."""

@@ -126,6 +126,9 @@ class Run:
                 self._report(steps)
                 if self._observer.real_time:
                     time.sleep(max(began_at + self.reached_s - time.monotonic(), 0))
+            if search and baseband.history.source.seekable:
+                with self._stopwatch.stage("acquisition"):
+                    self.lookout.scan_end(self.reached_s)
             self._advance(steps + 1)
         except KeyboardInterrupt:
             if not self._observer.survive_interrupt:
@@ -199,7 +202,7 @@ class Run:
             observables, solution = hints.snapshot(first.detections, options, rough_time, first.start_s)
         if solution.time is None:
             return replace(outcome, solution=replace(outcome.solution, notices=solution.notices))
-        # The snapshot's time may be good enough to place the secondary codes, and so give every epoch its fix.
+        # The snapshot's time may suffice to place the secondary codes, and so give every epoch its fix.
         tracked = self._final.solve(
             self.reached_s, TimeHint(solution.time + -first.start_s, _SNAPSHOT_TIME_S)
         )

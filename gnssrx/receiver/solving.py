@@ -117,7 +117,7 @@ class Solver:
         )
 
     def _read_tracks(self) -> tuple[dict[Track, Reading], NavigationData, GpsTime | None]:
-        """Estimate and decode every track, cutting any whose message shows that samples were lost inside it."""
+        """Estimate and decode every track, cutting any whose message shows that samples were lost in it."""
         tracker = self._tracker
         while True:
             tracks = [track for track in tracker.tracks if len(track.record) >= _MIN_SYMBOLS]
@@ -171,12 +171,12 @@ def _cut(track: Track, last_good_symbol: int, first_bad_symbol: int, tracker: Tr
     resume = min(max(first_bad_symbol - track.first_symbol, stop + 1), rows)
     before, after = track.part(0, stop, tracker.spool), track.part(resume, rows, tracker.spool)
     before.ending, before.ended_s = Ending.GAP, float(track.times_s(track.record[stop : stop + 1])[0])
-    # With no good tag before it, the message contradicts the secondary code itself, and nothing can be trusted.
+    # With no good tag before it, the message contradicts the secondary code itself: trust nothing.
     return [before, after] if stop else [before]
 
 
 def _nearest_turn(segment: Segment, time: GpsTime) -> tuple[Segment, float]:
-    """The segment with its clock's ambiguity settled by that time of sample 0, and how far off that then is."""
+    """The segment with its clock settled by that time of sample 0, and how far off that time then is."""
     clock = segment.clock
     ahead_ms = time.week * WEEK_MS + round(1000 * time.tow_s) - clock.ms
     turns_ms = clock.modulo_ms * round(ahead_ms / clock.modulo_ms)

@@ -74,8 +74,9 @@ def front_end_notices(first: Survey, gaps: Sequence[Gap]) -> list[Notice]:
     tones = strongest_tones(baseband)
     if tones and tones[0].power_db > _TONE_WARNING_DB:
         message = (
-            f"A tone {tones[0].offset_hz / 1e3:+.0f} kHz from L1, at {tones[0].power_db:+.0f} dB against all the noise, "
-            "was filtered out. Move the antenna away from computers, USB 3 cables and power supplies."
+            f"A tone {tones[0].offset_hz / 1e3:+.0f} kHz from L1, at {tones[0].power_db:+.0f} dB against all "
+            "the noise, was filtered out. Move the antenna away from computers, USB 3 cables and power "
+            "supplies."
         )
         notices.append(Notice("tone", message))
     if gaps:

@@ -31,9 +31,12 @@ def _parameters() -> dict[str, list[Any]]:
 
 
 def _shift_register(start: Sequence[int], delays: Sequence[int], length: int) -> Ints:
-    bits = list(start)
+    # Bit d - 1 of the register is the output of d steps ago.
+    bits, taps = list(start), sum(1 << delay - 1 for delay in delays)
+    register = sum(bit << age for age, bit in enumerate(reversed(start)))
     while len(bits) < length:
-        bits.append(sum(bits[-delay] for delay in delays) & 1)
+        bits.append((register & taps).bit_count() & 1)
+        register = (register << 1 | bits[-1]) & (1 << len(start)) - 1
     return np.array(bits, np.int8)
 
 

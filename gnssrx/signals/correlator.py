@@ -12,9 +12,13 @@ import numpy as np
 from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.jit import kernel
 from gnssrx.signals.replica import Replica
+from gnssrx.simd import LANES, as_floats, load, pair_products, splat, store, total
 
 PROMPT, SLOPE = 0, 1
-CHUNK = 1024  # the carrier and the wiped samples of a chunk stay in the first-level cache
+_CHUNK = 2048  # the carrier and the wiped samples of a chunk stay in the first-level cache
+_CARRIER_PEAK = 180  # the most for which a wiped sample fits in int16
+_COSINE, _SINE, _REAL, _IMAG = (row * _CHUNK for row in range(4))  # where each lies in the workspace
+_STEP = 2 * LANES
 
 
 def correlate_periods(
@@ -38,19 +42,36 @@ def correlate_periods(
 
 
 @kernel
-def make_carrier(cycles_per_sample: float, work: Floats) -> None:
-    """Fill the first two rows of `work`, of shape (4, CHUNK), with the conjugate carrier."""
-    work[0, 0], work[1, 0] = 1, 0
-    turn = cmath.exp(-2j * math.pi * cycles_per_sample)
+def workspace() -> Ints:
+    """Room for `make_carrier` and `correlate_span`, on a cache line's boundary."""
+    room = np.empty(4 * _CHUNK + _STEP, np.int16)
+    return room[(_STEP - np.int64(room.ctypes.data) // 2 % _STEP) :]
+
+
+@kernel
+def make_carrier(cycles_per_sample: float, work: Ints) -> None:
+    """Tabulate the conjugate carrier for one chunk.
+
+    Its phase is 0 in the middle, so that the rounding errors of the two halves cancel.
+    """
+    real, imag = work[_REAL:_IMAG].view(np.float32), work[_IMAG : _IMAG + _CHUNK].view(np.float32)
+    turn = cmath.exp(-1j * math.pi * cycles_per_sample)
+    real[0], imag[0] = _CARRIER_PEAK * turn.real, _CARRIER_PEAK * turn.imag
     filled = 1
-    while filled < CHUNK:
-        cos, sin = np.float32(turn.real), np.float32(turn.imag)
-        new_real, new_imag = work[0, filled:], work[1, filled:]
-        for n in range(filled):
-            new_real[n] = work[0, n] * cos - work[1, n] * sin
-            new_imag[n] = work[0, n] * sin + work[1, n] * cos
+    while filled < len(real):
         turn *= turn
+        cos, sin = np.float32(turn.real), np.float32(turn.imag)
+        new_real, new_imag = real[filled:], imag[filled:]
+        for n in range(filled):
+            new_real[n] = real[n] * cos - imag[n] * sin
+            new_imag[n] = real[n] * sin + imag[n] * cos
         filled *= 2
+    for values, start, mirror in ((real, _COSINE, 1), (imag, _SINE, -1)):
+        later, earlier = work[start + filled :], work[start:]
+        for n in range(filled):
+            later[n] = np.int32(np.rint(values[n]))
+        for n in range(filled):
+            earlier[np.uint64(filled - 1 - n)] = mirror * later[n]
 
 
 @kernel
@@ -67,7 +88,7 @@ def correlate_span(
     stop: int,
     phase_cycles: float,
     cycles_per_sample: float,
-    work: Floats,
+    work: Ints,
     table: Ints,
     offsets: Ints,
     sums: Complexes,
@@ -77,40 +98,46 @@ def correlate_span(
     The phase and the offsets belong to sample `first`. Offsets come in pairs, which share their loads.
     """
     sums[:] = 0
-    carrier_real, carrier_imag, real, imag = work[0], work[1], work[2], work[3]
+    in_phase, quadrature = samples[0], samples[1]
     begin, stop = max(first, 0), min(stop, samples.shape[1])
-    turn = cmath.exp(-2j * math.pi * ((phase_cycles + (begin - first) * cycles_per_sample) % 1))
-    chunk_turn = cmath.exp(-2j * math.pi * CHUNK * cycles_per_sample)
-    for start in range(begin, stop, CHUNK):
-        count = min(CHUNK, stop - start)
-        in_phase, quadrature = samples[0, start:], samples[1, start:]
-        for n in range(count):
-            i, q = np.float32(in_phase[n]), np.float32(quadrature[n])
-            real[n] = i * carrier_real[n] - q * carrier_imag[n]
-            imag[n] = i * carrier_imag[n] + q * carrier_real[n]
+    middle = begin - first + (_CHUNK - 1) / 2
+    turn = cmath.exp(-2j * math.pi * ((phase_cycles + middle * cycles_per_sample) % 1)) / _CARRIER_PEAK
+    chunk_turn = cmath.exp(-2j * math.pi * _CHUNK * cycles_per_sample)
+    for start in range(begin, stop, _CHUNK):
+        count = min(_CHUNK, stop - start)
+        whole = count - count % _STEP
+        for n in range(0, whole, _STEP):
+            i, q = load(in_phase, start + n), load(quadrature, start + n)
+            cos, sin = load(work, _COSINE + n), load(work, _SINE + n)
+            store(work, _REAL + n, i * cos - q * sin)
+            store(work, _IMAG + n, i * sin + q * cos)
+        for n in range(whole, whole + _STEP if whole < count else 0):
+            i, q = (in_phase[start + n], quadrature[start + n]) if n < count else (np.int8(0), np.int8(0))
+            work[_REAL + n] = i * work[_COSINE + n] - q * work[_SINE + n]
+            work[_IMAG + n] = i * work[_SINE + n] + q * work[_COSINE + n]
         for pair in range(0, len(offsets), 2):
-            one, other = table[offsets[pair] + start - first :], table[offsets[pair + 1] + start - first :]
-            one_real = one_imag = other_real = other_imag = np.float32(0)
-            for n in range(count):
-                a, b = np.float32(one[n]), np.float32(other[n])
-                one_real += a * real[n]
-                one_imag += a * imag[n]
-                other_real += b * real[n]
-                other_imag += b * imag[n]
-            sums[pair] += turn * complex(one_real, one_imag)
-            sums[pair + 1] += turn * complex(other_real, other_imag)
+            one, other = offsets[pair] + start - first, offsets[pair + 1] + start - first
+            one_real = one_imag = other_real = other_imag = splat(0)
+            for n in range(0, count, _STEP):
+                a, b = load(table, one + n), load(table, other + n)
+                real, imag = load(work, _REAL + n), load(work, _IMAG + n)
+                one_real, one_imag = one_real + pair_products(a, real), one_imag + pair_products(a, imag)
+                other_real = other_real + pair_products(b, real)
+                other_imag = other_imag + pair_products(b, imag)
+            sums[pair] += turn * complex(total(as_floats(one_real)), total(as_floats(one_imag)))
+            sums[pair + 1] += turn * complex(total(as_floats(other_real)), total(as_floats(other_imag)))
         turn *= chunk_turn
 
 
 @kernel
-def gather(replica: Replica, sums: Complexes, late_m: float, total: Complexes) -> None:
+def gather(replica: Replica, sums: Complexes, late_m: float, by_role: Complexes) -> None:
     """Add the components' sums to pilot and data, undoing a table row that was `late_m` too late."""
     for component in range(len(replica.roles)):
         role = replica.roles[component]
         prompt = sums[2 * component] * replica.weights[component, PROMPT]
         slope = sums[2 * component + 1] * replica.weights[component, SLOPE]
-        total[role, PROMPT] += prompt - late_m * slope
-        total[role, SLOPE] += slope + late_m * replica.curvature_per_m2[role] * prompt
+        by_role[role, PROMPT] += prompt - late_m * slope
+        by_role[role, SLOPE] += slope + late_m * replica.curvature_per_m2[role] * prompt
 
 
 @kernel
@@ -125,7 +152,7 @@ def _correlate_periods(
     periods, pieces, taps = out.shape[:3]
     rows, per_tap = len(replica.table), 2 * len(replica.roles)
     table = replica.table.reshape(-1)
-    work = np.empty((4, CHUNK), np.float32)
+    work = workspace()
     offsets = np.empty(taps * per_tap, np.int64)
     sums = np.empty(taps * per_tap, np.complex128)
     late_m = np.empty(taps)

@@ -11,6 +11,7 @@ from gnssrx.constants import CHIP_M, L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.jit import kernel
 from gnssrx.signals.model import Component, Satellite, Signal
 from gnssrx.signals.response import Response, chip_spectrum, role
+from gnssrx.simd import LANES
 
 MAX_TAP_CHIPS = 12
 _ROW_STEP_RAD = 0.18  # at the rms bandwidth; what is left is corrected through the slope
@@ -62,7 +63,9 @@ def build_replica(
     period = period_samples(signal, rate_hz, code_doppler_hz)
     sample_m = SPEED_OF_LIGHT_M_S / rate_hz
     rows = math.ceil(sample_m * math.sqrt(response.curvature_per_m2.max()) / _ROW_STEP_RAD)
-    margin = math.ceil(MAX_TAP_CHIPS * CHIP_M / sample_m) + 4
+    margin = (
+        math.ceil(MAX_TAP_CHIPS * CHIP_M / sample_m) + 4 + 2 * LANES
+    )  # the correlator reads whole vectors
     table = np.empty((rows, len(response.components), 2, math.ceil(period) + 2 * margin), np.int8)
     weights = np.empty((len(response.components), 2), np.complex128)
 
@@ -70,13 +73,15 @@ def build_replica(
         lines = spectral_lines(response, component, satellite)
         turn_per_m = (-2j * np.pi / (signal.code_chips * CHIP_M) * np.arange(len(lines))).astype("c8")
         grid_points = 1 << (6 * len(lines)).bit_length()
+        # Interpolating along straight lines dulls the high frequencies by just this much.
+        lines /= np.sinc(np.arange(len(lines), dtype=np.float32) / grid_points) ** 2
         noise = math.sqrt(period * rate_hz * response.noise_counts2_hz[role(component)])
         for kind, series in enumerate((lines, lines * turn_per_m)):
             waveform = np.fft.irfft(series, grid_points, norm="forward")
-            scale = _TABLE_PEAK / float(np.abs(waveform).max())
-            wrapped = np.concatenate((waveform[-1:], waveform, waveform[:3])) * np.float32(scale)
+            scale = _TABLE_PEAK / float(max(waveform.max(), -waveform.min()))
+            wrapped = np.concatenate((waveform, waveform[:1])) * np.float32(scale)
             for row in range(rows):
-                _tabulate(wrapped, row / rows - margin, period, table[row, index, kind])
+                _tabulate(wrapped, (row / rows - margin) / period, 1 / period, table[row, index, kind])
             weights[index, kind] = np.conj(component.amplitude) / (scale * noise)
 
     roles = np.array([role(component) for component in response.components])
@@ -84,18 +89,14 @@ def build_replica(
 
 
 @kernel
-def _tabulate(wrapped: Floats, first_sample: float, period: float, row: Ints) -> None:
-    """Cubic interpolation of a periodic waveform that has one more point before it and three after."""
-    points = len(wrapped) - 4
-    step = points / period
-    half, one, two = np.float32(0.5), np.float32(1), np.float32(2)
+def _tabulate(wrapped: Floats, first_periods: float, step_periods: float, row: Ints) -> None:
+    """Interpolate a periodic waveform of 2^n points, whose first point is repeated at the end."""
+    points = len(wrapped) - 1
+    # Fixed point, with 32 bits of fraction: wrapping round is then a mask.
+    position, step = round(first_periods % 1 * points * 2.0**32), round(step_periods * points * 2.0**32)
     for column in range(len(row)):
-        position = (first_sample + column) * step
-        position -= points * np.floor(position / points)
-        at = np.uint64(position)
-        u = np.float32(position - at)
-        a, b = wrapped[at], wrapped[at + np.uint64(1)]
-        c, d = wrapped[at + np.uint64(2)], wrapped[at + np.uint64(3)]
-        outer = (d * (u + one) - a * (u - two)) * u * (u - one)
-        inner = (b * (u - one) - c * u) * (u + one) * (u - two)
-        row[column] = np.floor(outer * np.float32(1 / 6) + inner * half + half)
+        at = np.uint64((position >> 32) & (points - 1))
+        fraction = np.float32(np.int32((position >> 8) & 0xFFFFFF)) * np.float32(2.0**-24)
+        low, high = wrapped[at], wrapped[at + np.uint64(1)]
+        row[column] = np.int32(np.rint(low + fraction * (high - low)))
+        position += step

@@ -84,7 +84,7 @@ def carrier_bounds(window: Window, noise: CarrierNoise, prior: Prior, bayesian: 
 
 
 class TrackEstimator:
-    """Gathers a track's carrier, delay steps and frames. `update` may be called while the track still grows."""
+    """Gathers a track's carrier, delay steps and frames. `update` may be called while the track grows."""
 
     def __init__(self, track: Track, method: Method, spool: Spool) -> None:
         self.track, self.method = track, method

@@ -67,7 +67,7 @@ def signal_strength(prompt: Complexes, width: int) -> tuple[Floats, Array]:
 
 
 def _noise_variance(rows: Array, response: Response) -> float:
-    """From the slope's quadrature part, which holds no signal; differencing removes a lopsided filter's mark."""
+    """From the slope's quadrature, which holds no signal; differencing removes a lopsided filter's mark."""
     role, name = (PILOT, "pilot_slope") if response.share[PILOT] else (DATA, "data_slope")
     quadrature = rows[name].imag * (1 if role == PILOT else np.sign(rows["data"].real))
     squares = float(np.sum(np.diff(quadrature).astype(np.float64) ** 2)) / response.slope_noise_per_m2[role]

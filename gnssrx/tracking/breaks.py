@@ -42,12 +42,11 @@ def _squared(track: Track, rows: Array, reference: Array) -> tuple[complex, floa
     cycles = rows["replica_phase_cycles"] - reference["replica_phase_cycles"]
     cycles -= reference["replica_doppler_hz"] * elapsed_s
     squares = rows["pilot"] ** 2 + rows["data"] ** 2
-    power = np.abs(rows["pilot"]) ** 2 + np.abs(rows["data"]) ** 2 - np.count_nonzero(track.response.share)
-    return complex(np.mean(squares * np.exp(2j * math.tau * cycles))), float(power.mean())
+    return complex(np.mean(squares * np.exp(2j * math.tau * cycles))), track.mean_snr(rows)
 
 
 def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
-    """Whether the tracks that were strong before that instant all vanished there, or jumped apart in phase."""
+    """Whether the tracks that were strong before that instant all vanished, or jumped apart in phase."""
     witnesses, jumps = 0, []
     for track in tracks:
         before = _span(track, instant_s, _BEFORE_S) if len(track.record) else track.record[:]

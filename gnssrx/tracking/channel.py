@@ -135,10 +135,7 @@ class Channel:
         rows = track.record[-round(_DOUBT_LOOKBACK_S / track.signal.symbol_s) :]
         trusted = np.flatnonzero(rows["doubt"] == 0)
         since = rows[trusted[-1] + 1 if len(trusted) else 0 :]
-        power = np.mean(np.abs(since["pilot"]) ** 2 + np.abs(since["data"]) ** 2) - np.count_nonzero(
-            track.response.share
-        )
-        is_there = power > max(0.3 * self._state["snr"], 5 / math.sqrt(len(since)))
+        is_there = track.mean_snr(since) > max(0.3 * self._state["snr"], 5 / math.sqrt(len(since)))
         track.ending = Ending.PHASE_LOST if is_there else Ending.FADED
         track.ended_s = float(track.times_s(since)[0])
 

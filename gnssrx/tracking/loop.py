@@ -15,7 +15,15 @@ from gnssrx.arrays import Array, Complexes, Floats, Ints
 from gnssrx.constants import CHIP_M, L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.jit import kernel
 from gnssrx.signals import Satellite
-from gnssrx.signals.correlator import CHUNK, PROMPT, SLOPE, correlate_span, gather, make_carrier, table_offset
+from gnssrx.signals.correlator import (
+    PROMPT,
+    SLOPE,
+    correlate_span,
+    gather,
+    make_carrier,
+    table_offset,
+    workspace,
+)
 from gnssrx.signals.replica import Replica
 from gnssrx.signals.response import DATA, PILOT, Response
 from gnssrx.tracking import kalman, monitors
@@ -101,7 +109,7 @@ def _correlate_symbol(
     setup: Setup,
     state: Any,
     with_sides: bool,
-    work: Floats,
+    work: Ints,
     offsets: Ints,
     sums: Complexes,
     total: Complexes,
@@ -222,7 +230,7 @@ def run_loop(
 ) -> tuple[int, int]:
     """Track every symbol that ends within `samples`. Returns the rows written to `record`, and a Status."""
     state = states[0]
-    work = np.empty((4, CHUNK), np.float32)
+    work = workspace()
     offsets = np.empty(2 * len(replica.roles) + 2, np.int64)
     sums = np.empty(len(offsets), np.complex128)
     total = np.empty((3, 2), np.complex128)

@@ -29,7 +29,7 @@ def lock_doubt(doubt: float, prompt: complex, weakest: float, has_pilot: bool) -
 
 @kernel
 def side_peak_doubt(doubt: float, side: float, prompt: float, amplitude: float, ratio: float) -> float:
-    """On the main peak a side tap reads `ratio` times the prompt; on a side peak one reads 1 / ratio times."""
+    """On the main peak a side tap reads `ratio` times the prompt; on a side peak, 1 / ratio times."""
     excess = ratio * prompt - side
     expected = amplitude * (ratio - 1 / ratio)
     evidence = (excess - expected / 2) * expected / ((1 - ratio**2) / 2)

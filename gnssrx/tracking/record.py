@@ -1,10 +1,12 @@
 """The correlation record: all that later stages need of the samples."""
 
+import math
 from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 
+from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array, Floats
 from gnssrx.signals import Satellite, Signal
 from gnssrx.signals.response import Response
@@ -32,6 +34,7 @@ RECORD = np.dtype(
     align=True,
 )
 _ROWS_AT_ONCE = 1 << 14
+_STRENGTH_SYMBOLS = 25
 
 
 class Ending(StrEnum):
@@ -79,6 +82,21 @@ class Track:
         for start in range(first_row, stop_row, _ROWS_AT_ONCE):
             record.append(self.record[start : min(start + _ROWS_AT_ONCE, stop_row)])
         return replace(self, first_symbol=self.first_symbol + first_row, record=record)
+
+    def detection_at(self, time_s: float) -> Detection:
+        """The signal as a search would have found it then, or at the nearer end of the track."""
+        stop = min(max(self.row_at(time_s), _STRENGTH_SYMBOLS), len(self.record))
+        rows, symbol_s = self.record[max(stop - _STRENGTH_SYMBOLS, 0) : stop], self.signal.symbol_s
+        cn0_dbhz = 10 * math.log10(max(self.mean_snr(rows) / symbol_s, 1.0))
+        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2
+        return Detection(
+            self.satellite, self.signal, float(rows["replica_doppler_hz"][-1]), start_s, cn0_dbhz
+        )
+
+    def mean_snr(self, rows: Array) -> float:
+        """Es/N0 of pilot and data together, from the power above the noise."""
+        power = np.abs(rows["pilot"]) ** 2 + np.abs(rows["data"]) ** 2
+        return float(power.mean()) - int(np.count_nonzero(self.response.share))
 
     def row_at(self, time_s: float) -> int:
         """The number of rows whose middle is before that time."""

@@ -1,8 +1,9 @@
 """All channels, advancing together through the capture."""
 
 import math
-from collections.abc import Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor, wait
+from functools import partial
 
 from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
@@ -39,6 +40,15 @@ class Tracker:
     def open_tracks(self) -> list[Track]:
         """Those whose channels have not been handed back as ended."""
         return [channel.track for channel in (*self.channels, *self._ending)]
+
+    def strengths_at(self, time_s: float) -> list[Detection]:
+        """The signals in lock within a step of that time, as they were then."""
+        margin_s = 2 * STEP_S
+        return [
+            track.detection_at(time_s)
+            for track in self.tracks
+            if len(track.record) and track.start_s - margin_s < time_s < track.stop_s + margin_s
+        ]
 
     def start(self, detections: Sequence[Detection]) -> list[Detection]:
         """Returns the detections that failed to pull in."""
@@ -77,18 +87,32 @@ class Tracker:
         moving = [channel for channel in self.channels if self._done[channel] == step]
         first = min(channel.next_sample for channel in moving)
         count = self.baseband.available(first, max((step + 1) * self.step_samples - first, 0))
-        samples = self.baseband.read(first, count, self._threads)
-        waiting = iter(moving)
-
-        def work(_: int) -> None:
-            for channel in waiting:
-                channel.advance(samples, first)
-
-        list(self._threads.map(work, range(self._thread_count)))
+        self._share_out(self.baseband.preparations(first, count))
+        samples = self.baseband.read(first, count)
+        # Preparing the next samples meanwhile keeps every thread busy, but on a stream it would wait.
+        is_file = self.baseband.history.source.seekable
+        ahead = self.baseband.preparations(first + count, self.step_samples) if is_file else []
+        self._share_out([*ahead, *(partial(channel.advance, samples, first) for channel in moving)])
         for channel in moving:
             self._done[channel] += 1
             self._disturbed_s[channel] += channel.disturbed_s
         return self._retire((step + 1) * STEP_S, moving)
+
+    def _share_out(self, jobs: Sequence[Callable[[], object]]) -> None:
+        """This thread works too, since the jobs are too short to be worth a future each."""
+        waiting = iter(jobs)
+
+        def work() -> None:
+            for job in waiting:
+                job()
+
+        helpers = [self._threads.submit(work) for _ in range(min(self._thread_count, len(jobs)) - 1)]
+        try:
+            work()
+        finally:
+            wait(helpers)
+        for helper in helpers:
+            helper.result()
 
     def _retire(self, now_s: float, moved: Sequence[Channel]) -> list[Channel]:
         """Look for breaks, cut every track that has ended back to before its trouble, and hand it over."""
