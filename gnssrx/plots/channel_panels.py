@@ -151,6 +151,8 @@ class ConstellationPanel(Panel):
         axes.set(
             xlabel=style.axis_label("I", "noise RMS"), ylabel=style.axis_label("Q", "noise RMS"), aspect=1
         )
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         dots = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0}
         self._data = self.add_line(**dots, color=style.FORWARD, label="data")
         self._pilot = self.add_line(**dots, label="pilot")

@@ -24,7 +24,7 @@ BYTES_A_SECOND = 4_800_000
 @pytest.fixture(scope="module")
 def capture(tmp_path_factory):
     path = tmp_path_factory.mktemp("capture") / "sky.cu8"
-    simulate(Scenario(duration_s=6, signals=("E1",), satellites=("E02", "E24", "E30")), path)
+    simulate(Scenario(duration_s=6, signals=("E1",)), path)
     return path
 
 
@@ -84,9 +84,9 @@ def test_the_window_updates_changes_channel_and_may_be_closed(capture, screen, p
     command += ["--signals", "E1", "--threads", "1", "--no-report", "-o", tmp_path / "out"]
     with capture.open("rb") as samples, subprocess.Popen(command, stdin=subprocess.PIPE) as run:
         run.stdin.write(samples.read(4 * BYTES_A_SECOND))
-        wait_until(lambda: latest("channels") == 3)
-        for slot, sat in ((1, "E24"), (0, "E02")):
-            xdotool("mousemove", 103 + 68 * slot, 250, "click", 1)
+        wait_until(lambda: latest("channels") == 9)
+        for slot, sat in ((1, "E05"), (0, "E02")):
+            xdotool("mousemove", 99 + 61 * slot, 250, "click", 1)
             wait_until(lambda sat=sat: latest("chosen") == [sat, "E1"])
         xdotool("key", "Left")
         wait_until(lambda: latest("chosen") == ["E30", "E1"])
@@ -100,7 +100,7 @@ def test_the_window_updates_changes_channel_and_may_be_closed(capture, screen, p
         run.communicate(samples.read(), timeout=120)
     assert run.returncode == 0
     channels = json.loads((tmp_path / "out" / "summary.json").read_text())["channels"]
-    assert [round(channel["locked_s"]) for channel in channels] == [6, 6, 6]
+    assert [round(channel["locked_s"]) for channel in channels] == [6] * 9
 
 
 @pytest.mark.parametrize("at_a_terminal", [False, True])

@@ -15,10 +15,10 @@ def gnssrx_command(*arguments):
 
 @pytest.fixture(scope="module")
 def demo(tmp_path_factory):
-    """The folder and output of a demo cut to a second of three satellites. Its capture is gone."""
+    """The folder and output of a demo cut to a second of Galileo. Its capture is gone."""
     folder = tmp_path_factory.mktemp("demo")
     with pytest.MonkeyPatch.context() as patch:
-        brief = partial(gnssrx.simulation.Scenario, duration_s=1, satellites=("E02", "E24", "E30"))
+        brief = partial(gnssrx.simulation.Scenario, duration_s=1)
         patch.setattr(gnssrx.simulation, "Scenario", brief)
         result = gnssrx_command("demo", "-o", folder, "--signals", "E1")
     assert result.exit_code == 0, result.output
@@ -33,7 +33,7 @@ def test_the_folder_alone_gives_the_demos_report_with_its_true_errors(demo):
     result = gnssrx_command("report", folder)
     assert result.stdout == f"The report is {folder / 'report.html'}\n"
     row = re.search(
-        r"E24 E1</span>(.*?)</summary>", (folder / "report.html").read_text("utf-8").split("<details")[2]
+        r"E24 E1</span>(.*?)</summary>", (folder / "report.html").read_text("utf-8").split('id="channels"')[1]
     )
     assert float(re.findall(r">([\d.]+)<", row[1])[-1]) == pytest.approx(float(true_error_m), abs=0.0011)
 

@@ -11,12 +11,11 @@ matplotlib.use("agg")
 
 @pytest.fixture(scope="session")
 def capture(tmp_path_factory):
-    """Ten seconds of Galileo, in which E05 is hidden from 5 s to 7 s."""
+    """Ten seconds of nine Galileo satellites, in which E05 is hidden from 5 s to 7 s."""
     path = tmp_path_factory.mktemp("capture") / "sky.cu8"
     scenario = Scenario(
         duration_s=10,
         signals=("E1",),
-        satellites=("E02", "E05", "E21", "E24", "E26", "E30"),
         blockages=(Blockage(satellites=("E05",), start_s=5, end_s=7),),
     )
     simulate(scenario, path)

@@ -71,7 +71,7 @@ def test_keys_and_clicks_choose_the_channel(watched):
 
     assert click(bars, 1, 30) == "E05"
     assert [press(key) for key in ("left", "left", "right", "x")] == ["E02", "E30", "E02", "E02"]
-    assert click(bars, 7, 30) == "E02"  # an empty slot
+    assert click(bars, -1, 30) == "E02"  # beside the first bar
     (dot,) = (line for line in sky.lines if line.get_label() == "E26")
     assert click(sky, *dot.get_xydata()[-1]) == "E26"
 

@@ -60,7 +60,7 @@ def test_opens_offline_and_fits_a_phone_and_a_desktop(browser, request, which):
         page.set_viewport_size({"width": width, "height": 800})
         assert page.evaluate("document.documentElement.scrollWidth") <= width
     widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
-    assert len(widths) >= 6 + 4 * 6 and min(widths) > 0
+    assert len(widths) >= 6 + 4 * 9 and min(widths) > 0
     assert troubles == []
     assert [url for url in requests if not url.startswith("data:")] == [address]
     if which == "hostile_report":
@@ -75,7 +75,7 @@ def test_the_verdict_comes_first_and_gives_place_losses_and_true_errors(report):
         text.index(words) for words in ("It worked", "Capture", "Acquisition", "Timeline", "Each channel")
     ]
     assert order == sorted(order)
-    assert "6 signals from 6 satellites in 10 s" in text
+    assert "9 signals from 9 satellites in 10 s" in text
     assert re.search(r"at 43\.5(600|599)\d\d° N, 1\.4(800|799)\d\d° E", text)
     assert "once because the signal faded" in text
     assert "Against the simulator" in text

@@ -104,7 +104,8 @@ def _position(results: "Results") -> list[str]:
     across_m = math.hypot(last["sigma_east_m"], last["sigma_north_m"])
     return [
         f"It made {count(len(positions['capture_s']), 'fix', 'fixes')}, the last at {place_text(positions)}, "
-        f"with a sigma of {length_text(across_m)} across and {length_text(last['sigma_up_m'])} in height."
+        f"with a sigma of {length_text(across_m)} horizontally "
+        f"and {length_text(last['sigma_up_m'])} vertically."
     ]
 
 
