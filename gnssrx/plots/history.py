@@ -9,7 +9,6 @@ import numpy as np
 
 from gnssrx.arrays import Array, Bools, Floats, Rows, Table
 from gnssrx.errors import UsageError
-from gnssrx.smoothing.tables import CARRIER, DELAY
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -58,8 +57,8 @@ def read_history(results: "Results", sat: str, signal: str) -> History:
     return History(
         sat,
         capture_span_s(results),
-        _joined([track.carrier for track in tracks], CARRIER),
-        _joined([track.delay for track in tracks], DELAY),
+        _joined([track.carrier for track in tracks]),
+        _joined([track.delay for track in tracks]),
         {
             name: _running_rms(observables["capture_s"][own], column[own])
             for name, column in observables.items()
@@ -68,7 +67,7 @@ def read_history(results: "Results", sat: str, signal: str) -> History:
     )
 
 
-def _joined(parts: Sequence[Rows], empty: np.dtype) -> Array:
+def _joined(parts: Sequence[Rows]) -> Array:
     step = max(math.ceil(sum(map(len, parts)) / _POINTS), 1)
     stride = step * max(_ROWS_AT_ONCE // step, 1)
     pieces = []
@@ -76,7 +75,7 @@ def _joined(parts: Sequence[Rows], empty: np.dtype) -> Array:
         # A copy, since a view would keep the whole slice that it was taken from.
         pieces += [rows[start : start + stride : step].copy() for start in range(0, len(rows), stride)]
         pieces.append(np.full(1, np.nan, rows.dtype))
-    return np.concatenate(pieces) if pieces else np.empty(0, empty)
+    return np.concatenate(pieces)
 
 
 def _running_rms(capture_s: Floats, errors: Floats) -> tuple[Floats, Floats]:

@@ -1,3 +1,5 @@
+import subprocess
+import sys
 from contextlib import closing
 
 import numpy as np
@@ -90,3 +92,8 @@ def test_painting_in_parts_gives_the_picture_that_painting_afresh_does(watched):
     in_parts = np.array(figure.canvas.buffer_rgba())
     figure.canvas.draw()
     assert np.array_equal(in_parts, figure.canvas.buffer_rgba())
+
+
+def test_the_windows_process_starts_without_the_receivers_libraries():
+    code = "import sys, gnssrx.plots.live.window; print(*{'numba', 'scipy', 'h5py'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""

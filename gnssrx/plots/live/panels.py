@@ -18,7 +18,7 @@ _HALF_WIDTH = 0.38
 
 
 class BannerPanel(Panel):
-    """A line of text at each end of a strip."""
+    """A line of text at each end of a strip. The right one should change less often."""
 
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
@@ -30,7 +30,10 @@ class BannerPanel(Panel):
         self._right = axes.text(
             0.99, 0.5, "", va="center_baseline", ha="right", fontsize=10, parse_math=False
         )
-        self.content += [self._left, self._right]
+        self.content.append(self._left)
+
+    def frame_key(self) -> Hashable:
+        return self._right.get_text()
 
     def show(self, left: str, right: str) -> None:
         self._left.set_text(left)

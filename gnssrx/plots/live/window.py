@@ -21,6 +21,7 @@ from gnssrx.plots.live.scene import ChannelName, Detail, Scene
 
 _BACKENDS = ("macosx", "tkagg", "qtagg", "gtk4agg", "gtk3agg", "wxagg")
 _TOOLKITS = ("tkinter", "PySide6", "PyQt6", "PyQt5", "gi", "wx")
+_PAUSES_S = (0.0, 0.1, 0.2, 0.4)
 _POLL_MS = 15
 
 Inbox = SimpleQueue[tuple[Scene, dict[ChannelName, Detail]] | None]
@@ -36,10 +37,13 @@ def _open_figure() -> Figure | None:
     mpl.rcParams.update({"toolbar": "none", "figure.raise_window": False})
     for name in mpl.rcParams.find_all("^keymap"):  # those keys would change the axes' scales and grids
         mpl.rcParams[name] = ["q", "Q", "escape", "ctrl+w", "cmd+w"] if name == "keymap.quit" else []
-    for backend in _BACKENDS:
-        with suppress(Exception):  # each toolkit has its own way to say that it cannot start
-            pyplot.switch_backend(backend)
-            return pyplot.figure("gnssrx", SIZE_IN, dpi=100)
+    # matplotlib probes the display first, and an idle X server restarts when the probe leaves.
+    for pause_s in _PAUSES_S:
+        time.sleep(pause_s)
+        for backend in _BACKENDS:
+            with suppress(Exception):  # each toolkit has its own way to say that it cannot start
+                pyplot.switch_backend(backend)
+                return pyplot.figure("gnssrx", SIZE_IN, dpi=100)
     return None
 
 
