@@ -24,14 +24,14 @@ class View:
 
     def __init__(self, info: CaptureInfo, window: bool, closing: ExitStack) -> None:
         self._scene = Scene(" ".join(plain(info.name).split()))
+        # Only a person can close a window, and a script should leave nothing behind.
+        self._stays_open = sys.stdout.isatty() and sys.stderr.isatty()
         self._closing = closing
         self._show_progress = closing.enter_context(progress_bar())
         self._failures: SimpleQueue[str] = SimpleQueue()
         self._details = following.Details()
         self._table: LiveTable | None = None
         self._link: WindowLink | None = None
-        # Only a person can close a window, and a script should leave nothing behind.
-        self._stays_open = sys.stdout.isatty() and sys.stderr.isatty()
         if window and has_display():
             self._link = WindowLink(self._failures.put)
         elif window:

@@ -157,7 +157,8 @@ class ConstellationPanel(Panel):
         self._data = self.add_line(**dots, color=style.FORWARD, label="data")
         self._pilot = self.add_line(**dots, label="pilot")
         self._sample = self.add_key([self._data, self._pilot], self._pilot)
-        self._limit = 1.0
+        self._limit = 5
+        axes.set(xlim=(-5, 5), ylim=(-5, 5))
 
     def show(self, sat: str, pilot: Complexes, data: Complexes) -> None:
         """`pilot` is all zeros for a signal without one."""
