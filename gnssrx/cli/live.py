@@ -25,7 +25,8 @@ class View:
     def __init__(self, info: CaptureInfo, window: bool, closing: ExitStack) -> None:
         self._scene = Scene(" ".join(plain(info.name).split()))
         # Only a person can close a window, and a script should leave nothing behind.
-        self._stays_open = sys.stdout.isatty() and sys.stderr.isatty()
+        self._may_stay_open = sys.stdout.isatty() and sys.stderr.isatty()
+        self._is_concluded = False
         self._closing = closing
         self._show_progress = closing.enter_context(progress_bar())
         self._failures: SimpleQueue[str] = SimpleQueue()
@@ -65,8 +66,9 @@ class View:
                 print(line, file=sys.stderr, flush=True)
 
     def conclude(self, results: Results) -> None:
-        """A window that stays open then shows the final results, and not the last running ones."""
-        if self._stays_open and (window := self._window):
+        """Show the final results, which lets the window stay open after the run."""
+        if self._may_stay_open and (window := self._window):
+            self._is_concluded = True
             self._scene = following.concluded(self._scene, results)
             window.show(self._scene, self._details.final(results))
 
@@ -82,7 +84,7 @@ class View:
         if self._link:
             self._link.wait_for_answer()
         self._fall_back()
-        if self._stays_open and (window := self._window):
+        if self._is_concluded and (window := self._window):
             window.show(replace(self._scene, activity="Finished", is_over=True), {})
             window.leave_open()
             self._link = None

@@ -74,6 +74,7 @@ class Cn0Panel(TimePanel):
 class DopplerPanel(_StagesPanel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes, "Doppler", "Hz")
+        axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
         self._add_legend()
 
     def _update(self, history: History) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from PIL import ImageGrab
 
+import gnssrx
 from gnssrx.capture.opening import open_capture
 from gnssrx.cli.live import open_view
 from gnssrx.cli.live_table import table_lines
@@ -107,8 +108,9 @@ def test_the_window_updates_changes_channel_and_may_be_closed(capture, screen, p
 def test_the_window_outlives_the_run_only_at_a_terminal(info, screen, monkeypatch, at_a_terminal):
     for stream in (sys.stdout, sys.stderr):
         monkeypatch.setattr(stream, "isatty", lambda: at_a_terminal)
-    with open_view(info, window=True) as (progress, _):
+    with open_view(info, window=True) as (progress, view):
         progress("Searching", None)
+        view.conclude(gnssrx.run(np.zeros(24_000, np.complex64), rate=2.4e6, signals="E1"))
         wait_until(screen)
         assert not is_blank()
         redraws = len(screen())

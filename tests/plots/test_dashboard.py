@@ -4,7 +4,7 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from matplotlib.backend_bases import KeyEvent, MouseEvent
+from matplotlib.backend_bases import KeyEvent, MouseEvent, ResizeEvent
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
@@ -97,3 +97,12 @@ def test_painting_in_parts_gives_the_picture_that_painting_afresh_does(watched):
 def test_the_windows_process_starts_without_the_receivers_libraries():
     code = "import sys, gnssrx.plots.live.window; print(*{'numba', 'scipy', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
+
+
+def test_text_shrinks_with_the_window(watched):
+    _, figure = new_dashboard(watched[1])
+    figure.set_size_inches(9.6, 6.0)
+    ResizeEvent("resize_event", figure.canvas)._process()
+    figure.canvas.draw()
+    assert figure.canvas.get_width_height() == (960, 600)
+    assert all(figure.bbox.padded(1).contains(*axes.get_tightbbox().min) for axes in figure.axes)

@@ -22,6 +22,7 @@ from gnssrx.plots.words import fix_text, length_text
 _WIDTH_PX, _HEIGHT_PX = 1280, 760
 SIZE_IN = (_WIDTH_PX / 100, _HEIGHT_PX / 100)
 _STEPS = {"right": 1, "down": 1, "n": 1, "left": -1, "up": -1, "p": -1}
+_LEAST_DPI = 30.0
 _NEAR_IN_SKY = 0.12
 _HELP = "Click a bar or a satellite, or press \N{LEFTWARDS ARROW} \N{RIGHTWARDS ARROW}. Q closes the window."
 
@@ -42,6 +43,7 @@ class Dashboard:
             self._lay_out()
         canvas = figure.canvas
         canvas.mpl_connect("draw_event", self._on_draw)
+        canvas.mpl_connect("resize_event", self._on_resize)
         canvas.mpl_connect("button_press_event", self._on_click)
         canvas.mpl_connect("key_press_event", self._on_key)
 
@@ -186,6 +188,14 @@ class Dashboard:
             self._position.show_nothing(style.literal(textwrap.fill(reason, 32, break_on_hyphens=False)))
         else:
             self._position.show_nothing("Waiting for the satellites' orbits,\nwhich take about half a minute")
+
+    def _on_resize(self, event: Any) -> None:
+        """Text is scaled with the window, since the margins are."""
+        size_px = self._figure.bbox.size
+        dpi = max(float(min(size_px / SIZE_IN)), _LEAST_DPI)
+        # The public setter would resize the window in its turn.
+        self._figure._set_dpi(dpi, forward=False)  # type: ignore[attr-defined]
+        self._figure.set_size_inches((size_px + 1e-6) / dpi, forward=False)
 
     def _on_draw(self, event: Any) -> None:
         """The toolkit has wiped the canvas, as it does at a change of size."""
