@@ -47,7 +47,9 @@ def screen(program, monkeypatch, tmp_path):
     command = [program("Xvfb"), *["-displayfd", "1", "-screen", "0", "1280x760x24", "-dpi", "96"]]
     log = tmp_path / "redraws"
     log.touch()
-    with subprocess.Popen([*command, "-nolisten", "tcp", "-noreset"], stdout=subprocess.PIPE, text=True) as server:
+    with subprocess.Popen(
+        [*command, "-nolisten", "tcp", "-noreset"], stdout=subprocess.PIPE, text=True
+    ) as server:
         monkeypatch.setenv("DISPLAY", f":{server.stdout.readline().strip()}")
         monkeypatch.setenv("GNSSRX_REDRAW_LOG", str(log))
         yield lambda: [json.loads(line) for line in log.read_text().split("\n")[:-1]]

@@ -191,11 +191,11 @@ class Dashboard:
 
     def _on_resize(self, event: Any) -> None:
         """Text is scaled with the window, since the margins are."""
-        size_px = self._figure.bbox.size
+        size_px = np.array(self._figure.bbox.size)
         dpi = max(float(min(size_px / SIZE_IN)), _LEAST_DPI)
         # The public setter would resize the window in its turn.
         self._figure._set_dpi(dpi, forward=False)  # type: ignore[attr-defined]
-        self._figure.set_size_inches((size_px + 1e-6) / dpi, forward=False)
+        self._figure.set_size_inches(tuple((size_px + 1e-6) / dpi), forward=False)
 
     def _on_draw(self, event: Any) -> None:
         """The toolkit has wiped the canvas, as it does at a change of size."""
