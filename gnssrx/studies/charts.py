@@ -81,6 +81,7 @@ def as_png(chart: Chart) -> bytes:
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     families = list(dict.fromkeys(curve.family for curves in chart.panels.values() for curve in curves))
+    families.sort(key=lambda family: family == "bound")  # it is drawn in black, and takes no colour
     size_in = max(4.0 * columns, 6.0) + 2.4, 3.7 * rows + 0.7
     with style.styled_figure(rows, columns, size_in=size_in) as (figure, all_axes):
         legend = {}
@@ -111,7 +112,7 @@ def _label(axis: Axis) -> str:
 
 def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
     x, y, low, high = np.broadcast_arrays(curve.x, curve.y, curve.low, curve.high)
-    colour = style.COLOURS[family % len(style.COLOURS)]
+    colour = style.BLACK if curve.family == "bound" else style.COLOURS[family % len(style.COLOURS)]
     if log:
         y = np.where(y > 0, y, np.nan)
     is_table = x.dtype.kind == "U"

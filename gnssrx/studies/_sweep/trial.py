@@ -72,22 +72,23 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
     symbols = truth.symbols[channel.start_symbol - truth.first_symbol :]
 
     errors: dict[Hashable, ArrayLike] = {}
+    samples = np.empty_like(clean)
     for cn0_dbhz in plan.cn0s_dbhz:
         errors[cn0_dbhz, DECODER_SHARE] = decoder_share(conditions, cn0_dbhz, truth, symbol_noise)
-        samples = clean * np.float32(10 ** (cn0_dbhz / 20))
+        np.multiply(clean, np.float32(10 ** (cn0_dbhz / 20)), out=samples)
         samples += noise
         detection = Detection(channel.satellite, SIGNAL, doppler_hz, start_s, cn0_dbhz)
         tracker = receiver.track_samples(conditions, samples, detection)
         track = receiver.unbroken_track(conditions, tracker)
-        block = _block(conditions, samples, detection, track)
         for name in plan.trackers:
             if track is None:
                 break
             for stage, aiding, path in receiver.estimate_paths(name, tracker, track, symbols):
-                times_s, estimates = _from_path(path, track, block.times_s, stage)
+                times_s, estimates = _from_path(path, track, conditions.symbols, stage)
                 for quantity, error in _rms_errors(conditions, truth, times_s, estimates).items():
                     errors[cn0_dbhz, name, stage, aiding, quantity] = error
         for name, estimator in plan.estimators.items():
+            block = _block(conditions, samples, detection, track)
             estimates = _checked(name, estimator(block), conditions.symbols)
             for quantity, error in _rms_errors(conditions, truth, block.times_s, estimates).items():
                 errors[cn0_dbhz, name, *USER_VARIANT, quantity] = error
@@ -142,22 +143,19 @@ def _block(conditions: Conditions, samples: Complexes, detection: Detection, tra
         rows = track.record[: conditions.symbols]
         times_s, pilot, data = track.times_s(rows), rows["pilot"], rows["data"]
         phase_rad, delay_m = math.tau * rows["replica_phase_cycles"], SPEED_OF_LIGHT_M_S * (times_s - sent_s)
-    # Every estimator gets the same arrays, so none may change them.
-    for array in (samples, times_s, pilot, data, phase_rad, delay_m):
-        array.flags.writeable = False
-    return Block(samples, conditions.sample_rate_hz, detection, times_s, pilot, data, phase_rad, delay_m)
+    times_s.flags.writeable = False  # the errors are taken there; the rest is the estimator's to change
+    rate_hz = conditions.sample_rate_hz
+    return Block(samples.copy(), rate_hz, detection, times_s, pilot, data, phase_rad, delay_m)
 
 
-def _from_path(
-    path: receiver.Path, track: Track, times_s: Floats, stage: str
-) -> tuple[Floats, dict[str, Floats]]:
+def _from_path(path: receiver.Path, track: Track, count: int, stage: str) -> tuple[Floats, dict[str, Floats]]:
     """A forward estimate has seen its symbol's last sample, so it is on-line only if carried to there."""
-    ahead_s, count = SIGNAL.symbol_s / 2 if stage == "forward" else 0.0, len(times_s)
+    ahead_s = SIGNAL.symbol_s / 2 if stage == "forward" else 0.0
     cycles = (path.phase_cycles + ahead_s * path.doppler_hz)[:count]
     delay_m = path.offset_m[:count] - WAVELENGTH_M * cycles
     delay_m += SPEED_OF_LIGHT_M_S * track.first_symbol * SIGNAL.symbol_s
     estimates = math.tau * cycles, path.doppler_hz[:count], delay_m
-    return times_s + ahead_s, dict(zip(QUANTITIES, estimates, strict=True))
+    return track.times_s(track.record[:count]) + ahead_s, dict(zip(QUANTITIES, estimates, strict=True))
 
 
 def _rms_errors(
