@@ -70,6 +70,10 @@ def estimate_phase(
     require_not_negative("drift_sigma_rad", drift_sigma_rad)
     require_positive("iterations", iterations)
     phase = _run_loops(block, aiding == "da", None, offline, drift_sigma_rad)
+    # A slip in an early pass turns the whole block. The known start gives that away, but a decoder that has
+    # found its codeword knows better.
+    ambiguity_rad = block.modulation.ambiguity_rad if offline and aiding != "da" else 2 * math.pi
+    phase = _turned_to_zero(phase, ambiguity_rad)
     beliefs = None
     if aiding == "ca" and block.code is not None:
         for _ in range(iterations):
@@ -79,7 +83,12 @@ def estimate_phase(
             phase = _run_loops(block, False, priors, offline, drift_sigma_rad)
             if beliefs.settled:
                 break
+            phase = _turned_to_zero(phase, ambiguity_rad)
     return PhaseEstimate(phase, beliefs)
+
+
+def _turned_to_zero(phase_rad: Floats, ambiguity_rad: float) -> Floats:
+    return phase_rad - ambiguity_rad * round(phase_rad[0] / ambiguity_rad)
 
 
 def _run_loops(
@@ -102,11 +111,7 @@ def _run_loops(
         passes=3 if offline else 1,
         pull_in_gains=covariances * 2 / block.noise_variance,
     )
-    if not offline:
-        return phase.forward_rad
-    # A slip in an early pass turns the whole block, which the known start gives away.
-    turn = block.modulation.ambiguity_rad if symbols is not None else 2 * math.pi
-    return phase.smoothed_rad - turn * round(phase.smoothed_rad[0] / turn)
+    return phase.smoothed_rad if offline else phase.forward_rad
 
 
 @kernel

@@ -71,3 +71,9 @@ def test_a_slip_in_an_early_pass_does_not_turn_the_start_of_the_block(aiding):
     case = Case("QPSK", 2, 72, 0.06**2, 0.1**2)
     blocks = [draw_block(case, np.random.default_rng(seed))[0] for seed in range(60)]
     assert max(abs(estimate_phase(block, aiding).phase_rad[0]) for block in blocks) <= np.pi / 4
+
+
+def test_a_decoder_that_has_found_its_codeword_overrules_the_start():
+    block, _, phase = draw_block(Case("QPSK", 4, 72, 0.03**2, 0.2**2), np.random.default_rng([0, 1339]))
+    assert phase[0] > 0.7
+    assert np.abs(estimate_phase(block, "ca").phase_rad - phase).max() < 0.4
