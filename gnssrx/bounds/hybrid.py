@@ -13,6 +13,8 @@ from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
 from gnssrx.jit import kernel
 
+__all__ = ["Bounds", "StateModel", "state_bounds"]
+
 _MAX_STATES = 3
 
 
