@@ -47,6 +47,12 @@ def true_snr(conditions: Conditions, cn0_dbhz: float) -> Floats:
     return share * 10 ** (cn0_dbhz / 10) * SIGNAL.symbol_s
 
 
+def delay_sigma_s(conditions: Conditions, snr: float) -> float:
+    """The root of the bound on a delay measured with that total Es/N0."""
+    share, bandwidth_hz = whitened_signal(Passband.of(conditions.front_end))
+    return float(delay_information(snr * share, bandwidth_hz).sum() ** -0.5)
+
+
 def decoder_share(conditions: Conditions, cn0_dbhz: float, truth: ChannelTruth, noise: Floats) -> Floats:
     """Each squared soft symbol of a decoder that has the true phase and delay, given unit `noise` for each.
 

@@ -14,7 +14,7 @@ from gnssrx.errors import UsageError
 from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
 from gnssrx.studies._arguments import checked_estimate
 from gnssrx.studies._sweep import receiver
-from gnssrx.studies._sweep.bounds import decoder_share
+from gnssrx.studies._sweep.bounds import decoder_share, delay_sigma_s
 from gnssrx.studies._sweep.conditions import QUANTITIES, SIGNAL, Conditions
 from gnssrx.tracking.record import Track
 
@@ -24,7 +24,8 @@ USER_VARIANT = "smoothed", "da"  # its bound holds whatever an estimator does
 _SATELLITES = 8  # few enough for the simulator to keep their waveforms
 _MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
 _MESSAGE_SYMBOLS = 7500
-_DETECTION_SIGMA_HZ, _DETECTION_SIGMA_M = 5.0, 10.0
+_DETECTION_SIGMA_HZ = 5.0
+_DETECTION_SNR = 20.0  # its delay is as good as this much energy allows, which is about the least it can have
 
 
 @dataclass(frozen=True, slots=True)
@@ -66,7 +67,7 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
     """
     channel, seed = _draw_channel(conditions, rng), int(rng.integers(1 << 63))
     doppler_hz = rng.normal(channel.doppler_hz, _DETECTION_SIGMA_HZ)
-    start_s = rng.normal(channel.delay_s, _DETECTION_SIGMA_M / SPEED_OF_LIGHT_M_S)
+    start_s = rng.normal(channel.delay_s, delay_sigma_s(conditions, _DETECTION_SNR))
     symbol_noise = rng.standard_normal(conditions.symbols)
     truth, clean, noise = _simulate(conditions, channel, seed)
     symbols = truth.symbols[channel.start_symbol - truth.first_symbol :]
