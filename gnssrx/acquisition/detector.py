@@ -17,7 +17,7 @@ from gnssrx.signals import Signal
 from gnssrx.signals.response import response_of
 
 FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
-_PROPOSAL_RATE = 0.3  # false proposals for one satellite: each costs a few milliseconds
+_HARMLESS_SMEAR_CHIPS = 0.2
 _REFINEMENT_FREEDOM = 30  # refining tries this many more delays and Dopplers than the search had cells
 _WANTED_SNR = 400.0  # enough for a Doppler to a few hertz
 _MAX_BAND_HZ = 16e3  # within this, one code rate serves all Dopplers
@@ -37,6 +37,8 @@ class Detector:
     threads: Executor
     tuner_offset_hz: float = 0.0
     false_alarm_rate: float = FALSE_ALARM_RATE
+    proposal_rate: float = 0.3  # false proposals for one satellite: each costs a few milliseconds
+    may_be_mirrored: bool = False  # the codes would then run against their Dopplers
 
     def find(self, targets: Iterable[Target], start_s: float, dwell_s: float) -> list[Detection]:
         """Search `dwell_s` of the capture, to the nearest whole code period."""
@@ -80,19 +82,28 @@ class Detector:
         period_s = target.signal.code_period_s
         searched_s = (spectra.periods + 1) * period_s
         for peak in fft_search.search(spectra, target):
-            if peak.power < threshold(peak.terms, peak.cells, _PROPOSAL_RATE):
+            if peak.power < threshold(peak.terms, peak.cells, self.proposal_rate):
                 break
             snr_per_s = (peak.power - peak.terms) / (spectra.periods * period_s)
-            refined = refine(
-                self.baseband,
-                spectra.response,
-                target.satellite,
-                doppler_hz=peak.doppler_hz,
-                code_start_s=peak.code_start_s,
-                from_s=spectra.start_s,
-                duration_s=max(searched_s, min(_WANTED_SNR / snr_per_s, 0.04 + 2 * searched_s)),
-                tuner_offset_hz=self.tuner_offset_hz,
+            duration_s = max(searched_s, min(_WANTED_SNR / snr_per_s, 0.04 + 2 * searched_s))
+            offsets_hz = [self.tuner_offset_hz]
+            smear_chips = 2 * abs(peak.doppler_hz) / L1_HZ * CHIP_RATE_HZ * duration_s
+            if self.may_be_mirrored and smear_chips > _HARMLESS_SMEAR_CHIPS:
+                offsets_hz.append(2 * peak.doppler_hz)
+            looks = (
+                refine(
+                    self.baseband,
+                    spectra.response,
+                    target.satellite,
+                    doppler_hz=peak.doppler_hz,
+                    code_start_s=peak.code_start_s,
+                    from_s=spectra.start_s,
+                    duration_s=duration_s,
+                    tuner_offset_hz=offset_hz,
+                )
+                for offset_hz in offsets_hz
             )
+            refined = max(looks, key=lambda look: look.power - look.terms)
             excess = refined.power - threshold(
                 refined.terms, peak.cells * _REFINEMENT_FREEDOM, self.false_alarm_rate
             )

@@ -22,6 +22,7 @@ from gnssrx.simd import LANES
 
 _BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.3, 2.0  # at least; a BOC peak is narrow
 _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the stronger one would
+_MAX_KEPT_POINTS = 8192
 _LENGTHS = sorted(LANES**2 * 2**twos * 3**threes for twos in range(9) for threes in range(4))
 
 
@@ -107,7 +108,6 @@ def prepare(
     )
 
 
-@lru_cache(maxsize=8)
 def _code_spectra(response: Response, satellite: Satellite, period_points: int, points: int) -> Floats:
     main = [c for c in response.components if abs(c.amplitude) ** 2 > _MIN_SHARE < response.share[role(c)]]
     packed = circular.aligned(len(main) * 2 * points).reshape(len(main), -1)
@@ -118,10 +118,15 @@ def _code_spectra(response: Response, satellite: Satellite, period_points: int, 
     return packed
 
 
+# A wide search comes back to each satellite for every band, and short codes are small enough to keep.
+_kept_code_spectra = lru_cache(maxsize=64)(_code_spectra)
+
+
 def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
     """The strongest few peaks, at Dopplers that are not neighbours."""
     points, period_points, per_segment = spectra.points, spectra.period_points, spectra.periods_per_segment
-    codes = _code_spectra(spectra.response, target.satellite, period_points, points)
+    make_codes = _kept_code_spectra if points <= _MAX_KEPT_POINTS else _code_spectra
+    codes = make_codes(spectra.response, target.satellite, period_points, points)
     bin_hz = 1 / (points * spectra.point_s)
     stride = max(per_segment, 1)  # steps of 1/(2T) or 2/(3T)
     # Moving the signal's spectrum by whole bins takes off a Doppler.

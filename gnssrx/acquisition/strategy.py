@@ -2,19 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector, without_cross_correlations
 from gnssrx.constants import L1_HZ
-from gnssrx.signals import SIGNALS, Signal
+from gnssrx.signals import SIGNALS, Satellite, Signal
 
 QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.032, 0.128  # dwells that reach about 35, 31 and 27.5 dB-Hz on E1
 TCXO_HZ = 7e-6 * L1_HZ
 CRYSTAL_HZ = 105e-6 * L1_HZ
 _BAND_HZ = 11e3
 _ORBIT_HZ = 5e3
+_SCOUTING_PROPOSAL_RATE = 0.02  # a scout needs only the strongest satellite, and has many places to look
+_ENOUGH_FOR_THE_CLOCK = 5
 # A deeper search follows while fewer satellites are known: six let a fix reject one, eight make it good.
 _ENOUGH_SATELLITES = {MEDIUM_S: 8, DEEP_S: 6}
+# Any satellite shows where the oscillator is, so the cheapest signal scouts even if it is not wanted.
+_SCOUT = min(SIGNALS.values(), key=lambda signal: signal.code_chips)
 
 Progress = Callable[[str], None]
 
@@ -25,17 +30,15 @@ def _by_cost(signals: Sequence[Signal]) -> list[Signal]:
 
 def _scouting_plan(signals: Sequence[Signal], thorough: bool) -> Iterator[tuple[Signal, float, float, float]]:
     """Signal, dwell and the span of |Doppler| to search, with the cheap and likely first."""
-    # Any satellite shows where the oscillator is, so the cheapest signal scouts even if it is not wanted.
-    scout = _by_cost(list(SIGNALS.values()))[0]
-    wanted = [signal for signal in _by_cost(signals) if signal is not scout]
+    wanted = [signal for signal in _by_cost(signals) if signal is not _SCOUT]
     near_hz, far_hz = TCXO_HZ + _ORBIT_HZ, CRYSTAL_HZ + _ORBIT_HZ
-    yield scout, QUICK_S, 0, near_hz
+    yield _SCOUT, QUICK_S, 0, near_hz
     yield from ((signal, QUICK_S, 0, _BAND_HZ / 2) for signal in wanted[:1])
+    yield _SCOUT, QUICK_S, near_hz, far_hz
     if thorough:
-        yield scout, MEDIUM_S, 0, near_hz
+        yield _SCOUT, MEDIUM_S, 0, near_hz
         yield from ((signal, QUICK_S, _BAND_HZ / 2, near_hz) for signal in wanted[:1])
-        yield scout, QUICK_S, near_hz, far_hz
-        yield scout, DEEP_S, 0, _BAND_HZ / 2
+        yield _SCOUT, DEEP_S, 0, _BAND_HZ / 2
         yield from ((signal, QUICK_S, 0, _BAND_HZ / 2) for signal in wanted[1:])
         yield from ((signal, MEDIUM_S, 0, _BAND_HZ / 2) for signal in wanted[:1])
         # Half the dwell makes this search bearable, and it needs to find only the strongest satellite.
@@ -46,6 +49,7 @@ def scout(
     detector: Detector, signals: Sequence[Signal], start_s: float, thorough: bool, progress: Progress
 ) -> list[Detection]:
     """Search outwards in Doppler until anything at all is found."""
+    detector = replace(detector, proposal_rate=_SCOUTING_PROPOSAL_RATE)
     for signal, dwell_s, inner_hz, outer_hz in _scouting_plan(signals, thorough):
         edge_hz = inner_hz
         while edge_hz < min(outer_hz, detector.baseband.rate_hz / 8):
@@ -62,6 +66,7 @@ def scout(
 def probe(detector: Detector, signal: Signal, start_s: float, clock_hz: float) -> bool:
     """Whether a quick search shows any satellite, with the oscillator up to that far off."""
     reach_hz = clock_hz + _ORBIT_HZ
+    detector = replace(detector, proposal_rate=_SCOUTING_PROPOSAL_RATE, may_be_mirrored=True)
     return bool(
         detector.find(
             [Target(s, signal, -reach_hz, reach_hz) for s in signal.satellites], start_s, QUICK_S / 2
@@ -69,8 +74,10 @@ def probe(detector: Detector, signal: Signal, start_s: float, clock_hz: float) -
     )
 
 
-def missing_targets(signal: Signal, known: Sequence[Detection], margin_hz: float = 0.0) -> list[Target]:
-    """The satellites not yet found, each over the Dopplers that those already found leave possible."""
+def missing_targets(
+    signal: Signal, satellites: Sequence[Satellite], known: Sequence[Detection], margin_hz: float = 0.0
+) -> list[Target]:
+    """Those not yet found, each over the Dopplers that the ones already found leave possible."""
     reach_hz = [d.signal.max_doppler_hz(d.satellite) for d in known]
     lowest_hz, highest_hz = sorted(
         (
@@ -81,14 +88,18 @@ def missing_targets(signal: Signal, known: Sequence[Detection], margin_hz: float
     found = {d.satellite for d in known if d.signal is signal}
     return [
         Target(satellite, signal, lowest_hz - reach, highest_hz + reach)
-        for satellite in signal.satellites
+        for satellite in satellites
         if satellite not in found and (reach := signal.max_doppler_hz(satellite) + margin_hz)
     ]
 
 
-def searched_blind(signals: Sequence[Signal]) -> list[Signal]:
-    """Of signals that the same satellites send, only the cheapest: the others are found as its companions."""
-    return _by_cost(list({signal.satellites: signal for signal in _by_cost(signals)[::-1]}.values()))
+def searched_blind(signals: Sequence[Signal]) -> dict[Signal, list[Satellite]]:
+    """Each satellite on the cheapest signal that it is sure to send: its others are found as companions."""
+    blind, covered = {}, set[Satellite]()
+    for signal in _by_cost(signals):
+        blind[signal] = [satellite for satellite in signal.satellites if satellite not in covered]
+        covered |= set(signal.satellites) - set(signal.optional_for)
+    return blind
 
 
 def dwell_for(cn0_dbhz: float) -> float:
@@ -109,14 +120,20 @@ def search_sky(
     Signals that are `settled` have been searched already, and get only their companions.
     """
     known = list(known)
+    if _SCOUT not in signals and known[0].signal is _SCOUT and len(known) < _ENOUGH_FOR_THE_CLOCK:
+        # A few more Dopplers pin the oscillator down, which shortens every dearer search.
+        found = detector.find(missing_targets(_SCOUT, _SCOUT.satellites, known), start_s, QUICK_S)
+        known += without_cross_correlations(found, known)
     rate_hz = detector.baseband.rate_hz
     length_s = detector.baseband.available(round(start_s * rate_hz), round(DEEP_S * rate_hz)) / rate_hz
     for dwell_s in (QUICK_S, *(dwell_s for dwell_s in (MEDIUM_S, DEEP_S) if length_s > dwell_s / 2)):
-        for signal in searched_blind(signals):
+        for signal, satellites in searched_blind(signals).items():
             in_hand = {d.satellite for d in known if d.signal in signals}
-            if signal not in settled and len(in_hand) < _ENOUGH_SATELLITES.get(dwell_s, math.inf):
+            # The shortest code is cheap, and in a quick look its cross-correlations can hide a satellite.
+            is_cheap = dwell_s <= MEDIUM_S and signal is _SCOUT
+            if signal not in settled and (is_cheap or len(in_hand) < _ENOUGH_SATELLITES.get(dwell_s, math.inf)):
                 progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
-                found = detector.find(missing_targets(signal, known), start_s, dwell_s)
+                found = detector.find(missing_targets(signal, satellites, known), start_s, dwell_s)
                 known += without_cross_correlations(found, known)
         if dwell_s == QUICK_S:
             known += companions(detector, signals, known, start_s)

@@ -124,6 +124,13 @@ def bridge_gaps(
     return segments, [gap for gap in gaps if gap]
 
 
+def gap_at_end(segments: Sequence[Segment], duration_s: float) -> list[Gap]:
+    """A break so late that nothing could be tracked after it, and so has no size."""
+    tracks = [track for segment in segments[-1:] for track in segment.tracks]
+    breaks_s = [track.ended_s for track in tracks if track.ending is Ending.GAP and track.ended_s]
+    return [Gap(max(breaks_s), None)] if breaks_s and max(breaks_s) > duration_s - _OVERLAP_S else []
+
+
 def _measure(before: Segment, after: Segment, tuner_offset_hz: float, rate_hz: float) -> Gap | None:
     """None where the signals merely faded and came back."""
     last = max(before.tracks, key=lambda track: (track.ending is Ending.GAP, track.stop_s))

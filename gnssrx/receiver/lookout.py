@@ -52,9 +52,8 @@ class Lookout:
         self._order = itertools.count()
         self._repairs: dict[Key, int] = {}
         self._lately: Sequence[Detection] = ()
-        self._rota = deque(
-            (s, signal) for signal in strategy.searched_blind(signals) for s in signal.satellites
-        )
+        self._blind = strategy.searched_blind(signals)
+        self._rota = deque((s, signal) for signal, satellites in self._blind.items() for s in satellites)
         self._scanned_s = self._last_find_s = 0.0
         self._aided_until_s = 0.0
 
@@ -123,8 +122,8 @@ class Lookout:
         margin_hz = 0 if known else _MAX_RETRY_REACH_HZ
         missing = {
             (t.satellite, t.signal): t
-            for signal in strategy.searched_blind(self._signals)
-            for t in strategy.missing_targets(signal, self._lately, margin_hz)
+            for signal, satellites in self._blind.items()
+            for t in strategy.missing_targets(signal, satellites, self._lately, margin_hz)
         }
         if not known:
             missing |= {(d.satellite, d.signal): _around(d, 3 * margin_hz) for d in self._lately}

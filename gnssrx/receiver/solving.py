@@ -15,7 +15,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.frames import Message
 from gnssrx.navigation.messages import read_message
-from gnssrx.positioning.gaps import Gap, Segment, bridge_gaps, split_at_gaps
+from gnssrx.positioning.gaps import Gap, Segment, bridge_gaps, gap_at_end, split_at_gaps
 from gnssrx.positioning.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
 from gnssrx.positioning.solver import Solution, solve
 from gnssrx.positioning.timing import FOR_EVER_MS, WEEK_MS, Reading, read_clock
@@ -90,6 +90,7 @@ class Solver:
             segments[:1] = [_with_hint(segment, hint) for segment in segments[:1]]
             input_rate_hz = self._tracker.baseband.history.source.info.sample_rate_hz
             segments, gaps = bridge_gaps([_with_week(s, near) for s in segments], tuner.hz, input_rate_hz)
+            gaps += gap_at_end(segments, duration_s)
             segments = [replace(s, tracks=tuple(t for t in s.tracks if t in estimates)) for s in segments]
             interval_s = options.interval_s or (
                 1.0 if self._method.keep_up else default_interval_s(duration_s)

@@ -70,7 +70,7 @@ def _attempts(history: History) -> Iterator[tuple[float, bool]]:
 def survey(history: History, options: Options, threads: Executor, progress: Progress) -> Survey:
     outcome = None
     for start_s, thorough in _attempts(history):
-        detector = Detector(Baseband(history, start_s), threads)
+        detector = Detector(Baseband(history, start_s), threads, may_be_mirrored=True)
         scouted = strategy.scout(detector, options.signals, start_s, thorough, progress)
         outcome = Survey(detector, Calibration(), (), start_s)
         if not scouted:

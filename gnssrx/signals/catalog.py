@@ -23,7 +23,8 @@ def _satellites(system: str, first: int, last: int) -> tuple[Satellite, ...]:
     return tuple(Satellite(system, number) for number in range(first, last + 1))
 
 
-_GPS_AND_QZSS = _satellites("G", 1, 32) + _satellites("J", 1, 10)
+_QZSS = _satellites("J", 1, 10)
+_GPS_AND_QZSS = _satellites("G", 1, 32) + _QZSS
 _ECCENTRIC_GALILEO = (14, 18)
 
 E1 = Signal(
@@ -87,6 +88,7 @@ L1CA = Signal(
     time_lag_s=0,
     rinex_code="1C",
     rinex_phase_shift_cycles=0.0,
+    optional_for=_QZSS,  # the newer ones send L1C/B in its place
 )
 
 SIGNALS = {signal.name: signal for signal in (E1, L1C, B1C, L1CA)}

@@ -83,6 +83,8 @@ class Signal:
     time_lag_s: int = field(repr=False)  # GPS time minus the time scale that its codes keep to
     rinex_code: str = field(repr=False)
     rinex_phase_shift_cycles: float = field(repr=False)  # aligns the reported phase with RINEX's reference
+    # Those of its satellites that may send their other signals without this one.
+    optional_for: tuple[Satellite, ...] = field(default=(), repr=False)
 
     @property
     def code_period_s(self) -> float:

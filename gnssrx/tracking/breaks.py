@@ -55,10 +55,12 @@ def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
         phasor_before, power_before = _squared(track, before, before[-1:])
         if power_before * len(before) < _MIN_SNR:
             continue
-        witnesses += 1
-        # A loop that gave up at once has left only the rows that made it do so.
+        # A loop that gave up at once, or met the end of the capture, has left only a row or two.
         after = _span(track, instant_s, _AFTER_S)
         after = after if len(after) else track.record[-1:]
+        if track.times_s(after)[-1] < instant_s:
+            continue
+        witnesses += 1
         phasor_after, power_after = _squared(track, after, before[-1:])
         if power_after > max(power_before / 4, 4 / math.sqrt(len(after))):
             jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before)))

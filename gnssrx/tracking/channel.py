@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Floats, Ints
+from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import CHIP_M, CHIP_RATE_HZ, L1_HZ, WAVELENGTH_M
 from gnssrx.signals.correlator import PROMPT, correlate_periods
@@ -23,6 +23,7 @@ _MAX_STRETCH_M = 0.02 * CHIP_M  # over a code period, before the replica is buil
 _FIRST_PHASE_SIGMA_RAD = 0.3
 _FIRST_DELAY_SIGMA_M = 10.0
 _DOUBT_LOOKBACK_S = 3.0
+_END_DOUBT = 3.0
 _CORRELATION_S = 0.02
 
 
@@ -130,11 +131,19 @@ class Channel:
         elif status != loop.Status.LOCKED:
             self._leave_side_peak(-1 if status == loop.Status.MAIN_PEAK_IS_EARLIER else 1)
 
-    def _lose(self) -> None:
-        track = self.track
-        rows = track.record[-round(_DOUBT_LOOKBACK_S / track.signal.symbol_s) :]
+    def drop_doubtful_end(self) -> None:
+        """Cut off the last rows if lock was failing there, too late for the loop to be sure."""
+        record = self.track.record
+        is_failing = self._state["doubt"] > _END_DOUBT
+        record.truncate(len(record) - (len(self._rows_in_doubt()) + 1) * is_failing)
+
+    def _rows_in_doubt(self) -> Array:
+        rows = self.track.record[-round(_DOUBT_LOOKBACK_S / self.track.signal.symbol_s) :]
         trusted = np.flatnonzero(rows["doubt"] == 0)
-        since = rows[trusted[-1] + 1 if len(trusted) else 0 :]
+        return rows[trusted[-1] + 1 if len(trusted) else 0 :]
+
+    def _lose(self) -> None:
+        track, since = self.track, self._rows_in_doubt()
         is_there = track.mean_snr(since) > max(0.3 * self._state["snr"], 5 / math.sqrt(len(since)))
         track.ending = Ending.PHASE_LOST if is_there else Ending.FADED
         track.ended_s = float(track.times_s(since)[0])

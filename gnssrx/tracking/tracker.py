@@ -80,7 +80,7 @@ class Tracker:
         self._retire(math.inf, self.channels)
         for channel in self.channels:
             channel.track.ending = Ending.END_OF_CAPTURE
-            channel.track.record.flush()
+            channel.drop_doubtful_end()
         self.channels = []
 
     def _take_step(self, step: int) -> list[Channel]:

@@ -1,0 +1,33 @@
+import numpy as np
+import pytest
+
+from gnssrx.constants import WAVELENGTH_M
+from gnssrx.smoothing.delay import TunerOffset, estimate_delay, estimate_tuner_offset, tune_delay
+from gnssrx.smoothing.linear import Measurements
+from tests.bench import rms
+
+TIME_S = np.arange(6000) / 10
+SKIES = {
+    "calm": 0 * TIME_S,
+    "drifting": 0.005 * TIME_S,
+    "storm": 0.05 * TIME_S + 2 * (TIME_S / 600) ** 2,
+    "echo": 0.005 * TIME_S + 8 * np.sin(2 * np.pi * TIME_S / 60),
+}
+
+
+@pytest.mark.parametrize("name", SKIES)
+def test_ten_minutes_claim_no_more_than_they_achieve(name):
+    true_m = SKIES[name] - 8 * np.sin(2 * np.pi * TIME_S / 60) * (name == "echo")
+    ratios = []
+    for seed in range(5):
+        measured = Measurements(SKIES[name] + np.random.default_rng(seed).normal(size=6000), np.ones(6000))
+        noise = tune_delay(measured, 0.1, TunerOffset(0, 0.005))
+        smoothed = estimate_delay(measured, 0.1, noise).smoothed
+        ratios.append((smoothed.state[:, 0] - true_m) / np.sqrt(smoothed.variance[:, 0]))
+        assert (noise.echo_m2 > 1) == (name == "echo")
+    assert 0.2 < rms(ratios) < 2
+
+
+def test_one_stray_channel_does_not_pull_the_tuners_offset():
+    slopes = [(hz * WAVELENGTH_M, 1e-5) for hz in (-62.01, -61.99, -62.0, -62.02, -55)]
+    assert estimate_tuner_offset(slopes, TunerOffset(0, 400)).hz == pytest.approx(-62, abs=0.02)
