@@ -23,6 +23,7 @@ class CloseUp:
 
     pilot: Complexes  # the latest prompts, in noise of unit variance; zeros for a signal without a pilot
     data: Complexes
+    end_s: float  # the capture time of the last of them
     correlation: Floats  # measured at LAGS_CHIPS from the estimated delay, and 1 there
     expected_correlation: Floats
     # The last half minute, a fixed lag behind. Both are empty until the first running solution.
@@ -76,6 +77,7 @@ def _close_up(channel: Channel, tracker: Tracker, latest: Outcome | None) -> Clo
     return CloseUp(
         pilot=recent["pilot"].copy(),
         data=recent["data"].copy(),
+        end_s=float(track.times_s(recent)[-1]),
         correlation=channel.correlation(tracker.baseband, LAGS_CHIPS),
         expected_correlation=np.interp(
             np.abs(LAGS_CHIPS), track.response.lag_chips, track.response.correlation

@@ -85,10 +85,10 @@ def test_painting_in_parts_gives_the_picture_that_painting_afresh_does(watched):
         stepwise.update(*frame)
         if index % 16 == 0:
             stepwise.choose(list(frame[0].readings)[index // 16])
-            assert stepwise.repaint()
+            assert stepwise.repaint(0.0)
     stepwise.choose(("E24", "E1"))
-    assert stepwise.repaint()
-    assert not stepwise.repaint()
+    assert stepwise.repaint(0.0)
+    assert not stepwise.repaint(0.0)
     in_parts = np.array(figure.canvas.buffer_rgba())
     figure.canvas.draw()
     assert np.array_equal(in_parts, figure.canvas.buffer_rgba())
@@ -106,3 +106,14 @@ def test_text_shrinks_with_the_window(watched):
     figure.canvas.draw()
     assert figure.canvas.get_width_height() == (960, 600)
     assert all(figure.bbox.padded(1).contains(*axes.get_tightbbox().min) for axes in figure.axes)
+
+
+def test_between_statuses_the_constellation_plays_on_and_then_rests(watched):
+    dashboard, figure = new_dashboard(watched[1][:20])
+    (dots,) = (line for line in figure.axes[5].lines if line.get_label() == "data")
+    counts = []
+    for now_s in np.arange(0, 1, 0.125):
+        if dashboard.repaint(now_s):
+            counts.append(len(dots.get_xdata()))
+    assert counts[-1] == 200
+    assert np.diff(counts)[:-1] == pytest.approx([0.125 / 0.004] * 2, abs=1)

@@ -13,6 +13,7 @@ from matplotlib.transforms import Bbox
 
 from gnssrx.plots import channel_panels, style
 from gnssrx.plots.live.panels import BannerPanel, BarsPanel
+from gnssrx.plots.live.playback import Playhead
 from gnssrx.plots.live.scene import ChannelName, Detail, Scene
 from gnssrx.plots.panel import Painter, Panel
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel
@@ -38,6 +39,7 @@ class Dashboard:
         self._details: dict[ChannelName, Detail] = {}
         self._painters: dict[Panel, tuple[Painter, Bbox]] = {}
         self._painted: dict[Panel, Hashable] = {}
+        self._playhead = Playhead()
         self._is_stale = True
         with style.styled():
             self._lay_out()
@@ -95,8 +97,12 @@ class Dashboard:
         self.chosen, self._is_stale = name, True
         self._on_choice(name)
 
-    def repaint(self) -> bool:
-        """Returns whether there was anything new to draw."""
+    def repaint(self, now_s: float) -> bool:
+        """Returns whether there was anything new to draw. `now_s` is by the wall clock."""
+        if self.chosen and (detail := self._details.get(self.chosen)):
+            shown = self._playhead.symbols_due(detail)
+            self._playhead.advance(detail, now_s)
+            self._is_stale |= self._playhead.symbols_due(detail) != shown
         cells = self._paint() if self._is_stale else []
         for cell in cells:
             self._figure.canvas.blit(cell.transformed(self._figure.transFigure))
@@ -138,7 +144,8 @@ class Dashboard:
             ]
         sat, history = detail.history.sat, detail.history
         shapes = detail.lags_chips, detail.correlation, detail.expected_correlation
-        seen = self.chosen, detail.data[-1:].tobytes()
+        seen, due = (self.chosen, detail.end_s), self._playhead.symbols_due(detail)
+        prompts = detail.pilot[:due], detail.data[:due]
         solved = self.chosen, self.scene.is_over, history.carrier["capture_s"][-1:].tobytes()
 
         def show_history(panel: channel_panels.TimePanel) -> None:
@@ -147,7 +154,7 @@ class Dashboard:
                 panel.show_nothing("" if self.scene.is_over else "Waiting for the first estimates")
 
         return [
-            (self._constellation, seen, lambda: self._constellation.show(sat, detail.pilot, detail.data)),
+            (self._constellation, (seen, due), lambda: self._constellation.show(sat, *prompts)),
             (self._correlation, seen, lambda: self._correlation.show(sat, *shapes)),
             *((panel, solved, partial(show_history, panel)) for panel in self._histories),
         ]

@@ -11,6 +11,7 @@ from gnssrx.plots.history import History, read_history
 from gnssrx.plots.live.scene import ChannelName, Detail, Reading, Scene
 from gnssrx.receiver.status import LAGS_CHIPS, ChannelStatus, Status
 from gnssrx.results.folder import Results
+from gnssrx.signals import SIGNALS
 
 _KEPT_FIXES = 600
 _LAST_SYMBOLS = 200
@@ -90,8 +91,9 @@ class Details:
             measured, expected = (seen.correlation, seen.expected_correlation) if seen else (unseen, unseen)
             history, ratio = read_history(results, *name), channel["error_to_bound"] or math.nan
             details[name] = Detail(
-                rows["pilot"], rows["data"], LAGS_CHIPS, measured, expected, history, ratio
-            )
+                rows["pilot"], rows["data"], SIGNALS[name[1]].symbol_s, history.span_s[1],
+                LAGS_CHIPS, measured, expected, history, ratio,
+            )  # fmt: skip
         return details
 
 
@@ -101,6 +103,6 @@ def _detail(channel: ChannelStatus) -> Detail:
     end_s = _SPAN_STEP_S * math.ceil(seen.carrier["capture_s"].max(initial=1.0) / _SPAN_STEP_S)
     history = History(channel.sat, (max(end_s - _SPAN_S, 0.0), end_s), seen.carrier, seen.delay)
     return Detail(
-        seen.pilot, seen.data, LAGS_CHIPS, seen.correlation, seen.expected_correlation, history,
-        seen.error_to_bound,
+        seen.pilot, seen.data, SIGNALS[channel.signal].symbol_s, seen.end_s,
+        LAGS_CHIPS, seen.correlation, seen.expected_correlation, history, seen.error_to_bound,
     )  # fmt: skip

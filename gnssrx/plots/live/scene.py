@@ -23,6 +23,8 @@ class Detail:
 
     pilot: Complexes
     data: Complexes
+    symbol_s: float
+    end_s: float  # the capture time of the last of those prompts
     lags_chips: Floats
     correlation: Floats
     expected_correlation: Floats

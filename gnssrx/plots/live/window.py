@@ -90,7 +90,7 @@ def main() -> None:
                 pyplot.close(figure)
                 return
         try:
-            if dashboard.repaint():
+            if dashboard.repaint(time.monotonic()):
                 _log_redraw(dashboard)
         except Exception as error:  # a toolkit would swallow it, and leave a frozen window
             traceback.print_exc()
