@@ -39,7 +39,7 @@ _IS_INVERTED = (_INTERLEAVER % 2).astype(np.uint8)
 _DEPENDS_ON_SSP = np.r_[np.zeros(_HALF_SYMBOLS + len(_SYNC), bool), _SSP[0] - _HALF_BITS <= _INTERLEAVER // 2]
 
 _ALIGNMENTS_TRIED = 3
-_SYNC_PROOF = 20.0  # log odds at which the sync patterns settle the alignment without a page that passed
+_SYNC_PROOF = 6.0  # log odds at which the sync patterns settle the alignment without a page that passed
 _SYNC_DISPROOF = -6.0  # and at which one pattern shows that its half is not where it was expected
 _SHARPENING = 4.0  # BCJR on LLRs so enlarged picks the likeliest path, as Viterbi's algorithm does
 
