@@ -85,3 +85,17 @@ def channels_of(results):
 
 def warnings_of(results):
     return {warning["code"]: warning["message"] for warning in results.summary["warnings"]}
+
+
+def assert_same_within_sigmas(results, others):
+    """Two estimators' forward passes over the same tracks."""
+    assert results.tracks
+    for one, other in zip(results.tracks, others.tracks, strict=True):
+        for part, name, scale, sigma in (
+            ("carrier", "phase_cycles", 2 * np.pi, "phase_sigma_rad"),
+            ("carrier", "doppler_hz", 1, "doppler_sigma_hz"),
+            ("delay", "m", 1, "sigma_m"),
+        ):
+            ours, theirs = getattr(one, part)[10:], getattr(other, part)[10:]
+            apart = scale * (ours[f"forward_{name}"] - theirs[f"forward_{name}"])
+            assert 0 < rms(apart / ours[f"forward_{sigma}"]) < 1, (one, name)

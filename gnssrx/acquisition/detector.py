@@ -48,7 +48,7 @@ class Detector:
                 groups.setdefault((target.signal, band), []).append(part)
         found: list[Detection] = []
         for (signal, _), group in groups.items():
-            periods = max(round(dwell_s / signal.code_period_s), 1)
+            periods = max(round(dwell_s / signal.code_period_s), 2)  # a second costs next to nothing
             centre_hz = (min(t.low_hz for t in group) + max(t.high_hz for t in group)) / 2
             response = response_of(signal, self.baseband.passband)
             spectra = fft_search.prepare(

@@ -9,7 +9,7 @@ from gnssrx.acquisition.detector import Detector, without_cross_correlations
 from gnssrx.constants import L1_HZ
 from gnssrx.signals import SIGNALS, Satellite, Signal
 
-QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.032, 0.128  # dwells that reach about 35, 31 and 27.5 dB-Hz on E1
+QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.024, 0.128  # dwells that reach about 35, 32 and 27.5 dB-Hz on E1
 TCXO_HZ = 7e-6 * L1_HZ
 CRYSTAL_HZ = 105e-6 * L1_HZ
 _BAND_HZ = 11e3
@@ -17,7 +17,7 @@ _ORBIT_HZ = 5e3
 _SCOUTING_PROPOSAL_RATE = 0.02  # a scout needs only the strongest satellite, and has many places to look
 _ENOUGH_FOR_THE_CLOCK = 5
 # A deeper search follows while fewer satellites are known: six let a fix reject one, eight make it good.
-_ENOUGH_SATELLITES = {MEDIUM_S: 8, DEEP_S: 6}
+_SECOND_DWELLS_S = {6: DEEP_S, 8: DEEP_S / 2}
 # Any satellite shows where the oscillator is, so the cheapest signal scouts even if it is not wanted.
 _SCOUT = min(SIGNALS.values(), key=lambda signal: signal.code_chips)
 
@@ -41,8 +41,7 @@ def _scouting_plan(signals: Sequence[Signal], thorough: bool) -> Iterator[tuple[
         yield _SCOUT, DEEP_S, 0, _BAND_HZ / 2
         yield from ((signal, QUICK_S, 0, _BAND_HZ / 2) for signal in wanted[1:])
         yield from ((signal, MEDIUM_S, 0, _BAND_HZ / 2) for signal in wanted[:1])
-        # Half the dwell makes this search bearable, and it needs to find only the strongest satellite.
-        yield from ((signal, QUICK_S / 2, near_hz, far_hz) for signal in wanted[:1])
+        yield from ((signal, QUICK_S, near_hz, far_hz) for signal in wanted[:1])
 
 
 def scout(
@@ -124,22 +123,22 @@ def search_sky(
         # A few more Dopplers pin the oscillator down, which shortens every dearer search.
         found = detector.find(missing_targets(_SCOUT, _SCOUT.satellites, known), start_s, QUICK_S)
         known += without_cross_correlations(found, known)
+
+    def look(signal: Signal, satellites: Sequence[Satellite], dwell_s: float) -> list[Detection]:
+        progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
+        found = detector.find(missing_targets(signal, satellites, known), start_s, dwell_s)
+        return without_cross_correlations(found, known)
+
+    blind = [pair for pair in searched_blind(signals).items() if pair[0] not in settled]
+    for signal, satellites in blind:
+        known += look(signal, satellites, MEDIUM_S)
     rate_hz = detector.baseband.rate_hz
-    length_s = detector.baseband.available(round(start_s * rate_hz), round(DEEP_S * rate_hz)) / rate_hz
-    for dwell_s in (QUICK_S, *(dwell_s for dwell_s in (MEDIUM_S, DEEP_S) if length_s > dwell_s / 2)):
-        for signal, satellites in searched_blind(signals).items():
-            in_hand = {d.satellite for d in known if d.signal in signals}
-            # The shortest code is cheap, and in a quick look its cross-correlations can hide a satellite.
-            is_cheap = dwell_s <= MEDIUM_S and signal is _SCOUT
-            if signal not in settled and (is_cheap or len(in_hand) < _ENOUGH_SATELLITES.get(dwell_s, math.inf)):
-                progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
-                found = detector.find(missing_targets(signal, satellites, known), start_s, dwell_s)
-                known += without_cross_correlations(found, known)
-        if dwell_s == QUICK_S:
-            known += companions(detector, signals, known, start_s)
-            with_companions = len(known)
-    if len(known) > with_companions:
-        known += companions(detector, signals, known, start_s)
+    is_long = detector.baseband.available(round((start_s + 2 * MEDIUM_S) * rate_hz), 1)
+    for signal, satellites in blind if is_long else ():
+        in_hand = len({d.satellite for d in known if d.signal in signals})
+        if dwells_s := [dwell_s for enough, dwell_s in _SECOND_DWELLS_S.items() if in_hand < enough]:
+            known += look(signal, satellites, max(dwells_s))
+    known += companions(detector, signals, known, start_s)
     return sorted((d for d in known if d.signal in signals), key=lambda d: -d.cn0_dbhz)
 
 

@@ -60,6 +60,8 @@ def process(
             progress = views.enter_context(progress_bar())
         results = receive(source, options, Observer(progress, watch, real_time, survive_interrupt=True))
         source.close()
+        if watch:
+            watch.conclude(results)
         progress("Writing the results", None)
         store(results, output, report)
     return results

@@ -61,6 +61,8 @@ def form_observables(
         for track in segment.tracks:
             estimate = estimates[track]
             first_s = track.start_s + (settling_s if estimate.stage == "forward" else 0)
+            if estimate.stage != "forward" and first_s < 1.01 * track.signal.symbol_s:
+                first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
             last_s = float(estimate.delay["capture_s"][-1])
             epochs = _epochs(segment.clock, interval_s, max(first_s, span_s[0]), min(last_s, span_s[1]))
             if len(epochs["capture_s"]):
@@ -77,7 +79,7 @@ def _epochs(clock: Clock, interval_s: float, first_s: float, last_s: float) -> T
     week, tow_ms = divmod(clock.ms, WEEK_MS)
     start_s = tow_ms / 1000 if is_timed else 0.0
     rest_s = clock.rest_s if is_timed else 0.0
-    first, last = ((start_s + rest_s + time_s) / interval_s for time_s in (first_s, last_s))
+    first, last = (round((start_s + rest_s + time_s) / interval_s, 7) for time_s in (first_s, last_s))
     ticks_s = np.round(np.arange(math.ceil(first), math.floor(last) + 1) * interval_s, 9)
     weeks, tow_s = np.divmod(ticks_s, WEEK_MS / 1000)
     return {

@@ -9,7 +9,7 @@ import pymap3d
 
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector, without_cross_correlations
-from gnssrx.acquisition.strategy import MEDIUM_S
+from gnssrx.acquisition.strategy import DEEP_S
 from gnssrx.arrays import Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
@@ -79,7 +79,7 @@ def search_with_hints(
     ]
     if baseband.end is not None and baseband.end < _SNAPSHOT_S * baseband.rate_hz:
         detector = replace(detector, false_alarm_rate=_SNAPSHOT_FALSE_ALARM_RATE)
-    found = without_cross_correlations(detector.find(targets, start_s, MEDIUM_S))
+    found = without_cross_correlations(detector.find(targets, start_s, DEEP_S / 2))
     searched = {(target.satellite, target.signal) for target in targets}
     settled = [s for s in options.signals if sum(t.signal is s for t in targets) >= _COMPLETE_SATELLITES]
     # Where the spectrum is folded, a scout's Doppler may have the wrong sign; the narrow search's cannot.

@@ -12,8 +12,7 @@ import numpy as np
 from gnssrx.acquisition import strategy
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector, without_cross_correlations
-from gnssrx.gps_time import GpsTime
-from gnssrx.positioning.prediction import predict
+from gnssrx.receiver.aiding import expectations
 from gnssrx.receiver.solving import Outcome
 from gnssrx.signals import Satellite, Signal
 from gnssrx.tracking.channel import Channel
@@ -23,12 +22,13 @@ from gnssrx.tracking.tracker import Tracker
 _FIRST_RETRY_S, _RETRY_EVERY_S, _GIVE_UP_S = 0.03, 1.0, 60.0
 _RETRY_REACH_HZ, _RETRY_WIDENING_HZ_S, _MAX_RETRY_REACH_HZ = 100.0, 40.0, 1000.0
 _RETRY_LOSS_DB = 3.0
-# How often every unseen satellite gets a quick search. A file is searched at its end too, and whatever is
+# How often every unseen satellite is searched for. A file is searched at its end too, and whatever is
 # found is followed back, so its rounds can be rare; a stream forgets, but has time to spare.
-_FILE_ROUND_S, _STREAM_ROUND_S, _EMPTY_SKY_ROUND_S = 120.0, 30.0, 10.0
+_FILE_ROUND_S, _STREAM_ROUND_S, _EMPTY_SKY_ROUND_S = 300.0, 30.0, 10.0
 _FEW_SATELLITES = 5
+_RISING_S = 60.0  # in less time a satellite comes out from behind something, and is strong at once
 _LAST_ROUND_BEFORE_END_S, _LAST_ROUND_AFTER_S = 0.5, 2.0
-_AIDED_EVERY_S, _AIDED_REACH_HZ, _AIDED_MASK_DEG = 30.0, 40.0, 3.0
+_AIDED_EVERY_S = 30.0
 _MAX_REPAIRS = 3
 
 Key = tuple[Satellite, Signal]
@@ -117,6 +117,7 @@ class Lookout:
 
     def _search_rota(self, now_s: float, share: float) -> None:
         known = [channel.as_detection() for channel in self._tracker.channels]
+        may_have_risen = share < 1 or now_s - self._scanned_s > _RISING_S
         self._lately, self._scanned_s = known or self._lately, now_s
         # With nothing in lock, the oscillator may have drifted unseen.
         margin_hz = 0 if known else _MAX_RETRY_REACH_HZ
@@ -131,50 +132,29 @@ class Lookout:
         self._rota.rotate(count)
         due = itertools.islice(self._rota, count)
         targets = [missing[key] for key in due if key in missing and key not in busy]
-        if found := self._find(targets, now_s, strategy.QUICK_S):
+        if found := self._find(targets, now_s, strategy.MEDIUM_S if may_have_risen else strategy.QUICK_S):
             found += strategy.companions(self._detector, self._signals, found, now_s)
             self.take([d for d in found if (d.satellite, d.signal) not in busy], now_s)
 
     def follow_predictions(self, outcome: Outcome) -> bool:
         """Search deeply where the next unused fix puts an untracked satellite. False if no fix is left."""
-        positions, observables = outcome.solution.positions, outcome.observables
-        row = int(np.searchsorted(positions["capture_s"], self._aided_until_s))
-        if row == len(positions["capture_s"]) or np.isnan(positions["vx_m_s"][row]):
-            self._aided_until_s += _AIDED_EVERY_S * (row < len(positions["capture_s"]))
-            return row < len(positions["capture_s"])
-        time_s = float(positions["capture_s"][row])
+        fixes_s = outcome.solution.positions["capture_s"]
+        row = int(np.searchsorted(fixes_s, self._aided_until_s))
+        if row == len(fixes_s):
+            return False
+        time_s = float(fixes_s[row])
         self._aided_until_s = time_s + _AIDED_EVERY_S
-        predictions = predict(
-            outcome.navigation,
-            self._signals,
-            GpsTime(int(positions["gps_week"][row]), float(positions["gps_tow_s"][row])),
-            [positions[f"{axis}_m"][row] for axis in "xyz"],
-            [positions[f"v{axis}_m_s"][row] for axis in "xyz"],
-            _AIDED_MASK_DEG,
-        )
-        now = observables["capture_s"] == time_s
-        seen_hz = dict(zip(observables["sat"][now], observables["doppler_hz"][now], strict=True))
-        offsets_hz = [
-            seen_hz[str(p.satellite)] - p.doppler_hz for p in predictions if str(p.satellite) in seen_hz
-        ]
-        shift_hz = float(np.median(offsets_hz or [0])) + outcome.tuner.hz
+        expected = expectations(outcome, row, self._signals)
         # One that has a track later on was looked for here already, and not found.
         taken = self._busy() | {
             (t.satellite, t.signal)
             for t in self._tracker.tracks
             if len(t.record) and t.stop_s > time_s - _GIVE_UP_S
         }
-        targets = [
-            Target(
-                p.satellite,
-                p.signal,
-                p.doppler_hz + shift_hz - _AIDED_REACH_HZ,
-                p.doppler_hz + shift_hz + _AIDED_REACH_HZ,
-            )
-            for p in predictions
-            if (p.satellite, p.signal) not in taken
-        ]
-        self.take(self._find(targets, time_s, 1.5 * strategy.DEEP_S), time_s)
+        targets = [expectation.target(*key) for key, expectation in expected.items() if key not in taken]
+        found = self._detector.find(targets, time_s, 1.5 * strategy.DEEP_S)
+        credited = [expected[d.satellite, d.signal].credit(d) for d in found]
+        self.take(without_cross_correlations(credited, self._tracker.strengths_at(time_s)), time_s)
         return True
 
     def _busy(self) -> set[Key]:

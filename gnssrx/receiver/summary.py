@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import asdict
 from importlib.metadata import version
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -34,7 +35,7 @@ def describe_capture(findings: Findings, baseband: Baseband, duration_s: float |
     return {
         "name": info.name,
         "description": info.description,
-        "path": info.path,
+        "path": info.path and str(Path(info.path).absolute()),
         "format": info.sample_format,
         "sample_rate_hz": info.sample_rate_hz,
         "if_hz": info.if_hz,

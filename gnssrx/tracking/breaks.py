@@ -10,14 +10,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array
-from gnssrx.tracking.record import Track
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.tracking.record import Ending, Track
 
 SETTLE_S = 0.1  # of record that the test needs after the instant
 _TOGETHER_S = 0.04
 _BEFORE_S, _AFTER_S = (-0.065, -0.025), (0.01, 0.05)
 _MIN_SNR = 25.0  # over such a span; weaker channels have no say
 _MIN_AGREEMENT = 0.7
+_SOON_S, _CODE_JUMP_M = 0.5, 60.0
 
 
 def suspect_instants(disturbed_s: Sequence[Sequence[float]]) -> list[float]:
@@ -66,4 +69,27 @@ def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
             jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before)))
     if witnesses < 2:
         return False
-    return not jumps or float(abs(np.mean(jumps))) < _MIN_AGREEMENT
+    if not jumps:
+        return True
+    # A jolt of the oscillator spares most channels, and a blockage leaves the spared ones in phase.
+    turn = complex(np.mean(jumps))
+    return abs(turn) < _MIN_AGREEMENT or (2 * len(jumps) < witnesses and turn.real < 0)
+
+
+def shown_by_returns(tracks: Sequence[Track], returned: Sequence[Detection], tuner_hz: float) -> list[float]:
+    """The instant, if any, at which two or more signals vanished, to be found at once with their codes moved.
+
+    This catches a drop that one or two channels rode through by luck.
+    """
+    instants_s = []
+    for new in returned:
+        for track in tracks:
+            is_same = (track.satellite, track.signal) == (new.satellite, new.signal)
+            if is_same and len(track.record) and track.ending in (Ending.FADED, Ending.PHASE_LOST):
+                old = track.detection_at(math.inf)
+                elapsed_s = new.code_start_s - old.code_start_s
+                code_s = elapsed_s * (1 + (old.doppler_hz - tuner_hz) / L1_HZ)
+                jump_m = SPEED_OF_LIGHT_M_S * math.remainder(code_s, track.signal.code_period_s)
+                if 0 < elapsed_s < _SOON_S and abs(jump_m) > _CODE_JUMP_M and track.ended_s:
+                    instants_s.append(track.ended_s)
+    return [float(np.median(instants_s))] if len(instants_s) > 1 else []

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array, Floats
+from gnssrx.constants import L1_HZ
 from gnssrx.signals import Satellite, Signal
 from gnssrx.signals.response import Response
 from gnssrx.spool import Spool, SpooledRows
@@ -85,13 +86,12 @@ class Track:
 
     def detection_at(self, time_s: float) -> Detection:
         """The signal as a search would have found it then, or at the nearer end of the track."""
-        stop = min(max(self.row_at(time_s), _STRENGTH_SYMBOLS), len(self.record))
+        stop = max(self.row_at(min(time_s, self.stop_s)), min(_STRENGTH_SYMBOLS, len(self.record)))
         rows, symbol_s = self.record[max(stop - _STRENGTH_SYMBOLS, 0) : stop], self.signal.symbol_s
         cn0_dbhz = 10 * math.log10(max(self.mean_snr(rows) / symbol_s, 1.0))
-        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2
-        return Detection(
-            self.satellite, self.signal, float(rows["replica_doppler_hz"][-1]), start_s, cn0_dbhz
-        )
+        doppler_hz = float(rows["replica_doppler_hz"][-1])
+        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2 / (1 + doppler_hz / L1_HZ)
+        return Detection(self.satellite, self.signal, doppler_hz, start_s, cn0_dbhz)
 
     def mean_snr(self, rows: Array) -> float:
         """Es/N0 of pilot and data together, from the power above the noise."""

@@ -57,6 +57,8 @@ class Tracker:
                 lambda d: Channel.start(self.baseband, d, self.calibration, self.spool), detections
             )
         )
+        for instant_s in breaks.shown_by_returns(self.tracks, detections, self.calibration.tuner_offset_hz):
+            self._note_break(instant_s)
         for channel in filter(None, started):
             self.channels.append(channel)
             self.tracks.append(channel.track)
@@ -114,6 +116,13 @@ class Tracker:
         for helper in helpers:
             helper.result()
 
+    def _note_break(self, instant_s: float) -> None:
+        """Running channels are cut at their next step; those that have already ended there get the cause."""
+        self.breaks_s.append(instant_s)
+        for track in self.tracks:
+            if track.ended_s and abs(track.ended_s - instant_s) < breaks.SETTLE_S:
+                track.ending = Ending.GAP
+
     def _retire(self, now_s: float, moved: Sequence[Channel]) -> list[Channel]:
         """Look for breaks, cut every track that has ended back to before its trouble, and hand it over."""
         witnesses = [*moved, *self._ending]
@@ -121,7 +130,7 @@ class Tracker:
             is_new = all(abs(instant_s - known_s) > breaks.SETTLE_S for known_s in self.breaks_s)
             is_due = instant_s < now_s - breaks.SETTLE_S
             if is_new and is_due and breaks.is_break([channel.track for channel in witnesses], instant_s):
-                self.breaks_s.append(instant_s)
+                self._note_break(instant_s)
         for channel in witnesses:
             self._disturbed_s[channel] = [
                 t for t in self._disturbed_s[channel] if t > now_s - 2 * breaks.SETTLE_S

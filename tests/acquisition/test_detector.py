@@ -6,7 +6,7 @@ import pytest
 from gnssrx.acquisition import fft_search, strategy
 from gnssrx.acquisition.detection import Target
 from gnssrx.acquisition.detector import Detector, threshold, without_cross_correlations
-from gnssrx.constants import CHIP_RATE_HZ
+from gnssrx.constants import CHIP_RATE_HZ, L1_HZ
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from gnssrx.signals.response import response_of
 from gnssrx.simulation.channels import Channel
@@ -18,7 +18,7 @@ def search(baseband, signal, satellites, dwell_s=0.008, span_hz=(-5e3, 5e3)):
 
 
 def chips_off(detection, channel):
-    apart_s = detection.code_start_s - channel.delay_s
+    apart_s = detection.code_start_s * (1 + channel.doppler_hz / L1_HZ) - channel.delay_s
     return abs(math.remainder(apart_s, channel.signal.code_period_s)) * CHIP_RATE_HZ
 
 

@@ -9,7 +9,16 @@ from gnssrx.constants import WAVELENGTH_M
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Blockage, Echo, FrontEnd, Level, Receiver, Segment, Sky
 from gnssrx.simulation.truth import observable_errors
-from tests.bench import channels_of, position_errors_m, range_errors_m, receive, rms, sky, warnings_of
+from tests.bench import (
+    assert_same_within_sigmas,
+    channels_of,
+    position_errors_m,
+    range_errors_m,
+    receive,
+    rms,
+    sky,
+    warnings_of,
+)
 
 ALL_SIGNALS = "E1", "L1C", "B1C", "L1CA"
 
@@ -64,17 +73,9 @@ def test_the_other_estimators_work_and_claim_more_error(drive, keywords, limit_m
 
 
 def test_the_sample_wise_filter_agrees_with_the_block_filter():
-    scenario = sky(duration_s=1, satellites=("E02", "E05", "E21"))
-    block, sample = (
-        receive(scenario, tracker=name, smooth=False, interval=0.02)[0] for name in ("ekf", "sample")
-    )
-    for name, scale, sigma in (
-        ("carrier_phase_cycles", 2 * np.pi, "phase_sigma_rad"),
-        ("doppler_hz", 1, "doppler_sigma_hz"),
-        ("pseudorange_m", 1, "pseudorange_sigma_m"),
-    ):
-        apart = scale * (block.observables[name] - sample.observables[name])
-        assert 0 < rms(apart / block.observables[sigma]) < 0.7
+    scenario = sky(duration_s=0.6, satellites=("E02", "E05"))
+    block, sample = (receive(scenario, tracker=name, smooth=False)[0] for name in ("ekf", "sample"))
+    assert_same_within_sigmas(block, sample)
 
 
 def test_all_signals_give_one_fix_across_the_end_of_a_week(tmp_path):

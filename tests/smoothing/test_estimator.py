@@ -38,7 +38,7 @@ def test_windows_join_without_a_seam(long_track):
     estimator, rows, _ = long_track
     assert len(estimator.noises) > 1
     kinks = np.abs(np.diff(rows["smoothed_phase_cycles"], 2))
-    assert kinks.max() < 5 * kinks.std() + kinks.mean()
+    assert kinks.max() < 5 * rms(kinks)
     assert np.abs(np.diff(np.log(rows["smoothed_phase_bound_rad"][100:-100]))).max() < 0.05
 
 
