@@ -99,3 +99,9 @@ def assert_same_within_sigmas(results, others):
             ours, theirs = getattr(one, part)[10:], getattr(other, part)[10:]
             apart = scale * (ours[f"forward_{name}"] - theirs[f"forward_{name}"])
             assert 0 < rms(apart / ours[f"forward_{sigma}"]) < 1, (one, name)
+
+
+def quantised(values, counts, dtype):
+    limits = np.iinfo(dtype)
+    zero = (limits.min + limits.max) / 2 if limits.min == 0 else 0
+    return np.rint(values * counts + zero).clip(limits.min, limits.max).astype(dtype)

@@ -11,13 +11,7 @@ from gnssrx import parallel
 from gnssrx.errors import UsageError
 from gnssrx.parallel import open_executor
 from gnssrx.studies.monte_carlo import run_trials
-
-LOOPBACK = {
-    "host": "127.0.0.1",
-    "protocol": "tcp",
-    "dashboard_address": "127.0.0.1:0",
-    "scheduler_kwargs": {"dashboard": False},
-}
+from tests.cluster import LOOPBACK, two_workers
 
 
 def mean_squares(executor, pause_s=0.0, progress=None):
@@ -49,26 +43,16 @@ def test_a_script_needs_no_main_guard_and_its_workers_have_one_blas_thread(tmp_p
 
 
 def test_a_cluster_gives_the_same_numbers_even_when_a_worker_is_killed():
-    with LocalCluster(n_workers=0, processes=False, **LOOPBACK) as cluster:
-        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
-        command += ["--host=127.0.0.1", "--nthreads=1", "--no-nanny", "--no-dashboard"]
-        command += ["--dashboard-address=127.0.0.1:0"]
-        workers = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for _ in range(2)]
+    with two_workers() as (cluster, workers):
 
         def kill_half_way(share):
             if share >= 0.5:
                 workers[0].kill()
 
-        try:
-            cluster.wait_for_workers(2, timeout=120)
-            with open_executor(scheduler=cluster.scheduler_address) as executor:
-                assert mean_squares(executor) == mean_squares(None)
-                assert mean_squares(executor, 0.01, kill_half_way) == mean_squares(None)
-            assert len(cluster.scheduler.workers) == 1
-        finally:
-            for worker in workers:
-                worker.kill()
-                worker.wait()
+        with open_executor(scheduler=cluster.scheduler_address) as executor:
+            assert mean_squares(executor) == mean_squares(None)
+            assert mean_squares(executor, 0.01, kill_half_way) == mean_squares(None)
+        assert len(cluster.scheduler.workers) == 1
 
 
 def test_a_scheduler_without_workers_is_refused(monkeypatch):

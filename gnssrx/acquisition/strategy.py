@@ -1,6 +1,5 @@
 """Where to search and how deeply, so that a good capture is quick and a poor one still works."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 

@@ -1,9 +1,8 @@
 import socket
-import struct
-import threading
 import time
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing
 from datetime import UTC, datetime, timedelta
+from functools import partial
 
 import numpy as np
 import pytest
@@ -11,37 +10,13 @@ import pytest
 from gnssrx.capture import rtl_tcp, stream_source
 from gnssrx.capture.opening import open_capture
 from gnssrx.errors import CaptureError, UsageError
+from tests.capture.rtl_tcp_server import serving
 
 VALUES = np.random.default_rng(0).integers(0, 256, (700_000, 2)).astype("u1")
-GREETING = b"RTL0" + struct.pack(">II", 5, 29)
 SETTLING = 600_000  # 0.25 s at 2.4 MS/s
 
 
-@contextmanager
-def stand_in(greeting=GREETING, ending="stall"):
-    """An rtl_tcp server on the loopback address. Gives its URL and the commands, complete on leaving."""
-    commands = []
-
-    def serve():
-        client, _ = listener.accept()
-        with client, client.makefile("rb") as incoming, suppress(OSError):
-            client.settimeout(20)
-            client.sendall(greeting)
-            while len(command := incoming.read(5)) == 5:
-                commands.append(struct.unpack(">Bi", command))
-                if len(commands) == 5:
-                    client.sendall(bytes(VALUES))
-                    if ending == "reset":
-                        client.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
-                    if ending != "stall":
-                        return
-
-    with socket.create_server(("127.0.0.1", 0)) as listener:
-        listener.settimeout(20)
-        server = threading.Thread(target=serve, daemon=True)
-        server.start()
-        yield f"rtl_tcp://127.0.0.1:{listener.getsockname()[1]}", commands
-        server.join()
+stand_in = partial(serving, VALUES)
 
 
 def test_the_radio_is_set_for_l1_and_the_bias_tee_is_left_alone():
