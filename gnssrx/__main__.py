@@ -1,7 +1,23 @@
 """The start of the `gnssrx` process, with the settings that a library must not make for its host."""
 
 import gc
+import importlib
 import os
+import sys
+
+_RECEIVING = ("run", "acquire", "inspect")
+
+
+def _import_without_extras() -> None:
+    """pyfftw and numba would take half a second to set up links to scipy and Dask that nothing here uses."""
+    hidden = ("scipy", "dask")
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    try:
+        for name in ("pyfftw", "numba.np.arraymath"):
+            importlib.import_module(name)
+    finally:
+        for name in hidden:
+            del sys.modules[name]
 
 
 def start() -> None:
@@ -10,6 +26,8 @@ def start() -> None:
         os.environ.setdefault(name, "1")
     # Importing makes half a million objects that never become garbage.
     gc.set_threshold(200_000)
+    if len(sys.argv) > 2 and sys.argv[1] in _RECEIVING and not {"-h", "--help"} & set(sys.argv):
+        _import_without_extras()
     from gnssrx.cli import main
 
     try:

@@ -171,10 +171,10 @@ def _transform_columns(values: Floats, start: int, radices: Ints, roots: Complex
 
 
 @kernel
-def correlate(signal: Floats, shift: int, code: Floats, plan: Plan, scratch: Floats, lags: Floats) -> None:
-    """The unscaled inverse FFT of signal[k + shift] code[k], as real parts and then imaginary ones.
+def correlate(signal: Floats, shift: int, code: Floats, plan: Plan, scratch: Floats, power: Floats) -> None:
+    """The squared magnitude of the unscaled inverse FFT of signal[k + shift] code[k].
 
-    `lags` may be shorter than the transform, by whole columns of the matrix.
+    `power` may be shorter than the transform, by whole columns of the matrix.
     """
     down, across, lane_turns, group_turns = plan
     down_rows, across_rows = down.rows, across.rows
@@ -198,11 +198,9 @@ def correlate(signal: Floats, shift: int, code: Floats, plan: Plan, scratch: Flo
             transpose(scratch, tile, scratch, target, _WIDTH)
             transpose(scratch, tile + LANES * LANES, scratch, target + LANES, _WIDTH)
 
-    wanted = len(lags) // 2
     for first in range(0, height, LANES):
         start = turned + 2 * first * width
         _transform_columns(scratch, start, across.radices, across.roots)
-        for row in range(wanted // height):
+        for row in range(len(power) // height):
             real, imag = _get(scratch, start + _WIDTH * across_rows[row])
-            store(lags, row * height + first, real)
-            store(lags, wanted + row * height + first, imag)
+            store(power, row * height + first, real * real + imag * imag)

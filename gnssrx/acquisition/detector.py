@@ -4,9 +4,9 @@ import math
 from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import lru_cache, partial
 
-from scipy.special import gammainccinv
+import numpy as np
 
 from gnssrx.acquisition import fft_search
 from gnssrx.acquisition.detection import Detection, Target
@@ -24,9 +24,22 @@ _MAX_BAND_HZ = 16e3  # within this, one code rate serves all Dopplers
 _COMPANION_DWELL_S, _COMPANION_SNR = 0.1, 150.0
 
 
+@lru_cache(maxsize=64)
 def threshold(terms: int, cells: float, false_alarm_rate: float) -> float:
-    """The level that any of `cells` sums of `terms` unit exponentials passes at that rate, at most."""
-    return float(gammainccinv(terms, false_alarm_rate / cells))
+    """The level that any of `cells` sums of `terms` unit exponentials passes at that rate, at most.
+
+    Newton's method on the logarithm of the tail, which is a Poisson sum. scipy has this inverse, but takes
+    longer to import than the search does to run.
+    """
+    counts = np.arange(terms)
+    log_factorials = np.cumsum(np.log(np.maximum(counts, 1)))
+    wanted = math.log(false_alarm_rate / cells)
+    level = terms - wanted
+    for _ in range(12):
+        log_terms = counts * math.log(level) - level - log_factorials
+        log_tail = float(np.logaddexp.reduce(log_terms))
+        level += (log_tail - wanted) / math.exp(log_terms[-1] - log_tail)
+    return level
 
 
 @dataclass(frozen=True, slots=True)

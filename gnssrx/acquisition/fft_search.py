@@ -20,7 +20,7 @@ from gnssrx.signals.replica import spectral_lines
 from gnssrx.signals.response import Response, role
 from gnssrx.simd import LANES
 
-_BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.3, 2.0  # at least; a BOC peak is narrow
+_BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.0, 2.0  # at least; a BOC peak is narrow
 _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the stronger one would
 _MAX_KEPT_POINTS = 8192
 _LENGTHS = sorted(LANES**2 * 2**twos * 3**threes for twos in range(9) for threes in range(4))
@@ -100,9 +100,13 @@ def prepare(
         min(rate_hz / baseband.rate_hz, 1) / 2,
     )
     hop, length = per_segment * period_points, (max(per_segment, 1) + 1) * period_points
-    spectra = np.empty((segments, 2 * (length + LANES)), np.float32)
-    for index, packed in enumerate(spectra):
-        circular.pack_signal(_spectrum(points[index * hop :][:length], length), packed)
+    stretches = [points[index * hop :][:length] for index in range(segments)]
+    if not per_segment:
+        # The capture holds the end of one period and the start of the next, with either sign between them.
+        stretches = [np.concatenate((points, sign * points)) for sign in (1, -1)]
+    spectra = np.empty((len(stretches), 2 * (length + LANES)), np.float32)
+    for stretch, packed in zip(stretches, spectra, strict=True):
+        circular.pack_signal(_spectrum(stretch, length), packed)
     return Spectra(
         response, spectra, period_points, per_segment, first / baseband.rate_hz, point_s, centre_hz
     )
@@ -133,7 +137,7 @@ def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
     bins = np.arange(round(target.low_hz / bin_hz), round(target.high_hz / bin_hz) + stride, stride)
     plan = circular.plan_for(points)
     # One column more than the whole periods leaves room for the code to creep.
-    lag_count = min(per_segment * period_points + len(plan.down.rows), points) if per_segment else points
+    lag_count = stride * period_points + len(plan.down.rows)
     ratios, best_point = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     _search_bins(
         spectra.segments,
@@ -143,7 +147,7 @@ def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
         (spectra.centre_hz - bins * bin_hz) / L1_HZ * period_points,
         plan,
         circular.scratch_for(plan),
-        circular.aligned(2 * lag_count),
+        circular.aligned(lag_count),
         circular.aligned(period_points),
         ratios,
         best_point,
@@ -175,12 +179,20 @@ def _search_bins(
 ) -> None:
     """For each bin, the strongest delay and its power over the mean."""
     order = power.view(np.int32)  # positive floats sort as their bits do, and an integer maximum vectorises
+    first_sign = np.empty(0 if per_segment else len(power), np.float32)
     for index in range(len(bins)):
         power[:] = 0
-        for segment in range(len(segments)):
-            for code in range(len(codes)):
+        for code in range(len(codes)):
+            for segment in range(len(segments)):
                 circular.correlate(segments[segment], bins[index], codes[code], plan, scratch, lags)
-                _accumulate(lags, per_segment, segment * per_segment, creep_points[index], power)
+                if per_segment:
+                    _accumulate(lags, per_segment, segment * per_segment, creep_points[index], power)
+                    continue
+                for n in range(len(power)):
+                    if segment:
+                        power[n] += max(first_sign[n], lags[n])
+                    else:
+                        first_sign[n] = lags[n]
         total, highest, where = np.float32(0), np.int32(0), np.int32(0)
         for n in range(len(power)):
             total += power[n]
@@ -197,14 +209,8 @@ def _accumulate(
     lags: Floats, per_segment: int, first_period: int, creep_points: float, power: Floats
 ) -> None:
     """Add each period's power, following the code as it creeps against the points."""
-    length, half = len(power), len(lags) // 2
-    if per_segment == 0:
-        # The capture holds the end of one period and the start of the next, with either sign between them.
-        for n in range(length):
-            head, tail = complex(lags[n], lags[half + n]), complex(lags[length + n], lags[half + length + n])
-            power[n] += max(abs(head + tail), abs(head - tail)) ** 2
     for period in range(per_segment):
-        start = period * length + math.floor((first_period + period) * creep_points + 0.5)
-        real, imag, out = lags[max(start, 0) : half], lags[half + max(start, 0) :], power[max(-start, 0) :]
-        for n in range(min(len(out), len(real))):
-            out[n] += real[n] * real[n] + imag[n] * imag[n]
+        start = period * len(power) + math.floor((first_period + period) * creep_points + 0.5)
+        values, out = lags[max(start, 0) :], power[max(-start, 0) :]
+        for n in range(min(len(out), len(values))):
+            out[n] += values[n]

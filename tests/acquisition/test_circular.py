@@ -12,10 +12,10 @@ def test_agrees_with_numpys_transform(points, shift):
     plan, packed = circular.plan_for(points), circular.aligned(2 * (points + LANES))
     circular.pack_signal(signal, packed)
     wanted = points - len(plan.down.rows)
-    lags = circular.aligned(2 * wanted)
+    lags = circular.aligned(wanted)
     circular.correlate(packed, shift, circular.pack_code(code), plan, circular.scratch_for(plan), lags)
-    expected = np.fft.ifft(np.roll(signal, -shift) * code, norm="forward")[:wanted]
-    assert np.abs(lags[:wanted] + 1j * lags[wanted:] - expected).max() < 1e-5 * np.abs(expected).max()
+    expected = np.abs(np.fft.ifft(np.roll(signal, -shift) * code, norm="forward")[:wanted]) ** 2
+    assert np.abs(lags - expected).max() < 1e-5 * expected.max()
 
 
 def test_refuses_a_length_with_another_factor():

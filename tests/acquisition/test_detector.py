@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import gammainccinv
 
 from gnssrx.acquisition import fft_search, strategy
 from gnssrx.acquisition.detection import Target
@@ -47,6 +48,12 @@ def test_a_deep_search_follows_the_code_through_a_wide_band():
     assert not search(baseband, E1, [channel.satellite], strategy.QUICK_S, span_hz)
     (found,) = search(baseband, E1, [channel.satellite], strategy.DEEP_S, span_hz)
     assert chips_off(found, channel) < 0.2
+
+
+@pytest.mark.parametrize("terms", [1, 2, 12, 96, 1000])
+@pytest.mark.parametrize(("cells", "rate"), [(4096, 0.3), (1e9, 1e-5)])
+def test_the_threshold_is_the_gamma_distributions(terms, cells, rate):
+    assert threshold(terms, cells, rate) == pytest.approx(gammainccinv(terms, rate / cells))
 
 
 def test_noise_passes_the_threshold_no_more_often_than_stated():
