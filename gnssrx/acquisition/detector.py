@@ -14,6 +14,7 @@ from gnssrx.acquisition.refinement import refine
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import CHIP_RATE_HZ, L1_HZ
 from gnssrx.signals import Signal
+from gnssrx.signals.passband import main_lobes
 from gnssrx.signals.response import response_of
 
 FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
@@ -63,7 +64,7 @@ class Detector:
         for (signal, _), group in groups.items():
             periods = max(round(dwell_s / signal.code_period_s), 2)  # a second costs next to nothing
             centre_hz = (min(t.low_hz for t in group) + max(t.high_hz for t in group)) / 2
-            response = response_of(signal, self.baseband.passband)
+            response = response_of(signal, main_lobes(self.baseband.passband))
             spectra = fft_search.prepare(
                 self.baseband, response, start_s, periods, centre_hz, self.tuner_offset_hz
             )

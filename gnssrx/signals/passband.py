@@ -1,6 +1,7 @@
 """What the front end did to signal and noise, as seen from the carrier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from gnssrx.arrays import Floats
 
 # Whitening would lift the filter's skirts, but there an analogue filter's phase is not to be trusted.
 _MAX_REPLICA_GAIN = 1.25
+_MAIN_LOBES_HZ = 2e6
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -33,3 +35,11 @@ class Passband:
     def bandwidth_hz(self) -> float:
         """The two-sided width at half the power."""
         return 2 * float(self.offset_hz[np.flatnonzero(self.signal_gain**2 >= 0.5)[-1]])
+
+
+@lru_cache(maxsize=4)
+def main_lobes(passband: Passband) -> Passband:
+    """The part that holds BOC(1,1)'s main lobes, whose replicas are quick to make. A narrow band is kept."""
+    if passband.edge_hz < 1.5 * _MAIN_LOBES_HZ:
+        return passband
+    return replace(passband, signal_gain=passband.signal_gain * (passband.offset_hz <= _MAIN_LOBES_HZ))

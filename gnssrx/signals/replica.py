@@ -72,14 +72,13 @@ def build_replica(
     for index, component in enumerate(response.components):
         lines = spectral_lines(response, component, satellite)
         turn_per_m = (-2j * np.pi / (signal.code_chips * CHIP_M) * np.arange(len(lines))).astype("c8")
-        grid_points = 1 << (6 * len(lines)).bit_length()
-        # Interpolating along straight lines dulls the high frequencies by just this much.
-        lines /= np.sinc(np.arange(len(lines), dtype=np.float32) / grid_points) ** 2
+        # Fine enough for cubic interpolation. The top of a wide band holds little, and can do with less.
+        grid_points = 1 << min(6 * len(lines), max(4 * len(lines), 16 * signal.code_chips)).bit_length()
         noise = math.sqrt(period * rate_hz * response.noise_counts2_hz[role(component)])
         for kind, series in enumerate((lines, lines * turn_per_m)):
             waveform = np.fft.irfft(series, grid_points, norm="forward")
             scale = _TABLE_PEAK / float(max(waveform.max(), -waveform.min()))
-            wrapped = np.concatenate((waveform, waveform[:1])) * np.float32(scale)
+            wrapped = np.concatenate((waveform[-1:], waveform, waveform[:2])) * np.float32(scale)
             for row in range(rows):
                 _tabulate(wrapped, (row / rows - margin) / period, 1 / period, table[row, index, kind])
             weights[index, kind] = np.conj(component.amplitude) / (scale * noise)
@@ -90,13 +89,17 @@ def build_replica(
 
 @kernel
 def _tabulate(wrapped: Floats, first_periods: float, step_periods: float, row: Ints) -> None:
-    """Interpolate a periodic waveform of 2^n points, whose first point is repeated at the end."""
-    points = len(wrapped) - 1
+    """Cubic interpolation of a periodic waveform of 2^n points, with one more before it and two after."""
+    points = len(wrapped) - 3
+    half, one, two = np.float32(0.5), np.float32(1), np.float32(2)
     # Fixed point, with 32 bits of fraction: wrapping round is then a mask.
     position, step = round(first_periods % 1 * points * 2.0**32), round(step_periods * points * 2.0**32)
     for column in range(len(row)):
         at = np.uint64((position >> 32) & (points - 1))
-        fraction = np.float32(np.int32((position >> 8) & 0xFFFFFF)) * np.float32(2.0**-24)
-        low, high = wrapped[at], wrapped[at + np.uint64(1)]
-        row[column] = np.int32(np.rint(low + fraction * (high - low)))
+        u = np.float32(np.int32((position >> 8) & 0xFFFFFF)) * np.float32(2.0**-24)
+        a, b = wrapped[at], wrapped[at + np.uint64(1)]
+        c, d = wrapped[at + np.uint64(2)], wrapped[at + np.uint64(3)]
+        outer = (d * (u + one) - a * (u - two)) * u * (u - one)
+        inner = (b * (u - one) - c * u) * (u + one) * (u - two)
+        row[column] = np.int32(np.rint(outer * np.float32(1 / 6) + inner * half))
         position += step
