@@ -15,6 +15,7 @@ _BAND_HZ = 11e3
 _ORBIT_HZ = 5e3
 _SCOUTING_PROPOSAL_RATE = 0.02  # a scout needs only the strongest satellite, and has many places to look
 _ENOUGH_FOR_THE_CLOCK = 5
+_ABOVE_CROSS_CORRELATION_DBHZ = 36.0  # of the scout, from the strongest satellite that an antenna gives
 # A deeper search follows while fewer satellites are known: six let a fix reject one, eight make it good.
 _SECOND_DWELLS_S = {6: DEEP_S, 8: DEEP_S / 2}
 # Any satellite shows where the oscillator is, so the cheapest signal scouts even if it is not wanted.
@@ -46,8 +47,10 @@ def _scouting_plan(signals: Sequence[Signal], thorough: bool) -> Iterator[tuple[
 def scout(
     detector: Detector, signals: Sequence[Signal], start_s: float, thorough: bool, progress: Progress
 ) -> list[Detection]:
-    """Search outwards in Doppler until anything at all is found."""
+    """Search outwards in Doppler until something is found that is surely a satellite."""
     detector = replace(detector, proposal_rate=_SCOUTING_PROPOSAL_RATE)
+    found: list[Detection] = []
+    has_looked_everywhere = False
     for signal, dwell_s, inner_hz, outer_hz in _scouting_plan(signals, thorough):
         edge_hz = inner_hz
         while edge_hz < min(outer_hz, detector.baseband.rate_hz / 8):
@@ -55,10 +58,16 @@ def scout(
             bands = [(edge_hz, next_hz), (-next_hz, -edge_hz)] if edge_hz else [(-next_hz, next_hz)]
             progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz")
             targets = [Target(satellite, signal, *band) for band in bands for satellite in signal.satellites]
-            if found := without_cross_correlations(detector.find(targets, start_s, dwell_s)):
+            found = without_cross_correlations(found + detector.find(targets, start_s, dwell_s))
+            # A weak peak may be the cross-correlation of a strong satellite in a band not yet searched.
+            is_sure = any(d.signal is not _SCOUT or d.cn0_dbhz > _ABOVE_CROSS_CORRELATION_DBHZ for d in found)
+            if is_sure or (found and has_looked_everywhere):
                 return found
             edge_hz = next_hz
-    return []
+        has_looked_everywhere |= outer_hz > CRYSTAL_HZ
+        if found and has_looked_everywhere:
+            break
+    return found
 
 
 def probe(detector: Detector, signal: Signal, start_s: float, clock_hz: float) -> bool:

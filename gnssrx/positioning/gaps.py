@@ -64,6 +64,14 @@ class _Crossing:
     speeds: Floats
     sigma_s: float
 
+    def lost_ms(self) -> tuple[float, float]:
+        """The time lost and its sigma, with no ambiguity: the satellites moved apart meanwhile."""
+        spread = self.speeds - self.speeds.mean()
+        if len(spread) < 3 or not spread.any():
+            return 0.0, math.inf
+        size = float(spread @ spread)
+        return 1000 * float(spread @ self.steps_s) / size, 1000 * self.sigma_s / math.sqrt(size)
+
 
 def _cross(before: Segment, after: Segment, tuner_offset_hz: float) -> _Crossing | None:
     latest = {track.satellite: track for track in sorted(before.readings_ms, key=lambda t: t.stop_s)}
@@ -88,21 +96,15 @@ def _cross(before: Segment, after: Segment, tuner_offset_hz: float) -> _Crossing
 
 
 def _turns_ms(crossing: _Crossing, modulo_ms: int) -> int | None:
-    """The whole periods to add to the later side's clock, if the evidence leaves only one choice.
-
-    In the time lost the satellites moved apart, by some hundred metres a second. That tells the time lost to
-    tens of milliseconds, with no ambiguity.
-    """
+    """The whole periods to add to the later side's clock, if the evidence leaves only one choice."""
     apart_ms = crossing.ambiguous_ms + round(1000 * float(np.median(crossing.steps_s)))
     if modulo_ms >= _LONGER_THAN_ANY_GAP_MS:
         return -modulo_ms * round(apart_ms / modulo_ms)
-    spread = crossing.speeds - crossing.speeds.mean()
-    if modulo_ms < _MESSAGE_MS or len(spread) < 3 or not spread.any():
+    lost_ms, sigma_ms = crossing.lost_ms()
+    if modulo_ms < max(_MESSAGE_MS, 8 * sigma_ms):
         return None
-    lost_ms = 1000 * float(spread @ crossing.steps_s / (spread @ spread))
     turns_ms = modulo_ms * round((lost_ms - apart_ms) / modulo_ms)
-    is_sharp = 1000 * crossing.sigma_s / math.sqrt(spread @ spread) < modulo_ms / 8
-    return turns_ms if is_sharp and abs(apart_ms + turns_ms - lost_ms) < modulo_ms / 4 else None
+    return turns_ms if abs(apart_ms + turns_ms - lost_ms) < modulo_ms / 4 else None
 
 
 def bridge_gaps(
@@ -150,7 +152,9 @@ def _measure(before: Segment, after: Segment, tuner_offset_hz: float, rate_hz: f
             np.median(np.abs((beyond_s + modulo_ms / 2000) % (modulo_ms / 1000) - modulo_ms / 2000))
             > tolerance_s
         )
-        return Gap(at_s, None) if has_moved else None
+        lost_ms, sigma_ms = crossing.lost_ms()
+        has_parted = lost_ms > 4 * sigma_ms if math.isfinite(sigma_ms) else is_abrupt
+        return Gap(at_s, None) if has_moved or has_parted else None
     lost_s = float(
         np.median(((crossing.ambiguous_ms + turns_ms) / 1000 + crossing.steps_s) / (1 + crossing.speeds))
     )

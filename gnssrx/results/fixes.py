@@ -6,7 +6,8 @@ from datetime import datetime, timedelta
 
 from gnssrx.arrays import Table
 from gnssrx.gps_time import GpsTime
-from gnssrx.results.tables import POSITION_COLUMNS, rows_of
+from gnssrx.positioning.solution import POSITION_COLUMNS
+from gnssrx.results.tables import rows_of
 
 Fix = dict[str, float]
 """A row of the positions table."""

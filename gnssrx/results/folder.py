@@ -10,13 +10,14 @@ from gnssrx.errors import NavigationFileError, ResultsError
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex_reader import read_navigation
 from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results.fixes import civil_fixes
 from gnssrx.results.gpx import write_gpx
 from gnssrx.results.nmea import write_nmea
 from gnssrx.results.rinex_observations import write_observations
 from gnssrx.results.staging import check_replaceable, replacing
 from gnssrx.results.summary import capture_text, read_summary, write_summary
-from gnssrx.results.tables import OBSERVABLE_COLUMNS, POSITION_COLUMNS, read_csv, with_columns, write_csv
+from gnssrx.results.tables import OBSERVABLE_COLUMNS, read_csv, with_columns, write_csv
 from gnssrx.results.tracks import StoredTrack, read_tracks, write_tracks
 
 # Every name that a run may leave. The summary is last because it marks a folder as whole.

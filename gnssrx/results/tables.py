@@ -17,12 +17,6 @@ OBSERVABLE_COLUMNS = (
     "carrier_phase_cycles", "phase_sigma_rad", "phase_bound_rad",
     "doppler_hz", "doppler_bound_hz", "cn0_dbhz", "lli",
 )  # fmt: skip
-POSITION_COLUMNS = (
-    "capture_s", "gps_week", "gps_tow_s", "x_m", "y_m", "z_m", "latitude_deg", "longitude_deg", "height_m",
-    "vx_m_s", "vy_m_s", "vz_m_s", "clock_bias_m", "clock_drift_m_s",
-    "satellites", "gdop", "pdop", "hdop", "vdop",
-    "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
-)  # fmt: skip
 
 _TEXT_COLUMNS = ("sat", "signal")
 _WHOLE_TYPES = {"lli": np.int64, "satellites": np.int64, "used": np.bool_}

@@ -7,7 +7,6 @@ import math
 from dataclasses import dataclass, replace
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Complexes, Floats, Ints
@@ -15,6 +14,7 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.signals.correlator import PROMPT, correlate_periods
 from gnssrx.signals.replica import Replica
 from gnssrx.signals.response import DATA, PILOT, Response
+from gnssrx.tracking.symbol_sync import find_secondary, find_symbol_edge
 
 _WANTED_SNR = 300.0
 _SHORTEST_S, _LONGEST_FIT_S, _LONGEST_S = 0.12, 0.8, 2.0
@@ -62,29 +62,6 @@ def _fit_carrier(prompts: Complexes, share: Floats, step_s: float) -> _CarrierFi
     cycles = time_s * (offsets_hz[offset] + rates_hz_s[rate] * time_s / 2)
     phase_rad = np.angle(spectra[rate, offset]) / 2 + math.tau * cycles
     return _CarrierFit(phase_rad, float(offsets_hz[offset]), float(rates_hz_s[rate]))
-
-
-def find_secondary(soft: Floats, code: Ints) -> tuple[int, float, float]:
-    """The chip that `soft` starts on, the signed correlation there, and its log-odds over the next best."""
-    shifts = sliding_window_view(np.resize(code, len(code) + len(soft) - 1).astype(np.float64), len(soft))
-    correlation = np.einsum("ij,j->i", shifts, soft)
-    runner_up, best = np.argsort(np.abs(correlation))[-2:]
-    amplitude = abs(correlation[best]) / len(soft)
-    log_odds = 2 * amplitude * (abs(correlation[best]) - abs(correlation[runner_up]))
-    return int(best), float(correlation[best]), float(log_odds)
-
-
-def find_symbol_edge(prompts: Complexes, codes_per_symbol: int) -> tuple[int, float, float]:
-    """The code period on which symbols start, the energy of the symbols so cut, and its log-odds."""
-    running = np.concatenate(([0], np.cumsum(prompts)))
-    energy = np.empty(codes_per_symbol)
-    for edge in range(codes_per_symbol):
-        cuts = np.unique(
-            np.concatenate(([0], np.arange(edge, len(prompts), codes_per_symbol), [len(prompts)]))
-        )
-        energy[edge] = (np.abs(np.diff(running[cuts])) ** 2 / np.diff(cuts) - 1).sum()
-    runner_up, best = np.argsort(energy)[-2:]
-    return int(best), float(energy[best]), float(energy[best] - energy[runner_up])
 
 
 def pull_in(baseband: Baseband, response: Response, replica: Replica, detection: Detection) -> Lock | None:
@@ -149,7 +126,7 @@ def _lock_on(
     energy = float((np.abs(prompts[:, role]) ** 2 - 1).mean()) * codes
     edge, log_odds = 0, math.inf
     if codes > 1:
-        edge, _, log_odds = find_symbol_edge(prompts[:, DATA], codes)
+        edge, log_odds = find_symbol_edge(prompts[:, DATA], codes)
         symbols = min((len(prompts) - edge) // codes, round(fit_s / signal.symbol_s))
         prompts = prompts[edge : edge + symbols * codes].reshape(symbols, codes, 2).sum(axis=1) / math.sqrt(
             codes

@@ -3,7 +3,7 @@ import pytest
 
 import gnssrx
 from gnssrx.simulation import simulate_samples
-from gnssrx.simulation.scenario import Drop, FrontEnd, Oscillator, Tone
+from gnssrx.simulation.scenario import Drop, FrontEnd, Oscillator, Sky, Tone
 from tests.bench import channels_of, range_errors_m, receive, rms, sky, warnings_of
 
 WITH_GPS = "E1", "L1CA"
@@ -46,8 +46,17 @@ def test_measures_a_gap_and_carries_nothing_across_it(lost):
     assert list(observables["lli"][observables["capture_s"] == resumed_s]) == [1] * len(truth.channels)
 
 
-def test_a_gap_that_no_message_spans_has_no_size():
-    results, _ = receive(sky(duration_s=2, front_end=FrontEnd(drops=(Drop(at_s=1, samples=131_072),))))
+def test_a_far_off_satellites_cross_correlation_does_not_mislead_the_search():
+    bright = Sky(zenith_cn0_dbhz=54, horizon_cn0_dbhz=46)
+    results, truth = receive(
+        sky(duration_s=0.3, signals=WITH_GPS, sky=bright, oscillator=Oscillator(error_ppm=43)), signals="E1"
+    )
+    assert channels_of(results) == {channel for channel in truth.channels if channel[1] == "E1"}
+
+
+@pytest.mark.parametrize("lost", [131_072, 240_000])
+def test_a_gap_that_no_message_spans_has_no_size(lost):
+    results, _ = receive(sky(duration_s=2, front_end=FrontEnd(drops=(Drop(at_s=1, samples=lost),))))
     assert [gap["samples"] for gap in results.summary["gaps"]] == [None]
 
 
