@@ -7,16 +7,16 @@ from gnssrx.errors import GnssrxError
 
 if TYPE_CHECKING:
     from gnssrx.receiver.api import acquire, run
+    from gnssrx.receiver.stages import decode, estimate, solve, track
     from gnssrx.results.folder import Results, load
 
-__all__ = ["GnssrxError", "Results", "acquire", "load", "run"]
+__all__ = ["GnssrxError", "Results", "acquire", "decode", "estimate", "load", "run", "solve", "track"]
 
 # Imported on first use, so that `gnssrx --help` does not wait for numba.
 _HOMES = {
-    "acquire": "receiver.api",
-    "run": "receiver.api",
-    "Results": "results.folder",
-    "load": "results.folder",
+    **dict.fromkeys(("acquire", "run"), "receiver.api"),
+    **dict.fromkeys(("track", "estimate", "decode", "solve"), "receiver.stages"),
+    **dict.fromkeys(("Results", "load"), "results.folder"),
 }
 
 

@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from gnssrx.gps_time import GpsTime
 from gnssrx.signals import Satellite
 
+COARSE_MESSAGE = "INAV16"
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Ephemeris:

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import rinex_layout as layout
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.rinex_text import VERSION_LABEL
 
 _GRAVITY_M3_S2 = 3.986004418e14
@@ -19,7 +19,9 @@ _COMMENTS = {
     "their transmission time, with TGD_B1Cp in the place of TGD1.",
     "CNV2": "RINEX 3 has no CNAV-2 record. Those sets are refitted as LNAV records for the minutes around "
     "their transmission time, with TGD less ISC_L1CP in the place of TGD.",
-    "INAV16": "Galileo records with IODnav 0 are the coarse sets of I/NAV word 16, good for ten minutes.",
+    COARSE_MESSAGE: (
+        "Galileo records with IODnav 0 are the coarse sets of I/NAV word 16, good for ten minutes."
+    ),
 }
 
 
@@ -94,7 +96,7 @@ def _number(value: float) -> str:
 
 
 def _as_legacy(ephemeris: Ephemeris) -> Ephemeris:
-    if ephemeris.message == "INAV16":
+    if ephemeris.message == COARSE_MESSAGE:
         return replace(ephemeris, message="INAV", issue=0, clock_issue=0)
     delays_s = ephemeris.group_delays_s
     if ephemeris.message == "CNV1":

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.positioning.atmosphere import ionosphere_obliquity
 from gnssrx.positioning.selection import overdue_s
 
@@ -17,7 +17,7 @@ SYSTEM_OFFSET_SIGMAS_M = {"E": 10.0, "C": 25.0, "J": 5.0}
 
 # Broadcast accuracies are bounds for integrity, several times the usual error.
 _SHARE_OF_BROADCAST_ACCURACY = {"G": 0.3, "J": 0.3, "E": 0.12, "C": 0.3}
-_LEAST_EPHEMERIS_M = {"INAV16": 4.0, "D1": 0.8}  # D1 lacks B1C's group delay
+_LEAST_EPHEMERIS_M = {COARSE_MESSAGE: 4.0, "D1": 0.8}  # D1 lacks B1C's group delay
 _LEAST_USUAL_EPHEMERIS_M = 0.3
 _GROUP_DELAY_M = 1.5  # until the word that carries it has come
 _HOUR_OVERDUE_M = 25.0

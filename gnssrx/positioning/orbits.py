@@ -8,7 +8,7 @@ import numpy as np
 from gnssrx.arrays import Floats, Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S
-from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.signals import Signal
 
 EARTH_RATE_RAD_S = 7.2921151467e-5
@@ -34,7 +34,7 @@ _GROUP_DELAY_NAMES = {
     "LNAV": "TGD",
     "CNV2": "TGD",
     "INAV": "BGD_E5b",
-    "INAV16": "BGD_E5b",
+    COARSE_MESSAGE: "BGD_E5b",
     "FNAV": "BGD_E5a",
     "CNV1": "TGD_B1Cp",
     "D1": "TGD1",  # B1I's, the nearest that D1 has to B1C's

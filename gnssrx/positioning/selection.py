@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.signals import Satellite
 
 _HOUR_S = 3600.0
@@ -26,7 +26,7 @@ class _Validity(NamedTuple):
 _VALIDITY = {
     "INAV": _Validity(0.0, 4 * _HOUR_S, _HOUR_S, 0),
     "FNAV": _Validity(0.0, 4 * _HOUR_S, _HOUR_S, 1),  # its clock is for E5a
-    "INAV16": _Validity(0.0, 600.0, 600.0, 3),
+    COARSE_MESSAGE: _Validity(0.0, 600.0, 600.0, 3),
     "LNAV": _Validity(2 * _HOUR_S, 2 * _HOUR_S, _HOUR_S, 1),
     "CNV2": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, _HOUR_S, 0),  # has L1C's own group delay
     "CNV1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 0),

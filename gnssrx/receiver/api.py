@@ -61,7 +61,7 @@ def run(
         signals=signals, interval=interval, nav=nav, iono=iono, time=time, near=near, tracker=tracker,
         smooth=smooth, threads=threads,
     )  # fmt: skip
-    with closing(_open(capture, **description)) as source:
+    with closing(open_described(capture, **description)) as source:
         return receive(source, options, Observer())
 
 
@@ -77,7 +77,10 @@ def acquire(
     The columns are `sat`, `signal`, `doppler_hz`, `code_delay_samples` and `cn0_dbhz`.
     """
     options = check_options(signals=signals, threads=threads)
-    with closing(_open(capture, **description)) as source, ThreadPoolExecutor(options.threads) as pool:
+    with (
+        closing(open_described(capture, **description)) as source,
+        ThreadPoolExecutor(options.threads) as pool,
+    ):
         rows = satellite_rows(survey(History(source), options, pool, lambda _: None))
     types = {
         "sat": np.str_,
@@ -89,8 +92,9 @@ def acquire(
     return {name: np.array([row[name] for row in rows], dtype) for name, dtype in types.items()}
 
 
-def _open(
+def open_described(
     capture: Capture, *, skip: float = 0.0, duration: float | None = None, **description: Any
 ) -> Source:
+    """`open_capture`, with the keywords that the command line has."""
     description = {"skip_s": skip, "duration_s": duration} | description
     return open_capture(capture, **description)

@@ -63,20 +63,15 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
     summary = summarise(
         findings, first, options, run.tracker, run.lookout.detections, outcome, notices, run.reached_s
     )
+    in_order = sorted(
+        outcome.estimates, key=lambda track: (track.satellite, track.signal.name, track.start_s)
+    )
     return Results(
         summary=summary | {"seconds_by_stage": {name: round(s, 3) for name, s in stopwatch.seconds.items()}},
         observables=outcome.observables | outcome.solution.geometry,
         positions=outcome.solution.positions,
         navigation=outcome.navigation,
-        tracks=tuple(
-            StoredTrack(
-                str(track.satellite), track.signal.name, track.record, estimate.carrier, estimate.delay
-            )
-            for track, estimate in sorted(
-                outcome.estimates.items(),
-                key=lambda pair: (pair[0].satellite, pair[0].signal.name, pair[0].start_s),
-            )
-        ),
+        tracks=tuple(StoredTrack.of(outcome.estimates[track]) for track in in_order),
     )
 
 

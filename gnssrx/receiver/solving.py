@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import reduce
 
 import numpy as np
 
@@ -13,12 +12,11 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.frames import Message
-from gnssrx.navigation.messages import read_message
 from gnssrx.positioning.gaps import Gap, Segment, bridge_gaps, gap_at_end, split_at_gaps
 from gnssrx.positioning.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
 from gnssrx.positioning.solver import Solution, solve
 from gnssrx.positioning.timing import FOR_EVER_MS, WEEK_MS, Reading, read_clock
+from gnssrx.receiver.mailbox import Mailbox
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.smoothing.delay import TunerOffset, estimate_tuner_offset, offset_slope
@@ -65,16 +63,17 @@ class Solver:
         self._tracker, self._options, self._method = tracker, options, method
         self._threads, self._stopwatch = threads, stopwatch
         self._estimators: dict[Track, TrackEstimator] = {}
-        self._messages: dict[tuple[Track, int, GpsTime | None], Message] = {}
         start_utc = tracker.baseband.history.source.info.start_utc
-        self._near = options.time or (GpsTime.from_utc(start_utc) if start_utc else None)
+        near = options.time or (GpsTime.from_utc(start_utc) if start_utc else None)
+        self._mailbox = Mailbox(options.navigation, near, method.keep_up)
 
     def solve(self, duration_s: float, hint: TimeHint | None = None, since_s: float = 0.0) -> Outcome:
         """The epochs from `since_s` on."""
         options, calibration = self._options, self._tracker.calibration
         last_blocks = _LIVE_BLOCKS if self._method.keep_up else 0
         with self._stopwatch.stage("estimation"):
-            readings, navigation, near = self._read_tracks()
+            readings = self._read_tracks()
+            navigation, near = self._mailbox.navigation, self._mailbox.near
             estimators = [self._estimators[track] for track in readings]
             slopes = [offset_slope(delay_steps(estimator, last_blocks)) for estimator in estimators]
             tuner = estimate_tuner_offset(
@@ -117,7 +116,7 @@ class Solver:
             estimates, frame_counts, tuner, gaps, interval_s, observables, solution, navigation, notices
         )
 
-    def _read_tracks(self) -> tuple[dict[Track, Reading], NavigationData, GpsTime | None]:
+    def _read_tracks(self) -> dict[Track, Reading]:
         """Estimate and decode every track, cutting any whose message shows that samples were lost in it."""
         tracker = self._tracker
         while True:
@@ -128,41 +127,16 @@ class Solver:
             list(self._threads.map(TrackEstimator.update, (self._estimators[track] for track in tracks)))
             tracks = [track for track in tracks if len(self._estimators[track].blocks)]
 
-            near = self._best_date([self._message(track, None) for track in tracks])
-            messages = {track: self._message(track, near) for track in tracks}
+            messages = self._mailbox.read(
+                {track: [*self._estimators[track].frames.values()] for track in tracks}
+            )
             clocks = {track: read_clock(track, message.time_tags) for track, message in messages.items()}
             jumps = {track: jump for track, (_, jump) in clocks.items() if jump}
             if not jumps or self._method.keep_up:
-                decoded = (message.navigation for message in messages.values())
-                navigation = reduce(NavigationData.merged, decoded, self._options.navigation)
-                return {t: reading for t, (reading, jump) in clocks.items() if not jump}, navigation, near
+                return {track: reading for track, (reading, jump) in clocks.items() if not jump}
             for track, jump in jumps.items():
                 tracker.tracks.remove(track)
                 tracker.tracks += _cut(track, *jump, tracker)
-
-    def _message(self, track: Track, near: GpsTime | None) -> Message:
-        frames = self._estimators[track].frames
-        if near and not any(tag.week_modulo for tag in self._message(track, None).time_tags):
-            near = None
-        key = track, len(frames), near
-        if key not in self._messages:
-            self._messages = {
-                k: m for k, m in self._messages.items() if k[0] is not track or k[1] == len(frames)
-            }
-            self._messages[key] = read_message(
-                track.signal, track.satellite, [frames[k] for k in sorted(frames)], near
-            )
-        return self._messages[key]
-
-    def _best_date(self, messages: Sequence[Message]) -> GpsTime | None:
-        """A time within days of the capture: from a message with the whole week, else from the user."""
-        for tag in (tag for message in messages for tag in message.time_tags):
-            if tag.week is not None and not tag.week_modulo:
-                return GpsTime(tag.week, tag.tow_s)
-        ephemerides = self._options.navigation.ephemerides
-        return self._near or (
-            sorted(e.toe for e in ephemerides)[len(ephemerides) // 2] if ephemerides else None
-        )
 
 
 def _cut(track: Track, last_good_symbol: int, first_bad_symbol: int, tracker: Tracker) -> list[Track]:

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from gnssrx.arrays import Array, Rows
 from gnssrx.errors import ResultsError
 from gnssrx.results.staging import write_with_room
 from gnssrx.results.summary import FORMAT_VERSION
+
+if TYPE_CHECKING:
+    from gnssrx.smoothing.track_estimate import TrackEstimate
 
 _PARTS = ("record", "carrier", "delay")
 _UNITS_BY_ENDING = {  # the first that matches counts
@@ -40,6 +43,11 @@ class StoredTrack:
     record: Rows  # a row for each symbol: the correlation record
     carrier: Rows  # a row for each symbol: phase and Doppler, with sigmas and bounds
     delay: Rows  # about ten rows a second: delay, with sigmas and bounds
+
+    @classmethod
+    def of(cls, estimate: "TrackEstimate") -> Self:
+        track = estimate.track
+        return cls(str(track.satellite), track.signal.name, track.record, estimate.carrier, estimate.delay)
 
     def __repr__(self) -> str:
         return f"<StoredTrack {self.sat} {self.signal}: {len(self.record)} symbols>"

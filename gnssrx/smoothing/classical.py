@@ -15,6 +15,7 @@ from gnssrx.tracking.kalman import CarrierNoise
 DLL_BANDWIDTH_HZ = 0.05
 _NARROWEST_PLL_HZ, _WIDEST_PLL_CYCLES = 2.0, 0.2  # the widest is a product with the symbol's length
 _HEAD_START_SNR, _LEAST_HEAD_START = 30.0, 20.0  # what the start is worth: in energy, and in symbols
+_OPENING_S, _STEEP_HZ_S = 0.5, 8.0
 
 
 def _pll_variances(natural_rad_s: Floats, cn0_hz: float, noise: CarrierNoise) -> Floats:
@@ -32,6 +33,15 @@ def _pull_in_gains(steady: tuple[float, ...], snr: float, count: int) -> Floats:
     return np.maximum(fitted.T, steady)
 
 
+def _opening_ramp_rad_s2(window: Window) -> float:
+    """The Doppler rate that the loop is handed, if it is too steep to be pulled in from zero."""
+    count = round(_OPENING_S / window.step_s)
+    if len(window.time_s) < count:
+        return 0.0
+    ramp_rad_s2 = 2 * float(np.polyfit(window.step_s * np.arange(count), window.replica_rad[:count], 2)[0])
+    return ramp_rad_s2 if abs(ramp_rad_s2) > math.tau * _STEEP_HZ_S else 0.0
+
+
 def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[Estimate, Estimate]:
     """Forward, and smoothed by the S-PLL. To be fair, the loop gets the best bandwidth for this window."""
     role = PILOT if window.response.share[PILOT] else DATA
@@ -45,8 +55,11 @@ def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[Estimate, Esti
 
     wiped = prompt if role == PILOT else prompt * np.sign(prompt.real)
     start = start_state(window)
+    # To a third-order loop, taking a parabola off the phase is the same as starting with its rate.
+    time_s = step_s * np.arange(len(prompt))
+    ramp = _opening_ramp_rad_s2(window) * np.column_stack((time_s**2 / 2, time_s, np.ones(len(prompt))))
     loop = smooth_phase(
-        wiped / amplitude * np.exp(1j * window.replica_rad),
+        wiped / amplitude * np.exp(1j * (window.replica_rad - ramp[:, 0])),
         gains,
         start_rad=start[0],
         drift_rad=start[1] * step_s,
@@ -56,12 +69,20 @@ def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[Estimate, Esti
 
     def estimate(phase_rad: Floats, drift_rad: Floats, share: float) -> Estimate:
         return Estimate(
-            np.column_stack((phase_rad, drift_rad / step_s, np.zeros(len(prompt)))), share * variance
+            np.column_stack((phase_rad, drift_rad / step_s, np.zeros(len(prompt)))) + ramp, share * variance
         )
 
     return estimate(loop.forward_rad, loop.forward_drift_rad, 1), estimate(
         loop.smoothed_rad, loop.drift_rad, 0.5
     )
+
+
+def put_back_slips(window: Window, estimate: Estimate) -> Floats:
+    """Bring a loop's phase back beside the replica's, in place. Returns the times at which it had slipped."""
+    turn_rad = math.tau if window.response.share[PILOT] else math.pi
+    turns = np.round((estimate.state[:, 0] - window.replica_rad) / turn_rad)
+    estimate.state[:, 0] -= turn_rad * turns
+    return window.time_s[1:][np.diff(turns) != 0]
 
 
 def _run_dll(measurements: Measurements, step_s: float) -> tuple[Floats, Floats]:

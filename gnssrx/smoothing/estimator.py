@@ -1,7 +1,7 @@
 """Works through a track in overlapping windows, so that memory does not grow with the recording."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -55,6 +55,7 @@ class CarrierStages:
     smoothed: Estimate | None
     smoothed_prior: Prior
     decoded: Decoded
+    slips_s: Sequence[float] = ()
 
 
 def estimate_carrier(
@@ -63,8 +64,11 @@ def estimate_carrier(
     noise, passes = carrier.tune_carrier(window, 0.0, first_noise)
     forward, smoothed = passes.forward, passes.smoothed
     prior: Prior = 0.0
+    slips_s: list[float] = []
     if method.classical:
         forward, smoothed = classical.phase_lock_loop(window, noise)
+        by_stage = [classical.put_back_slips(window, stage) for stage in (forward, smoothed)]
+        slips_s = by_stage[method.smooth].tolist()
         prior = None if window.response.share[PILOT] else 0.0
     elif method.forward_filter:
         forward = method.forward_filter(track, window, noise)
@@ -74,7 +78,7 @@ def estimate_carrier(
             noise, forward, prior, aided.estimate, aided.decoded.extrinsic_llr, aided.decoded
         )
     decoded = decode(carrier.symbol_llr(window, (smoothed if method.smooth else forward).state[:, 0]))
-    return CarrierStages(noise, forward, prior, smoothed if method.smooth else None, prior, decoded)
+    return CarrierStages(noise, forward, prior, smoothed if method.smooth else None, prior, decoded, slips_s)
 
 
 def carrier_bounds(window: Window, noise: CarrierNoise, prior: Prior, bayesian: bool = False) -> Bounds:
@@ -150,7 +154,8 @@ class TrackEstimator:
 
         first_row = len(self.carrier)
         in_doubt = track.record[first_row : first_row + kept.stop - kept.start]["doubt"] > SLIP_DOUBT
-        self.slips_s += window.time_s[kept][in_doubt].tolist()
+        slipped = np.isin(window.time_s[kept], stages.slips_s)
+        self.slips_s += window.time_s[kept][in_doubt | slipped].tolist()
         self.carrier.append(_carrier_rows(window, stages, is_first=first_row == 0)[kept])
         self.blocks.append(self._block_rows(window, stages, kept))
 

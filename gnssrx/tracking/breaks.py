@@ -20,7 +20,9 @@ _TOGETHER_S = 0.04
 _BEFORE_S, _AFTER_S = (-0.065, -0.025), (0.01, 0.05)
 _MIN_SNR = 25.0  # over such a span; weaker channels have no say
 _MIN_AGREEMENT = 0.7
+_YOUNG_S = 0.3
 _SOON_S, _CODE_JUMP_M = 0.5, 60.0
+_COMMON_CODE_STEP_M = 15.0
 
 
 def suspect_instants(disturbed_s: Sequence[Sequence[float]]) -> list[float]:
@@ -48,11 +50,16 @@ def _squared(track: Track, rows: Array, reference: Array) -> tuple[complex, floa
     return complex(np.mean(squares * np.exp(2j * math.tau * cycles))), track.mean_snr(rows)
 
 
+def _code_error_m(track: Track, rows: Array) -> float:
+    slopes = rows["pilot_slope"] * rows["pilot"].conj() + rows["data_slope"] * rows["data"].conj()
+    return float(slopes.real.mean() / (track.mean_snr(rows) * track.response.curvature_per_m2.mean()))
+
+
 def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
-    """Whether the tracks that were strong before that instant all vanished, or jumped apart in phase."""
-    witnesses, jumps = 0, []
+    """Whether the tracks that were strong before then all vanished, parted in phase, or stepped in code."""
+    witnesses, jumps, steps_m = 0, [], []
     for track in tracks:
-        before = _span(track, instant_s, _BEFORE_S) if len(track.record) else track.record[:]
+        before = _span(track, instant_s, _BEFORE_S)
         if len(before) < 2:
             continue
         phasor_before, power_before = _squared(track, before, before[-1:])
@@ -66,10 +73,13 @@ def is_break(tracks: Sequence[Track], instant_s: float) -> bool:
         witnesses += 1
         phasor_after, power_after = _squared(track, after, before[-1:])
         if power_after > max(power_before / 4, 4 / math.sqrt(len(after))):
-            jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before)))
+            # A young loop's Doppler is too rough to carry its phase across the instant.
+            is_settled = instant_s - track.start_s > _YOUNG_S
+            jumps.append(np.exp(1j * np.angle(phasor_after / phasor_before) * is_settled))
+            steps_m.append(_code_error_m(track, after) - _code_error_m(track, before))
     if witnesses < 2:
         return False
-    if not jumps:
+    if not jumps or abs(np.median(steps_m)) > _COMMON_CODE_STEP_M:
         return True
     # A jolt of the oscillator spares most channels, and a blockage leaves the spared ones in phase.
     turn = complex(np.mean(jumps))

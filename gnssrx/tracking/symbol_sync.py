@@ -1,4 +1,4 @@
-"""Where symbols start: the place in a pilot's secondary code, or the edge of a symbol of many code periods."""
+"""Where symbols start: the place in a secondary code, or the edge of a symbol of many code periods."""
 
 import math
 

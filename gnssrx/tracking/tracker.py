@@ -129,7 +129,10 @@ class Tracker:
         for instant_s in breaks.suspect_instants([self._disturbed_s[channel] for channel in witnesses]):
             is_new = all(abs(instant_s - known_s) > breaks.SETTLE_S for known_s in self.breaks_s)
             is_due = instant_s < now_s - breaks.SETTLE_S
-            if is_new and is_due and breaks.is_break([channel.track for channel in witnesses], instant_s):
+            # One that has run on across an earlier break is still reeling from that.
+            since_s = max((known_s for known_s in self.breaks_s if known_s < instant_s), default=-math.inf)
+            sound = [c.track for c in witnesses if len(c.track.record) and c.track.start_s > since_s]
+            if is_new and is_due and breaks.is_break(sound, instant_s):
                 self._note_break(instant_s)
         for channel in witnesses:
             self._disturbed_s[channel] = [

@@ -4,7 +4,7 @@ import pytest
 import gnssrx
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Drop, FrontEnd, Oscillator, Sky, Tone
-from tests.bench import channels_of, range_errors_m, receive, rms, sky, warnings_of
+from tests.bench import channels_of, position_errors_m, range_errors_m, receive, rms, sky, warnings_of
 
 WITH_GPS = "E1", "L1CA"
 
@@ -52,6 +52,22 @@ def test_a_far_off_satellites_cross_correlation_does_not_mislead_the_search():
         sky(duration_s=0.3, signals=WITH_GPS, sky=bright, oscillator=Oscillator(error_ppm=43)), signals="E1"
     )
     assert channels_of(results) == {channel for channel in truth.channels if channel[1] == "E1"}
+
+
+def test_one_sample_lost_at_4_msps_is_a_gap():
+    front_end = FrontEnd(sample_rate_hz=4e6, drops=(Drop(at_s=1, samples=1),))
+    results, _ = receive(sky(duration_s=2, front_end=front_end))
+    assert [gap["capture_s"] for gap in results.summary["gaps"]] == pytest.approx([1], abs=0.05)
+    assert len(results.tracks) == 18
+
+
+def test_an_ephemeris_is_pieced_together_between_gaps():
+    drops = tuple(Drop(at_s=at_s, samples=131_072) for at_s in (8.6, 13.1, 19.1, 25.1))
+    results, truth = receive(sky(duration_s=32, front_end=FrontEnd(drops=drops)))
+    assert {str(e.satellite) for e in results.navigation.ephemerides if e.message == "INAV"} == {
+        sat for sat, _ in truth.channels
+    }
+    assert rms(position_errors_m(results, truth)) < 1
 
 
 @pytest.mark.parametrize("lost", [131_072, 240_000])

@@ -1,18 +1,18 @@
 import numpy as np
 import pytest
 
-from gnssrx.signals import E1
+from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
 from gnssrx.smoothing.estimator import Method, TrackEstimator
 from gnssrx.smoothing.window import signal_strength
 from tests.bench import hand_over, on_air, rms, track
 
 
-def estimate(channel, duration_s, phase_noise_rad2_s=0.05, seed=0):
+def estimate(channel, duration_s, phase_noise_rad2_s=0.05, seed=0, method=None):
     """The estimator, its carrier rows, and their phase errors by stage."""
     baseband, (truth,) = on_air([channel], duration_s, phase_noise_rad2_s=phase_noise_rad2_s, seed=seed)
     tracker = track(baseband, [hand_over(channel)])
-    estimator = TrackEstimator(tracker.tracks[0], Method(), tracker.spool)
+    estimator = TrackEstimator(tracker.tracks[0], method or Method(), tracker.spool)
     estimator.update()
     rows = estimator.carrier[:]
     errors_rad = {}
@@ -67,3 +67,11 @@ def test_noise_reads_as_no_signal():
     snr, is_there = signal_strength(prompts, 250)
     assert abs(snr.mean()) < 0.05
     assert not is_there.any()
+
+
+@pytest.mark.parametrize("rate_hz_s", [-45, 31])
+def test_the_classical_loop_starts_on_a_steep_ramp(rate_hz_s):
+    channel = Channel(L1CA, L1CA.satellites[6], 35, 0.001, 900, rate_hz_s)
+    estimator, _, errors_rad = estimate(channel, 4, method=Method(classical=True))
+    assert not estimator.slips_s
+    assert max(np.ptp(error_rad) for error_rad in errors_rad.values()) < 1

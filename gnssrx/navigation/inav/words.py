@@ -4,7 +4,7 @@ from math import atan2, hypot, pi, radians
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.elements import from_values, nearest_time
-from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.fields import Layout, Values, angle, counter, signed, unsigned
 from gnssrx.signals import Satellite
 
@@ -130,7 +130,7 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None
     return from_values(
         dict.fromkeys(unsent + harmonics, 0.0) | values,
         satellite=satellite,
-        message="INAV16",
+        message=COARSE_MESSAGE,
         issue=0,
         clock_issue=0,
         healthy=not health_bits & E1_HEALTH_MASK,
