@@ -147,6 +147,8 @@ def _step(
     )
 
     kept, consistent, scale = screen_leniently(design, values, weights, slots)
+    # A coarse orbit's sigma is so wide that no multipath could add several times as much: the orbit is bad.
+    consistent &= (scale == 1) | ~(ranges.coarse & kept[:, :slots]).any(axis=1)
     result = fit(design, values, weights * kept)
     inflation = variance_factor(design, weights, kept, result, scale)
     weights *= kept

@@ -93,6 +93,11 @@ def explain(
         time = GpsTime(int(np.nan_to_num(ranges.week[epoch])), float(ranges.tow_s[epoch]))
         satellites = [Satellite.parse(name) for name in names[present(timed)[epoch]]]
         return lacking_ephemerides(navigation, satellites, time, SATELLITES_FOR_A_FIX)
+    if not estimates.consistent.any() and (ranges.coarse & ranges.usable).any():
+        return no_fix(
+            "only Galileo's short orbit data was received, and the pseudoranges do not fit it. Record for a "
+            "minute or more, or pass the navigation file of the recording's day with --nav."
+        )
     if estimates.consistent.any():
         return no_fix(
             "the satellites lie too close to a line or a circle in the sky, or one range is wrong and "

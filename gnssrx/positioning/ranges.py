@@ -8,7 +8,7 @@ import numpy as np
 from gnssrx.arrays import Array, Bools, Floats, Ints, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S, WAVELENGTH_M
 from gnssrx.gps_time import WEEK_S
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M, ephemeris_sigma_m
 from gnssrx.positioning.orbits import group_delay_s, satellite_states
 from gnssrx.positioning.selection import by_satellite, choose, seconds_since_toe
@@ -34,6 +34,7 @@ class Ranges:
     week: Floats
     tow_s: Floats  # on the receiver's clock
     usable: Bools
+    coarse: Bools  # its orbit is the short-lived one that stands in for an ephemeris
     satellite: Floats  # a number that tells the satellites apart
     system: Floats  # (epochs, slots, systems): 1 for the satellite's, in the order of SYSTEM_OFFSET_SIGMAS_M
     position_m: Floats
@@ -62,6 +63,7 @@ class _Rows(NamedTuple):
     row: Ints
     satellite: Ints
     healthy: Bools
+    coarse: Bools
     system: Floats
     position_m: Floats
     velocity_m_s: Floats
@@ -112,6 +114,7 @@ def gather_ranges(observables: Table, navigation: NavigationData) -> tuple[Range
         week=week,
         tow_s=tow_s,
         usable=total(weight) > 0,
+        coarse=total(rows.coarse) > 0,
         satellite=spread(rows.satellite.astype(np.float64)),
         system=spread(rows.system),
         position_m=spread(rows.position_m, empty=_USUAL_RANGE_M),
@@ -171,6 +174,7 @@ def _satellite_rows(
         row=index,
         satellite=satellite[index],
         healthy=np.array([e.healthy for e in chosen], np.bool_)[which],
+        coarse=np.array([e.message == COARSE_MESSAGE for e in chosen], np.bool_)[which],
         system=systems.reshape(len(chosen), len(SYSTEM_OFFSET_SIGMAS_M))[which].astype(np.float64),
         position_m=state.position_m - state.velocity_m_s * clock_s[:, None],
         velocity_m_s=state.velocity_m_s,

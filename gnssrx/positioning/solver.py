@@ -3,6 +3,7 @@
 import numpy as np
 
 from gnssrx.arrays import Table
+from gnssrx.errors import Notice
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning import no_fix
 from gnssrx.positioning.estimator import Estimates, estimate_positions
@@ -13,6 +14,11 @@ from gnssrx.positioning.solution import Solution, tabulate
 __all__ = ["Solution", "solve"]
 
 _EPOCHS_AT_ONCE = 500  # bounds the memory that outlier rejection takes
+_COARSE_ORBITS = Notice(
+    "coarse_orbits",
+    "Some Galileo satellites had sent only their short orbit data, which is good to several metres. "
+    "Record for a minute or more, or pass that day's navigation file with --nav.",
+)
 
 
 def solve(observables: Table, navigation: NavigationData, ionosphere: str | None = None) -> Solution:
@@ -20,7 +26,7 @@ def solve(observables: Table, navigation: NavigationData, ionosphere: str | None
 
     `observables` has the columns of observables.csv. `ionosphere` is "klobuchar", "ntcm", "none", or None for
     the best that has coefficients. The notices are `no_fix` when no epoch has a fix, and otherwise
-    `no_ionosphere` and `unchecked_fix` where they apply.
+    `no_ionosphere`, `unchecked_fix` and `coarse_orbits` where they apply.
     """
     model, notices = choose_ionosphere(navigation, ionosphere)
     ranges, rows = gather_ranges(observables, navigation)
@@ -32,4 +38,6 @@ def solve(observables: Table, navigation: NavigationData, ionosphere: str | None
         notices = (no_fix.explain(observables, navigation, ranges, rows, estimates),)
     elif unchecked := int(np.sum(estimates.fixed & ~estimates.checked)):
         notices += (no_fix.unchecked(unchecked, int(estimates.fixed.sum())),)
+    if (ranges.coarse & estimates.used)[estimates.fixed].any():
+        notices += (_COARSE_ORBITS,)
     return Solution(positions, geometry, model.model, notices)

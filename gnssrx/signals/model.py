@@ -94,11 +94,6 @@ class Signal:
     def symbol_s(self) -> float:
         return self.code_period_s * self.codes_per_symbol
 
-    @property
-    def pilot_share(self) -> float:
-        """The part of the transmitted power that carries no data."""
-        return sum(abs(part.amplitude) ** 2 for part in self.components if part.is_pilot)
-
     def secondary(self, satellite: Satellite) -> Ints:
         """The pilot's sign for each symbol of the secondary period; a single +1 where there is none."""
         return self.secondary_code(satellite.prn) if self.secondary_code else np.ones(1, np.int8)

@@ -350,3 +350,14 @@ def test_follows_an_independent_simulator(shared, scenario, signal, noise_m, lim
     solution = solve(table, read_navigation(folder / "nav.rnx"), "klobuchar")
     assert np.sqrt(np.mean(errors_m(solution, truth_m) ** 2)) < limit_m
     assert solution.notices == ()
+
+
+def test_coarse_orbits_are_owned_up_to_and_get_no_lenience():
+    coarse = constellations("E", message="INAV16")
+    table = observe(coarse)
+    assert codes(solve(table, coarse)) == ["coarse_orbits"]
+    names, satellite = np.unique(table["sat"], return_inverse=True)
+    errors = np.random.default_rng(0).normal(0, 40, (40, len(names)))[:, satellite]
+    solutions = [solve(table | {"pseudorange_m": table["pseudorange_m"] + error}, coarse) for error in errors]
+    # A few of these skies agree by luck, once one satellite is left out.
+    assert sum("short orbit data was received" in s.notices[0].message for s in solutions) > 20

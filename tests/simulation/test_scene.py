@@ -91,7 +91,10 @@ def test_samples_hold_the_truths_pseudorange_phase_and_secondary_code(name):
     assert min(np.linalg.norm(a - sign * b) / np.linalg.norm(b) for a, b in pieces for sign in signs) < 0.01
     if signal.secondary_code:
         pilots = [np.vdot(b, a).real / np.vdot(b, b).real for a, b in pieces]
-        assert min(pilots) > 2 * signal.pilot_share - 1.1
+        assert (
+            min(pilots)
+            > 2 * sum(abs(part.amplitude) ** 2 for part in signal.components if part.is_pilot) - 1.1
+        )
 
 
 def test_a_sighting_is_where_a_correlator_finds_the_signal_with_a_bad_crystal_and_a_gap():

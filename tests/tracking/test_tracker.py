@@ -17,7 +17,7 @@ def replica_errors(followed, truth):
     rows = followed.record[:]
     time_s = followed.times_s(rows)
     phase_rad = 2 * np.pi * rows["replica_phase_cycles"] - truth.phase_rad(time_s)
-    turn_rad = 2 * np.pi if followed.signal.pilot_share else np.pi
+    turn_rad = 2 * np.pi if followed.signal.secondary_code else np.pi
     symbols = (time_s - truth.delay_s(time_s)) / followed.signal.symbol_s
     chips = (symbols % 1 - 0.5) * followed.signal.symbol_s * CHIP_RATE_HZ
     return phase_rad - turn_rad * np.round(np.median(phase_rad) / turn_rad), chips
