@@ -3,7 +3,7 @@
 import tempfile
 import threading
 import weakref
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from typing import Any
 
 import numpy as np
@@ -49,32 +49,37 @@ class SpooledRows:
     def __init__(self, spool: Spool, dtype: np.dtype[Any]) -> None:
         self.dtype = dtype
         self._spool = spool
-        self._page_starts: list[int] = []
-        self._page_positions: list[int] = []
-        self._written = 0
-        self._tail: list[Array] = []
-        self._length = 0
+        self._as_bytes = np.dtype((np.void, dtype.itemsize))  # copying field by field is many times slower
+        # Each part's first row; and its place in the file, or its rows while they are still in memory.
+        self._starts: list[int] = []
+        self._parts: list[int | Array] = []
+        self._written = self._length = 0
 
     def __len__(self) -> int:
         return self._length
 
     def append(self, rows: Array) -> None:
-        self._tail.append(rows)
-        self._length += len(rows)
+        if len(rows):
+            self._starts.append(self._length)
+            self._parts.append(rows.view(self._as_bytes))
+            self._length += len(rows)
         if self._length - self._written >= _PAGE_ROWS:
             self.flush()
 
     def flush(self) -> None:
         if self._length > self._written:
-            self._page_positions.append(self._spool.write(self[self._written :]))
-            self._page_starts.append(self._written)
-        self._written, self._tail = self._length, []
+            position, first = (
+                self._spool.write(self[self._written :]),
+                bisect_left(self._starts, self._written),
+            )
+            self._starts[first:], self._parts[first:] = [self._written], [position]
+            self._written = self._length
 
     def truncate(self, length: int) -> None:
         self.flush()
         self._written = self._length = max(min(length, self._length), 0)
-        pages = bisect_right(self._page_starts, self._length - 1)
-        del self._page_starts[pages:], self._page_positions[pages:]
+        kept = bisect_left(self._starts, self._length)
+        del self._starts[kept:], self._parts[kept:]
 
     def __getitem__(self, rows_or_field: slice | str, /) -> Array:
         if isinstance(rows_or_field, str):
@@ -83,26 +88,20 @@ class SpooledRows:
         start, stop, step = rows_or_field.indices(self._length)
         if step < 0:
             return self[:][rows_or_field]
-        rows = np.empty(max(stop - start, 0), self.dtype)
-        for page in range(max(bisect_right(self._page_starts, start) - 1, 0), len(self._page_starts)):
-            first = self._page_starts[page]
-            if first >= stop:
-                break
-            end = self._page_starts[page + 1] if page + 1 < len(self._page_starts) else self._written
+        if stop <= start:
+            return np.empty(0, self.dtype)
+        rows = np.empty(stop - start, self._as_bytes)
+        for index in range(max(bisect_right(self._starts, start) - 1, 0), bisect_left(self._starts, stop)):
+            first, part = self._starts[index], self._parts[index]
+            end = self._starts[index + 1] if index + 1 < len(self._starts) else self._length
             low, high = max(first, start), min(end, stop)
-            if low < high:
-                position = self._page_positions[page] + (low - first) * self.dtype.itemsize
-                self._spool.read_into(position, rows[low - start : high - start])
-        first = self._written
-        as_bytes = np.dtype((np.void, self.dtype.itemsize))  # copying field by field is many times slower
-        for part in self._tail:
-            low, high = max(first, start), min(first + len(part), stop)
-            if low < high:
-                rows.view(as_bytes)[low - start : high - start] = part.view(as_bytes)[
-                    low - first : high - first
-                ]
-            first += len(part)
-        return rows[::step]
+            if isinstance(part, int):
+                self._spool.read_into(
+                    part + (low - first) * self.dtype.itemsize, rows[low - start : high - start]
+                )
+            else:
+                rows[low - start : high - start] = part[low - first : high - first]
+        return rows.view(self.dtype)[::step]
 
     def __reduce__(self) -> Any:
         return self[:].__reduce__()
