@@ -13,7 +13,8 @@ from gnssrx.cli.live_table import LiveTable
 from gnssrx.cli.printing import plain
 from gnssrx.cli.progress import progress_bar
 from gnssrx.plots.live import following
-from gnssrx.plots.live.link import WindowLink, has_display
+from gnssrx.plots.live.launch import Process, launch
+from gnssrx.plots.live.link import WindowLink
 from gnssrx.plots.live.scene import Scene
 from gnssrx.receiver.status import Status
 from gnssrx.results.folder import Results
@@ -22,7 +23,7 @@ from gnssrx.results.folder import Results
 class View:
     """Call it with each status. It falls back from the window to the table whenever the window fails."""
 
-    def __init__(self, info: CaptureInfo, window: bool, closing: ExitStack) -> None:
+    def __init__(self, info: CaptureInfo, window: bool | Process, closing: ExitStack) -> None:
         self._scene = Scene(" ".join(plain(info.name).split()))
         # Only a person can close a window, and a script should leave nothing behind.
         self._may_stay_open = sys.stdout.isatty() and sys.stderr.isatty()
@@ -33,8 +34,8 @@ class View:
         self._details = following.Details()
         self._table: LiveTable | None = None
         self._link: WindowLink | None = None
-        if window and has_display():
-            self._link = WindowLink(self._failures.put)
+        if process := launch() if window is True else window:
+            self._link = WindowLink(process, self._failures.put)
         elif window:
             self._failures.put("there is no display")
 
@@ -95,8 +96,13 @@ class View:
 
 
 @contextmanager
-def open_view(info: CaptureInfo, window: bool) -> Iterator[tuple[Callable[[str, float | None], None], View]]:
-    """Yield the `progress` and `watch` functions of an `Observer`. Without `window`, only fixes are shown."""
+def open_view(
+    info: CaptureInfo, window: bool | Process
+) -> Iterator[tuple[Callable[[str, float | None], None], View]]:
+    """Yield the `progress` and `watch` functions of an `Observer`.
+
+    `window` may be one that has been launched already. Without any, only fixes are shown.
+    """
     with ExitStack() as closing:
         view = View(info, window, closing)
         try:

@@ -9,6 +9,7 @@ from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain, print_warnings
 from gnssrx.cli.run_options import live_option, receiver_options, take_receiver_keywords
+from gnssrx.plots.live.launch import launch
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -40,6 +41,9 @@ def process(
     receiver: dict[str, Any], capture: dict[str, Any], output: str, report: bool, live: bool, real_time: bool
 ) -> "Results":
     """Run the receiver with a progress bar or a live view, and store what it finds."""
+    # Launched first, the window loads on the core that is idle while the receiver is imported.
+    window = live and (launch() or True)
+
     from gnssrx.capture.opening import open_capture
     from gnssrx.cli.progress import progress_bar
     from gnssrx.cli.storing import store
@@ -55,7 +59,7 @@ def process(
         if live or not source.seekable:
             from gnssrx.cli.live import open_view
 
-            progress, watch = views.enter_context(open_view(source.info, window=live))
+            progress, watch = views.enter_context(open_view(source.info, window))
         else:
             progress = views.enter_context(progress_bar())
         results = receive(source, options, Observer(progress, watch, real_time, survive_interrupt=True))

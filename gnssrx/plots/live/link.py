@@ -5,27 +5,21 @@ signal]` or `["failed", reason]`.
 """
 
 import json
-import os
 import pickle
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 
+from gnssrx.plots.live.launch import Process
 from gnssrx.plots.live.scene import ChannelName, Detail, Scene
 
 _PATIENCE_S = 10.0
 
 
-def has_display() -> bool:
-    return sys.platform in ("win32", "darwin") or any(map(os.environ.get, ("DISPLAY", "WAYLAND_DISPLAY")))
-
-
 class WindowLink:
     """`show` never waits: a scene that the window has not yet taken is replaced by the next."""
 
-    def __init__(self, on_failure: Callable[[str], None]) -> None:
+    def __init__(self, process: Process, on_failure: Callable[[str], None]) -> None:
         """`on_failure` is called from another thread, with the reason, if the window cannot open or dies."""
         self.chosen: ChannelName | None = None
         self.is_closed = False
@@ -35,15 +29,7 @@ class WindowLink:
         self._is_ending = False
         self._news = threading.Condition()
         self._answered = threading.Event()
-        self._process = subprocess.Popen(
-            # -P, because a numpy.py among the user's captures must not be imported.
-            [sys.executable, "-P", "-m", "gnssrx.plots.live.window"],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=None if os.environ.get("GNSSRX_TRACEBACK") else subprocess.DEVNULL,
-            env=os.environ | {"OPENBLAS_NUM_THREADS": "1", "MPLBACKEND": "agg"},
-            start_new_session=True,  # Ctrl-C is for the receiver, which still has results to show
-        )
+        self._process = process
         self._sender = threading.Thread(target=self._send, daemon=True)
         self._sender.start()
         threading.Thread(target=self._listen, daemon=True).start()

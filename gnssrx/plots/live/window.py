@@ -1,4 +1,4 @@
-"""The window's process: `link.py` starts it, and describes what passes between the two."""
+"""The window's process: `link.py` describes what passes between it and the receiver."""
 
 import json
 import os
