@@ -8,7 +8,7 @@ from gnssrx.acquisition.detector import Detector, without_cross_correlations
 from gnssrx.constants import L1_HZ
 from gnssrx.signals import SIGNALS, Satellite, Signal
 
-QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.024, 0.128  # dwells that reach about 35, 32 and 27.5 dB-Hz on E1
+QUICK_S, MEDIUM_S, DEEP_S = 0.008, 0.024, 0.128  # dwells that reach about 35, 33 and 28 dB-Hz on E1
 TCXO_HZ = 7e-6 * L1_HZ
 CRYSTAL_HZ = 105e-6 * L1_HZ
 _BAND_HZ = 11e3

@@ -20,9 +20,9 @@ def _holds_measurements(folder: Path) -> bool:
 
 
 def store(results: Results, output: str | Path, report: bool) -> None:
-    """A run that found nothing never takes the place of one that did: it goes in a folder inside it."""
+    """A run that measured nothing never takes the place of one that did: it goes in a folder inside it."""
     folder = Path(output)
-    if found_nothing(results) and _holds_measurements(folder):
+    if not len(results.observables["sat"]) and _holds_measurements(folder):
         folder /= FAILED_RUN_FOLDER
         message = f"The earlier results in {output} were kept. What this run saw is in {folder}."
         results.summary["warnings"].append({"code": "results_kept", "message": message})

@@ -31,6 +31,8 @@ def no_fix(cause_and_remedy: str) -> Notice:
 
 def too_few(count: int, needed: int) -> Notice:
     """Not enough satellites were measured together."""
+    if not count:
+        return no_fix("no satellite was measured.")
     return no_fix(f"a fix needs {needed} satellites at once, and there were at most {count}. {MORE_SKY}")
 
 

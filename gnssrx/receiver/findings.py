@@ -95,19 +95,20 @@ def explain_silence(
     threads: Executor,
     progress: Callable[[str, float | None], None],
 ) -> Notice:
-    """The `no_satellite` notice: the cause where it can be found, else the likely ones."""
+    """Why nothing was measured: the cause where it can be found, else the likely ones."""
     source = first.baseband.history.source
     info = source.info
     duration_s = (first.baseband.end or 0) / first.baseband.rate_hz
     wanted = ", ".join(signal.name for signal in options.signals)
     shortest_s = min(signal.code_period_s for signal in options.signals)
     if first.detections:
-        cause = (
+        message = (
             f"{len(first.detections)} signals were detected, but none could be tracked in these "
-            f"{duration_s:.3g} s. Record for longer; or, for a fix from a short capture, pass --nav, --time "
+            f"{duration_s:.3g} s. Record for longer. A fix from a short capture needs --nav, --time "
             "and --near."
         )
-    elif first.scouted:
+        return Notice("not_tracked", message)
+    if first.scouted:
         others = ",".join(
             name for name, signal in SIGNALS.items() if any(d.signal is signal for d in first.scouted)
         )

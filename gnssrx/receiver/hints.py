@@ -9,7 +9,7 @@ import pymap3d
 
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector, without_cross_correlations
-from gnssrx.acquisition.strategy import DEEP_S
+from gnssrx.acquisition.strategy import DEEP_S, searched_blind
 from gnssrx.arrays import Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
@@ -21,6 +21,7 @@ from gnssrx.signals import SIGNALS, Satellite, Signal
 
 _MOTION_HZ = 1400.0  # an airliner's speed
 _STILL_HZ = 150.0
+_GOOD_OSCILLATOR_HZ, _SCOUT_FALSE_ALARM_RATE = 2500.0, 1e-3
 # So few cells are searched, and the solver rejects so well, that a snapshot can take weak detections too.
 _SNAPSHOT_FALSE_ALARM_RATE = 0.03
 _SNAPSHOT_S = 0.05
@@ -55,6 +56,18 @@ def _clock_offset(
         return None
     reach_hz = min(_STILL_HZ + 2 * stray_hz, 2 * _MOTION_HZ) if len(offsets_hz) > 3 else _MOTION_HZ
     return float(offsets_hz.flat[best]), reach_hz
+
+
+def scout_with_hints(detector: Detector, options: Options, start_s: float) -> list[Detection]:
+    """A last try where a blind search found nothing: only what is in view, with a good oscillator."""
+    targets = [
+        Target(satellite, signal, doppler_hz - _GOOD_OSCILLATOR_HZ, doppler_hz + _GOOD_OSCILLATOR_HZ)
+        for satellite, doppler_hz in _predicted_hz(options, start_s).items()
+        for signal, satellites in searched_blind(options.signals).items()
+        if satellite in satellites
+    ]
+    lenient = replace(detector, false_alarm_rate=_SCOUT_FALSE_ALARM_RATE)
+    return without_cross_correlations(lenient.find(targets, start_s, DEEP_S / 2))
 
 
 def search_with_hints(

@@ -12,7 +12,7 @@ from gnssrx.acquisition.detector import Detector
 from gnssrx.acquisition.strategy import Progress
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
-from gnssrx.receiver.hints import search_with_hints
+from gnssrx.receiver.hints import scout_with_hints, search_with_hints
 from gnssrx.receiver.options import Options
 
 _SILENCE_STEP_S = 0.02
@@ -72,6 +72,8 @@ def survey(history: History, options: Options, threads: Executor, progress: Prog
     for start_s, thorough in _attempts(history):
         detector = Detector(Baseband(history, start_s), threads, may_be_mirrored=True)
         scouted = strategy.scout(detector, options.signals, start_s, thorough, progress)
+        if thorough and not scouted:
+            scouted = scout_with_hints(detector, options, start_s)
         outcome = Survey(detector, Calibration(), (), start_s)
         if not scouted:
             continue

@@ -154,6 +154,17 @@ def test_says_what_is_wrong_with_the_values(cli, second_of_sky, dtype, counts, d
     assert advice in cli(f"acquire sky.bin --rate 2.4e6 --signals L1CA --format {declared}").stderr
 
 
+def test_satellites_too_brief_to_track_are_no_error_and_replace_nothing(cli, second_of_sky, reference):
+    reference.save("out")
+    before = contents("out")
+    outcome = cli(
+        f"run {write_container('sky.cu8', second_of_sky[0], 20)} --duration 0.005 --signals E1 -o out"
+    )
+    assert outcome.exit_code == 0
+    assert "Warning (not_tracked)" in outcome.stderr
+    assert contents("out") == before
+
+
 def test_a_file_cut_inside_a_sample_is_processed(cli, second_of_sky):
     Path("cut.cs16").write_bytes(quantised(second_of_sky[0], 200, "i2").tobytes()[:-1])
     assert cli(f"run cut.cs16 --rate 2.4e6 {QUICKLY}").exit_code == 0

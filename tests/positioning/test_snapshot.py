@@ -132,7 +132,7 @@ def test_says_what_is_lacking(table):
     assert "another time" in cause_of_no_fix(solve_snapshot(phases, NAVIGATION, TIME + 86_400, NEAR))
     assert "no ephemeris" in cause_of_no_fix(solve_snapshot(phases, NavigationData(), TIME, NEAR))
     assert "at most 2" in cause_of_no_fix(solve_snapshot(phases[:4], NAVIGATION, TIME, NEAR))
-    assert "at most 0" in cause_of_no_fix(solve_snapshot([], NAVIGATION, TIME, NEAR))
+    assert "no satellite was measured" in cause_of_no_fix(solve_snapshot([], NAVIGATION, TIME, NEAR))
 
 
 def test_refuses_an_impossible_place(table):

@@ -253,7 +253,7 @@ def test_refuses_an_unknown_ionosphere_model(table):
 
 def test_says_that_there_are_too_few_satellites(table):
     assert "at most 3" in cause_of_no_fix(solve(only(table, highest(table, 3, "G")), NAVIGATION))
-    assert "at most 0" in cause_of_no_fix(solve(only(table, []), NavigationData()))
+    assert "no satellite was measured" in cause_of_no_fix(solve(only(table, []), NavigationData()))
 
 
 def test_says_that_the_time_was_never_learnt(table):

@@ -120,6 +120,12 @@ def test_twelve_milliseconds_give_a_fix(real, walk):
     assert errors_m.max() < 40
 
 
+def test_hints_find_a_sky_that_is_too_faint_for_a_blind_search(real, walk):
+    positions = snapshot(real, walk[1], duration=0.004).positions
+    (error_m,) = distance_m(positions, walk[1]["latitude_deg"], walk[1]["longitude_deg"])
+    assert error_m < 3 * math.hypot(positions["sigma_east_m"][0], positions["sigma_north_m"][0])
+
+
 @pytest.mark.parametrize(
     "wrong", [{"near": (42.8, -1.3)}, {"time": "2021-11-23T12:40:00"}, {"time": "2021-11-22T13:10:00"}]
 )

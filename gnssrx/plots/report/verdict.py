@@ -33,6 +33,7 @@ _LOSS_REASONS = {
     "side_peak": "the code was on a side peak",
     "gap": "samples were missing",
 }
+_SILENCE = ("no_satellite", "not_tracked")
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,11 +47,11 @@ class Verdict:
 def judge(results: "Results") -> Verdict:
     summary = results.summary
     channels, fixes = summary["channels"], len(results.positions["capture_s"])
-    silence = [warning["message"] for warning in summary["warnings"] if warning["code"] == "no_satellite"]
+    silence = [warning["message"] for warning in summary["warnings"] if warning["code"] in _SILENCE]
     warnings = [
         (_TITLES.get(warning["code"], warning["code"].replace("_", " ").capitalize()), warning["message"])
         for warning in summary["warnings"]
-        if warning["code"] != "no_satellite"
+        if warning["code"] not in _SILENCE
     ]
     if not channels and not fixes:
         return Verdict("bad", "There was nothing to track", [*silence, *_samples(results)], warnings)

@@ -1,0 +1,18 @@
+"""Folders of each format, made from simulated captures. Every later release must open them whole."""
+
+from pathlib import Path
+
+import pytest
+
+import gnssrx
+from gnssrx.plots import write_report
+
+
+def test_format_1_opens_whole_and_gives_a_report(tmp_path):
+    results = gnssrx.load(Path(__file__).with_name("format-1"))
+    assert (len(results.observables["sat"]), results.observables["pseudorange_m"][0]) == (21, 23720404.1616)
+    assert results.positions["latitude_deg"] == pytest.approx([43.56] * 3, abs=1e-6)
+    assert len(results.navigation.ephemerides) == len(results.tracks) == len(results.summary["channels"]) == 7
+    assert results.tracks[0].record["pilot"][0] == pytest.approx(7.860887 - 0.7112448j)
+    assert results.tracks[0].carrier["smoothed_doppler_hz"][0] == pytest.approx(47.412123)
+    assert "E24" in write_report(results, tmp_path).read_text("utf-8")
