@@ -127,16 +127,15 @@ def search_sky(
     Signals that are `settled` have been searched already, and get only their companions.
     """
     known = list(known)
-    if _SCOUT not in signals and known[0].signal is _SCOUT and len(known) < _ENOUGH_FOR_THE_CLOCK:
-        # A few more Dopplers pin the oscillator down, which shortens every dearer search.
-        found = detector.find(missing_targets(_SCOUT, _SCOUT.satellites, known), start_s, QUICK_S)
-        known += without_cross_correlations(found, known)
 
     def look(signal: Signal, satellites: Sequence[Satellite], dwell_s: float) -> list[Detection]:
         progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
         found = detector.find(missing_targets(signal, satellites, known), start_s, dwell_s)
         return without_cross_correlations(found, known)
 
+    if _SCOUT not in signals and known[0].signal is _SCOUT and len(known) < _ENOUGH_FOR_THE_CLOCK:
+        # A few more Dopplers pin the oscillator down, which shortens every dearer search.
+        known += look(_SCOUT, _SCOUT.satellites, QUICK_S)
     blind = [pair for pair in searched_blind(signals).items() if pair[0] not in settled]
     for signal, satellites in blind:
         known += look(signal, satellites, MEDIUM_S)

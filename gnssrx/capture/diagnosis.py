@@ -1,25 +1,11 @@
 """What the values alone say is wrong with a capture: its declared format, or the gain."""
 
 from gnssrx.arrays import Array
-from gnssrx.capture.format_guess import guess_format, likely_format
-from gnssrx.capture.levels import Levels, level_notices, levels_of, measure_levels, spread_values
+from gnssrx.capture.format_guess import likely_format
+from gnssrx.capture.levels import Levels, level_notices
 from gnssrx.capture.sample_formats import SampleFormat, find_format
-from gnssrx.capture.source import CaptureInfo, Source
+from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import Notice
-
-__all__ = [
-    "USUAL_RATES_HZ",
-    "Levels",
-    "format_notice",
-    "format_notice_of",
-    "guess_format",
-    "level_notices",
-    "levels_of",
-    "measure_levels",
-    "other_format",
-    "spread_values",
-    "value_notices",
-]
 
 USUAL_RATES_HZ = (
     *(2.4e6, 2.048e6, 4e6, 8e6, 10e6, 2e6, 5e6, 2.6e6, 2.5e6, 2.56e6, 20e6, 6e6, 3e6),
@@ -30,11 +16,6 @@ USUAL_RATES_HZ = (
 _MAX_BYTES = 1 << 20
 _ALIGNMENT_SAMPLES = 16
 _KINDS = {"u": "unsigned integers", "i": "signed integers", "f": "floats"}
-
-
-def format_notice(source: Source) -> Notice | None:
-    """Names the likely format of a file or an array, if the declared one is clearly wrong."""
-    return format_notice_of(spread_values(source), source.info)
 
 
 def other_format(values: Array, info: CaptureInfo) -> SampleFormat | None:
@@ -49,8 +30,8 @@ def other_format(values: Array, info: CaptureInfo) -> SampleFormat | None:
     return None if likely == declared else likely
 
 
-def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
-    """The same for values as `Source.read` gives them, such as the first block of a stream."""
+def format_notice(values: Array, info: CaptureInfo) -> Notice | None:
+    """Names the likely format of values as `Source.read` gives them, if the declared one is wrong."""
     declared, likely = find_format(info.sample_format), other_format(values, info)
     if declared is None or likely is None:
         return None
@@ -61,10 +42,10 @@ def format_notice_of(values: Array, info: CaptureInfo) -> Notice | None:
     )
 
 
-def value_notices(values: Array, info: CaptureInfo) -> list[Notice]:
+def value_notices(values: Array, levels: Levels, info: CaptureInfo) -> list[Notice]:
     """The notice of a wrong format, or else those of the levels, which mean nothing in a wrong format."""
-    wrong_format = format_notice_of(values, info)
-    return [wrong_format] if wrong_format else level_notices(levels_of(values, info), info)
+    wrong_format = format_notice(values, info)
+    return [wrong_format] if wrong_format else level_notices(levels, info)
 
 
 def _in_words(sample_format: SampleFormat) -> str:

@@ -50,11 +50,6 @@ def spread_values(source: Source) -> Array:
     return np.concatenate([source.read(first + k * step, _STRETCH_SAMPLES) for k in range(_STRETCHES)])
 
 
-def measure_levels(source: Source) -> Levels:
-    """The levels of a file or an array. For a stream, give `levels_of` values that were read from it."""
-    return levels_of(spread_values(source), source.info)
-
-
 def levels_of(values: Array, info: CaptureInfo) -> Levels:
     """The levels of values as `Source.read` gives them. Of a long block, the last part is used."""
     values = values[-(_STRETCHES + 1) * _STRETCH_SAMPLES :]

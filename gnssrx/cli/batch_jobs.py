@@ -16,6 +16,7 @@ from gnssrx.errors import GnssrxError, ResultsError, UsageError
 from gnssrx.parallel import open_executor
 from gnssrx.receiver.options import check_options
 from gnssrx.results.folder import check_writable
+from gnssrx.results.tables import inert
 
 DONE, NO_SATELLITE, FAILED, WAITING = "done", "no_satellite", "failed", "waiting"
 _INDEX, _RECEIPT = "index.csv", "batch.json"
@@ -120,13 +121,12 @@ def run_job(job: Job) -> Row:
 
 
 def _write_index(folder: Path, rows: Sequence[Row]) -> None:
-    def as_text(value: Any) -> Any:
-        # A spreadsheet would run a cell that starts like a formula.
-        return f"'{value}" if isinstance(value, str) and value.lstrip(" ")[:1] in tuple("=+-@\t\r") else value
-
     text = io.StringIO()
     csv.writer(text, lineterminator="\r\n").writerows(
-        [_COLUMNS, *([as_text(row[c]) for c in _COLUMNS] for row in rows)]
+        [
+            _COLUMNS,
+            *([inert(row[c]) if isinstance(row[c], str) else row[c] for c in _COLUMNS] for row in rows),
+        ]
     )
     try:
         folder.mkdir(parents=True, exist_ok=True)

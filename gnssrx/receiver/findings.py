@@ -11,8 +11,9 @@ from gnssrx.acquisition.detector import Detector
 from gnssrx.arrays import Array, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.conditioning import to_complex
-from gnssrx.capture.diagnosis import USUAL_RATES_HZ, Levels, levels_of, spread_values, value_notices
+from gnssrx.capture.diagnosis import USUAL_RATES_HZ, value_notices
 from gnssrx.capture.history import History
+from gnssrx.capture.levels import Levels, levels_of, spread_values
 from gnssrx.capture.source import CaptureInfo, Source
 from gnssrx.capture.spectrum import power_density
 from gnssrx.errors import CaptureError, Notice
@@ -46,8 +47,9 @@ def examine(history: History) -> Findings:
     density = np.maximum(density, 1e-9 * density.max() + 1e-30)
     shown = frequency_hz >= (-np.inf if info.is_complex else 0)
     density_db = 10 * np.log10(density / np.median(density))
+    levels = levels_of(values, info)
     return Findings(
-        levels_of(values, info), frequency_hz[shown], density_db[shown], tuple(value_notices(values, info))
+        levels, frequency_hz[shown], density_db[shown], tuple(value_notices(values, levels, info))
     )
 
 

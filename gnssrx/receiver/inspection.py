@@ -7,8 +7,10 @@ from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gnssrx.capture.diagnosis import USUAL_RATES_HZ, guess_format, other_format, spread_values
+from gnssrx.capture.diagnosis import USUAL_RATES_HZ, other_format
+from gnssrx.capture.format_guess import guess_format
 from gnssrx.capture.history import History
+from gnssrx.capture.levels import spread_values
 from gnssrx.capture.opening import open_capture
 from gnssrx.capture.source import Source
 from gnssrx.errors import Notice, UnknownFormatError, UnknownRateError

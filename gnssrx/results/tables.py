@@ -28,6 +28,11 @@ _DECIMALS_BY_ENDING = {  # the first that matches counts
 _ROWS_AT_ONCE = 10_000
 
 
+def inert(text: str) -> str:
+    """A user's text as a cell that a spreadsheet will not run as a formula."""
+    return f"'{text}" if text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
+
+
 def with_columns(table: Table, standard: Sequence[str]) -> Table:
     """The standard columns first, unknown where the table lacks them, and then its others."""
     lengths = {len(column) for column in table.values()} or {0}

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Array, Table
 from gnssrx.plots import style
+from gnssrx.results.tables import inert
 
 Kind = Literal["simulated", "bound", "theory", "paper", "track"]  # a track comes from a single trial
 
@@ -99,8 +100,7 @@ def as_png(chart: Chart) -> bytes:
 
 def _cell(value: float | str) -> str:
     if isinstance(value, str):
-        # A spreadsheet would run a user's label as a formula.
-        return f"'{value}" if value.startswith(("=", "+", "-", "@", "\t", "\r")) else value
+        return inert(value)
     if isinstance(value, int):
         return str(value)
     return f"{value:.6g}" if math.isfinite(value) else ""

@@ -8,15 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from gnssrx.capture.diagnosis import (
-    format_notice,
-    guess_format,
-    level_notices,
-    levels_of,
-    measure_levels,
-    spread_values,
-    value_notices,
-)
+from gnssrx.capture.diagnosis import format_notice, value_notices
+from gnssrx.capture.format_guess import guess_format
+from gnssrx.capture.levels import level_notices, levels_of, spread_values
 from gnssrx.capture.opening import open_capture
 
 NOISE = np.random.default_rng(0).normal(size=(1 << 15, 2))
@@ -25,6 +19,10 @@ TWO_BITS = ONE_BIT * np.where(abs(NOISE) > 1, 3, 1)
 TONE = np.exp(0.25j * np.pi * np.arange(len(NOISE))).view(float).reshape(-1, 2)
 USUAL = ("cu8", "ci8", "ci16", "cf32")
 TYPES = {"cu8": "u1", "ci8": "i1", "ci16": "<i2", "ci32": "<i4", "cf32": "<f4", "cf64": "<f8"}
+
+
+def measure_levels(source):
+    return levels_of(spread_values(source), source.info)
 
 
 def stored(counts, name):
@@ -126,7 +124,7 @@ def test_any_bytes_give_levels_that_are_plain_json(pattern, size, dtype, width):
     values = np.resize(np.frombuffer(pattern, "u1"), 8 * size).view(dtype).reshape(-1, width)
     info = open_capture(np.zeros((1, width), dtype), rate=4e6).info
     assert len(json.dumps(asdict(levels_of(values, info)), allow_nan=False)) < 3000
-    assert len(value_notices(values, info)) <= 2
+    assert len(value_notices(values, levels_of(values, info), info)) <= 2
 
 
 SHAPES = {
@@ -164,7 +162,7 @@ def test_the_format_shows_in_the_values(tmp_path, shape, name, scale):
     stored(SHAPES[shape] * scale, name).tofile(path := tmp_path / "sky.bin")
     assert guess_format(path) == name
     with closing(open_capture(path, format=name, rate=4e6)) as source:
-        assert format_notice(source) is None
+        assert format_notice(spread_values(source), source.info) is None
 
 
 @pytest.mark.parametrize("size", [3, 20, 100])
@@ -175,7 +173,7 @@ def test_the_format_shows_in_the_values(tmp_path, shape, name, scale):
 def test_a_wrong_format_is_the_only_notice_and_names_the_right_one(tmp_path, size, true, declared):
     stored(size * NOISE, true).tofile(path := tmp_path / "sky.bin")
     with closing(open_capture(path, format=declared, rate=4e6, skip_s=3 / 4e6)) as source:
-        (notice,) = value_notices(spread_values(source), source.info)
+        (notice,) = value_notices(spread_values(source), measure_levels(source), source.info)
     assert notice.code == "format"
     assert f"--format {true}." in notice.message
 
@@ -209,4 +207,4 @@ def test_real_recordings_are_recognised_and_get_no_advice(shared, name, true):
     path = shared / "captures/real" / name
     assert guess_format(path) == true
     with closing(open_capture(path, format=true, rate=4e6)) as source:
-        assert value_notices(spread_values(source), source.info) == []
+        assert value_notices(spread_values(source), measure_levels(source), source.info) == []
