@@ -4,8 +4,10 @@ import gc
 import importlib
 import os
 import sys
+from itertools import pairwise
 
 _RECEIVING = ("run", "acquire", "inspect")
+_TAKE_A_DASH = ("--nmea", "--marker", "--antenna", "-o", "--output")  # as their value
 
 
 def _import_without_extras() -> None:
@@ -20,13 +22,22 @@ def _import_without_extras() -> None:
             del sys.modules[name]
 
 
+def _reads_standard_input(arguments: list[str]) -> bool:
+    return any(word == "-" and before not in _TAKE_A_DASH for before, word in pairwise(arguments))
+
+
 def start() -> None:
+    is_receiving = len(sys.argv) > 2 and sys.argv[1] in _RECEIVING and not {"-h", "--help"} & set(sys.argv)
+    if is_receiving and _reads_standard_input(sys.argv):
+        from gnssrx.capture.live.backlog import drain_standard_input
+
+        drain_standard_input()
     # The receiver fills the cores with its own threads, and BLAS's would spin beside them.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
     # Importing makes half a million objects that never become garbage.
     gc.set_threshold(200_000)
-    if len(sys.argv) > 2 and sys.argv[1] in _RECEIVING and not {"-h", "--help"} & set(sys.argv):
+    if is_receiving:
         _import_without_extras()
     from gnssrx.cli import main
 

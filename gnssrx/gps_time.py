@@ -22,6 +22,21 @@ def wrap_week_s(difference_s: float) -> float:
     return difference_s - WEEK_S * round(difference_s / WEEK_S)
 
 
+@dataclass(frozen=True, slots=True)
+class UtcReading:
+    """What a UTC clock shows. It formats like a `datetime`, but its `%S` can be 60."""
+
+    time: datetime  # within a leap second, the same fraction of the second before
+    is_leap_second: bool
+
+    @property
+    def microsecond(self) -> int:
+        return self.time.microsecond
+
+    def __format__(self, pattern: str) -> str:
+        return format(self.time, pattern.replace("%S", "60") if self.is_leap_second else pattern)
+
+
 @dataclass(frozen=True, slots=True, order=True)
 class GpsTime:
     """An instant on the GPS time scale, with the week counted in full from 1980."""
@@ -53,7 +68,19 @@ class GpsTime:
         return _EPOCH + timedelta(weeks=self.week, seconds=self.tow_s)
 
     def utc(self) -> datetime:
-        """Civil time, to the microsecond."""
+        """Civil time, to the microsecond. A leap second reads as the second after it."""
         reading = self.calendar()
         rough = reading - timedelta(seconds=leap_seconds(reading))
         return reading - timedelta(seconds=leap_seconds(rough))
+
+    def utc_reading(self, broadcast_leap_seconds: int | None = None) -> UtcReading:
+        """Civil time for writing out, with 23:59:60 in a leap second.
+
+        The broadcast count of leap seconds is used where it is ahead of this release's whole list.
+        """
+        utc = self.utc()
+        listed = leap_seconds(utc)
+        if self.calendar() - utc < timedelta(seconds=listed):
+            return UtcReading(utc - timedelta(seconds=1), is_leap_second=True)
+        unlisted = max((broadcast_leap_seconds or 0) - listed, 0) if listed == len(_LEAP_MONTHS) else 0
+        return UtcReading(utc - timedelta(seconds=unlisted), is_leap_second=False)

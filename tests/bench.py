@@ -10,13 +10,13 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
-from gnssrx.constants import CHIP_RATE_HZ
-from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.simulation import Scenario, simulate_samples
 from gnssrx.simulation.channels import simulate_channels
 from gnssrx.simulation.scenario import FrontEnd, Sky
 from gnssrx.simulation.truth import observable_errors, position_errors
-from gnssrx.tracking.tracker import STEP_S, Tracker
+from gnssrx.smoothing.methods import METHODS
+from gnssrx.tracking.bank import STEP_S, ChannelBank
 
 THREADS = ThreadPoolExecutor(2)
 STRONG_SKY = Sky(zenith_cn0_dbhz=46, horizon_cn0_dbhz=41)
@@ -38,13 +38,13 @@ def on_air(channels, duration_s, rate_hz=2.4e6, **keywords):
 
 
 def hand_over(channel, late_chips=0.0):
-    start_s = channel.delay_s + late_chips / CHIP_RATE_HZ
+    start_s = channel.delay_s + late_chips / channel.signal.chip_rate_hz
     return Detection(channel.satellite, channel.signal, channel.doppler_hz, start_s, channel.cn0_dbhz)
 
 
-def track(baseband, detections):
+def track(baseband, detections, method=METHODS["ekf"]):
     """The tracker, once it has followed those detections to the end."""
-    tracker = Tracker(baseband, Calibration(), THREADS, 2)
+    tracker = ChannelBank(baseband, Calibration(), THREADS, 2, method.loop)
     tracker.start(detections)
     tracker.advance(int(baseband.end / baseband.rate_hz / STEP_S) + 2)
     tracker.finish()

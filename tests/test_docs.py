@@ -1,5 +1,6 @@
 """The manual's examples run as printed. Those of the studies are run beside their code."""
 
+import importlib
 import re
 import shlex
 from pathlib import Path
@@ -68,3 +69,12 @@ def test_every_warning_is_listed():
     listed = (ROOT / "docs" / "results.md").read_text("utf-8").split("### Warnings")[1]
     assert len(codes) > 15
     assert codes <= set(re.findall(r"`(\w+)`", listed))
+
+
+def test_the_table_of_equations_names_functions_that_exist():
+    text = (Path(__file__).parents[1] / "docs" / "algorithms.md").read_text("utf-8")
+    names = re.findall(r"`([a-z_.]+)\.(\w+)`", text.split("## From the papers")[1].split("## Glossary")[0])
+    assert len(names) > 25
+    assert [
+        name for module, name in names if not hasattr(importlib.import_module(f"gnssrx.{module}"), name)
+    ] == []

@@ -10,7 +10,7 @@ from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.acquisition.detector import Detector
 from gnssrx.acquisition.strategy import dwell_for
 from gnssrx.arrays import Floats
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 
 TUNER_SIGMA_HZ = 400.0  # RTL-SDR drivers leave up to 640 Hz
 _BASELINES_S = (0.4, 0.06)  # the shorter serves a short capture, or one with an early gap
@@ -52,9 +52,9 @@ def _rates(detector: Detector, first: Detection, baseline_s: float) -> tuple[flo
     for later in detector.find([target], first.code_start_s + baseline_s, dwell_for(first.cn0_dbhz)):
         elapsed_s = later.code_start_s - first.code_start_s
         periods = round(elapsed_s / signal.code_period_s)
-        code_hz = (periods * signal.code_period_s / elapsed_s - 1) * L1_HZ
+        code_hz = (periods * signal.code_period_s / elapsed_s - 1) * signal.carrier_hz
         sigma_m = math.hypot(first.delay_sigma_m, later.delay_sigma_m, SPEED_OF_LIGHT_M_S * 1e-8)
-        sigma_hz = math.hypot(1.5 * sigma_m / WAVELENGTH_M / elapsed_s, _DOPPLER_SIGMA_HZ)
+        sigma_hz = math.hypot(1.5 * sigma_m / signal.wavelength_m / elapsed_s, _DOPPLER_SIGMA_HZ)
         return (first.doppler_hz + later.doppler_hz) / 2, code_hz, sigma_hz
     return None
 

@@ -19,6 +19,10 @@ class Detection:
     delay_bound_m: float = 0.0
     certain_cn0_hz: float = math.inf  # the part of the C/N0 that noise cannot explain
 
+    def doppler_on(self, carrier_hz: float) -> float:
+        """What the same satellite and crystal do to another carrier."""
+        return self.doppler_hz * (carrier_hz / self.signal.carrier_hz)
+
 
 @dataclass(frozen=True, slots=True)
 class Target:

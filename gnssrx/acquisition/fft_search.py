@@ -10,20 +10,21 @@ from gnssrx.acquisition import circular
 from gnssrx.acquisition.detection import Target
 from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
-from gnssrx.capture.conditioning import as_complex
-from gnssrx.capture.resampling import resample
-from gnssrx.constants import L1_HZ
-from gnssrx.fourier import transform
-from gnssrx.jit import kernel
+from gnssrx.capture.conditioning.balance import as_complex
+from gnssrx.capture.conditioning.resampling import resample
+from gnssrx.kernels.fourier import fourier_series, transform
+from gnssrx.kernels.jit import kernel
+from gnssrx.kernels.vectors import LANES, MOST_LANES
 from gnssrx.signals import Satellite
 from gnssrx.signals.replica import spectral_lines
 from gnssrx.signals.response import Response, role
-from gnssrx.simd import LANES
 
 _BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.0, 2.0  # at least; a BOC peak is narrow
+_POINTS_PER_HZ = 1.4  # of bandwidth: enough where a narrow filter has widened a BPSK peak
 _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the stronger one would
-_MAX_KEPT_POINTS = 8192
-_LENGTHS = sorted(LANES**2 * 2**twos * 3**threes for twos in range(9) for threes in range(4))
+_MAX_KEPT_POINTS = 12288
+_PARTS = 3
+_LENGTHS = sorted(MOST_LANES**2 * 2**twos * 3**threes for twos in range(7) for threes in range(4))
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -31,24 +32,31 @@ class Spectra:
     """A stretch of the capture, cut into overlapping segments and transformed.
 
     A segment is one period longer than the periods that it yields, so each of them lies whole inside it
-    and a sign change between periods costs nothing.
+    and a sign change between periods costs nothing. Or else each holds a third of one period, in its place
+    among zeros: the Doppler bins can then be three times as wide.
     """
 
     response: Response
-    segments: Floats  # a packed spectrum in each row
+    segments: Ints  # a packed spectrum in each row
     period_points: int
     periods_per_segment: int  # 0 for a capture too short to hold a whole period at every delay
     start_s: float
     point_s: float
     centre_hz: float  # the Doppler whose code rate the points keep step with
+    in_parts: bool = False
 
     @property
-    def periods(self) -> int:
+    def sums(self) -> int:
+        """How many correlations of each code are added in power."""
         return max(len(self.segments) * self.periods_per_segment, 1)
 
     @property
+    def dwell_s(self) -> float:
+        return self.response.signal.code_period_s * (1 if self.in_parts else self.sums)
+
+    @property
     def points(self) -> int:
-        return (max(self.periods_per_segment, 1) + 1) * self.period_points
+        return self.period_points * (1 if self.in_parts else max(self.periods_per_segment, 1) + 1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,13 +86,18 @@ def prepare(
     periods: int,
     centre_hz: float,
     tuner_offset_hz: float,
+    in_parts: bool = False,
 ) -> Spectra | None:
-    """Spectra of up to that many code periods; None if the capture does not hold one."""
+    """Spectra of up to that many code periods, or of the parts of one; None if the capture holds none."""
     period_s = response.signal.code_period_s
-    per_chip = _BOC_POINTS_PER_CHIP if response.side_peak_chips else _BPSK_POINTS_PER_CHIP
-    period_points = next(n for n in _LENGTHS if n >= per_chip * response.signal.code_chips)
+    chips = response.signal.code_chips
+    plain_points = min(
+        _BPSK_POINTS_PER_CHIP * chips, _POINTS_PER_HZ * response.passband.bandwidth_hz * period_s
+    )
+    wanted_points = _BOC_POINTS_PER_CHIP * chips if response.side_peak_chips else plain_points
+    period_points = next(n for n in _LENGTHS if n >= wanted_points)
     rate_hz = period_points / period_s
-    point_s = 1 / (rate_hz * (1 + (centre_hz - tuner_offset_hz) / L1_HZ))
+    point_s = 1 / (rate_hz * response.signal.code_rate(centre_hz - tuner_offset_hz))
     first = round(start_s * baseband.rate_hz)
     count = baseband.available(first, math.ceil((periods + 1.01) * period_s * baseband.rate_hz))
     whole = int(count / baseband.rate_hz / period_s + 0.01)
@@ -92,32 +105,38 @@ def prepare(
         return None
     per_segment = min(periods, whole - 1, 2)
     segments = min(periods, whole - 1) // per_segment if per_segment else 1
+    in_parts = in_parts and whole > periods  # a capture that short must give all that it has
     points = resample(
         as_complex(baseband.read(first, count)),
         0,
         point_s * baseband.rate_hz,
-        (segments * per_segment + 1) * period_points,
+        period_points * (1 if in_parts else segments * per_segment + 1),
         min(rate_hz / baseband.rate_hz, 1) / 2,
     )
     hop, length = per_segment * period_points, (max(per_segment, 1) + 1) * period_points
     stretches = [points[index * hop :][:length] for index in range(segments)]
-    if not per_segment:
+    if in_parts:
+        part_of_point = np.arange(period_points) * _PARTS // period_points
+        stretches = [points * (part_of_point == part) for part in range(_PARTS)]
+        per_segment, length = 1, period_points
+    elif not per_segment:
         # The capture holds the end of one period and the start of the next, with either sign between them.
         stretches = [np.concatenate((points, sign * points)) for sign in (1, -1)]
-    spectra = np.empty((len(stretches), 2 * (length + LANES)), np.float32)
+    spectra = np.empty((len(stretches), 2 * (length + LANES)), np.int16)
+    # By Parseval, a spectrum's mean power is its stretch's energy.
+    scale = circular.SIGNAL_RMS / (max(float(np.linalg.norm(stretch)) for stretch in stretches) or 1.0)
     for stretch, packed in zip(stretches, spectra, strict=True):
-        circular.pack_signal(_spectrum(stretch, length), packed)
+        circular.pack_signal(scale * _spectrum(stretch, length), packed)
     return Spectra(
-        response, spectra, period_points, per_segment, first / baseband.rate_hz, point_s, centre_hz
+        response, spectra, period_points, per_segment, first / baseband.rate_hz, point_s, centre_hz, in_parts
     )
 
 
-def _code_spectra(response: Response, satellite: Satellite, period_points: int, points: int) -> Floats:
+def _code_spectra(response: Response, satellite: Satellite, period_points: int, points: int) -> Ints:
     main = [c for c in response.components if abs(c.amplitude) ** 2 > _MIN_SHARE < response.share[role(c)]]
-    packed = circular.aligned(len(main) * 2 * points).reshape(len(main), -1)
+    packed = circular.aligned(len(main) * 2 * points, np.int16).reshape(len(main), -1)
     for row, component in zip(packed, main, strict=True):
-        waveform = np.fft.irfft(spectral_lines(response, component, satellite), period_points)
-        waveform /= points * math.sqrt(np.square(waveform).sum())
+        waveform = fourier_series(spectral_lines(response, component, satellite), period_points)
         row[:] = circular.pack_code(_spectrum(waveform, points).conj())
     return packed
 
@@ -132,19 +151,20 @@ def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
     make_codes = _kept_code_spectra if points <= _MAX_KEPT_POINTS else _code_spectra
     codes = make_codes(spectra.response, target.satellite, period_points, points)
     bin_hz = 1 / (points * spectra.point_s)
-    stride = max(per_segment, 1)  # steps of 1/(2T) or 2/(3T)
+    stride = 2 if spectra.in_parts else max(per_segment, 1)  # 1/(2T) or 2/(3T), for sums over a time T
     # Moving the signal's spectrum by whole bins takes off a Doppler.
     bins = np.arange(round(target.low_hz / bin_hz), round(target.high_hz / bin_hz) + stride, stride)
     plan = circular.plan_for(points)
     # One column more than the whole periods leaves room for the code to creep.
-    lag_count = stride * period_points + len(plan.down.rows)
+    lag_count = min(max(per_segment, 1) * period_points + len(plan.down.rows), points)
+    creep_points = (spectra.centre_hz - bins * bin_hz) / target.signal.carrier_hz * period_points
     ratios, best_point = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     _search_bins(
         spectra.segments,
         codes,
         per_segment,
         bins,
-        (spectra.centre_hz - bins * bin_hz) / L1_HZ * period_points,
+        creep_points / (_PARTS if spectra.in_parts else 1),
         plan,
         circular.scratch_for(plan),
         circular.aligned(lag_count),
@@ -153,7 +173,7 @@ def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
         best_point,
     )
 
-    peaks, terms, cells = [], spectra.periods * len(codes), len(bins) * period_points
+    peaks, terms, cells = [], spectra.sums * len(codes), len(bins) * period_points
     for _ in range(most):
         index = int(ratios.argmax())
         if ratios[index] > 0:
@@ -165,13 +185,13 @@ def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
 
 @kernel
 def _search_bins(
-    segments: Floats,
-    codes: Floats,
+    segments: Ints,
+    codes: Ints,
     per_segment: int,
     bins: Ints,
     creep_points: Floats,
     plan: circular.Plan,
-    scratch: Floats,
+    scratch: Ints,
     lags: Floats,
     power: Floats,
     ratios: Floats,

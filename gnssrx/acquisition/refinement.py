@@ -9,13 +9,13 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.information import delay_information
 from gnssrx.capture.baseband import Baseband
-from gnssrx.constants import CHIP_M, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals import Satellite
 from gnssrx.signals.correlator import PROMPT, SLOPE, correlate_periods
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import Response
 
-_PIECES = 8
+_PIECES, _COARSE_OFFSETS = 8, 9
 _NEAR_TAPS_CHIPS = np.linspace(-1, 1, 21)
 _FAR_TAPS_CHIPS = np.array([-11.0, -8.0, -5.0, 5.0, 8.0, 11.0])
 _MIN_PERIOD_SHARE = 0.02
@@ -34,16 +34,26 @@ def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz
 
     Squaring finds the frequency finely but only modulo 1/(2T); the power within each period settles that.
     """
-    step_hz = 1 / (4 * (len(pieces) + 4) * period_s)
-    offsets_hz = np.arange(-reach_hz, reach_hz + step_hz, step_hz)
-    for _ in range(2):
-        within = np.exp(-2j * np.pi * np.outer(offsets_hz, time_s[0] - time_s[0, 0]))
-        across = np.exp(-4j * np.pi * np.outer(offsets_hz, time_s[:, 0] - time_s[0, 0]))
-        sums = np.tensordot(within, pieces, (1, 1))
-        fit = (np.abs(sums) ** 2).sum(axis=(1, 2)) + np.abs(((sums**2).sum(axis=2) * across).sum(axis=1))
-        best_hz = float(offsets_hz[fit.argmax()])
-        offsets_hz = best_hz + step_hz * np.linspace(-1, 1, 17)
-    return best_hz
+    within_s, across_s = time_s[0] - time_s[0, 0], time_s[:, 0] - time_s[0, 0]
+
+    def power_and_squares(offsets_hz: Floats) -> tuple[Floats, Complexes]:
+        sums = np.tensordot(np.exp(-2j * np.pi * np.outer(offsets_hz, within_s)), pieces, (1, 1))
+        return (np.abs(sums) ** 2).sum(axis=(1, 2)), (sums**2).sum(axis=2)
+
+    # A period's sum changes slowly with the offset, so a few offsets serve all the bins of an FFT.
+    coarse_hz = np.linspace(-reach_hz, reach_hz, _COARSE_OFFSETS)
+    power, squares = power_and_squares(coarse_hz)
+    points = 1 << (2 * (len(pieces) + 4)).bit_length()
+    fit = power[:, None] + np.abs(np.fft.fft(squares, points))
+    coarse, fine = np.unravel_index(fit.argmax(), fit.shape)
+    alias_hz = 1 / (2 * period_s)
+    nearest_hz = coarse_hz[coarse] + math.remainder(alias_hz * fine / points - coarse_hz[coarse], alias_hz)
+
+    offsets_hz = (nearest_hz + alias_hz * np.add.outer([-1, 0, 1], np.linspace(-1, 1, 17) / points)).ravel()
+    offsets_hz = offsets_hz[np.abs(offsets_hz) < max(reach_hz, abs(nearest_hz)) + 2 * alias_hz / points]
+    power, squares = power_and_squares(offsets_hz)
+    turned = squares * np.exp(-4j * np.pi * np.outer(offsets_hz, across_s))
+    return float(offsets_hz[(power + np.abs(turned.sum(axis=1))).argmax()])
 
 
 def refine(
@@ -89,7 +99,7 @@ def refine(
     doppler_hz += _best_offset_hz(pieces, time_s, signal.code_period_s, reach_hz)
 
     # The search may have caught a side peak, so all delays within a chip compete.
-    taps_m = CHIP_M * np.concatenate((_NEAR_TAPS_CHIPS, _FAR_TAPS_CHIPS))
+    taps_m = signal.chip_m * np.concatenate((_NEAR_TAPS_CHIPS, _FAR_TAPS_CHIPS))
     prompts = correlate(taps_m)[:, 0, :, :, PROMPT]
     near, far = np.split(prompts, [len(_NEAR_TAPS_CHIPS)], axis=1)
     squares = (near * weights) ** 2
@@ -104,7 +114,7 @@ def refine(
         prompt, slope = sums[..., PROMPT], sums[..., SLOPE]
         steepness = (np.abs(prompt) ** 2 * curvature).sum()
         step_m = (slope * prompt.conj()).real.sum() / max(steepness, 1e-30)
-        late_m += float(np.clip(step_m, -CHIP_M / 10, CHIP_M / 10))
+        late_m += float(np.clip(step_m, -signal.chip_m / 10, signal.chip_m / 10))
 
     powers = np.abs(prompt) ** 2 / (noise * filled[used, None])
     snr = max(float(powers.sum()) - powers.size, 1e-3)

@@ -8,23 +8,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnssrx import matrix3 as m3
 from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
-from gnssrx.jit import kernel
+from gnssrx.estimation.models import StateModel
+from gnssrx.kernels import matrix3 as m3
+from gnssrx.kernels.jit import kernel
 
 __all__ = ["Bounds", "StateModel", "state_bounds"]
 
 _MAX_STATES = 3
-
-
-@dataclass(frozen=True, slots=True)
-class StateModel:
-    """x[k] = transition x[k-1] + noise, for up to three states; the signal depends on observation . x[k]."""
-
-    transition: Floats
-    process_noise: Floats
-    observation: Floats
 
 
 @dataclass(frozen=True, slots=True)

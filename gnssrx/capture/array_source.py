@@ -4,7 +4,7 @@ import numpy as np
 
 from gnssrx.arrays import Array
 from gnssrx.capture.description import Flags, Metadata, describe
-from gnssrx.capture.sample_formats import SampleFormat, as_source_values
+from gnssrx.capture.formats.sample_formats import SampleFormat, as_source_values
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError, Notice
 
@@ -22,6 +22,8 @@ class ArraySource:
     def __init__(self, samples: Array, declared: SampleFormat | None, flags: Flags) -> None:
         if samples.dtype.kind not in "iufc":
             raise CaptureError(f"The array holds {samples.dtype}, not numbers. Pass complex or real samples.")
+        if declared and declared.bits == 1 and samples.dtype == np.uint8 and samples.ndim == 1:
+            samples = declared.decode(samples)
         if samples.ndim == 2 and samples.shape[1] == 1:
             samples = samples[:, 0]
         is_pairs = samples.ndim == 2 and samples.shape[1] == 2 and samples.dtype.kind != "c"

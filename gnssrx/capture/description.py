@@ -2,19 +2,20 @@
 
 import math
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
-from gnssrx.capture.sample_formats import Packing
+from gnssrx.capture.bands import L1, L5, Band, band_of_tuning
+from gnssrx.capture.formats.sample_formats import Packing
 from gnssrx.capture.source import CaptureInfo
-from gnssrx.constants import L1_HZ
 from gnssrx.errors import CaptureError, Notice, UnknownRateError, UsageError
 
 MIN_RATE_HZ = 2e6
 MAX_RATE_HZ = 200e6
-# Real samples alias, so any IF fits. Metadata that puts L1 further off than this describes another band.
+# Real samples alias, so any IF fits. A tuning further than this from the carrier is for another band.
 _MAX_REAL_OFFSET_HZ = 150e6
 _MAX_SECONDS = 1e9
+_GPS_EPOCH = datetime(1980, 1, 6, tzinfo=UTC)
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,6 +35,7 @@ class Metadata:
     packing: Packing | None = None
     sample_rate_hz: float | None = None
     center_hz: float | None = None  # the radio frequency that lies at 0 Hz, once any mirroring is undone
+    band: Band | None = None  # where the metadata names one, which the tuning alone might not show
     inverted: bool = False
     start_utc: datetime | None = None
     description: str = ""
@@ -48,6 +50,10 @@ class Recording:
     extents: tuple[Extent, ...]
     metadata: Metadata
 
+    @property
+    def size(self) -> int:
+        return sum(extent.size for extent in self.extents)
+
 
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Flags:
@@ -56,6 +62,7 @@ class Flags:
     rate: float | None = None
     if_hz: float | None = None
     center_hz: float | None = None
+    band: Band | None = None
     invert: bool | None = None
     skip_s: float = 0.0
     duration_s: float | None = None
@@ -78,7 +85,13 @@ def describe(
     """The description of the part to use of a capture of `total` samples, which is None for a stream."""
     rate_hz = _sample_rate_hz(name, metadata, flags, is_file=path is not None)
     inverted = metadata.inverted if flags.invert is None else flags.invert
-    if_hz = _if_hz(name, rate_hz, packing.is_complex, inverted, metadata, flags)
+    band = _band(rate_hz, metadata, flags)
+    if (least_hz := band.needed_hz * (2 if packing.is_complex else 4)) > rate_hz:
+        raise CaptureError(
+            f"At {rate_hz / 1e6:g} MS/s, {name} cannot hold both sidebands of {band.name}, which takes "
+            f"{least_hz / 1e6:g} MS/s or more. Pass the --band and --signals of one of them: L5 or E5b."
+        )
+    if_hz = _if_hz(name, band, rate_hz, packing.is_complex, inverted, metadata, flags)
     skipped = round(flags.skip_s * rate_hz)
     if total is not None and skipped >= total:
         raise CaptureError(
@@ -91,6 +104,7 @@ def describe(
         name=name,
         sample_format=packing.name,
         sample_rate_hz=rate_hz,
+        band=band,
         if_hz=if_hz,
         is_complex=packing.is_complex,
         inverted=inverted,
@@ -105,7 +119,7 @@ def describe(
 
 def tuning_hz(info: CaptureInfo) -> float:
     """The `center_hz` that, with `info.inverted`, gives `info.if_hz` again."""
-    return L1_HZ + (info.if_hz if info.inverted and not info.is_complex else -info.if_hz)
+    return info.carrier_hz + (info.if_hz if info.inverted and not info.is_complex else -info.if_hz)
 
 
 def duration_samples(duration_s: float, rate_hz: float) -> int:
@@ -118,8 +132,9 @@ def truncation_notice(name: str, spare_bytes: int) -> Notice:
 
 
 def _later(time: datetime | None, seconds: float) -> datetime | None:
+    """None also for the time of a recorder whose clock was never set."""
     try:
-        return None if time is None else time + timedelta(seconds=seconds)
+        return None if time is None or time < _GPS_EPOCH else time + timedelta(seconds=seconds)
     except OverflowError:
         return None
 
@@ -146,10 +161,15 @@ def _sample_rate_hz(name: str, metadata: Metadata, flags: Flags, is_file: bool) 
     )
 
 
+def _band(rate_hz: float, metadata: Metadata, flags: Flags) -> Band:
+    tuned = band_of_tuning(flags.center_hz, rate_hz)
+    return flags.band or tuned or metadata.band or band_of_tuning(metadata.center_hz, rate_hz) or L1
+
+
 def _if_hz(
-    name: str, rate_hz: float, is_complex: bool, inverted: bool, metadata: Metadata, flags: Flags
+    name: str, band: Band, rate_hz: float, is_complex: bool, inverted: bool, metadata: Metadata, flags: Flags
 ) -> float:
-    """Where L1 lies: in complex samples, after they are conjugated if they are mirrored.
+    """Where the band's carrier lies: in complex samples, after they are conjugated if they are mirrored.
 
     Real samples hold the signal twice, upright at +f and mirrored at -f, where f may be negative. For them
     the result is the copy that is upright, or with `inverted` the one that is mirrored.
@@ -158,16 +178,21 @@ def _if_hz(
         if is_complex and abs(flags.if_hz) >= rate_hz / 2:
             raise CaptureError(
                 f"--if {flags.if_hz:.10g} is outside the ±{rate_hz / 2e6:g} MHz that {rate_hz / 1e6:g} MS/s "
-                "holds. Pass where 1575.42 MHz lies in the capture, in Hz, or the tuning with --center."
+                f"holds. Pass where {band.in_mhz} lies in the capture, in Hz, or the tuning with --center."
             )
         if_hz = -flags.if_hz if inverted and is_complex else flags.if_hz
     else:
         center_hz = metadata.center_hz if flags.center_hz is None else flags.center_hz
-        if_hz = 0.0 if center_hz is None else L1_HZ - center_hz
+        if_hz = 0.0 if center_hz is None else band.carrier_hz - center_hz
         if abs(if_hz) >= (rate_hz / 2 if is_complex else _MAX_REAL_OFFSET_HZ):
+            fix = f"Record at {band.in_mhz}"
+            if held := band_of_tuning(center_hz, rate_hz):
+                fix = f"It holds the {held.name} band: leave out --band and --signals"
+            elif flags.band is None:
+                fix += f", or for the L5 band at {L5.in_mhz}"
             raise CaptureError(
-                f"{name} is tuned to {(L1_HZ - if_hz) / 1e6:.10g} MHz, so at {rate_hz / 1e6:g} MS/s it does "
-                "not hold 1575.42 MHz. Record at 1575.42 MHz, or pass the true tuning in Hz with --center."
+                f"{name} is tuned to {(band.carrier_hz - if_hz) / 1e6:.10g} MHz, so at {rate_hz / 1e6:g} "
+                f"MS/s it does not hold {band.in_mhz}. {fix}, or pass the true tuning in Hz with --center."
             )
         if not is_complex and (metadata.inverted if flags.center_hz is None else inverted):
             if_hz = -if_hz

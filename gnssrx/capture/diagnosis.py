@@ -1,17 +1,13 @@
 """What the values alone say is wrong with a capture: its declared format, or the gain."""
 
+from dataclasses import replace
+
 from gnssrx.arrays import Array
-from gnssrx.capture.format_guess import likely_format
-from gnssrx.capture.levels import Levels, level_notices
-from gnssrx.capture.sample_formats import SampleFormat, find_format
+from gnssrx.capture.formats.format_guess import likely_format
+from gnssrx.capture.formats.sample_formats import SampleFormat, find_format
+from gnssrx.capture.levels import Levels, dead_channel_notices, level_notices
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import Notice
-
-USUAL_RATES_HZ = (
-    *(2.4e6, 2.048e6, 4e6, 8e6, 10e6, 2e6, 5e6, 2.6e6, 2.5e6, 2.56e6, 20e6, 6e6, 3e6),
-    *(2.046e6, 4.092e6, 2.88e6, 3.2e6, 2.8e6, 12e6, 16e6, 12.5e6, 25e6, 16.368e6, 8.184e6, 4.096e6, 24e6),
-)
-"""Rates that people record L1 at, the likeliest first."""
 
 _MAX_BYTES = 1 << 20
 _ALIGNMENT_SAMPLES = 16
@@ -27,7 +23,8 @@ def other_format(values: Array, info: CaptureInfo) -> SampleFormat | None:
     kept = _MAX_BYTES // declared.frame_bytes
     first = max(0, len(values) - kept) // _ALIGNMENT_SAMPLES * _ALIGNMENT_SAMPLES
     likely = likely_format(values[first:].tobytes(), declared)
-    return None if likely == declared else likely
+    # The bytes show how a value is stored. Whether values come in pairs is for the satellites to decide.
+    return None if likely is None or replace(likely, is_complex=declared.is_complex) == declared else likely
 
 
 def format_notice(values: Array, info: CaptureInfo) -> Notice | None:
@@ -42,12 +39,16 @@ def format_notice(values: Array, info: CaptureInfo) -> Notice | None:
     )
 
 
-def value_notices(values: Array, levels: Levels, info: CaptureInfo) -> list[Notice]:
+def value_notices(
+    values: Array, levels: Levels, info: CaptureInfo, doubt_format: bool = True
+) -> list[Notice]:
     """The notice of a wrong format, or else those of the levels, which mean nothing in a wrong format."""
-    wrong_format = format_notice(values, info)
-    return [wrong_format] if wrong_format else level_notices(levels, info)
+    wrong_format = format_notice(values, info) if doubt_format else None
+    return [wrong_format] if wrong_format else level_notices(levels, info) + dead_channel_notices(values)
 
 
 def _in_words(sample_format: SampleFormat) -> str:
     parts = "I and Q" if sample_format.is_complex else "real"
+    if sample_format.bits == 1:
+        return f"{parts}, packed bits"
     return f"{parts}, {sample_format.bits}-bit {_KINDS[sample_format.kind]}"

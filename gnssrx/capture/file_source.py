@@ -1,15 +1,19 @@
-"""Samples from a file, a block at a time."""
+"""Samples from a file, or from several in a row, a block at a time."""
 
 import os
 import threading
 from bisect import bisect_right
+from collections.abc import Sequence
+from contextlib import nullcontext
+from io import FileIO
 from itertools import accumulate
+from pathlib import Path
 
 import numpy as np
 
 from gnssrx.arrays import Array
 from gnssrx.capture.description import Extent, Flags, Recording, describe, truncation_notice
-from gnssrx.capture.sample_formats import Packing
+from gnssrx.capture.formats.sample_formats import Packing
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError
 
@@ -19,10 +23,11 @@ class FileSource:
 
     seekable = True
 
-    def __init__(self, name: str, recording: Recording, packing: Packing, flags: Flags) -> None:
+    def __init__(self, name: str, parts: Sequence[Recording], packing: Packing, flags: Flags) -> None:
+        recording = parts[0]
         self._packing = packing
-        self._extents = recording.extents
-        self._starts = [0, *accumulate(extent.size for extent in recording.extents)]
+        self._extents = [(part.path, extent) for part in parts for extent in part.extents]
+        self._starts = [0, *accumulate(extent.size for _, extent in self._extents)]
         frames, spare_bytes = divmod(self._starts[-1], packing.frame_bytes)
         if not frames:
             raise CaptureError(f"{name} holds no samples. Check that the recording ran, and record again.")
@@ -33,7 +38,7 @@ class FileSource:
         if spare_bytes and all(notice.code != "truncated" for notice in self.notices):
             self.notices += (truncation_notice(name, spare_bytes),)
         self._lock = threading.Lock()
-        self._file = recording.path.open("rb", buffering=0)
+        self._first_path, self._file = recording.path, recording.path.open("rb", buffering=0)
 
     def read(self, start: int, count: int) -> Array:
         if start < 0:
@@ -52,7 +57,7 @@ class FileSource:
         while done < len(buffer):
             index = bisect_right(self._starts, position + done) - 1
             part = buffer[done : self._starts[index + 1] - position]
-            got = self._fill_from(self._extents[index], position + done - self._starts[index], part)
+            got = self._fill_from(*self._extents[index], position + done - self._starts[index], part)
             done += got
             if got < len(part):
                 raise CaptureError(f"{self.info.name} became shorter while it was being read. Run again.")
@@ -61,13 +66,13 @@ class FileSource:
     def close(self) -> None:
         self._file.close()
 
-    def _fill_from(self, extent: Extent, position: int, buffer: Array) -> int:
+    def _fill_from(self, path: Path, extent: Extent, position: int, buffer: Array) -> int:
         if not extent.gap_bytes:
-            return self._fill(extent.offset + position, buffer)
+            return self._fill(path, extent.offset + position, buffer)
         stride = extent.run_bytes + extent.gap_bytes
         run, lead = divmod(position, extent.run_bytes)
         head = buffer[: extent.run_bytes - lead]
-        got = self._fill(extent.offset + run * stride + lead, head)
+        got = self._fill(path, extent.offset + run * stride + lead, head)
         # Short runs are fetched many at a time with their gaps, which are then cut out.
         batch = max(1, (1 << 22) // stride)
         run += 1
@@ -75,32 +80,34 @@ class FileSource:
             runs = min(batch, (len(buffer) - got) // extent.run_bytes)
             if runs <= 1:
                 part = buffer[got : got + extent.run_bytes]
-                if self._fill(extent.offset + run * stride, part) < len(part):
+                if self._fill(path, extent.offset + run * stride, part) < len(part):
                     break
                 got, run = got + len(part), run + 1
                 continue
             span = np.empty(runs * stride, np.uint8)
-            if self._fill(extent.offset + run * stride, span) < len(span) - extent.gap_bytes:
+            if self._fill(path, extent.offset + run * stride, span) < len(span) - extent.gap_bytes:
                 break
             part = buffer[got : got + runs * extent.run_bytes]
             part.reshape(runs, -1)[:] = span.reshape(runs, stride)[:, : extent.run_bytes]
             got, run = got + len(part), run + runs
         return got
 
-    def _fill(self, offset: int, buffer: Array) -> int:
+    def _fill(self, path: Path, offset: int, buffer: Array) -> int:
         view, done = buffer.data, 0
         try:
-            while done < len(view) and (got := self._read_at(offset + done, view[done:])):
-                done += got
+            # Later parts are opened only while they are read, since there may be thousands.
+            with nullcontext(self._file) if path == self._first_path else FileIO(path) as file:
+                while done < len(view) and (got := self._read_at(file, offset + done, view[done:])):
+                    done += got
         except OSError as error:
             raise CaptureError(
-                f"{self.info.name} cannot be read at byte {offset + done}: {error.strerror}. Check the disk."
+                f"{path.name} cannot be read at byte {offset + done}: {error.strerror}. Check the disk."
             ) from None
         return done
 
-    def _read_at(self, offset: int, view: memoryview) -> int:
+    def _read_at(self, file: FileIO, offset: int, view: memoryview) -> int:
         if hasattr(os, "preadv"):
-            return os.preadv(self._file.fileno(), [view], offset)
+            return os.preadv(file.fileno(), [view], offset)
         with self._lock:
-            self._file.seek(offset)
-            return self._file.readinto(view) or 0
+            file.seek(offset)
+            return file.readinto(view) or 0

@@ -2,11 +2,14 @@
 
 import threading
 from collections import deque
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnssrx.arrays import Array
-from gnssrx.capture.source import Source
+from gnssrx.capture.alignment import Alignment
+from gnssrx.capture.source import CaptureInfo, Source
+from gnssrx.errors import Notice
 
 _KEPT_S = 8.0
 _KEPT_BYTES = 160e6
@@ -17,14 +20,60 @@ class History:
 
     def __init__(self, source: Source) -> None:
         self.source = source
+        # Apart from this object, so that no cycle keeps the samples until the garbage collector runs.
+        self._store = _Store(source)
+        self.alignment = Alignment(self._store.read, source.info, source.seekable)
+
+    @property
+    def earliest(self) -> int:
+        return self._store.earliest
+
+    @property
+    def end(self) -> int | None:
+        """None until a stream has ended. Setting it cuts a stream short."""
+        return self._store.end
+
+    @end.setter
+    def end(self, end: int) -> None:
+        self._store.end = end
+
+    def read(self, start: int, count: int) -> tuple[int, Array]:
+        """As much of that span as there is, with I and Q in step, and the index of its first sample."""
+        return self.alignment.read(start, count)
+
+
+@dataclass(frozen=True, slots=True)
+class Excerpt:
+    """Some values of a stream, as a `Source` that can be read again and again."""
+
+    info: CaptureInfo
+    values: Array
+    seekable: bool = True
+    notices: tuple[Notice, ...] = ()
+
+    @classmethod
+    def of(cls, info: CaptureInfo, values: Array) -> "Excerpt":
+        return cls(replace(info, sample_count=len(values)), values)
+
+    def read(self, start: int, count: int) -> Array:
+        return self.values[start : start + count]
+
+    def close(self) -> None:
+        """It holds no file."""
+
+
+class _Store:
+    """The values as they were recorded."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
         self.earliest = 0
-        self.end = source.info.sample_count  # None until a stream has ended
+        self.end = source.info.sample_count
         self._received = 0
         self._chunks: deque[tuple[int, Array]] = deque()
         self._lock = threading.Lock()
 
     def read(self, start: int, count: int) -> tuple[int, Array]:
-        """As much of that span as there is, and the index of its first sample."""
         stop = start + count
         if self.source.seekable:
             start = max(start, 0)

@@ -15,6 +15,7 @@ _HISTOGRAM_BINS = 64
 _COARSE_LEVELS = 16  # up to four bits, a converter is meant to reach its outer levels
 _CLIPPING_SHARE = 0.05
 _IDLE_SHARE = 0.7
+_DEAD_POWER = 0.01  # of one channel against the other
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -54,21 +55,23 @@ def levels_of(values: Array, info: CaptureInfo) -> Levels:
     """The levels of values as `Source.read` gives them. Of a long block, the last part is used."""
     values = values[-(_STRETCHES + 1) * _STRETCH_SAMPLES :]
     zero = 127.5 if values.dtype == np.uint8 else 0.0
-    with np.errstate(invalid="ignore"):
-        counts = values.astype(np.float64) - zero
-    is_present = np.isfinite(counts).all(axis=1)
-    is_silent = _is_silent(counts) & is_present
-    live = counts[is_present & ~is_silent]
-    if not len(live):
-        live = counts[is_present][:1] if is_present.any() else np.zeros((1, values.shape[1]))
-    distinct, occurrences = np.unique(live, return_counts=True)
+    # With a row each for I and Q, numpy's sums are ten times as quick.
+    rows = np.ascontiguousarray(values.T)
+    is_present = np.isfinite(rows).all(axis=0)
+    is_silent = _is_silent(rows) & is_present
+    kept = is_present & ~is_silent
+    live = rows if kept.all() else rows[:, kept if kept.any() else np.flatnonzero(is_present)[:1]]
+    if not live.size:
+        live, zero = np.zeros((len(rows), 1)), 0.0
+    distinct, occurrences = _distinct(live)
+    distinct, live = distinct - zero, live.astype(np.float64) - zero
     shares = occurrences / live.size
     centres, binned = _histogram(distinct, shares, is_integer=info.rails is not None)
     resolved = shares if info.rails else binned[binned > 0]
     rails = None if info.rails is None else (info.rails[0] - zero, info.rails[1] - zero)
     return Levels(
-        standard_deviation=float(np.sqrt(live.var(axis=0).mean())),
-        mean=tuple(live.mean(axis=0).tolist()),
+        standard_deviation=float(np.sqrt(live.var(axis=1).mean())),
+        mean=tuple(live.mean(axis=1).tolist()),
         rail_share=_rail_share(distinct, shares, rails),
         zero_share=float(shares[distinct == 0].sum()),
         silent_share=float(is_silent.sum() / max(len(values), 1)),
@@ -113,10 +116,46 @@ def level_notices(levels: Levels, info: CaptureInfo) -> list[Notice]:
     return notices
 
 
-def _is_silent(counts: Floats) -> Array:
-    rows = counts[: len(counts) // _ROW_SAMPLES * _ROW_SAMPLES].reshape(-1, _ROW_SAMPLES, counts.shape[1])
-    constant = np.repeat((rows == rows[:, :1]).all(axis=(1, 2)), _ROW_SAMPLES)
-    return np.pad(constant, (0, len(counts) - len(constant)), "edge" if len(constant) else "constant")
+def dead_channel(values: Array) -> str | None:
+    """Which of I and Q holds nothing of its own, as with a broken wire or a mono recording."""
+    if values.shape[1] == 1 or len(values) < _ROW_SAMPLES:
+        return None
+    with np.errstate(all="ignore"):
+        (power_i, shared), (_, power_q) = np.cov(values.T.astype(np.float64, order="C"))
+        if power_i < _DEAD_POWER * power_q:
+            return "I"
+        # A strong tone can make the two much alike, but not equal.
+        return "Q" if power_q < _DEAD_POWER * power_i or shared**2 > 0.9999 * power_i * power_q > 0 else None
+
+
+def dead_channel_notices(values: Array) -> list[Notice]:
+    stretches = (values[start:][:_STRETCH_SAMPLES] for start in range(0, len(values), _STRETCH_SAMPLES))
+    dead = [channel for channel in map(dead_channel, stretches) if channel]
+    if len(dead) * _STRETCH_SAMPLES < 0.1 * len(values) or not dead:
+        return []
+    message = (
+        f"The {dead[0]} channel is dead: it is constant, far too weak, or a copy of the other. That costs "
+        "3 dB, and at zero IF the sign of every Doppler, so ranges and velocities may be wrong. Check the "
+        "radio, and that the recorder saves both I and Q."
+    )
+    return [Notice("dead_channel", message)]
+
+
+def _distinct(values: Array) -> tuple[Floats, Array]:
+    """The values that occur, rising, and how often. Bytes are counted, which is quicker than sorting."""
+    if values.itemsize > 1:
+        distinct, occurrences = np.unique(values, return_counts=True)
+        return distinct.astype(np.float64), occurrences
+    levels = np.sort(np.arange(256, dtype=np.uint8).view(values.dtype))
+    occurrences = np.bincount(values.ravel().view(np.uint8), minlength=256)[levels.view(np.uint8)]
+    return levels[occurrences > 0].astype(np.float64), occurrences[occurrences > 0]
+
+
+def _is_silent(rows: Array) -> Array:
+    count = rows.shape[1]
+    runs = rows[:, : count // _ROW_SAMPLES * _ROW_SAMPLES].reshape(len(rows), -1, _ROW_SAMPLES)
+    constant = np.repeat((runs == runs[..., :1]).all(axis=(0, 2)), _ROW_SAMPLES)
+    return np.pad(constant, (0, count - len(constant)), "edge" if len(constant) else "constant")
 
 
 def _histogram(distinct: Floats, shares: Floats, is_integer: bool) -> tuple[Floats, Array]:

@@ -1,34 +1,43 @@
 """Opens any capture as a `Source`."""
 
 import os
-import shlex
 import stat
+from collections.abc import Iterable, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gnssrx.arrays import Array
 from gnssrx.capture.array_source import ArraySource
-from gnssrx.capture.containers import find_recording
-from gnssrx.capture.description import Flags
+from gnssrx.capture.bands import band_of_signals, parse_band
+from gnssrx.capture.description import Flags, Recording
 from gnssrx.capture.file_source import FileSource
-from gnssrx.capture.format_guess import guess_format, unknown_format_error
-from gnssrx.capture.pipes import open_pipe
-from gnssrx.capture.rtl_tcp import is_rtl_tcp, open_rtl_tcp
-from gnssrx.capture.sample_formats import SampleFormat, parse_format
-from gnssrx.capture.saving import free_paths
-from gnssrx.capture.sigmf import META_SUFFIX
+from gnssrx.capture.formats.containers import find_recording
+from gnssrx.capture.formats.format_guess import guess_format, unknown_format_error
+from gnssrx.capture.formats.sample_formats import SampleFormat, parse_format
+from gnssrx.capture.formats.sigmf import META_SUFFIX
+from gnssrx.capture.live.pipes import open_pipe
+from gnssrx.capture.live.rtl_tcp import is_rtl_tcp, open_rtl_tcp
+from gnssrx.capture.live.saving import free_paths
+from gnssrx.capture.parts import join_parts
 from gnssrx.capture.source import Source
 from gnssrx.errors import CaptureError, UsageError
+from gnssrx.shell import command_line
+from gnssrx.signals import Signal
+
+Capture = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Array
 
 
 def open_capture(
-    capture: str | os.PathLike[str] | Array,
+    capture: Capture,
     *,
     format: str | None = None,
     rate: float | None = None,
     if_hz: float | None = None,
     center_hz: float | None = None,
+    band: str | None = None,
+    signals: Iterable[Signal] = (),
     invert: bool | None = None,
     skip_s: float = 0.0,
     duration_s: float | None = None,
@@ -39,12 +48,15 @@ def open_capture(
     """Open a capture. Each keyword that is given overrides its metadata. The caller closes the result.
 
     Args:
-        capture: A file of samples or of their metadata; a named pipe; "-" for standard input;
-            "rtl_tcp://HOST:PORT"; or an array of complex samples, real samples or rows of I and Q.
+        capture: A file of samples or of their metadata; a list of such files, which are the consecutive
+            parts of one recording; a named pipe; "-" for standard input; "rtl_tcp://HOST:PORT"; or an array
+            of complex samples, real samples or rows of I and Q.
         format: The sample format by its SigMF name, such as "cu8" or "ci16".
         rate: Samples per second.
-        if_hz: Where 1575.42 MHz lies in the samples as they are stored.
+        if_hz: Where the band's carrier lies in the samples as they are stored.
         center_hz: The frequency that the radio was tuned to, instead of `if_hz`.
+        band: "L1", "L5", "E5b" or "E5". Default: what `signals` or the tuning implies, else L1.
+        signals: Those that are wanted. They imply a band if one holds them all.
         invert: Whether the spectrum is mirrored.
         skip_s: Seconds to leave out at the start.
         duration_s: Seconds to use at most.
@@ -53,12 +65,20 @@ def open_capture(
         save_samples: A new file in which to keep what is read from live input, as SigMF.
     """
     flags = Flags(
-        rate=rate, if_hz=if_hz, center_hz=center_hz, invert=invert, skip_s=skip_s, duration_s=duration_s
+        rate=rate,
+        if_hz=if_hz,
+        center_hz=center_hz,
+        band=band_of_signals(signals) if band is None else parse_band(band),
+        invert=invert,
+        skip_s=skip_s,
+        duration_s=duration_s,
     )
     declared = None if format is None else parse_format(format)
     save_to = None if save_samples is None else Path(save_samples)
     if save_to is not None:
         free_paths(save_to)  # before a radio is touched
+    if isinstance(capture, list | tuple) and len(capture) == 1:
+        capture = capture[0]
     if isinstance(capture, str) and is_rtl_tcp(capture):
         return open_rtl_tcp(capture, declared, flags, gain_db=gain_db, bias_tee=bias_tee, save_to=save_to)
     if gain_db is not None or bias_tee:
@@ -66,12 +86,20 @@ def open_capture(
     if isinstance(capture, np.ndarray):
         _refuse_saving(save_to)
         return ArraySource(capture, declared, flags)
-    if not isinstance(capture, str | os.PathLike):
-        raise UsageError(f"A capture cannot be a {type(capture).__name__}. Pass a path or a numpy array.")
+    names: Sequence[Any] = capture if isinstance(capture, list | tuple) else [capture]
+    if not names or not all(isinstance(name, str | os.PathLike) for name in names):
+        raise UsageError(
+            f"A capture cannot be this {type(capture).__name__}. Pass a path, a list of paths or an array."
+        )
     try:
-        if capture == "-":
-            return open_pipe(None, declared, flags, save_to)
-        return _open_path(Path(capture), declared, flags, save_to)
+        if len(names) == 1 and (names[0] == "-" or Path(names[0]).is_fifo()):
+            return open_pipe(None if names[0] == "-" else Path(names[0]), declared, flags, save_to)
+        paths = [
+            _regular_file(Path(name), is_last_part=0 < index == len(names) - 1)
+            for index, name in enumerate(names)
+        ]
+        _refuse_saving(save_to)
+        return _open_files(paths, declared, flags)
     except FileNotFoundError as error:
         raise CaptureError(f"There is no file {error.filename}. Check the name and the folder.") from None
     except OSError as error:
@@ -80,23 +108,37 @@ def open_capture(
         ) from None
 
 
-def _open_path(path: Path, declared: SampleFormat | None, flags: Flags, save_to: Path | None) -> Source:
+def _regular_file(path: Path, is_last_part: bool) -> Path:
     if not path.exists() and (described := Path(f"{path}{META_SUFFIX}")).exists():
         path = described  # SigMF tools name a recording without its extensions
+    if str(path) == "-" or is_rtl_tcp(str(path)) or path.is_fifo():
+        raise UsageError(f"{path} is live input, so it cannot be one of several parts. Pass it alone.")
     status = path.stat()
-    if stat.S_ISFIFO(status.st_mode):
-        return open_pipe(path, declared, flags, save_to)
     if stat.S_ISDIR(status.st_mode):
         raise CaptureError(f"{path} is a directory. Pass the file of samples in it, or their metadata file.")
     if not stat.S_ISREG(status.st_mode):
         raise CaptureError(f"{path} is not a file or a pipe. Pass a file, or pipe samples into `-`.")
-    if not status.st_size:
+    if not status.st_size and not is_last_part:  # a recorder may be stopped just after it opens a file
         raise CaptureError(f"{path} is empty. Check that the recording ran, and record again.")
-    _refuse_saving(save_to)
-    recording = find_recording(path, declared, has_rate=flags.rate is not None)
-    if recording.metadata.packing is None:
-        raise unknown_format_error(path.name, guess_format(path), shlex.quote(str(path)))
-    return FileSource(path.name, recording, recording.metadata.packing, flags)
+    return path
+
+
+def _open_files(paths: Sequence[Path], declared: SampleFormat | None, flags: Flags) -> Source:
+    # A pattern such as sky.* names both the samples and their metadata, which are then one part.
+    found: dict[Path, Recording] = {}
+    for path in paths:
+        if path.stat().st_size:
+            recording = find_recording(path, declared, flags)
+            found.setdefault(recording.path.resolve(), recording)
+    parts, name = list(found.values()), paths[0].name
+    packing = parts[0].metadata.packing
+    if packing is None:
+        inspect = command_line(["gnssrx", "inspect", *map(str, paths[:1])])
+        raise unknown_format_error(name, guess_format(paths[0]), inspect)
+    if len(parts) > 1:
+        name = f"{parts[0].path.name} to {parts[-1].path.name}"
+        parts = join_parts(parts, packing, flags.rate)
+    return FileSource(name, parts, packing, flags)
 
 
 def _refuse_saving(save_to: Path | None) -> None:

@@ -5,6 +5,7 @@ from datetime import datetime
 from typing import Protocol
 
 from gnssrx.arrays import Array
+from gnssrx.capture.bands import L1, Band
 from gnssrx.errors import Notice
 
 
@@ -15,7 +16,8 @@ class CaptureInfo:
     name: str  # for people: the file's name, "standard input", "array"
     sample_format: str  # SigMF's name, without "_le"; packed formats have names of their own
     sample_rate_hz: float
-    if_hz: float  # where 1575.42 MHz lies; for complex samples, once a mirrored spectrum has been put right
+    band: Band = L1
+    if_hz: float  # where the band's carrier lies; for complex samples, once any mirroring is undone
     is_complex: bool
     inverted: bool  # the spectrum is mirrored; `Source.read` does not put that right
     sample_count: int | None  # of the part to use; None for a stream of unknown length
@@ -23,7 +25,11 @@ class CaptureInfo:
     rails: tuple[float, float] | None = None  # the lowest and highest value that an integer format holds
     start_utc: datetime | None = None  # of the first sample used
     description: str = ""
-    path: str | None = None  # of the samples
+    path: str | None = None  # of the samples, or of their first part
+
+    @property
+    def carrier_hz(self) -> float:
+        return self.band.carrier_hz
 
 
 class Source(Protocol):

@@ -1,12 +1,15 @@
 """The `gnssrx` command. Each subcommand is the `command` of the module that bears its name."""
 
 import importlib
+import io
 import os
+import sys
 from typing import Any
 
 import click
 
 from gnssrx.cli.printing import plain
+from gnssrx.cli.stopping import stoppable
 from gnssrx.errors import GnssrxError
 
 EXIT_NO_SATELLITE = 1
@@ -17,6 +20,7 @@ EXIT_INTERRUPTED = 130
 _COMMANDS = {
     "demo": "Simulate an RTL-SDR recording, process it, and print error beside bound.",
     "run": "Turn a capture into pseudoranges, positions and their bounds.",
+    "solve": "Solve again from a results folder, with other options or orbits.",
     "acquire": "List the satellites in a capture.",
     "inspect": "Say what a capture is, what is wrong with it, and how to run it.",
     "report": "Draw report.html again from a results folder.",
@@ -38,9 +42,17 @@ class _Commands(click.Group):
         with formatter.section("Commands"):
             formatter.write_dl(list(_COMMANDS.items()))
 
+    def main(self, *arguments: Any, **keywords: Any) -> Any:
+        # Redirected output on Windows has a code page that lacks most characters.
+        for stream in (sys.stdout, sys.stderr):
+            if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+                stream.reconfigure(errors="backslashreplace")
+        return super().main(*arguments, **keywords)
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
-            return super().invoke(ctx)
+            with stoppable():
+                return super().invoke(ctx)
         except (click.ClickException, click.exceptions.Exit, click.Abort, BrokenPipeError):
             raise
         except KeyboardInterrupt:

@@ -10,23 +10,26 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import print_table, print_warnings
-from gnssrx.cli.run_options import json_option, signals_option, threads_option
+from gnssrx.cli.run_options import json_option, max_doppler_option, signals_option, threads_option
 
 
 @click.command()
 @capture_options
 @signals_option
+@max_doppler_option
 @threads_option
 @json_option
-def command(signals: str | None, threads: int | None, as_json: bool, **capture: Any) -> None:
+def command(
+    signals: str | None, max_doppler: float | None, threads: int | None, as_json: bool, **capture: Any
+) -> None:
     """List the satellites in a capture."""
     from gnssrx.capture.opening import open_capture
     from gnssrx.cli.progress import progress_bar
     from gnssrx.receiver.inspection import inspect_source
     from gnssrx.receiver.options import check_options
 
-    options = check_options(signals=signals, threads=threads)
-    with closing(open_capture(**capture)) as source, progress_bar() as progress:
+    options = check_options(signals=signals, max_doppler=max_doppler, threads=threads)
+    with closing(open_capture(**capture, signals=options.signals)) as source, progress_bar() as progress:
         inspection = inspect_source(source, options, progress, follow=False)
     if as_json:
         click.echo(json.dumps({"satellites": inspection.satellites}, indent=1))

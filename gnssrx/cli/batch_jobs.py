@@ -2,21 +2,26 @@
 
 import csv
 import hashlib
+import inspect
 import io
 import json
 from collections.abc import Callable, Sequence
 from concurrent.futures import as_completed
+from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from gnssrx.capture.sample_formats import find_format
+from gnssrx.capture.formats.sample_formats import find_format
+from gnssrx.capture.opening import open_capture
 from gnssrx.cli.storing import found_nothing, store
 from gnssrx.errors import GnssrxError, ResultsError, UsageError
-from gnssrx.parallel import open_executor
 from gnssrx.receiver.options import check_options
 from gnssrx.results.folder import check_writable
+from gnssrx.results.staging import check_replaceable
 from gnssrx.results.tables import inert
+from gnssrx.runtime.parallel import open_executor
+from gnssrx.signals import parse_signals
 
 DONE, NO_SATELLITE, FAILED, WAITING = "done", "no_satellite", "failed", "waiting"
 _INDEX, _RECEIPT = "index.csv", "batch.json"
@@ -24,7 +29,19 @@ _COLUMNS = (
     "capture", "folder", "status", "duration_s", "channels", "fixes", "latitude_deg", "longitude_deg",
     "height_m", "warnings", "message",
 )  # fmt: skip
-_CAPTURE_SUFFIXES = {".bin", ".dat", ".iq", ".raw", ".rf64", ".sigmf", ".sigmf-data", ".stream", ".wav"}
+_CAPTURE_SUFFIXES = {
+    ".bin",
+    ".dat",
+    ".iq",
+    ".raw",
+    ".rf64",
+    ".sdriq",
+    ".sigmf",
+    ".sigmf-data",
+    ".stream",
+    ".wav",
+}
+_FILE_KEYWORDS = ("nav", "reference")
 
 Row = dict[str, Any]
 
@@ -48,10 +65,25 @@ class Job:
         }
 
     def fingerprint(self) -> str:
-        """Changes with the capture, the navigation file and any option that changes the results."""
-        inputs = [Path(path) for path in (self.capture, self.keywords["nav"]) if path]
-        stamps = [(str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in inputs]
-        return json.dumps([stamps, self.keywords | {"threads": None}, self.report], sort_keys=True)
+        """Changes with the samples, their metadata, any other input file and any option that matters."""
+        options = self.keywords | {"threads": None}
+        inputs = [self.capture, *(path for key in _FILE_KEYWORDS for path in _files(options.get(key)))]
+        reading = None
+        if self.capture.is_file():
+            # Metadata may lie in several places, so it is judged by how it makes the samples read.
+            with closing(open_capture(self.capture, **self.description)) as source:
+                reading = repr(source.info), hashlib.sha256(source.read(0, 1 << 16).tobytes()).hexdigest()
+                inputs.append(Path(source.info.path or self.capture))
+        stamps = [
+            (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in inputs if path.exists()
+        ]
+        return json.dumps([stamps, reading, options, self.report], sort_keys=True)
+
+    @property
+    def description(self) -> dict[str, Any]:
+        named = inspect.signature(open_capture).parameters
+        described = {key: value for key, value in self.keywords.items() if key in named}
+        return described | {"signals": parse_signals(self.keywords["signals"])}
 
     def finished_row(self) -> Row | None:
         try:
@@ -60,8 +92,21 @@ class Job:
             return (
                 self.row(DONE) | receipt["row"] if is_whole and receipt["job"] == self.fingerprint() else None
             )
-        except (OSError, ValueError, KeyError, TypeError):
+        except (GnssrxError, OSError, ValueError, KeyError, TypeError):
             return None
+
+
+def _files(value: Any) -> list[Path]:
+    """The files that an option's value names, directly or as a folder."""
+    names = value if isinstance(value, list | tuple) else [value]
+    paths = [Path(name) for name in names if isinstance(name, str)]
+    return [file for path in paths for file in (sorted(path.iterdir()) if path.is_dir() else [path])]
+
+
+def _absolute(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_absolute(each) for each in value]
+    return str(Path(value).absolute()) if isinstance(value, str) and Path(value).exists() else value
 
 
 def _list_captures(names: Sequence[str]) -> list[Path]:
@@ -95,7 +140,9 @@ def run_job(job: Job) -> Row:
     from gnssrx.receiver.api import run
 
     try:
-        check_writable(job.folder)
+        check_writable(job.folder, job.report)
+        check_replaceable(job.folder, [_RECEIPT])
+        fingerprint = job.fingerprint()  # first, so that a change during the run is not taken for done
         results = run(job.capture, **job.keywords)
         (job.folder / _RECEIPT).unlink(missing_ok=True)
         store(results, job.folder, job.report)
@@ -112,9 +159,7 @@ def run_job(job: Job) -> Row:
         )
         for name, decimals in (("latitude_deg", 8), ("longitude_deg", 8), ("height_m", 3)):
             row[name] = round(float(positions[name][-1]), decimals) if row["fixes"] else ""
-        (job.folder / _RECEIPT).write_text(
-            json.dumps({"job": job.fingerprint(), "row": row}), encoding="utf-8"
-        )
+        (job.folder / _RECEIPT).write_text(json.dumps({"job": fingerprint, "row": row}), encoding="utf-8")
     except (GnssrxError, OSError) as error:
         return job.row(FAILED, str(error))
     return row
@@ -151,7 +196,8 @@ def run_batch(
     """A row for each capture. The index is kept up to date as they finish."""
     cores = check_options(**receiver).threads
     folder, captures = Path(output).absolute(), _list_captures(names)
-    keywords = description | receiver | {"nav": receiver["nav"] and str(Path(receiver["nav"]).absolute())}
+    keywords = description | receiver | {key: _absolute(receiver.get(key)) for key in _FILE_KEYWORDS}
+    check_replaceable(folder, [_INDEX])
     jobs = [
         Job(c, folder / name, keywords, report)
         for c, name in zip(captures, _folder_names(captures), strict=True)

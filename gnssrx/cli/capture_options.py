@@ -34,12 +34,18 @@ _DESCRIPTION_OPTIONS = (
     click.option(
         "--format",
         metavar="NAME",
-        help="Sample format: cu8 (RTL-SDR), ci8 (HackRF), ci16, cf32, ri8 or another of SigMF's. "
-        "Default: metadata, then extension.",
+        help="Sample format: cu8 (RTL-SDR), ci8 (HackRF), ci16, cf32, ri8 or another of SigMF's; "
+        "c1 or r1 for packed bits. Default: metadata, then extension.",
     ),
     click.option("--rate", type=Frequency(), help="Sample rate, such as 2.4e6 or 2.4M."),
-    click.option("--if", "if_hz", type=Frequency(), help="Where 1575.42 MHz lies in the capture."),
+    click.option("--if", "if_hz", type=Frequency(), help="Where the band's carrier lies in the capture."),
     click.option("--center", "center_hz", type=Frequency(), help="What the radio was tuned to; or use --if."),
+    click.option(
+        "--band",
+        metavar="L1|L5|E5b|E5",
+        help="1575.42, 1176.45, 1207.14 or 1191.795 MHz. Default: what the tuning or --signals implies, "
+        "else L1.",
+    ),
     click.option("--invert/--no-invert", default=None, help="Whether the spectrum is mirrored."),
     click.option(
         "--skip", "skip_s", type=float, default=0.0, metavar="S", help="Seconds to leave out first."
@@ -65,4 +71,6 @@ def capture_options(command: _Command) -> _Command:
     """Add CAPTURE and all its options, so that the command can call `open_capture(**those)`."""
     for option in reversed(_LIVE_OPTIONS):
         command = option(command)
-    return click.argument("capture")(description_options(command))
+    return click.argument("capture", nargs=-1, required=True, metavar="CAPTURE...")(
+        description_options(command)
+    )

@@ -1,47 +1,66 @@
 """What `run` and `demo` print when they are done."""
 
-from collections.abc import Mapping
+import math
 from typing import TYPE_CHECKING
 
 import click
-import numpy as np
 
-from gnssrx.cli.printing import number, print_table
+from gnssrx.cli.printing import number, plain, print_table
+from gnssrx.plots.accuracy import Channel, far_off, phase_accuracy, range_accuracy
+from gnssrx.plots.true_errors import position_rms_m, range_rms_m
+from gnssrx.plots.words import cell, count, last_fix, length_text, listed, uncertainty_text
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
+_HEADINGS = (
+    "Sat", "Signal", "C/N0", "Lock s", "Error m", "Bound m", "Sigma m", "Noise",
+    "Phase rad", "Bound", "Sigma",
+)  # fmt: skip
+_FOOTNOTE = """\
+A bound is what noise allows, and a sigma what the estimator expects. Errors are measured: a range's
+against the other satellites' fix, the phase's from pilot and data; < marks an upper limit at 95%.
+Noise is the code's thermal noise over its theory. C/N0 is in dB-Hz."""
 
-def print_results(results: "Results", true_errors_m: Mapping[tuple[str, str], float] | None = None) -> None:
+
+def print_results(results: "Results") -> None:
     """A line for each channel, and one for the position."""
-    channels = results.summary["channels"]
-    headings = ["Sat", "Signal", "C/N0 dB-Hz", "Doppler Hz", "Locked s", "Error m", "Bound m", "Ratio"]
-    rows = [
-        [
-            channel["sat"] + "*" * channel["multipath"],
-            channel["signal"],
-            number(channel["cn0_dbhz"], 1),
-            number(channel["doppler_hz"], 0),
-            number(channel["locked_s"], 1),
-            number(channel["pilot_data_error_m"], 3),
-            number(channel["pseudorange_bound_m"], 3),
-            number(channel["error_to_bound"], 2),
-            *([number(true_errors_m.get((channel["sat"], channel["signal"])), 3)] if true_errors_m else []),
-        ]
-        for channel in channels
-    ]
-    if rows:
-        print_table(headings + ["True error m"] * bool(true_errors_m), rows)
-        click.echo(
-            "Error: of the pseudorange, from the pilot-data difference, which multipath does not show in."
-        )
-        if any(channel["multipath"] for channel in channels):
-            click.echo("*: echoes were found.")
+    if results.summary["channels"]:
+        _print_channels(results)
     positions = results.positions
     if fixes := len(positions["capture_s"]):
-        place = f"{positions['latitude_deg'][-1]:.7f}, {positions['longitude_deg'][-1]:.7f}"
-        sigma_m = float(np.hypot(positions["sigma_east_m"][-1], positions["sigma_north_m"][-1]))
+        fix = last_fix(positions)
         click.echo(
-            f"{fixes} {'fix' if fixes == 1 else 'fixes'}; the last at {place} (sigma {sigma_m:.1f} m), "
-            f"height {positions['height_m'][-1]:.1f} m, from {positions['satellites'][-1]} satellites."
+            f"{count(fixes, 'fix', 'fixes')}; the last at {fix['latitude_deg']:.7f}, "
+            f"{fix['longitude_deg']:.7f} ({uncertainty_text(fix)}), height {fix['height_m']:.1f} m, "
+            f"from {count(fix['satellites'], 'satellite')}."
         )
+    if math.isfinite(error_m := position_rms_m(results)):
+        click.echo(f"True position error: {error_m:.2f} m RMS.")
+
+
+def _print_channels(results: "Results") -> None:
+    channels = results.summary["channels"]
+    headings, rows = [*_HEADINGS], [_row(channel) for channel in channels]
+    true_errors_m = [range_rms_m(results, channel["sat"], channel["signal"]) for channel in channels]
+    if any(map(math.isfinite, true_errors_m)):
+        for row, text in zip([headings, *rows], ["True m", *map(cell, true_errors_m)], strict=True):
+            row.insert(_HEADINGS.index("Error m"), text)
+    print_table(headings, rows)
+    click.echo(_FOOTNOTE + " * marks echoes." * any(channel["multipath"] for channel in channels))
+    if far := far_off(results):
+        named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
+        click.echo(plain(f"Off by far more than their sigmas: {named}."))
+
+
+def _row(channel: Channel) -> list[str]:
+    code, phase = range_accuracy(channel), phase_accuracy(channel)
+    return [
+        channel["sat"] + "*" * channel["multipath"],
+        channel["signal"],
+        number(channel["cn0_dbhz"], 1),
+        number(channel["locked_s"], 1),
+        *(code.error_cell, cell(code.bound), cell(code.sigma)),
+        number(channel["error_to_bound"], 2),
+        *(phase.error_cell, cell(phase.bound), cell(phase.sigma)),
+    ]

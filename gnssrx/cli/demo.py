@@ -2,13 +2,39 @@
 
 import tempfile
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 from gnssrx.cli.run import finish, process, real_time_option
 from gnssrx.cli.run_options import live_option, report_option, signals_option
 
+if TYPE_CHECKING:
+    from gnssrx.simulation import Scenario
+
 _CAPTURE_NAME = "demo.cu8"
+_RATE_FOR_FAST_CODES_HZ = 8e6  # a HackRF's, where an RTL-SDR would pass too little of the main lobe
+
+
+def _scenario(names: str | None) -> "Scenario":
+    from gnssrx.capture.bands import band_of_signals
+    from gnssrx.errors import UsageError
+    from gnssrx.signals import SIGNALS, parse_signals
+    from gnssrx.simulation import Scenario
+    from gnssrx.simulation.scenario import FrontEnd
+
+    signals, front_end = parse_signals(names), FrontEnd()
+    if len(signals) == len(SIGNALS):
+        return Scenario()
+    band = band_of_signals(signals)
+    if band is None or band.needed_hz:
+        raise UsageError(
+            "The demo's radio holds one carrier: that of L1, L5 or E5b. Name signals of one of them, or make "
+            "a wider capture with gnssrx simulate."
+        )
+    if max(signal.chip_rate_hz for signal in signals) > front_end.sample_rate_hz:
+        front_end = FrontEnd(sample_rate_hz=_RATE_FOR_FAST_CODES_HZ, tuner_offset_hz=0.0)
+    return Scenario(signals=tuple(signal.name for signal in signals), front_end=front_end)
 
 
 @click.command()
@@ -17,7 +43,7 @@ _CAPTURE_NAME = "demo.cu8"
 )
 @signals_option
 @click.option(
-    "--keep-capture", is_flag=True, help=f"Leave {_CAPTURE_NAME} (170 MB) and its truth in the folder."
+    "--keep-capture", is_flag=True, help=f"Leave {_CAPTURE_NAME} (170 MB on L1) and its truth in the folder."
 )
 @report_option
 @live_option
@@ -29,20 +55,17 @@ def command(
     from gnssrx.cli.closing_table import print_results
     from gnssrx.cli.progress import progress_bar
     from gnssrx.cli.storing import store
-    from gnssrx.plots.true_errors import against_truth, position_rms_m, range_rms_m
+    from gnssrx.plots.true_errors import against_truth
     from gnssrx.results.folder import check_writable
-    from gnssrx.signals import parse_signals
-    from gnssrx.simulation import Scenario, simulate
+    from gnssrx.simulation import simulate
 
-    scenario = Scenario(signals=tuple(signal.name for signal in parse_signals(signals)))
+    scenario = _scenario(signals)
     check_writable(output)
     with tempfile.TemporaryDirectory(prefix="gnssrx-demo-") as scratch:
         capture = Path(output if keep_capture else scratch) / _CAPTURE_NAME
         capture.parent.mkdir(parents=True, exist_ok=True)
-        click.echo(
-            f"Simulating {scenario.duration_s:g} s of an RTL-SDR at 2.4 MS/s, then receiving it cold.",
-            err=True,
-        )
+        radio = f"a radio at {scenario.front_end.sample_rate_hz / 1e6:g} MS/s"
+        click.echo(f"Simulating {scenario.duration_s:g} s of {radio}, then receiving it cold.", err=True)
         with progress_bar() as progress:
             truth = simulate(scenario, capture, progress)
         results = process({"signals": signals}, {"capture": capture}, output, False, live, real_time or live)
@@ -52,8 +75,5 @@ def command(
     with progress_bar() as progress:
         progress("Writing the results", None)
         store(results, output, report)
-    channels = [(channel["sat"], channel["signal"]) for channel in results.summary["channels"]]
-    print_results(results, {channel: range_rms_m(results, *channel) for channel in channels})
-    if len(results.positions["capture_s"]):
-        click.echo(f"True position error: {position_rms_m(results):.2f} m RMS.")
+    print_results(results)
     finish(results, output)

@@ -1,7 +1,6 @@
 """gnssrx inspect"""
 
 import json
-import shlex
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import asdict
@@ -15,13 +14,14 @@ from gnssrx.cli.acquire import print_satellites
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain
 from gnssrx.cli.run_options import json_option, signals_option, threads_option
+from gnssrx.shell import command_line
 
 if TYPE_CHECKING:
     from gnssrx.receiver.inspection import Inspection
 
 _FLAGS = {
-    "format": "--format", "rate": "--rate", "if_hz": "--if", "center_hz": "--center", "skip_s": "--skip",
-    "duration_s": "--duration", "gain_db": "--gain",
+    "format": "--format", "rate": "--rate", "if_hz": "--if", "center_hz": "--center", "band": "--band",
+    "skip_s": "--skip", "duration_s": "--duration", "gain_db": "--gain",
 }  # fmt: skip
 
 
@@ -69,7 +69,7 @@ def _inspect(
 
     options = check_options(signals=signals, threads=threads)
     capture, notices = complete_description(capture, options, progress)
-    with closing(open_capture(**capture)) as source:
+    with closing(open_capture(**capture, signals=options.signals)) as source:
         return inspect_source(source, options, progress, follow=True, earlier=notices), capture
 
 
@@ -78,7 +78,9 @@ def _in_words(inspection: "Inspection") -> Iterator[str]:
     rate_hz = capture["sample_rate_hz"]
     rate = "an unknown rate" if rate_hz is None else f"{rate_hz / 1e6:.7g} MS/s"
     length = "" if capture["duration_s"] is None else f", {capture['duration_s']:.4g} s long"
-    where = f", L1 at {capture['if_hz'] / 1e6:+.6g} MHz" if capture["if_hz"] else ""
+    where = f", {capture['band']} band" + (
+        f" at {capture['if_hz'] / 1e6:+.6g} MHz" if capture["if_hz"] else ""
+    )
     yield f"{capture['name']}: {capture['format']} at {rate}{length}{where}."
     offset = ", ".join(f"{mean:.3g}" for mean in levels["mean"])
     yield (
@@ -106,15 +108,19 @@ def _in_words(inspection: "Inspection") -> Iterator[str]:
 
 
 def _run_command(capture: dict[str, Any], inspection: "Inspection") -> str:
-    name = str(capture["capture"])
-    words = ["gnssrx", "run", f"./{name}" if name.startswith("-") and name != "-" else name]
+    names = capture["capture"]
+    words = [
+        "gnssrx",
+        "run",
+        *(f"./{name}" if name.startswith("-") and name != "-" else name for name in names),
+    ]
     for keyword, flag in _FLAGS.items():
-        if value := capture[keyword]:
+        if (value := capture[keyword]) is not None and (keyword, value) != ("skip_s", 0):
             words += [flag, value if isinstance(value, str) else f"{value:.12g}"]
     if inspection.capture["sample_rate_hz"] is None:
         words += ["--rate", "RATE"]
     if capture["invert"] is not None or any(notice.code == "inverted" for notice in inspection.notices):
         words.append("--invert" if inspection.capture["inverted"] else "--no-invert")
     words += ["--bias-tee"] * capture["bias_tee"]
-    stem = Path(name).stem.lstrip("-") if Path(name).is_file() else ""
-    return shlex.join([*words, "-o", f"{stem or 'live'}-results"])
+    stem = Path(names[0]).stem.lstrip("-") if Path(names[0]).is_file() else ""
+    return command_line([*words, "-o", f"{stem or 'live'}-results"])

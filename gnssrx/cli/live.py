@@ -10,13 +10,14 @@ import click
 
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.cli.live_table import LiveTable
-from gnssrx.cli.printing import plain
+from gnssrx.cli.printing import plain, tell
 from gnssrx.cli.progress import progress_bar
 from gnssrx.plots.live import following
 from gnssrx.plots.live.launch import Process, launch
 from gnssrx.plots.live.link import WindowLink
 from gnssrx.plots.live.scene import Scene
-from gnssrx.receiver.status import Status
+from gnssrx.receiver.live import Status
+from gnssrx.receiver.monitor import Condition
 from gnssrx.results.folder import Results
 
 
@@ -55,16 +56,21 @@ class View:
     def __call__(self, status: Status) -> None:
         self._scene = following.advanced(self._scene, status)
         if window := self._window:
-            window.show(self._scene, self._details.refresh(status.channels, window.chosen))
+            window.show(
+                self._scene, self._details.refresh(status.channels, window.chosen, status.observables)
+            )
             return
         if self._table:
             self._table.note_news()
         if not (self._table and self._table.is_in_place):
             columns = (status.positions[name] for name in ("capture_s", "latitude_deg", "longitude_deg"))
             for capture_s, latitude_deg, longitude_deg in zip(*columns, strict=True):
-                line = f"{capture_s:.1f} s: fix {latitude_deg:.7f}, {longitude_deg:.7f}"
-                # Through sys.stderr as it is now, so that the line goes above the progress bar.
-                print(line, file=sys.stderr, flush=True)
+                tell(f"{capture_s:.1f} s: fix {latitude_deg:.7f}, {longitude_deg:.7f}")
+
+    def note(self, condition: Condition) -> None:
+        self._scene = following.with_condition(self._scene, condition)
+        if window := self._window:
+            window.show(self._scene, {})
 
     def conclude(self, results: Results) -> None:
         """Show the final results, which lets the window stay open after the run."""

@@ -26,7 +26,8 @@ def table_lines(scene: Scene, width: int, height: int, block: str = "#") -> list
     columns = max(min(needed, (width + 2) // (len(_HEADINGS) + 2)), 1)
     depth = math.ceil(len(rows) / columns)
     table = [[_HEADINGS] * columns] * bool(rows) + [rows[first::depth] for first in range(depth)]
-    return [plain(f"{scene.name}   {scene.progress_text}"), fix_text(scene.positions), *map("  ".join, table)]
+    heading = plain(f"{scene.name}   {scene.progress_text}   {scene.time_text}").rstrip()
+    return [heading, fix_text(scene.positions), *map("  ".join, table)]
 
 
 def _row(scene: Scene, name: ChannelName, block: str) -> str:

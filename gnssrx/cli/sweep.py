@@ -9,8 +9,7 @@ import click
 from gnssrx.arrays import Table
 from gnssrx.cli.capture_options import Frequency
 from gnssrx.cli.printing import number, print_table
-
-_SETTING = ("sample_rate_hz", "phase_noise_rad2_s", "cn0_dbhz", "tracker", "stage", "aiding")
+from gnssrx.cli.study import figures_option
 
 
 class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.2
@@ -27,27 +26,42 @@ class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in cli
 @click.option(
     "-o", "--output", type=Path, metavar="DIR", required=True, help="Folder for sweep.csv and the figures."
 )
+@click.option(
+    "--signal",
+    metavar="NAME",
+    multiple=True,
+    help="A signal, or BOC(m,n), BOCcos(m,n), CBOC, TMBOC or BPSK(n). May be repeated. Default: E1.",
+)
 @click.option("--cn0", type=_Several(click.FLOAT), metavar="DBHZ,...", help="Default: 26,28,30,35,40,45,50.")
-@click.option("--rate", type=_Several(Frequency()), help="Sample rates. Default: 2.4e6.")
+@click.option(
+    "--rate", type=_Several(Frequency()), help="Sample rates. Default: 2.4e6, or more for a wide signal."
+)
 @click.option("--phase-noise", type=_Several(click.FLOAT), metavar="Q,...", help="In rad²/s. Default: 0.05.")
 @click.option(
     "--jerk", type=float, metavar="J", help="Random motion in rad²/s⁵; a car has some 3000. Default: 0."
 )
-@click.option("--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2.")
+@click.option(
+    "--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2, or less above 25 MS/s."
+)
 @click.option(
     "--bandwidth", type=float, metavar="SHARE", help="The front end's, over the sample rate. Default: 1."
 )
+@click.option(
+    "--bandwidth-hz", type=_Several(Frequency()), help="The front end's two-sided width, whatever the rate."
+)
 @click.option("--tracker", metavar="NAME,...", help="One or more of ekf, sample and pll. Default: ekf.")
+@click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")
 @click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of the trials. Default: 0.")
+@figures_option
 @click.option("--threads", type=click.IntRange(1), metavar="N", help="Cores to use. Default: all.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
 def command(output: Path, **options: Any) -> None:
-    """Run the tracker and the smoother on simulated Galileo E1, and compare their RMSE with the bounds."""
+    """Run the tracker and the smoother on simulated signals, and compare their RMSE with the bounds."""
     from gnssrx.cli.progress import progress_bar
     from gnssrx.studies.sweep import run_sweep
 
-    given = {name: value for name, value in options.items() if value is not None}
+    given = {name: value for name, value in options.items() if value not in (None, ())}
     with progress_bar() as progress:
         table = run_sweep(output, progress=progress, **given)
     _print_summary(table)
@@ -56,18 +70,26 @@ def command(output: Path, **options: Any) -> None:
 
 def _print_summary(table: Table) -> None:
     """A line for each stage of each tracker as it is shipped. The other aidings are in the file."""
-    from gnssrx.studies._sweep.receiver import SHIPPED
+    from gnssrx.studies._sweep.receiver import is_only_compared
 
-    cells: dict[tuple[Any, ...], list[str]] = {}
-    lost = {}
-    for row in range(len(table["rmse"])):
-        rate_hz, phase_noise, cn0_dbhz, tracker, stage, aiding = (table[name][row] for name in _SETTING)
-        if (stage, aiding) in SHIPPED[tracker]:
-            line = tracker, stage, aiding, f"{rate_hz / 1e6:g}", f"{phase_noise:g}", f"{cn0_dbhz:g}"
-            rmse = table["rmse"][row]
-            shown = f"{rmse:#.3g}" if math.isfinite(rmse) else "-"
-            cells.setdefault(line, []).extend((shown, number(rmse / table["bound"][row], 2)))
-            lost[line] = str(table["lost"][row])
-    headings = ["Tracker", "Stage", "Aiding", "MS/s", "rad²/s", "dB-Hz"]
-    headings += ["Phase rad", "/bound", "Doppler Hz", "/bound", "Delay m", "/bound", "Lost"]
-    print_table(headings, [(*line, *values, lost[line]) for line, values in cells.items()], text_columns=3)
+    names = {"tracker": "Tracker", "stage": "Stage", "aiding": "Aiding"}
+    numbers = {"sample_rate_hz": ("MS/s", 1e6), "phase_noise_rad2_s": ("rad²/s", 1), "cn0_dbhz": ("dB-Hz", 1)}
+    if set(table["signal"]) != {"E1"}:
+        names = {"signal": "Signal"} | names
+    if len(set(table["bandwidth_share"])) > 1:
+        numbers = {"bandwidth_hz": ("MHz", 1e6)} | numbers
+    counts = {"side_peak": "Side peak"} if (table["side_peak"] > 0).any() else {}
+    counts["lost"] = "Lost"
+
+    cells: dict[tuple[str, ...], list[str]] = {}
+    for row in (dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)):
+        if is_only_compared(row["tracker"], row["stage"], row["aiding"]):
+            continue
+        line = *(row[name] for name in names), *(f"{row[n] / unit:g}" for n, (_, unit) in numbers.items())
+        shown = f"{row['rmse']:#.3g}" if math.isfinite(row["rmse"]) else "-"
+        cells.setdefault(line, []).extend((shown, number(row["rmse"] / row["bound"], 2)))
+        if row["quantity"] == "delay_m":
+            cells[line] += [f"{row[name]:.0f}" for name in counts]
+    headings = [*names.values(), *(heading for heading, _ in numbers.values())]
+    headings += ["Phase rad", "/bound", "Doppler Hz", "/bound", "Delay m", "/bound", *counts.values()]
+    print_table(headings, [(*line, *values) for line, values in cells.items()], text_columns=len(names))

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Ints
 from gnssrx.fec.bits import to_bits
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 
 _DOUBT = 1e-12  # no check is surer than this, which is above the rounding error of its sums
 _SYMBOL_VALUES = 64

@@ -1,4 +1,4 @@
-"""CRC-24Q, the check on Galileo I/NAV, CNAV-2 and B-CNAV1."""
+"""CRC-24Q, the check on every message but LNAV."""
 
 from functools import cache
 

@@ -1,9 +1,10 @@
-"""The LDPC codes of GPS L1C (binary) and BeiDou B1C (64-ary): encoding, and soft decoding.
+"""The LDPC codes of GPS L1C (binary) and BeiDou B1C and B2a (64-ary): encoding, and soft decoding.
 
 A codeword is the message and then as many parity bits. A log-likelihood ratio (LLR) is positive for logic 0.
 
-The matrices in `tables/` are those of IS-GPS-800 and BDS-SIS-ICD-B1C. Each non-zero entry, row by row, is one
-little-endian 16-bit number: 2 (column x order of the field + value), plus 1 if it ends its row.
+The matrices in `tables/` are those of IS-GPS-800, BDS-SIS-ICD-B1C and BDS-SIS-ICD-B2a. Each non-zero entry,
+row by row, is one little-endian 16-bit number: 2 (column x order of the field + value), plus 1 if it ends its
+row.
 """
 
 from dataclasses import dataclass
@@ -17,7 +18,13 @@ from gnssrx.fec import galois
 from gnssrx.fec.belief_propagation import propagate_bits, propagate_symbols
 from gnssrx.fec.bits import decide, to_bits, to_numbers
 
-_POLYNOMIALS = {"l1c_subframe2": 0b11, "l1c_subframe3": 0b11, "b1c_subframe2": 0x43, "b1c_subframe3": 0x43}
+_POLYNOMIALS = {
+    "l1c_subframe2": 0b11,
+    "l1c_subframe3": 0b11,
+    "b1c_subframe2": 0x43,
+    "b1c_subframe3": 0x43,
+    "b2a": 0x43,
+}
 _LLR_LIMIT = 20.0
 _ITERATIONS = 40
 # Until messages have gone round the graph's loops they are true probabilities; later they feed on themselves.
@@ -52,7 +59,7 @@ class LdpcOutput:
 
 @cache
 def load(name: str) -> LdpcCode:
-    """One of l1c_subframe2, l1c_subframe3, b1c_subframe2 and b1c_subframe3."""
+    """One of l1c_subframe2, l1c_subframe3, b1c_subframe2, b1c_subframe3 and b2a."""
     polynomial = _POLYNOMIALS[name]
     table = (files("gnssrx.fec") / "tables" / f"{name}.bin").read_bytes()
     entries, ends_row = np.divmod(np.frombuffer(table, "<u2").astype(np.int64), 2)

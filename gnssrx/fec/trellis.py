@@ -5,11 +5,12 @@ A log-likelihood ratio (LLR) is positive for logic 0. Every block starts in stat
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from gnssrx.arrays import Floats, Ints
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 
 # Beyond this an LLR is certainty to double precision. With the floor under each state's probability, it
 # keeps products from underflowing even where "certain" inputs contradict each other.
@@ -48,8 +49,8 @@ class SoftOutput:
 def convolutional(generators: Sequence[int], feedback: int | None = None) -> Trellis:
     """The trellis of a shift register, from polynomials whose highest bit taps the newest value.
 
-    Galileo's code is `convolutional([0o171, 0o133])`. A generator equal to the feedback sends the input
-    itself, so the recursive systematic code of UMTS and LTE is `convolutional([0o13, 0o15], feedback=0o13)`.
+    A generator equal to the feedback sends the input itself, so the recursive systematic code of UMTS and LTE
+    is `convolutional([0o13, 0o15], feedback=0o13)`.
     """
     memory = max(*generators, feedback or 0).bit_length() - 1
     state = np.arange(1 << memory)[:, None]
@@ -57,6 +58,12 @@ def convolutional(generators: Sequence[int], feedback: int | None = None) -> Tre
     register = (fed_back ^ np.arange(2)) << memory | state
     coded_bits = np.bitwise_count(register[..., None] & np.array(generators)) & 1
     return Trellis(register >> 1, coded_bits, fed_back[:, 0])
+
+
+@cache
+def constraint_7() -> Trellis:
+    """The rate 1/2 code of I/NAV, F/NAV and CNAV. Galileo inverts its second output."""
+    return convolutional([0o171, 0o133])
 
 
 def encode(trellis: Trellis, bits: Ints, *, terminated: bool) -> Ints:

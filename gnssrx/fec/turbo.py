@@ -12,7 +12,7 @@ import numpy as np
 from gnssrx.arrays import Floats, Ints
 from gnssrx.errors import UsageError
 from gnssrx.fec import trellis
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 
 __all__ = ["Beliefs", "TurboCode", "decode", "encode", "iterate", "turbo_code"]
 

@@ -69,10 +69,17 @@ def referred_to(ephemeris: Ephemeris, toe: GpsTime, toc: GpsTime, lag_s: int = 0
     )
 
 
+def is_possible_orbit(semi_major_axis_m: float, eccentricity: float) -> bool:
+    """Satellites under test, and archives that merge many stations' logs, send others."""
+    return 16e6 < semi_major_axis_m < 49e6 and 0 <= eccentricity < 0.5
+
+
 def distinct(ephemerides: Iterable[Ephemeris]) -> tuple[Ephemeris, ...]:
-    """Each set once, as first received; but a set that was ever flagged unfit stays so."""
+    """Each possible set once, as first received; but a set that was ever flagged unfit stays so."""
     kept: dict[tuple[GpsTime, int], Ephemeris] = {}
     for ephemeris in ephemerides:
+        if not is_possible_orbit(ephemeris.semi_major_axis_m, ephemeris.eccentricity):
+            continue
         key = ephemeris.toe, ephemeris.issue
         if key not in kept or (kept[key].healthy and not ephemeris.healthy):
             kept[key] = ephemeris

@@ -1,12 +1,20 @@
-"""What navigation messages and RINEX files say about orbits, clocks and the ionosphere."""
+"""What navigation messages and RINEX files say about orbits, clocks, health and the ionosphere."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from itertools import groupby
+from typing import Any, Self
 
+from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.signals import Satellite
 
 COARSE_MESSAGE = "INAV16"
+HEALTH_REFRESH_S = 300  # a flag that keeps its value is noted again this often
+# The attribute of `NavigationData` that holds each model's coefficients.
+IONOSPHERE_FIELDS = {"klobuchar": "klobuchar", "ntcm": "galileo_ionosphere", "bdgim": "beidou_ionosphere"}
+_SAME_BROADCAST_S = 6 * 3600  # equal coefficients, heard this far apart, were also sent in between
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -14,10 +22,12 @@ class Ephemeris:
     """A broadcast orbit and clock. Every time is on the GPS scale, BeiDou's too."""
 
     satellite: Satellite
-    message: str  # RINEX 4's names: INAV, LNAV, CNV1, CNV2, D1; INAV16 is the coarse set of I/NAV word 16
+    # RINEX 4's names: INAV, FNAV, LNAV, CNAV, CNV1, CNV2, D1. BCNAV2 is what RINEX calls BeiDou's CNV2, and
+    # INAV16 is the coarse set of I/NAV word 16.
+    message: str
     issue: int  # IODnav or IODE
     clock_issue: int  # IODC, or the issue again where there is none
-    healthy: bool  # fit for use on L1
+    healthy: bool  # when sent, for the signal that carries the message (I/NAV: E1); `health` knows more
     health_bits: int  # as RINEX writes them
     accuracy_m: float
     transmitted: GpsTime
@@ -26,7 +36,7 @@ class Ephemeris:
     af0_s: float
     af1_s_s: float
     af2_s_s2: float
-    # By RINEX's names: BGD_E5a, BGD_E5b, TGD, ISC_L1CP, ISC_L1CD, TGD1, TGD2, TGD_B1Cp, TGD_B2ap, ISC_B1Cd
+    # By RINEX's names: BGD_E5a, TGD, ISC_L1CP, TGD1, TGD_B1Cp and so on. `group_delays` applies them.
     group_delays_s: Mapping[str, float] = field(hash=False)
 
     toe: GpsTime
@@ -58,6 +68,36 @@ class Klobuchar:
 
 
 @dataclass(frozen=True, slots=True)
+class IonosphereSet:
+    """One model's coefficients, and when they were broadcast. Undated ones belong to this capture."""
+
+    model: str  # klobuchar (four alphas, then four betas), ntcm or bdgim
+    coefficients: tuple[float, ...]
+    first: GpsTime | None = None
+    last: GpsTime | None = None
+
+    def age_s(self, time: GpsTime) -> float:
+        """How far that time lies outside the span of the broadcast."""
+        return max(self.first - time, time - self.last, 0.0) if self.first and self.last else 0.0
+
+    def as_field(self) -> dict[str, Any]:
+        """The keyword of `NavigationData` that puts these coefficients in force."""
+        values = self.coefficients
+        is_klobuchar = self.model == "klobuchar"
+        return {IONOSPHERE_FIELDS[self.model]: Klobuchar(values[:4], values[4:]) if is_klobuchar else values}
+
+
+@dataclass(frozen=True, slots=True)
+class HealthReport:
+    """The value that a satellite was heard to give one of its flags. Zero is fit."""
+
+    satellite: Satellite
+    flag: str  # `health` lists the flags, and the signals that each speaks of
+    value: int
+    said: GpsTime | None  # None where the signal did not tell the date, as dummy pages never do
+
+
+@dataclass(frozen=True, slots=True)
 class NavigationData:
     """Everything that a position needs beside the observables."""
 
@@ -65,13 +105,116 @@ class NavigationData:
     klobuchar: Klobuchar | None = None
     galileo_ionosphere: tuple[float, ...] | None = None  # ai0, ai1, ai2
     leap_seconds: int | None = None
+    beidou_ionosphere: tuple[float, ...] | None = None  # BDGIM's alpha1 to alpha9, in TECU
+    ionospheres: tuple[IonosphereSet, ...] = ()  # all that have a date; the fields above hold those in force
+    health: tuple[HealthReport, ...] = ()
+    notices: tuple[Notice, ...] = field(default=(), compare=False)  # on the files that it was read from
+
+    @classmethod
+    def collected(
+        cls,
+        ephemerides: Iterable[Ephemeris],
+        ionospheres: Iterable[IonosphereSet],
+        health: Iterable[HealthReport],
+        leap_seconds: int | None,
+    ) -> Self:
+        """From what one signal said, in order. Coefficients that are all zero mean that it has none."""
+        sets = [one for one in ionospheres if any(one.coefficients)]
+        latest = {name: value for one in sets for name, value in one.as_field().items()}
+        return cls(
+            tuple(ephemerides),
+            leap_seconds=leap_seconds,
+            ionospheres=joined_ionospheres(sets),
+            health=_thinned(health),
+            **latest,
+        )
 
     def merged(self, other: "NavigationData") -> "NavigationData":
         """Both sets of data; where they overlap, this one wins."""
-        unique = {(e.satellite, e.message, e.toe, e.issue): e for e in other.ephemerides + self.ephemerides}
         return NavigationData(
-            tuple(unique[key] for key in sorted(unique)),
+            _each_once(self.ephemerides + other.ephemerides),
             self.klobuchar or other.klobuchar,
             self.galileo_ionosphere or other.galileo_ionosphere,
             other.leap_seconds if self.leap_seconds is None else self.leap_seconds,
+            self.beidou_ionosphere or other.beidou_ionosphere,
+            joined_ionospheres(self.ionospheres + other.ionospheres),
+            _thinned(self.health + other.health),
+            tuple(dict.fromkeys(self.notices + other.notices)),
         )
+
+    def coefficients(self, model: str) -> tuple[float, ...] | None:
+        """That model's coefficients in force, as `IonosphereSet` holds them."""
+        values = getattr(self, IONOSPHERE_FIELDS[model])
+        return (*values.alpha, *values.beta) if isinstance(values, Klobuchar) else values
+
+    def nearest_ionosphere(self, model: str, time: GpsTime) -> IonosphereSet | None:
+        """The model's set that was broadcast nearest to that time.
+
+        Coefficients in force that are in no dated set were put there on purpose, and are returned undated.
+        """
+        in_force = self.coefficients(model)
+        sets = [one for one in self.ionospheres if one.model == model]
+        if not any(one.coefficients == in_force for one in sets):
+            return IonosphereSet(model, in_force) if in_force else None
+        return min(sets, key=lambda one: one.age_s(time))
+
+    def at(self, time: GpsTime) -> "NavigationData":
+        """For a capture at that time: with the nearest coefficients in force, and undated ones dated."""
+        nearest = filter(None, (self.nearest_ionosphere(model, time) for model in IONOSPHERE_FIELDS))
+        sets = (one if one.first else replace(one, first=time, last=time) for one in self.ionospheres)
+        return replace(
+            self,
+            ionospheres=joined_ionospheres(sets),
+            **{name: value for one in nearest for name, value in one.as_field().items()},
+        )
+
+
+def joined_ionospheres(sets: Iterable[IonosphereSet]) -> tuple[IonosphereSet, ...]:
+    """One set for each stretch in which the same coefficients were broadcast, in the order first met."""
+    groups = defaultdict(list)
+    for one in sets:
+        groups[one.model, one.coefficients].append(one)
+    joined = []
+    for key, group in groups.items():
+        spans: list[list[GpsTime]] = []
+        for first, last in sorted((one.first, one.last) for one in group if one.first and one.last):
+            if spans and first - spans[-1][1] <= _SAME_BROADCAST_S:
+                spans[-1][1] = max(spans[-1][1], last)
+            else:
+                spans.append([first, last])
+        joined += [IonosphereSet(*key, *span) for span in spans]
+        joined += [IonosphereSet(*key)] * any(one.first is None for one in group)
+    return tuple(joined)
+
+
+def _each_once(ephemerides: Iterable[Ephemeris]) -> tuple[Ephemeris, ...]:
+    """The first copy of each set that has the most group delays, and another wherever its health changed."""
+    copies = defaultdict(list)
+    for rank, e in enumerate(ephemerides):
+        copies[e.satellite, e.message, e.toe, e.issue].append((rank, e))
+    kept = []
+    for key in sorted(copies):
+        if len(copies[key]) == 1:
+            kept.append(copies[key][0][1])
+            continue
+        in_order = sorted(copies[key], key=lambda copy: copy[1].transmitted)
+        for _, alike in groupby(in_order, key=lambda copy: (copy[1].healthy, copy[1].health_bits)):
+            kept.append(min(alike, key=lambda copy: (-len(copy[1].group_delays_s), copy[0]))[1])
+    return tuple(kept)
+
+
+def _thinned(reports: Iterable[HealthReport]) -> tuple[HealthReport, ...]:
+    """Each flag's reports in order of time, without those that only repeat a recent one."""
+    kept: list[HealthReport] = []
+    for report in sorted(set(reports), key=lambda r: (r.satellite, r.flag, r.said or GpsTime(0, 0), r.value)):
+        last = kept[-1] if kept else None
+        is_repeat = (
+            last
+            and (last.satellite, last.flag, last.value) == (report.satellite, report.flag, report.value)
+            and last.said
+            and report.said
+            and report.said - last.said < HEALTH_REFRESH_S
+        )
+        if not is_repeat:
+            kept.append(report)
+    return tuple(kept)

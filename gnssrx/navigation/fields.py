@@ -1,6 +1,6 @@
 """Fields of a message as data, so that one table serves the decoder and the encoder."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from math import pi
 from typing import NamedTuple
 
@@ -43,6 +43,11 @@ def angle(start: int, bits: int) -> Field:
     return Field(start, bits, 2 * pi / 2**bits, signed=True, wraps=True)
 
 
+def shifted(layout: Layout, start: int) -> dict[str, Field]:
+    """A block of fields that begins at that bit."""
+    return {name: field._replace(start=field.start + start) for name, field in layout.items()}
+
+
 def frame_bits(frame: Frame) -> Ints:
     return np.frombuffer(frame.bits, np.uint8)
 
@@ -69,6 +74,16 @@ def pack(layout: Layout, values: Mapping[str, float], length: int) -> Ints:
             )
         bits[field.start : field.start + field.bits] = to_bits(round(values[name] / field.scale), field.bits)
     return bits
+
+
+def rounded(layouts: Iterable[Layout], values: Mapping[str, float]) -> Values:
+    """Those of the values that the layouts carry, as a receiver reads them."""
+    carried = {name: field._replace(start=0) for layout in layouts for name, field in layout.items()}
+    return {
+        name: unpack({name: field}, pack({name: field}, values, field.bits))[name]
+        for name, field in carried.items()
+        if name in values
+    }
 
 
 def fits(layout: Layout, values: Mapping[str, float]) -> bool:

@@ -1,12 +1,52 @@
-"""What GPS's two messages, LNAV and CNAV-2, say in the same way."""
+"""What GPS's messages, LNAV, CNAV and CNAV-2, say in the same way. The last two are the modern ones."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from math import pi
 
 from gnssrx.gps_time import GpsTime, leap_seconds
-from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
-from gnssrx.navigation.fields import Field, Values, signed
+from gnssrx.navigation import health
+from gnssrx.navigation.elements import from_values, nearest_time, on_grid, referred_to, to_values
+from gnssrx.navigation.ephemeris import Ephemeris, HealthReport, IonosphereSet, NavigationData
+from gnssrx.navigation.fields import Field, Layout, Values, angle, signed, unsigned
+from gnssrx.navigation.group_delays import signal_delay_s
+from gnssrx.signals import Satellite
 
 NO_ACCURACY = 15
+MODERN_TOE_STEP_S = 300
+NO_DELAY_S = -(2**-23)  # the lowest value of a modern group delay marks it as not available
+
+# Each block counts its positions from its own start.
+MODERN_ORBIT_1: Layout = {
+    "accuracy_index": signed(0, 5),
+    "toe_s": unsigned(5, 11, MODERN_TOE_STEP_S),
+    "axis_offset_m": signed(16, 26, 2**-9),
+    "semi_major_axis_rate_m_s": signed(42, 25, 2**-21),
+    "mean_motion_offset_rad_s": signed(67, 17, 2**-44 * pi),
+    "mean_motion_rate_rad_s2": signed(84, 23, 2**-57 * pi),
+    "mean_anomaly_rad": angle(107, 33),
+    "eccentricity": unsigned(140, 33, 2**-34),
+    "perigee_rad": angle(173, 33),
+}
+MODERN_ORBIT_2: Layout = {
+    "node_rad": angle(0, 33),
+    "inclination_rad": angle(33, 33),
+    "node_rate_offset_rad_s": signed(66, 17, 2**-44 * pi),
+    "inclination_rate_rad_s": signed(83, 15, 2**-44 * pi),
+    "cis_rad": signed(98, 16, 2**-30),
+    "cic_rad": signed(114, 16, 2**-30),
+    "crs_m": signed(130, 24, 2**-8),
+    "crc_m": signed(154, 24, 2**-8),
+    "cus_rad": signed(178, 21, 2**-30),
+    "cuc_rad": signed(199, 21, 2**-30),
+}
+MODERN_CLOCK: Layout = {
+    "af0_s": signed(0, 26, 2**-35),
+    "af1_s_s": signed(26, 20, 2**-48),
+    "af2_s_s2": signed(46, 10, 2**-60),
+}
+_REFERENCE_AXIS_M = {"G": 26_559_710.0, "J": 42_164_200.0}
+_REFERENCE_NODE_RATE_RAD_S = -2.6e-9 * pi
+_GROUP_DELAYS = ("TGD", "ISC_L1CA", "ISC_L1CP", "ISC_L1CD", "ISC_L5I5", "ISC_L5Q5")
 
 _ALPHA = ("alpha0", "alpha1", "alpha2", "alpha3")
 _BETA = ("beta0", "beta1", "beta2", "beta3")
@@ -31,17 +71,62 @@ def klobuchar_fields(start: int) -> dict[str, Field]:
 
 def ionosphere_page(navigation: NavigationData, now: GpsTime) -> Values:
     """The fields of the page with the ionosphere and UTC."""
-    model = navigation.klobuchar
-    coefficients = (*model.alpha, *model.beta) if model else (0.0,) * 8
+    coefficients = navigation.coefficients("klobuchar") or (0.0,) * 8
     leap = navigation.leap_seconds or leap_seconds(now.utc())
     return dict(zip(_ALPHA + _BETA, coefficients, strict=True), leap_seconds=leap, next_leap_seconds=leap)
 
 
-def navigation_data(ephemerides: tuple[Ephemeris, ...], ionosphere_pages: Sequence[Values]) -> NavigationData:
-    """With what the latest page says. Zeros in it mean that it says nothing."""
-    if not ionosphere_pages:
-        return NavigationData(ephemerides)
-    page = ionosphere_pages[-1]
-    alpha, beta = (tuple(page[name] for name in names) for names in (_ALPHA, _BETA))
-    model = Klobuchar(alpha, beta) if any(alpha + beta) else None
-    return NavigationData(ephemerides, model, leap_seconds=int(page["leap_seconds"]) or None)
+def navigation_data(
+    ephemerides: Iterable[Ephemeris],
+    pages: Sequence[tuple[GpsTime | None, Values]],
+    reports: Iterable[HealthReport],
+) -> NavigationData:
+    """`pages` are those with the ionosphere or UTC, and their times. A page of zeros says nothing."""
+    ionospheres = (
+        IonosphereSet("klobuchar", tuple(page[name] for name in _ALPHA + _BETA), sent, sent)
+        for sent, page in pages
+        if "alpha0" in page
+    )
+    leaps = [int(page["leap_seconds"]) for _, page in pages if page.get("leap_seconds")]
+    return NavigationData.collected(ephemerides, ionospheres, reports, leaps[-1] if leaps else None)
+
+
+def to_modern_ephemeris(
+    satellite: Satellite, message: str, values: Values, health_bits: int, sent: GpsTime
+) -> Ephemeris:
+    toe = nearest_time(values["toe_s"], sent)
+    issue = int(values["toe_s"]) // MODERN_TOE_STEP_S  # the message has none: toe tells its sets apart
+    return from_values(
+        values,
+        satellite=satellite,
+        message=message,
+        issue=issue,
+        clock_issue=issue,
+        healthy=health.is_fit(satellite.system, message, health_bits),
+        health_bits=health_bits,
+        accuracy_m=accuracy_m(values["accuracy_index"]),
+        transmitted=sent,
+        toe=toe,
+        toc=toe,
+        group_delays_s={name: values[name] for name in _GROUP_DELAYS if values.get(name, -1) > NO_DELAY_S},
+        semi_major_axis_m=_REFERENCE_AXIS_M[satellite.system] + values["axis_offset_m"],
+        node_rate_rad_s=_REFERENCE_NODE_RATE_RAD_S + values["node_rate_offset_rad_s"],
+    )
+
+
+def from_modern_ephemeris(ephemeris: Ephemeris) -> Values:
+    toe = on_grid(ephemeris, MODERN_TOE_STEP_S).toe
+    e = referred_to(ephemeris, toe, toe)
+    l5_correction_s = e.group_delays_s.get("TGD", 0.0) - signal_delay_s(e, "L5")
+    return {
+        **to_values(e),
+        **dict.fromkeys(_GROUP_DELAYS, 0.0),
+        **dict.fromkeys(("ISC_L5I5", "ISC_L5Q5"), l5_correction_s),
+        **e.group_delays_s,
+        "predicted_s": toe.tow_s,
+        "predicted_week": toe.week,
+        "accuracy_index": accuracy_index(e.accuracy_m, lowest=-15),
+        "toe_s": toe.tow_s,
+        "axis_offset_m": e.semi_major_axis_m - _REFERENCE_AXIS_M[e.satellite.system],
+        "node_rate_offset_rad_s": e.node_rate_rad_s - _REFERENCE_NODE_RATE_RAD_S,
+    }

@@ -17,9 +17,11 @@ from gnssrx.fec.crc import append_crc, passes_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.fields import frame_bits
 from gnssrx.navigation.frames import Decoded, Frame, TimeTag
-from gnssrx.navigation.stream import cut, nearest
+from gnssrx.navigation.stream import Clock, cut, nearest
+from gnssrx.navigation.synced_frames import Outcome
 
 FRAME_S = 18
+SYMBOL_S = 0.01
 HEADER, SUBFRAME_2, SUBFRAME_3 = "subframe1", "subframe2", "subframe3"
 
 _SYMBOLS = 1800
@@ -45,11 +47,6 @@ class Format:
     third: Subframe
 
 
-class _Outcome(NamedTuple):
-    message: Ints | None  # with its CRC
-    extrinsic_llr: Floats
-
-
 def encode(layout: Format, number: int, second: Ints, third: Ints) -> Ints:
     """The symbols of a frame, from its number in the interval and its subframes without their CRCs."""
     bits = np.empty(_SYMBOLS, np.uint8)
@@ -73,7 +70,7 @@ def decode(layout: Format, llr: Floats, first_symbol: int) -> Decoded:
         for group in np.split(rows[:, layout.second.positions], breaks)
         for outcome in _decode_repeats(layout.second.code, group)
     ]
-    thirds = [_decode_subframe(layout.third.code, row) for row in rows[:, layout.third.positions]]
+    thirds = [decode_codeword(layout.third.code, row) for row in rows[:, layout.third.positions]]
     has_message = any(outcome.message is not None for outcome in seconds + thirds)
     if header_evidence < (0 if has_message else max(constant_evidence, 0) + _HEADER_PROOF):
         numbers = None
@@ -111,31 +108,32 @@ def _read_headers(headers: Ints, llr: Floats) -> tuple[Ints | None, float, float
     return numbers[best] if is_plain else None, scores[best], max(if_zero.sum(), if_one.sum())
 
 
-def _decode_subframe(code: ldpc.LdpcCode, llr: Floats) -> _Outcome:
+def decode_codeword(code: ldpc.LdpcCode, llr: Floats) -> Outcome:
+    """An LDPC codeword whose message ends in a CRC."""
     if not llr.any():
-        return _Outcome(None, np.zeros_like(llr))
+        return Outcome(None, np.zeros_like(llr))
     output = ldpc.decode(code, llr)
     if output.codeword is not None and passes_crc(message := output.codeword[: code.message_bits]):
-        return _Outcome(message, certain(output.codeword))
+        return Outcome(message, certain(output.codeword))
     # Some signal generators send the wrong parity. The CRC still vouches for the message.
     if passes_crc(message := decide(llr[: code.message_bits])):
-        return _Outcome(message, np.r_[certain(message), np.zeros(len(llr) - len(message))])
+        return Outcome(message, np.r_[certain(message), np.zeros(len(llr) - len(message))])
     is_credible = output.codeword is None and evidence(llr, output.extrinsic_llr) > 0
-    return _Outcome(None, output.extrinsic_llr * is_credible)
+    return Outcome(None, output.extrinsic_llr * is_credible)
 
 
-def _decode_repeats(code: ldpc.LdpcCode, rows: Floats) -> list[_Outcome]:
+def _decode_repeats(code: ldpc.LdpcCode, rows: Floats) -> list[Outcome]:
     """Decode subframes that are usually all alike: from their sum, and singly where that does not fit."""
     total = rows.sum(axis=0)
-    common = _decode_subframe(code, total)
+    common = decode_codeword(code, total)
     if np.count_nonzero(rows.any(axis=1)) < 2:
-        return [common if row.any() else _Outcome(None, row) for row in rows]
+        return [common if row.any() else Outcome(None, row) for row in rows]
     outcomes = []
     for row in rows:
         expected = common.extrinsic_llr + (total - row)
         is_repeat = evidence(row, expected) > _REPEAT_PROOF
-        outcome = common if is_repeat and common.message is not None else _decode_subframe(code, row)
-        outcomes.append(_Outcome(None, expected) if is_repeat and outcome.message is None else outcome)
+        outcome = common if is_repeat and common.message is not None else decode_codeword(code, row)
+        outcomes.append(Outcome(None, expected) if is_repeat and outcome.message is None else outcome)
     return outcomes
 
 
@@ -166,3 +164,8 @@ def time_tags(
 def sent_at(tag: TimeTag, interval: GpsTime) -> GpsTime:
     """When a frame was sent, or the start of its interval where no header told more."""
     return interval if tag.week is None else GpsTime(tag.week, tag.tow_s)
+
+
+def clock(tags: dict[int, TimeTag], intervals: dict[int, GpsTime]) -> Clock:
+    """The time along the track, from the frames whose subframe 2 passed."""
+    return Clock([(symbol, sent_at(tags[symbol], start)) for symbol, start in intervals.items()], SYMBOL_S)

@@ -7,9 +7,10 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Ints
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import bcnav1, cnav2, inav, lnav
+from gnssrx.navigation import bcnav1, bcnav2, cnav, cnav2, fnav, lnav
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.frames import Decoded, Frame, Message
+from gnssrx.navigation.inav import e1, e5b
 from gnssrx.signals import Satellite, Signal
 
 _LLR_LIMIT = 1e3  # keeps sums of LLRs finite
@@ -20,6 +21,7 @@ class _MessageModule(Protocol):
 
     FRAME_S: int
     FRAME_START_S: int
+    SYMBOL_S: float
 
     def decode(self, satellite: Satellite, llr: Floats, first_symbol: int, /) -> Decoded: ...
 
@@ -34,7 +36,17 @@ class _MessageModule(Protocol):
     def as_broadcast(self, ephemeris: Ephemeris, /) -> Ephemeris: ...
 
 
-_MODULES: dict[str, _MessageModule] = {"E1": inav, "L1C": cnav2, "B1C": bcnav1, "L1CA": lnav}
+_MODULES: dict[str, _MessageModule] = {
+    "E1": e1,
+    "L1C": cnav2,
+    "B1C": bcnav1,
+    "L1CA": lnav,
+    "L1CB": lnav,
+    "E5a": fnav,
+    "L5": cnav,
+    "B2a": bcnav2,
+    "E5b": e5b,
+}
 
 
 def decode(signal: Signal, satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
@@ -44,9 +56,9 @@ def decode(signal: Signal, satellite: Satellite, llr: Floats, first_symbol: int)
     number `first_symbol`. A frame that overhangs the stretch can pass too, so it may start before that.
     """
     llr = np.clip(np.nan_to_num(np.asarray(llr, np.float64)), -_LLR_LIMIT, _LLR_LIMIT)
-    if not llr.any():
+    if not signal.has_data or not llr.any():
         return Decoded((), np.zeros(len(llr)), 0, None)
-    return _MODULES[signal.name].decode(satellite, llr, int(first_symbol))
+    return _MODULES[signal.message_name].decode(satellite, llr, int(first_symbol))
 
 
 def read_message(
@@ -57,8 +69,10 @@ def read_message(
     Words may come in any order. An ephemeris is left out while its week or the satellite's health is unknown.
     `near`, good to some years, settles a week number that the message leaves ambiguous.
     """
+    if not signal.has_data:
+        return Message((), NavigationData())
     ordered = sorted(frames, key=lambda frame: frame.first_symbol)
-    return _MODULES[signal.name].read_message(satellite, ordered, near)
+    return _MODULES[signal.message_name].read_message(satellite, ordered, near)
 
 
 def encode(
@@ -68,9 +82,9 @@ def encode(
 
     The ionosphere and the leap seconds come from `navigation`.
     """
-    module = _MODULES[signal.name]
-    frame_symbols = round(module.FRAME_S / signal.symbol_s)
-    frame, skipped = divmod(round((first.tow_s - module.FRAME_START_S) / signal.symbol_s), frame_symbols)
+    module = _MODULES[signal.message_name]
+    frame_symbols = round(module.FRAME_S / module.SYMBOL_S)
+    frame, skipped = divmod(round((first.tow_s - module.FRAME_START_S) / module.SYMBOL_S), frame_symbols)
     starts = [
         GpsTime(first.week, module.FRAME_START_S) + module.FRAME_S * (frame + later)
         for later in range((skipped + symbol_count) // frame_symbols + 1)
@@ -81,4 +95,4 @@ def encode(
 
 def as_broadcast(signal: Signal, ephemeris: Ephemeris) -> Ephemeris:
     """The ephemeris that a receiver reads from what `encode` sends, but for the time of transmission."""
-    return _MODULES[signal.name].as_broadcast(ephemeris)
+    return _MODULES[signal.message_name].as_broadcast(ephemeris)

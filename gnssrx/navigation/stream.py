@@ -2,12 +2,14 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TypeVar
 
 import numpy as np
 
 from gnssrx.arrays import Floats, Ints
-from gnssrx.gps_time import GpsTime
+from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
+from gnssrx.navigation.frames import TimeTag
 
 Item = TypeVar("Item")
 
@@ -31,10 +33,31 @@ def nearest(marks: Sequence[tuple[int, Item]], symbol: int) -> tuple[int, Item]:
     return min(marks[max(after - 1, 0) : after + 1], key=lambda mark: abs(mark[0] - symbol))
 
 
-def time_at(marks: Sequence[tuple[int, GpsTime]], symbol: int, symbol_s: float) -> GpsTime:
-    """The time at a symbol to the second, counted from the closest of the symbols whose time is known."""
-    known_symbol, time = nearest(marks, symbol)
-    return time + round((symbol - known_symbol) * symbol_s)
+@dataclass(frozen=True, slots=True)
+class Clock:
+    """The date and time along a track, counted from the closest of the symbols at which a frame gave them."""
+
+    marks: Sequence[tuple[int, GpsTime]]
+    symbol_s: float
+
+    def at(self, symbol: int) -> GpsTime | None:
+        """To the second; None where no frame gave the week."""
+        if not self.marks:
+            return None
+        known_symbol, time = nearest(self.marks, symbol)
+        return time + round((symbol - known_symbol) * self.symbol_s)
+
+    def tag(self, symbol: int, tow_s: float) -> TimeTag:
+        """For a frame that gave its time of week."""
+        counted = self.at(symbol)
+        week = (counted + wrap_week_s(tow_s - counted.tow_s)).week if counted else None
+        return TimeTag(symbol, int(tow_s), WEEK_S, week)
+
+
+def best_run(scores: Floats) -> Floats:
+    """The largest sum of consecutive scores along the last axis; zero for none."""
+    total = np.cumsum(np.insert(scores, 0, 0.0, axis=-1), axis=-1)
+    return np.max(total - np.minimum.accumulate(total, axis=-1), axis=-1)
 
 
 def count_failed(llr: Floats, passed_starts: Sequence[int], length: int) -> int:

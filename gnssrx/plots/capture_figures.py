@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from matplotlib.axes import Axes
 
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s
-from gnssrx.plots.panel import add_legend, add_note, drawing_on
+from gnssrx.plots.panel import add_colour_bar, add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
 
 if TYPE_CHECKING:
@@ -27,6 +27,8 @@ def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
     if results.summary["inverted"] and frequency_mhz[0] < 0:
         frequency_mhz, density_db = -frequency_mhz[::-1], density_db[::-1]
     carrier_mhz = capture["if_hz"] / 1e6
+    # Results that do not name their carrier are from when there was only L1.
+    carrier = f"{capture.get('carrier_hz', L1_HZ) / 1e6:.10g} MHz"
     half_mhz = capture["bandwidth_hz"] / 2e6
     with drawing_on(ax) as axes:
         axes.axvspan(
@@ -37,13 +39,40 @@ def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
             lw=0,
             label="band used",
         )
-        axes.axvline(carrier_mhz, color=style.GREY, linewidth=0.9, linestyle="--", label="1575.42 MHz")
+        axes.axvline(carrier_mhz, color=style.GREY, linewidth=0.9, linestyle="--", label=carrier)
         axes.plot(frequency_mhz, density_db, color=style.BLUE, linewidth=1)
         axes.set_xlabel(style.axis_label("Frequency in the capture", "MHz"))
         axes.set_ylabel(style.axis_label("Density over the median", "dB"))
         axes.set_xlim(frequency_mhz[0], frequency_mhz[-1])
         axes.set_ylim(linear_limits(finite(density_db.clip(_SPECTRUM_FLOOR_DB)), least_span=10))
         add_legend(axes)
+    return axes
+
+
+def plot_spectrogram(results: "Results", ax: Axes | None = None) -> Axes:
+    """Power against frequency and time, with the jammed stretches marked. It is kept only for jamming."""
+    with drawing_on(ax) as axes:
+        axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label("Frequency from the carrier", "MHz"))
+        if not (spectrogram := results.summary.get("spectrogram")):
+            add_note(axes, "A spectrogram is kept only where there is jamming")
+            return axes
+        offset_mhz = np.array(spectrogram["offset_hz"], float) / 1e6
+        level_db = np.array([row or [None] * len(offset_mhz) for row in spectrogram["level_db"]], float)
+        lowest_mhz, highest_mhz = offset_mhz[[0, -1]] + np.array([-0.5, 0.5]) * np.diff(offset_mhz)[0]
+        image = axes.imshow(
+            level_db.T, origin="lower", aspect="auto", interpolation="nearest", cmap="magma_r", vmin=0,
+            vmax=finite(level_db).max(initial=10),
+            extent=(0, len(level_db) * spectrogram["step_s"], lowest_mhz, highest_mhz),
+        )  # fmt: skip
+        axes.grid(False)
+        axes.set_xlim(capture_span_s(results))
+        add_colour_bar(axes, image, style.axis_label("Over the clean noise", "dB"))
+        spans_s = [(span["start_s"], span["stop_s"], np.nan) for span in results.summary.get("jamming", ())]
+        axes.plot(
+            np.ravel(spans_s), np.full(3 * len(spans_s), 1.035), color=style.VERMILION, linewidth=3,
+            solid_capstyle="butt", marker="|", transform=axes.get_xaxis_transform(), clip_on=False,
+            label="jammed",
+        )  # fmt: skip
     return axes
 
 

@@ -42,15 +42,20 @@ def plot_delay(
 def plot_delay_error(
     results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
-    """The delay's forward and smoothed sigmas, their bounds, and the true error where it is known."""
-    make = partial(panels.DelayErrorPanel, has_truth=RANGE_ERROR in results.observables)
-    return _plot(make, results, ax, sat, signal)
+    """The pseudorange's measured error, its sigmas and bounds, and the true error where it is known."""
+    return _plot(partial(delay_error_panel, results), results, ax, sat, signal)
+
+
+def delay_error_panel(results: "Results", axes: Axes) -> panels.DelayErrorPanel:
+    """With a key to just what these results have."""
+    has_rays = any(channel.get("rays", 1) > 1 for channel in results.summary["channels"])
+    return panels.DelayErrorPanel(axes, RANGE_ERROR in results.observables, has_rays)
 
 
 def plot_phase_error(
     results: "Results", ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
-    """The carrier phase's forward and smoothed sigmas, their bounds, and the true error where it is known."""
+    """The carrier phase's measured error, its sigmas and bounds, and the true error where it is known."""
     make = partial(panels.PhaseErrorPanel, has_truth=PHASE_ERROR in results.observables)
     return _plot(make, results, ax, sat, signal)
 

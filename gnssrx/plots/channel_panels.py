@@ -6,17 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator
 
 from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.plots import style
 from gnssrx.plots.history import History
-from gnssrx.plots.panel import Panel
+from gnssrx.plots.panel import Panel, set_log_scale
 from gnssrx.plots.scales import finite, linear_limits, log_limits, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 
 TIME_LABEL = style.axis_label("Capture time", "s")
 _BOUND: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))}
+_SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _CN0_STEP_DBHZ = 5
 
 
@@ -48,8 +49,8 @@ class _StagesPanel(TimePanel):
         self._forward = self.add_line(color=style.FORWARD, linewidth=1.6, label="forward")
         self._smoothed = self.add_line(linewidth=2.0, label="smoothed")
 
-    def _add_legend(self, *others: Line2D) -> None:
-        sample = self.add_key([self._forward, self._smoothed, *others], self._smoothed)
+    def _add_legend(self, *others: Line2D, rows: int = 1) -> None:
+        sample = self.add_key([self._forward, self._smoothed, *others], self._smoothed, rows)
         self._coloured = [self._smoothed, sample]
 
     def _set_stages(self, rows: Array, name: str) -> Floats:
@@ -101,41 +102,58 @@ class DelayPanel(_StagesPanel):
 
 
 class _ErrorPanel(_StagesPanel):
-    """The error that each stage expects of itself, each with its bound, and the true error if known."""
+    """Each stage's sigma with its bound, the measured error with its interval, and any true error."""
 
-    def __init__(self, axes: Axes, quantity: str, unit: str, has_truth: bool) -> None:
+    def __init__(self, axes: Axes, quantity: str, unit: str, has_truth: bool, has_rays: bool = False) -> None:
         super().__init__(axes, quantity, unit)
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_locator(NullLocator())
-        self._forward.set(linewidth=3, alpha=0.7)
-        self._smoothed.set(linewidth=3, alpha=0.7)  # the bound usually lies right on it, and must still show
+        set_log_scale(axes.yaxis, 0.01, 1.0)
+        # Wide and pale, because the bound usually lies right on the sigma and must still show.
+        self._forward.set(linewidth=3, alpha=0.7, label=f"forward {_SIGMA}")
+        self._smoothed.set(linewidth=3, alpha=0.7, label=f"smoothed {_SIGMA}")
         self._bounds = self.add_line(**_BOUND, label="HCRB")
-        self._true = self.add_line(color=style.BLACK, linestyle="", marker="o", markersize=3, label="true")
-        self._add_legend(self._bounds, *[self._true] * has_truth)
+        self._with_rays = self.add_line(
+            color=style.VERMILION, linewidth=1.1, linestyle=":", label="with rays"
+        )
+        self._intervals = self.add_line(color=style.BLACK, linewidth=0.9, label="interval")
+        marks: dict[str, Any] = {"color": style.BLACK, "linestyle": "", "markersize": 4.5}
+        self._measured = self.add_line(**marks, marker="o", label="measured")
+        self._limits = self.add_line(**marks, marker="v", markerfacecolor="white", label="at most")
+        self._true = self.add_line(**marks, marker="x", markeredgewidth=1.3, label="true")
+        bounds = [self._bounds, *[self._with_rays] * has_rays]
+        self._add_legend(*bounds, self._measured, self._limits, *[self._true] * has_truth, rows=2)
 
-    def _set_errors(self, rows: Array, pattern: str, true: tuple[Floats, Floats] | None) -> None:
+    def _set_errors(self, rows: Array, pattern: str, measured: Array, true: Array | None) -> None:
         sigmas = self._set_stages(rows, pattern.format("sigma"))
         bounds = [np.append(rows[f"{s}_{pattern.format('bound')}"], np.nan) for s in ("forward", "smoothed")]
         self._bounds.set_data(np.tile(np.append(rows["capture_s"], np.nan), 2), np.concatenate(bounds))
+        true = measured[:0] if true is None else true
+        self._true.set_data(true["capture_s"], true["rms"])
+        limits, values = measured[measured["low"] == 0], measured[measured["low"] > 0]
+        self._limits.set_data(limits["capture_s"], limits["high"])
+        self._measured.set_data(values["capture_s"], values["rms"])
+        ends = np.column_stack((values["low"], values["high"], np.full(len(values), np.nan)))
+        self._intervals.set_data(np.repeat(values["capture_s"], 3), ends.ravel())
+
         low, high = log_limits(finite(sigmas, *bounds))
-        true_s, true_rms = true or (np.empty(0), np.empty(0))
-        self._true.set_data(true_s, true_rms)
-        if len(true_rms):
-            # An error that happens to be tiny may fall off the bottom; a large one must show.
-            high = max(high, log_limits(true_rms.max(keepdims=True))[1])
-            low = min(low, log_limits(np.median(true_rms, keepdims=True))[0])
-        steps = (1, 2, 5) if high < 11 * low else (1, 3) if high < 101 * low else (1,)
-        self.axes.yaxis.set_major_locator(LogLocator(subs=steps, numticks=9))
-        self.axes.set_ylim(low, high)
+        # An error that happens to be tiny may fall off the bottom; a large one must show.
+        for sizes in (true["rms"], measured["high"]):
+            if len(sizes):
+                high = max(high, log_limits(sizes.max(keepdims=True))[1])
+                low = min(low, log_limits(np.median(sizes, keepdims=True))[0])
+        set_log_scale(self.axes.yaxis, low, high)
 
 
 class DelayErrorPanel(_ErrorPanel):
-    def __init__(self, axes: Axes, has_truth: bool = False) -> None:
-        super().__init__(axes, "Delay error", "m", has_truth)
+    def __init__(self, axes: Axes, has_truth: bool = False, has_rays: bool = False) -> None:
+        super().__init__(axes, "Range error", "m", has_truth, has_rays)
 
     def _update(self, history: History) -> None:
-        self._set_errors(history.delay, "{}_m", history.true_errors.get(RANGE_ERROR))
+        rows = history.delay
+        # The bound with the echoes unknown too is drawn where that costs something.
+        with_rays_m = rows["bound_rays_m"] if "bound_rays_m" in (rows.dtype.names or ()) else np.nan
+        costs = with_rays_m > 1.01 * rows["smoothed_bound_m"]
+        self._with_rays.set_data(rows["capture_s"], np.where(costs, with_rays_m, np.nan))
+        self._set_errors(rows, "{}_m", history.range_errors, history.true_errors.get(RANGE_ERROR))
 
 
 class PhaseErrorPanel(_ErrorPanel):
@@ -143,7 +161,8 @@ class PhaseErrorPanel(_ErrorPanel):
         super().__init__(axes, "Phase error", "rad", has_truth)
 
     def _update(self, history: History) -> None:
-        self._set_errors(history.carrier, "phase_{}_rad", history.true_errors.get(PHASE_ERROR))
+        true = history.true_errors.get(PHASE_ERROR)
+        self._set_errors(history.carrier, "phase_{}_rad", history.phase_errors, true)
 
 
 class ConstellationPanel(Panel):
@@ -162,9 +181,9 @@ class ConstellationPanel(Panel):
         axes.set(xlim=(-5, 5), ylim=(-5, 5))
 
     def show(self, sat: str, pilot: Complexes, data: Complexes) -> None:
-        """`pilot` is all zeros for a signal without one."""
+        """A signal without a pilot, or without data, has zeros in its place."""
         self._set_empty(False)
-        for line, prompts in ((self._data, data), (self._pilot, pilot[pilot != 0])):
+        for line, prompts in ((self._data, data[data != 0]), (self._pilot, pilot[pilot != 0])):
             line.set_data(prompts.real, prompts.imag)
         for line in (self._pilot, self._sample):
             line.set_color(style.satellite_colour(sat))

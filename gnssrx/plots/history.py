@@ -9,32 +9,52 @@ import numpy as np
 
 from gnssrx.arrays import Array, Bools, Floats, Rows, Table
 from gnssrx.errors import UsageError
+from gnssrx.plots import stretches
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
 _POINTS = 400
-_ROWS_AT_ONCE = 1 << 15
-_TRUE_ERROR_POINTS, _LEAST_EPOCHS = 12, 5
+_ROWS_AT_ONCE = 1 << 13
+_STAGES = ("forward", "smoothed")
+_CARRIER_FIELDS = (
+    "capture_s",
+    "cn0_dbhz",
+    *(
+        f"{stage}_{name}"
+        for stage in _STAGES
+        for name in ("doppler_hz", "phase_sigma_rad", "phase_bound_rad")
+    ),
+)
+_DELAY_FIELDS = (
+    "capture_s",
+    *(f"{stage}_{name}" for stage in _STAGES for name in ("m", "sigma_m", "bound_m")),
+    "bound_rays_m",
+)
 
 
 @dataclass(frozen=True, slots=True)
 class History:
-    """`carrier` and `delay` have the fields of a stored track, and a row of NaN wherever lock was lost."""
+    """`carrier` and `delay` have fields of a stored track, and a row of NaN wherever lock was lost."""
 
     sat: str
     span_s: tuple[float, float]
     carrier: Array
     delay: Array
-    # By the name of the error's column: times, and the RMS around each.
-    true_errors: dict[str, tuple[Floats, Floats]] = field(default_factory=dict)
+    # Rows of `stretches.ERRORS`.
+    range_errors: Array
+    phase_errors: Array
+    true_errors: dict[str, Array] = field(default_factory=dict)  # by the name of the error's column
 
 
 def choose_channel(results: "Results", sat: str | None, signal: str | None) -> tuple[str, str]:
     """The first tracked channel that fits what was named."""
     tracked = list(dict.fromkeys((track.sat, track.signal) for track in results.tracks))
     for channel in tracked:
-        if (sat or channel[0]).upper() == channel[0] and (signal or channel[1]).upper() == channel[1]:
+        if all(
+            (given or name).upper() == name.upper()
+            for given, name in zip((sat, signal), channel, strict=True)
+        ):
             return channel
     if not tracked:
         raise UsageError("These results hold no track: nothing was tracked, or tracking.nc is missing.")
@@ -52,37 +72,38 @@ def capture_span_s(results: "Results") -> tuple[float, float]:
 
 def read_history(results: "Results", sat: str, signal: str) -> History:
     tracks = [track for track in results.tracks if (track.sat, track.signal) == (sat, signal)]
-    observables = results.observables
-    own = rows_of_channel(observables, sat, signal)
+    own = rows_of_channel(results.observables, sat, signal)
+    observables = {name: column[own] for name, column in results.observables.items()}
+    span_s = capture_span_s(results)
+    length_s = stretches.stretch_length_s(span_s[1])
     return History(
         sat,
-        capture_span_s(results),
-        _joined([track.carrier for track in tracks]),
-        _joined([track.delay for track in tracks]),
+        span_s,
+        _joined([track.carrier for track in tracks], _CARRIER_FIELDS),
+        _joined([track.delay for track in tracks], _DELAY_FIELDS),
+        stretches.range_errors(observables, length_s),
+        stretches.phase_errors([track.delay for track in tracks], length_s),
         {
-            name: _running_rms(observables["capture_s"][own], column[own])
+            name: stretches.true_errors(observables["capture_s"], column, length_s)
             for name, column in observables.items()
             if name.startswith("true_")
         },
     )
 
 
-def _joined(parts: Sequence[Rows]) -> Array:
+def _joined(parts: Sequence[Rows], fields: Sequence[str]) -> Array:
+    """Those fields of every few rows. Stored rows are read in whole runs, which is far quicker."""
+    fields = [name for name in fields if all(name in (rows.dtype.names or ()) for rows in parts)]
+    dtype = np.dtype([(name, np.float64) for name in fields])
     step = max(math.ceil(sum(map(len, parts)) / _POINTS), 1)
     stride = step * max(_ROWS_AT_ONCE // step, 1)
     pieces = []
     for rows in parts:
-        # A copy, since a view would keep the whole slice that it was taken from.
-        pieces += [rows[start : start + stride : step].copy() for start in range(0, len(rows), stride)]
-        pieces.append(np.full(1, np.nan, rows.dtype))
-    return np.concatenate(pieces)
-
-
-def _running_rms(capture_s: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    known = np.flatnonzero(np.isfinite(errors))
-    count = min(max(len(known) // _LEAST_EPOCHS, 1), _TRUE_ERROR_POINTS)
-    groups = np.array_split(known, count) if len(known) else []
-    return np.array([capture_s[g].mean() for g in groups]), np.array([rms(errors[g]) for g in groups])
+        pieces += [
+            rows[at : at + stride][[*fields]][::step].astype(dtype) for at in range(0, len(rows), stride)
+        ]
+        pieces.append(np.full(1, np.nan, dtype))
+    return np.concatenate([np.empty(0, dtype), *pieces])
 
 
 def rms(values: Floats) -> float:

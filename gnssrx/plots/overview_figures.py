@@ -1,33 +1,50 @@
 """Figures of all the channels together."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 
+from gnssrx.arrays import Bools
 from gnssrx.plots import style
+from gnssrx.plots.accuracy import Channel
 from gnssrx.plots.channel_panels import TIME_LABEL
-from gnssrx.plots.history import capture_span_s
+from gnssrx.plots.channel_rows import Bar, add_bars, channel_rows, row_colours
+from gnssrx.plots.history import capture_span_s, rows_of_channel
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
-from gnssrx.plots.scales import finite, linear_limits
-from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m
+from gnssrx.plots.scales import cn0_floor_dbhz, finite, linear_limits
+from gnssrx.plots.words import NO_FIX
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
-Channel = Mapping[str, Any]
-"""An entry of the summary's `channels`."""
+_CAUSE_MARKERS = {
+    "faded": "v",
+    "phase_lost": "X",
+    "side_peak": "D",
+    "gap": "s",
+    "frequency_step": "^",
+    "dropped": "P",
+}
+_STATUS_LOOKS = {
+    "ok": ("used", "#B9DCCF"),
+    "blocked": ("blocked", style.BLACK),
+    "outlier": ("outlier", style.VERMILION),
+    "unhealthy": ("unhealthy", style.PURPLE),
+    "masked": ("masked", style.SKY),
+    "excluded": ("excluded", style.ORANGE),
+    "no_orbit": ("no orbit", style.GREY),
+    "left_out": ("left out", style.VERMILION),
+}
+_MOST_IN_A_KEY_ROW = 4
 
-ROW_IN = 0.165
-CAUSES = {"faded": "faded", "phase_lost": "phase lost", "side_peak": "side peak", "gap": "gap"}
-_CAUSE_MARKERS = {"faded": "v", "phase_lost": "X", "side_peak": "D", "gap": "s"}
-_SIGNAL_MARKERS = {"E1": "o", "L1C": "s", "B1C": "D", "L1CA": "^"}
-_BAR_HEIGHT = 0.68
-_WEAKEST_DBHZ = 20
+
+def cause_text(cause: str) -> str:
+    return cause.replace("_", " ")
 
 
 def losses(channel: Channel) -> list[Mapping[str, Any]]:
@@ -61,8 +78,8 @@ def plot_acquisition(results: "Results", ax: Axes | None = None) -> Axes:
         places = np.array([(found["doppler_hz"] / 1e3, found["cn0_dbhz"]) for found in firsts])
         axes.set(xlim=linear_limits(places[:, 0], 4), ylim=linear_limits(places[:, 1], 6))
         keys = []
-        for signal in sorted({found["signal"] for found in firsts}):
-            own, marker = [found["signal"] == signal for found in firsts], _SIGNAL_MARKERS.get(signal, "P")
+        for signal, marker in zip(sorted({found["signal"] for found in firsts}), cycle(style.MARKERS)):
+            own = [found["signal"] == signal for found in firsts]
             colours = [style.satellite_colour(found["sat"]) for found in firsts if found["signal"] == signal]
             axes.scatter(places[own, 0], places[own, 1], s=30, c=colours, marker=marker, linewidths=0)
             keys.append(Line2D([], [], ls="", marker=marker, color=colours[0], label=style.literal(signal)))
@@ -87,81 +104,75 @@ def _name_points(axes: Axes, places: Sequence[tuple[float, float]], names: Seque
         )  # fmt: skip
 
 
-@contextmanager
-def _channel_rows(channels: Sequence[Channel], ax: Axes | None, label: str) -> Iterator[Axes]:
-    """Axes with a row for each channel, the first on top."""
-    with drawing_on(ax, (6.0, 1.2 + ROW_IN * max(len(channels), 6))) as axes:
-        axes.set(xlabel=label, ylim=(max(len(channels), 1) - 0.4, -0.6))
-        names = [style.literal(f"{channel['sat']} {channel['signal']}") for channel in channels]
-        axes.set_yticks(range(len(channels)), names, fontsize=8)
-        axes.tick_params(axis="y", length=0)
-        axes.grid(False, axis="y")
-        if not channels:
-            add_note(axes, "Nothing was tracked")
-        yield axes
+def _spans(results: "Results", chosen: Bools) -> list[Bar]:
+    """Each channel's runs of chosen observables. An epoch stands for half an interval on either side."""
+    table, half_s = results.observables, results.summary["settings"]["interval_s"] / 2
+    bars = []
+    for row, channel in enumerate(results.summary["channels"] if chosen.any() else ()):
+        times_s = table["capture_s"][chosen & rows_of_channel(table, channel["sat"], channel["signal"])]
+        runs = np.split(times_s, np.flatnonzero(np.diff(times_s) > 3 * half_s) + 1)
+        bars += [(row, run[0] - half_s, run[-1] + half_s) for run in runs if len(run)]
+    return bars
 
 
-def _add_bars(axes: Axes, bars: Sequence[tuple[int, float, float, str]]) -> None:
-    """Each has its row, its ends and its satellite."""
-    half = _BAR_HEIGHT / 2
-    corners = [
-        [(start, row - half), (stop, row - half), (stop, row + half), (start, row + half)]
-        for row, start, stop, _ in bars
-    ]
-    colours = [style.satellite_colour(sat) for *_, sat in bars]
-    axes.add_collection(PolyCollection(corners, facecolors=colours, linewidths=0), autolim=False)
+def _add_key(axes: Axes, keys: Sequence[Line2D | Patch]) -> None:
+    if keys:
+        add_legend(axes, keys, rows=1 + (len(keys) > _MOST_IN_A_KEY_ROW))
 
 
 def plot_timeline(results: "Results", ax: Axes | None = None) -> Axes:
-    """When each channel was locked, with a mark for the cause of each loss."""
+    """When each channel was locked or guided by the trajectory, with a mark for the cause of each loss."""
     channels = results.summary["channels"]
-    with _channel_rows(channels, ax, TIME_LABEL) as axes:
+    colours = row_colours(channels)
+    keys: list[Line2D | Patch] = []
+    with channel_rows(channels, ax, TIME_LABEL) as axes:
         axes.set_xlim(capture_span_s(results))
-        _add_bars(
-            axes, [(row, *span_s, c["sat"]) for row, c in enumerate(channels) for span_s in locked_spans_s(c)]
-        )
+        locked = [(row, *span_s) for row, c in enumerate(channels) for span_s in locked_spans_s(c)]
+        add_bars(axes, locked, facecolors=[colours[row] for row, *_ in locked], label="locked")
+        if guided := _spans(results, results.observables.get("guided", np.empty(0)) == 1):
+            edges = [colours[row] for row, *_ in guided]
+            pale = [style.paler(colour) for colour in edges]
+            add_bars(axes, guided, facecolors=pale, edgecolors=edges, linewidths=0.5, label="guided")
+            keys.append(Patch(facecolor=style.paler(style.GREY), edgecolor=style.GREY, label="guided"))
         lost = [(event, row) for row, channel in enumerate(channels) for event in losses(channel)]
         for cause in sorted({event["cause"] for event, _ in lost}):
             times_s, rows = zip(
                 *((e["capture_s"], row) for e, row in lost if e["cause"] == cause), strict=True
             )
-            axes.plot(
+            keys += axes.plot(
                 times_s, rows, linestyle="", marker=_CAUSE_MARKERS.get(cause, "o"), markersize=6,
                 color=style.BLACK, markeredgecolor="white", markeredgewidth=0.6, clip_on=False,
-                label=style.literal(CAUSES.get(cause, cause)),
+                label=style.literal(cause_text(cause)),
             )  # fmt: skip
-        if lost:
-            add_legend(axes)
+        _add_key(axes, keys)
+    return axes
+
+
+def plot_status(results: "Results", ax: Axes | None = None) -> Axes:
+    """When each channel's pseudorange was in the fix, and why not: blocked, an outlier, masked and so on."""
+    table, channels = results.observables, results.summary["channels"]
+    status = table.get("status", np.empty(0))
+    if status.dtype.kind != "U" and "used" in table:  # stored before the reasons were
+        status = np.select([table["used"] == 1, np.isfinite(table["residual_m"])], ["ok", "left_out"], "")
+    keys = []
+    with channel_rows(channels, ax, TIME_LABEL) as axes:
+        axes.set_xlim(capture_span_s(results))
+        for name, (label, colour) in _STATUS_LOOKS.items():
+            if bars := _spans(results, status.astype(str) == name):
+                add_bars(axes, bars, facecolors=colour, label=label)
+                keys.append(Patch(facecolor=colour, label=label))
+        if channels and not keys:
+            add_note(axes, NO_FIX)
+        _add_key(axes, keys)
     return axes
 
 
 def plot_strength(results: "Results", ax: Axes | None = None) -> Axes:
     """Each channel's mean C/N0."""
     channels = results.summary["channels"]
-    bars = [(row, 0.0, c["cn0_dbhz"] or 0.0, c["sat"]) for row, c in enumerate(channels)]
-    with _channel_rows(channels, ax, style.axis_label("Mean C/N0", "dB-Hz")) as axes:
-        axes.set_xlim(_WEAKEST_DBHZ, max([50, *(stop + 1 for _, _, stop, _ in bars)]))
-        _add_bars(axes, bars)
-    return axes
-
-
-def plot_accuracy(results: "Results", ax: Axes | None = None) -> Axes:
-    """Each channel's pseudorange error beside its bound: from pilot against data, and true where known."""
-    channels = results.summary["channels"]
-    bounds_m, measured_m = (
-        np.array([channel[name] for channel in channels], float)
-        for name in ("pseudorange_bound_m", "pilot_data_error_m")
-    )
-    true_m = np.array([range_rms_m(results, channel["sat"], channel["signal"]) for channel in channels])
-    rows = range(len(channels))
-    with _channel_rows(channels, ax, style.axis_label("Pseudorange error", "m")) as axes:
-        axes.set_xlim(0, 1.08 * finite(bounds_m, measured_m, true_m).max(initial=0.0) or 1.0)
-        _add_bars(axes, [(row, 0.0, measured_m[row], channels[row]["sat"]) for row in rows])
-        keys = [
-            Line2D([], [], color=style.GREY, linewidth=6, solid_capstyle="butt", label="pilot against data")
-        ]
-        keys += axes.plot(bounds_m, rows, "|", color=style.BLACK, ms=10, markeredgewidth=1.6, label="HCRB")
-        if RANGE_ERROR in results.observables:
-            keys += axes.plot(true_m, rows, "o", color=style.BLACK, mec="white", mew=0.5, ms=5, label="true")
-        add_legend(axes, keys)
+    cn0_dbhz = np.array([channel["cn0_dbhz"] for channel in channels], float)
+    with channel_rows(channels, ax, style.axis_label("Mean C/N0", "dB-Hz")) as axes:
+        axes.set_xlim(cn0_floor_dbhz(cn0_dbhz), finite(cn0_dbhz).max(initial=49) + 1)
+        bars = [(row, 0.0, top) for row, top in enumerate(np.nan_to_num(cn0_dbhz))]
+        add_bars(axes, bars, facecolors=row_colours(channels))
     return axes

@@ -7,10 +7,14 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.colorbar import Colorbar
+from matplotlib.image import AxesImage
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
 from matplotlib.patches import Rectangle
 from matplotlib.text import Text
+from matplotlib.ticker import LogLocator, NullLocator
 from matplotlib.transforms import Bbox, TransformedBbox
 
 from gnssrx.plots import style
@@ -49,6 +53,24 @@ def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 
     )  # fmt: skip
 
 
+def add_colour_bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
+    """Beside the plot. It is a child of the axes, so it takes no room from a layout made by hand."""
+    return axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
+
+
+def set_log_scale(axis: Axis, low: float, high: float) -> None:
+    """Between those limits, with plain numbers and not too many of them."""
+    axes = axis.axes
+    name = "x" if axis is axes.xaxis else "y"
+    if axis.get_scale() != "log":
+        axes.set(**{f"{name}scale": "log"})
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
+    steps = (1, 2, 5) if high < 31 * low else (1, 3) if high < 301 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=9))
+    axes.set(**{f"{name}lim": (low, high)})
+
+
 class Panel:
     """`content` lists the artists that change. All else on the axes is the frame."""
 
@@ -63,12 +85,17 @@ class Panel:
         self.content.append(line)
         return line
 
-    def add_key(self, handles: Sequence[Artist], changing: Artist) -> Line2D:
+    def add_key(self, handles: Sequence[Artist], changing: Artist, rows: int = 1) -> Line2D:
         """Add a legend. Returns its sample of `changing`, which may be given another colour at any time."""
-        sample = add_legend(self.axes, handles).legend_handles[list(handles).index(changing)]
+        sample = add_legend(self.axes, handles, rows).legend_handles[list(handles).index(changing)]
         assert isinstance(sample, Line2D)
         self.content.append(sample)
         return sample
+
+    def remove_key(self) -> None:
+        if legend := self.axes.get_legend():
+            self.content = [artist for artist in self.content if artist not in legend.legend_handles]
+            legend.remove()
 
     def show_nothing(self, note: str = "") -> None:
         """Until the next `show`, the axes have no numbers, which would mean nothing."""

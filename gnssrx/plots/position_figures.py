@@ -1,6 +1,6 @@
 """Figures of the satellites' places and the receiver's."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,14 +8,15 @@ from matplotlib.axes import Axes
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s
-from gnssrx.plots.panel import add_legend, add_note, drawing_on
-from gnssrx.plots.position_panels import PositionPanel, SkyPanel, local_m
+from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
+from gnssrx.plots.position_panels import PositionPanel, SkyPanel, bridged_fixes, local_m
+from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.plots.true_errors import POSITION_ERRORS
+from gnssrx.plots.words import NO_FIX
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
-NO_FIX = "There was no fix"
 _DIRECTIONS = {
     "east": (style.BLUE, "-"),
     "north": (style.ORANGE, "-"),
@@ -38,11 +39,11 @@ def plot_sky(results: "Results", ax: Axes | None = None) -> Axes:
 
 
 def plot_position(results: "Results", ax: Axes | None = None) -> Axes:
-    """The fixes seen from above, with the last one's error ellipse."""
+    """The track seen from above, with its bridged fixes and error ellipses."""
     with drawing_on(ax, (4.4, 4.2)) as axes:
-        panel = PositionPanel(axes, has_truth=POSITION_ERRORS[0] in results.positions)
+        panel = PositionPanel(axes)
         if len(results.positions["capture_s"]):
-            panel.show(results.positions)
+            panel.show_track(results.positions)
         else:
             panel.show_nothing(NO_FIX)
     return axes
@@ -67,5 +68,41 @@ def plot_position_history(results: "Results", ax: Axes | None = None) -> Axes:
         axes.axhline(0, color=style.GREY, linewidth=0.8)
         for (name, (colour, dashes)), values_m in zip(_DIRECTIONS.items(), offsets_m, strict=True):
             axes.plot(positions["capture_s"], values_m, color=colour, ls=dashes, marker=marker, label=name)
+        axes.set_ylim(linear_limits(finite(offsets_m, np.zeros(1)), least_span=0.02))
         add_legend(axes)
+    return axes
+
+
+def plot_position_error(results: "Results", ax: Axes | None = None) -> Axes:
+    """The horizontal position's bound, its sigma, and its true error where that is known, against time."""
+    positions = results.positions
+    capture_s = positions["capture_s"]
+    looks: dict[str, dict[str, Any]] = {
+        "sigma_{}_m": {"label": "sigma", "color": style.BLUE, "linewidth": 2},
+        "bound_{}_m": {"label": "bound", "color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))},
+        "true_{}_error_m": {"label": "true", "color": style.VERMILION},
+    }
+    with drawing_on(ax) as axes:
+        label = style.axis_label("Horizontal error", "m")
+        axes.set(xlabel=TIME_LABEL, ylabel=label, xlim=capture_span_s(results))
+        if not len(capture_s):
+            add_note(axes, NO_FIX)
+            return axes
+        # No line is drawn across epochs that have no fix.
+        breaks = np.flatnonzero(np.diff(capture_s) > 1.5 * results.summary["settings"]["interval_s"]) + 1
+        drawn_m = []
+        for pattern, look in looks.items():
+            east_m, north_m = (positions.get(pattern.format(axis), np.nan) for axis in ("east", "north"))
+            sizes_m = np.hypot(east_m, north_m)
+            if np.isfinite(sizes_m).any():
+                drawn_m.append(sizes_m)
+                with_breaks = (np.insert(values, breaks, np.nan) for values in (capture_s, sizes_m))
+                axes.plot(*with_breaks, marker="o" * (len(capture_s) < 10), **look)
+        if (bridged := bridged_fixes(positions)).any():
+            sigma_m = np.hypot(positions["sigma_east_m"], positions["sigma_north_m"])
+            axes.plot(capture_s[bridged], sigma_m[bridged], "s", color=style.ORANGE, ms=3.5, label="bridged")
+        if drawn_m:
+            sizes_m = finite(*drawn_m).clip(1e-3)
+            set_log_scale(axes.yaxis, sizes_m.min() / 2, sizes_m.max() * 2)
+            add_legend(axes)
     return axes

@@ -1,7 +1,7 @@
 """The sky and the ground, shared by the figure functions, the report and the live view."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pymap3d
@@ -9,13 +9,16 @@ from matplotlib.axes import Axes
 from matplotlib.patches import Circle
 from matplotlib.ticker import MaxNLocator
 
-from gnssrx.arrays import Floats, Table
+from gnssrx.arrays import Bools, Floats, Table
 from gnssrx.plots import style
 from gnssrx.plots.panel import Panel, add_legend
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import POSITION_ERRORS
 
 _SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # in two dimensions
+_ELLIPSE_SHARE = 0.02  # of a track's extent: anything smaller would be a dot
+_ELLIPSES_ACROSS = 8
+_PEN_UP = np.full((2, 1), np.nan)
 _SKY_LIMIT = 1.17
 _LABEL_SIZE = 0.2 + 0.1j  # in radii of the horizon
 _LABEL_SIDES = (0.17, -0.17, 0.11j, -0.11j, 0.14 + 0.08j, -0.14 + 0.08j, 0.14 - 0.08j, -0.14 - 0.08j)
@@ -86,8 +89,18 @@ def _crowding(spot: complex, own: complex, taken: list[complex]) -> float:
     )
 
 
+def ellipse_of_fix_m(positions: Table, row: int) -> Floats:
+    columns = "sigma_east_m", "sigma_north_m", "covariance_east_north_m2"
+    return error_ellipse_m(*(positions[name][row] for name in columns))
+
+
+def bridged_fixes(positions: Table) -> Bools:
+    """Those made with too few satellites in sight, which rest on the model of motion."""
+    return np.asarray(positions.get("bridged", np.zeros(len(positions["capture_s"]))) == 1)
+
+
 class PositionPanel(Panel):
-    def __init__(self, axes: Axes, has_truth: bool = False) -> None:
+    def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
         axes.set_xlabel(style.axis_label("East of the last fix", "m"))
         axes.set(ylabel=style.axis_label("North of the last fix", "m"), aspect=1, xlim=(-1, 1), ylim=(-1, 1))
@@ -95,17 +108,36 @@ class PositionPanel(Panel):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         self._true = self.add_line(color=style.VERMILION, marker="+", markersize=10, label="truth")
         self._fixes = self.add_line(color=style.BLUE, linestyle="", marker="o", markersize=3, label="fixes")
+        self._bridged = self.add_line(color=style.ORANGE, linestyle="", marker="s", ms=3.5, label="bridged")
         self._ellipse = self.add_line(color=style.BLACK, linewidth=1, label="95% ellipse")
-        add_legend(axes, [self._fixes, self._ellipse, *[self._true] * has_truth])
+        add_legend(axes, [self._fixes, self._ellipse])
 
-    def show(self, positions: Table) -> None:
-        """There must be a fix."""
+    def show_track(self, positions: Table) -> None:
+        """`show`, with ellipses all along the track, enlarged if they would be lost beside it."""
+        place_m = local_m(positions)[:2]
+        extent_m = float(np.ptp(place_m, axis=1).max())
+        sigma_m = np.hypot(positions["sigma_east_m"], positions["sigma_north_m"])
+        usual_m = _SIGMAS_95 * float(np.median(finite(sigma_m))) if np.isfinite(sigma_m).any() else math.inf
+        times = max(round_up(max(_ELLIPSE_SHARE * extent_m / max(usual_m, 1e-3), 1e-9)), 1.0)
+        # The last fix first, then the least certain ones, each where there is room for it.
+        room_m, rows = max(extent_m / _ELLIPSES_ACROSS, times * usual_m), [len(sigma_m) - 1]
+        is_free = np.ones(len(sigma_m), bool)
+        while (is_free := is_free & (np.hypot(*(place_m - place_m[:, rows[-1:]])) > room_m)).any():
+            rows.append(int(np.where(is_free, np.nan_to_num(sigma_m), -1).argmax()))
+        self.show(positions, rows, times)
+        self._ellipse.set_label("95% ellipse" + f" \N{MULTIPLICATION SIGN}{times:g}" * (times > 1))
+        optional = (line for line in (self._bridged, self._true) if np.size(line.get_xdata()))
+        add_legend(self.axes, [self._fixes, self._ellipse, *optional])
+
+    def show(self, positions: Table, ellipse_rows: Sequence[int] = (-1,), times: float = 1.0) -> None:
+        """There must be a fix. The ellipses are drawn that many times too large."""
         self._set_empty(False)
-        drawn_m = [local_m(positions)[:2]]
-        self._fixes.set_data(*drawn_m[0])
-        last = (positions[name][-1] for name in ("sigma_east_m", "sigma_north_m", "covariance_east_north_m2"))
-        drawn_m.append(error_ellipse_m(*last))
-        self._ellipse.set_data(*drawn_m[-1])
+        drawn_m, bridged = [local_m(positions)[:2]], bridged_fixes(positions)
+        self._fixes.set_data(*drawn_m[0][:, ~bridged])
+        self._bridged.set_data(*drawn_m[0][:, bridged])
+        for row in ellipse_rows:
+            drawn_m += [drawn_m[0][:, [row]] + times * ellipse_of_fix_m(positions, row), _PEN_UP]
+        self._ellipse.set_data(*np.hstack(drawn_m[1:]))
         if POSITION_ERRORS[0] in positions:
             drawn_m.append(drawn_m[0] - [positions[name] for name in POSITION_ERRORS[:2]])
             self._true.set_data(*drawn_m[-1])

@@ -37,3 +37,8 @@ def log_limits(values: Floats) -> Limits:
         return 0.01, 1.0
     low, high = np.log10(np.percentile(values, [0.5, 98.5]))
     return 10.0 ** math.floor(low - 0.05), 10.0 ** math.ceil(high + 0.05)
+
+
+def cn0_floor_dbhz(cn0_dbhz: Floats) -> float:
+    """Where bars of C/N0 start: at 20 dB-Hz, or lower if a signal would hardly show."""
+    return 20.0 if finite(cn0_dbhz).min(initial=math.inf) > 23 else 10.0

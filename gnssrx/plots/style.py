@@ -83,6 +83,11 @@ def satellite_colour(sat: str) -> str:
     return to_hex((red, green, blue))
 
 
+def paler(colour: str) -> str:
+    red, green, blue = (1 - 0.3 * (1 - part) for part in to_rgb(colour))
+    return to_hex((red, green, blue))
+
+
 def axis_label(quantity: str, unit: str) -> str:
     """The text for an axis, which always names its unit; give "" only for a count or a ratio."""
     return f"{quantity} ({unit})" if unit else quantity

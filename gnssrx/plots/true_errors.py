@@ -1,4 +1,4 @@
-"""A simulated capture's truth, set against the results."""
+"""True errors: from a simulated capture's truth, or as a reference left them in the results."""
 
 import math
 import os
@@ -6,7 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from gnssrx.arrays import Table
+import numpy as np
+
+from gnssrx.arrays import Floats, Table
 from gnssrx.errors import UsageError
 from gnssrx.plots.history import rms, rows_of_channel
 
@@ -41,9 +43,9 @@ def against_truth(results: "Results", truth: "Truth") -> "Results":
     in_file = {"capture_s": observables["capture_s"] + results.summary["capture"]["skipped_s"]}
     if len(observables["capture_s"]):
         observables = observables | errors_only(observable_errors(observables | in_file, truth))
-    return replace(
-        results, observables=observables, positions=positions | errors_only(position_errors(positions, truth))
-    )
+    positions = positions | errors_only(position_errors(positions, truth))
+    summary = {key: value for key, value in results.summary.items() if key != "reference"}
+    return replace(results, summary=summary, observables=observables, positions=positions)
 
 
 def range_rms_m(results: "Results", sat: str, signal: str) -> float:
@@ -52,10 +54,18 @@ def range_rms_m(results: "Results", sat: str, signal: str) -> float:
     return rms(table[RANGE_ERROR][rows_of_channel(table, sat, signal)]) if RANGE_ERROR in table else math.nan
 
 
+def position_errors_m(results: "Results") -> Floats:
+    """The RMS of the true error east, north and up; NaN where that is not known."""
+    return np.array([rms(results.positions.get(name, np.empty(0))) for name in POSITION_ERRORS])
+
+
 def position_rms_m(results: "Results") -> float:
-    """Of the true error in three dimensions; NaN where that is not known."""
-    table = results.positions
-    return math.hypot(*(rms(table[name]) if name in table else math.nan for name in POSITION_ERRORS))
+    """Of the true error in three dimensions."""
+    return math.hypot(*position_errors_m(results))
+
+
+def truth_name(results: "Results") -> str:
+    return "the reference" if "reference" in results.summary else "the simulator's truth"
 
 
 def with_any_truth(results: "Results", folder: Path) -> "Results":

@@ -6,6 +6,8 @@ from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.navigation.ephemeris import Klobuchar
 
+TROPOSPHERE_MODELS = ("standard", "flat", "none")
+
 _RELATIVE_HUMIDITY = 0.7
 _TROPOPAUSE_M = 11_000.0
 _STRATOSPHERE_SCALE_HEIGHT_M = 6342.0
@@ -14,8 +16,29 @@ _LOWEST_SINE = 0.035
 
 
 def troposphere_delay_m(
-    latitude_rad: Floats | float, height_m: Floats | float, elevation_rad: Floats | float
+    latitude_rad: Floats | float,
+    height_m: Floats | float,
+    elevation_rad: Floats | float,
+    model: str = "standard",
 ) -> Floats:
+    """The delay along a slant path, by one of TROPOSPHERE_MODELS."""
+    return zenith_troposphere_m(latitude_rad, height_m) * troposphere_mapping(elevation_rad, model)
+
+
+def troposphere_mapping(elevation_rad: Floats | float, model: str) -> Floats:
+    """Slant delay over zenith delay.
+
+    `standard` is Black and Eisner's for a curved Earth, with the term below 4 degrees of RTCA DO-229.
+    `flat` is 1 / sin, as in RTKLIB's single-point fix; at 10 degrees it is 0.4 m too long.
+    """
+    sine = np.sin(np.maximum(elevation_rad, 0.0))
+    if model == "flat":
+        return 1 / np.maximum(sine, _LOWEST_SINE)
+    low_deg = np.clip(4 - np.degrees(elevation_rad), 0, 4)
+    return (model != "none") * 1.001 / np.sqrt(0.002001 + sine**2) * (1 + 0.015 * low_deg**2)
+
+
+def zenith_troposphere_m(latitude_rad: Floats | float, height_m: Floats | float) -> Floats:
     """Saastamoinen's delay in a standard atmosphere at 70 % humidity, as RTKLIB has it up to 10 km.
 
     Above the tropopause the pressure falls exponentially, so aircraft and balloons are served too.
@@ -28,7 +51,7 @@ def troposphere_delay_m(
     vapour_hpa = 6.108 * _RELATIVE_HUMIDITY * np.exp((17.15 * temperature_k - 4684) / (temperature_k - 38.45))
     dry_m = 0.0022768 * pressure_hpa / (1 - 0.00266 * np.cos(2 * latitude_rad) - 2.8e-7 * lower_m)
     wet_m = 0.002277 * (1255 / temperature_k + 0.05) * vapour_hpa
-    return (dry_m + wet_m) * thinning / np.maximum(np.sin(elevation_rad), _LOWEST_SINE)
+    return (dry_m + wet_m) * thinning
 
 
 def ionosphere_obliquity(elevation_rad: Floats | float) -> Floats:

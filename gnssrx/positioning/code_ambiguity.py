@@ -11,8 +11,8 @@ from gnssrx.arrays import Bools, Floats, Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import Ephemeris
-from gnssrx.positioning.estimator import HEIGHTS_M, position_design
 from gnssrx.positioning.least_squares import fit
+from gnssrx.positioning.point_position import HEIGHTS_M, position_design
 from gnssrx.positioning.prediction import trace_signals
 
 MILLISECOND_M = SPEED_OF_LIGHT_M_S * 1e-3  # divides the code period of every signal

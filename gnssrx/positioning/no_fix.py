@@ -8,12 +8,13 @@ from gnssrx.arrays import Bools, Table
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.estimator import Estimates
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.point_position import Estimates
 from gnssrx.positioning.ranges import Ranges, RowMap
 from gnssrx.positioning.selection import select
+from gnssrx.positioning.solution import SATELLITES_FOR_A_FIX
 from gnssrx.signals import Satellite
 
-SATELLITES_FOR_A_FIX = 4
 MORE_SKY = "Give the antenna a wider view of the sky, and leave --signals at its default."
 
 
@@ -62,7 +63,12 @@ def lacking_ephemerides(
 
 
 def explain(
-    observables: Table, navigation: NavigationData, ranges: Ranges, rows: RowMap, estimates: Estimates
+    observables: Table,
+    navigation: NavigationData,
+    ranges: Ranges,
+    rows: RowMap,
+    estimates: Estimates,
+    options: PositioningOptions,
 ) -> Notice:
     """The first thing that a fix lacks, at the epoch that came closest to one."""
     names, satellite = np.unique(observables["sat"], return_inverse=True)
@@ -90,11 +96,21 @@ def explain(
             f"{tracked} satellites were tracked, but at most {most(timed)} long enough to give a "
             f"pseudorange, and a fix needs {SATELLITES_FOR_A_FIX}. Record for longer, under an open sky."
         )
+    if most(rows.usable) < SATELLITES_FOR_A_FIX <= most(np.isfinite(rows.range_m)):
+        if most(rows.usable | (timed & rows.excluded)) >= SATELLITES_FOR_A_FIX:
+            return no_fix(f"--exclude leaves only {most(rows.usable)} satellites. Exclude fewer.")
+        which = f"all but {most(rows.usable)}" if rows.usable.any() else "all"
+        return no_fix(
+            f"a fix needs {SATELLITES_FOR_A_FIX} satellites, and {which} are flagged unhealthy. Pass "
+            "--use-unhealthy, or track other signals too."
+        )
     if most(rows.usable) < SATELLITES_FOR_A_FIX:
         epoch = present(timed).sum(axis=1).argmax()
         time = GpsTime(int(np.nan_to_num(ranges.week[epoch])), float(ranges.tow_s[epoch]))
         satellites = [Satellite.parse(name) for name in names[present(timed)[epoch]]]
         return lacking_ephemerides(navigation, satellites, time, SATELLITES_FOR_A_FIX)
+    if options.mask_deg is not None and estimates.used.sum(axis=1).max() < SATELLITES_FOR_A_FIX:
+        return no_fix(f"too few satellites stand above --mask {options.mask_deg:g}. Lower it.")
     if not estimates.consistent.any() and (ranges.coarse & ranges.usable).any():
         return no_fix(
             "only Galileo's short orbit data was received, and the pseudoranges do not fit it. Record for a "

@@ -6,15 +6,17 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints, Rows, Table
-from gnssrx.constants import SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.positioning.gaps import Segment
-from gnssrx.positioning.timing import WEEK_MS, Clock
+from gnssrx.positioning.timing import WEEK_MS, Clock, TunerOf
 from gnssrx.smoothing.tables import OTHER_BOUNDS
 from gnssrx.smoothing.track_estimate import TrackEstimate
+from gnssrx.tracking.joint.track import GuidedTrack
 from gnssrx.tracking.record import Track
 
 SLIP, HALF_CYCLE = 1, 2  # bits of `lli`
 FORWARD_SETTLING_S = 0.5
+_USUAL = {"rays": 1, "guided": False}
 _ROWS_AT_ONCE = 1 << 14
 _COLUMNS = (
     "capture_s", "gps_week", "gps_tow_s", "sat", "signal", "pseudorange_m", "pseudorange_sigma_m",
@@ -22,6 +24,7 @@ _COLUMNS = (
     "doppler_bound_hz", "cn0_dbhz", "lli", "doppler_sigma_hz",
     *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS),
     *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
+    "rays", "pseudorange_bound_rays_m", "guided",
 )  # fmt: skip
 
 
@@ -31,19 +34,20 @@ def default_interval_s(duration_s: float) -> float:
 
 
 def empty_observables() -> Table:
-    types = {"sat": np.str_, "signal": np.str_, "lli": np.int64}
+    types = {"sat": np.str_, "signal": np.str_, "lli": np.int64, "rays": np.int64, "guided": np.bool_}
     return {name: np.empty(0, types.get(name, np.float64)) for name in _COLUMNS}
 
 
 def stack(tables: Iterable[Table]) -> Table:
-    """One table of observables, by epoch, satellite and signal. Columns that a part lacks are NaN."""
+    """One table of observables, by epoch, satellite and signal. What a part lacks is NaN, or usual."""
     parts = [empty_observables(), *tables]
-    joined = {
-        name: np.concatenate([part.get(name, np.full(len(part["sat"]), np.nan)) for part in parts])
-        for name in _COLUMNS
-    }
-    order = np.lexsort((joined["signal"], joined["sat"], joined["capture_s"]))
-    return {name: column[order] for name, column in joined.items()}
+
+    def joined(name: str) -> Array:
+        filled = (part.get(name, np.full(len(part["sat"]), _USUAL.get(name, np.nan))) for part in parts)
+        return np.concatenate(list(filled))
+
+    order = np.lexsort((joined("signal"), joined("sat"), joined("capture_s")))
+    return {name: joined(name)[order] for name in _COLUMNS}
 
 
 def form_observables(
@@ -51,7 +55,7 @@ def form_observables(
     estimates: Mapping[Track, TrackEstimate],
     *,
     interval_s: float,
-    tuner_offset_hz: float,
+    tuner_of: TunerOf,
     settling_s: float,
     span_s: tuple[float, float] = (0.0, math.inf),
 ) -> Table:
@@ -63,13 +67,14 @@ def form_observables(
             first_s = track.start_s + (settling_s if estimate.stage == "forward" else 0)
             if estimate.stage != "forward" and first_s < 1.01 * track.signal.symbol_s:
                 first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
-            last_s = float(estimate.delay["capture_s"][-1])
-            epochs = _epochs(segment.clock, interval_s, max(first_s, span_s[0]), min(last_s, span_s[1]))
+            last_s = float(estimate.delay[-1:]["capture_s"][0])
+            first_s = max(first_s, segment.from_s, span_s[0])
+            epochs = _epochs(segment.clock, interval_s, first_s, min(last_s, span_s[1]))
             if len(epochs["capture_s"]):
                 reading_ms = segment.readings_ms.get(track)
                 clock = segment.clock
                 lead_s = math.nan if reading_ms is None else (clock.ms - reading_ms) / 1000 + clock.rest_s
-                parts.append(epochs | _measure(estimate, epochs["capture_s"], lead_s, tuner_offset_hz))
+                parts.append(epochs | _measure(estimate, epochs["capture_s"], lead_s, tuner_of(track)))
     return stack(parts)
 
 
@@ -113,10 +118,10 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, tuner_of
 
     # A forward estimate is that of the last block to have ended; a smoothed one, of the block in progress.
     index = np.searchsorted(estimate.delay["capture_s"], capture_s) - (stage == "forward")
-    delay = estimate.delay[np.clip(index, 0, len(estimate.delay) - 1)]
+    delay = estimate.delay[:][np.clip(index, 0, len(estimate.delay) - 1)]
     constant_m = SPEED_OF_LIGHT_M_S * lead_s + estimate.origin_m
-    pseudorange_m = constant_m + delay[f"{stage}_m"].astype(np.float64) - WAVELENGTH_M * cycles
-    whole_cycles = 0 if math.isnan(constant_m) else round(constant_m / WAVELENGTH_M)
+    pseudorange_m = constant_m + delay[f"{stage}_m"].astype(np.float64) - track.signal.wavelength_m * cycles
+    whole_cycles = 0 if math.isnan(constant_m) else round(constant_m / track.signal.wavelength_m)
 
     slips_so_far = np.searchsorted(estimate.slips_s, capture_s)
     lli = SLIP * (np.diff(slips_so_far, prepend=-1) > 0) + HALF_CYCLE * (estimate.half_cycle is None)
@@ -134,6 +139,9 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, tuner_of
         "doppler_hz": doppler_hz + ahead_s * rate_hz_s - tuner_offset_hz,
         "cn0_dbhz": rows["cn0_dbhz"],
         "lli": lli,
+        "guided": np.full(len(rows), isinstance(track, GuidedTrack)),
+        "rays": delay["rays"],
+        "pseudorange_bound_rays_m": of_range("bound_rays_m"),
     }
     for name in ("phase_sigma_rad", "phase_bound_rad", "doppler_sigma_hz", "doppler_bound_hz"):
         columns[name] = rows[f"{stage}_{name}"]

@@ -8,7 +8,8 @@ import numpy as np
 from gnssrx.arrays import Floats, Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S
-from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
+from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.signals import Signal
 
 EARTH_RATE_RAD_S = 7.2921151467e-5
@@ -28,18 +29,6 @@ _FRAMES = {
     "E": _Frame(3.986004418e14, EARTH_RATE_RAD_S, 0),
     "C": _Frame(3.986004418e14, 7.2921150e-5, 14),
 }
-
-# For each message: the delay that its clock leaves in every L1 signal.
-_GROUP_DELAY_NAMES = {
-    "LNAV": "TGD",
-    "CNV2": "TGD",
-    "INAV": "BGD_E5b",
-    COARSE_MESSAGE: "BGD_E5b",
-    "FNAV": "BGD_E5a",
-    "CNV1": "TGD_B1Cp",
-    "D1": "TGD1",  # B1I's, the nearest that D1 has to B1C's
-}
-_INTER_SIGNAL_NAMES = {"L1C": "ISC_L1CP", "L1CA": "ISC_L1CA"}
 
 # Newton's method on Kepler's equation reaches rounding error in this many steps up to an eccentricity of 0.5.
 _KEPLER_STEPS = 5
@@ -68,9 +57,7 @@ def satellite_states(ephemerides: Sequence[Ephemeris], which: Ints, since_toe_s:
 
 def group_delay_s(ephemeris: Ephemeris, signal: Signal) -> float:
     """What to subtract from the broadcast clock to get that of the signal (its pilot, where it has one)."""
-    delays_s = ephemeris.group_delays_s
-    common_s = delays_s.get(_GROUP_DELAY_NAMES[ephemeris.message], 0.0)
-    return common_s - delays_s.get(_INTER_SIGNAL_NAMES.get(signal.name, ""), 0.0)
+    return signal_delay_s(ephemeris, signal.name)
 
 
 def _elements(ephemeris: Ephemeris) -> tuple[float, ...]:

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
-from gnssrx.constants import SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.positioning.atmosphere import troposphere_delay_m
@@ -18,7 +19,7 @@ from gnssrx.positioning.selection import select_all
 from gnssrx.signals import Satellite, Signal
 
 # A day-old orbit is off by a kilometre or so: a few chips and well under a hertz.
-_STALE_BUT_USEFUL_S = 86_400.0
+STALE_BUT_USEFUL_S = 86_400.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,6 +31,35 @@ class Prediction:
     elevation_deg: float
     doppler_hz: float
     pseudorange_m: float
+
+
+class Expected(NamedTuple):
+    """The same for many signals, at an antenna that is at rest."""
+
+    pseudorange_m: Floats
+    rate_m_s: Floats
+    direction: Floats  # Earth-fixed unit vectors towards the satellites
+    elevation_rad: Floats
+    height_m: float  # of the antenna
+
+
+def expected_ranges(
+    navigation: NavigationData, sent: Sequence[tuple[Ephemeris, Signal]], time: GpsTime, receiver_m: Floats
+) -> Expected:
+    lines, state = trace_signals([ephemeris for ephemeris, _ in sent], time, receiver_m)
+    seen = sky(receiver_m[None], lines.direction)
+    ionosphere, _ = choose_ionosphere(navigation, None, time)
+    on_l1_m = ionosphere.delay_m(np.array([float(time.week)]), np.array([time.tow_s]), seen)
+    delay_m = troposphere_delay_m(seen.latitude_rad, seen.height_m, seen.elevation_rad, "standard")
+    delay_m += on_l1_m * [(L1_HZ / signal.carrier_hz) ** 2 for _, signal in sent]
+    clock_s = state.clock_s - [group_delay_s(ephemeris, signal) for ephemeris, signal in sent]
+    return Expected(
+        (lines.range_m + delay_m)[0] - SPEED_OF_LIGHT_M_S * clock_s,
+        lines.range_rate_m_s[0] - SPEED_OF_LIGHT_M_S * state.clock_drift_s_s,
+        lines.direction[0],
+        seen.elevation_rad[0],
+        float(seen.height_m[0, 0]),
+    )
 
 
 def predict(
@@ -44,32 +74,24 @@ def predict(
 
     Position and velocity are Earth-fixed. Unhealthy satellites are included, as they can still be tracked.
     """
-    ephemerides = list(select_all(navigation, time, _STALE_BUT_USEFUL_S).values())
-    if not ephemerides:
+    signals, ephemerides = tuple(signals), select_all(navigation, time, STALE_BUT_USEFUL_S).values()
+    sent = [(e, signal) for e in ephemerides for signal in signals if e.satellite in signal.satellites]
+    if not sent:
         return []
-    receiver_m = np.asarray(position_m, np.float64)
-    lines, state = trace_signals(ephemerides, time, receiver_m)
-    seen = sky(receiver_m[None], lines.direction)
-    ionosphere, _ = choose_ionosphere(navigation, None)
-    delay_m = troposphere_delay_m(seen.latitude_rad, seen.height_m, seen.elevation_rad)
-    delay_m += ionosphere.delay_m(np.array([float(time.week)]), np.array([time.tow_s]), seen)
-    pseudorange_m = (lines.range_m + delay_m)[0] - SPEED_OF_LIGHT_M_S * state.clock_s
-    rate_m_s = lines.range_rate_m_s[0] - SPEED_OF_LIGHT_M_S * state.clock_drift_s_s
+    expected = expected_ranges(navigation, sent, time, np.asarray(position_m, np.float64))
+    rate_m_s, elevation_deg = expected.rate_m_s, np.degrees(expected.elevation_rad)
     if velocity_m_s is not None:
-        rate_m_s -= lines.direction[0] @ np.asarray(velocity_m_s, np.float64)
-    elevation_deg = np.degrees(seen.elevation_rad[0])
-    signals = tuple(signals)
+        rate_m_s = rate_m_s - expected.direction @ np.asarray(velocity_m_s, np.float64)
     return [
         Prediction(
-            ephemerides[k].satellite,
-            signal,
+            sent[k][0].satellite,
+            sent[k][1],
             float(elevation_deg[k]),
-            float(-rate_m_s[k] / WAVELENGTH_M),
-            float(pseudorange_m[k] + SPEED_OF_LIGHT_M_S * group_delay_s(ephemerides[k], signal)),
+            float(-rate_m_s[k] / sent[k][1].wavelength_m),
+            float(expected.pseudorange_m[k]),
         )
-        for k in np.argsort(-elevation_deg)
-        for signal in signals
-        if elevation_deg[k] >= mask_deg and ephemerides[k].satellite in signal.satellites
+        for k in np.argsort(-elevation_deg, kind="stable").tolist()
+        if elevation_deg[k] >= mask_deg
     ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
+from gnssrx.navigation.group_delays import signal_delay_sigma_m
 from gnssrx.signals import Satellite
 
 _HOUR_S = 3600.0
@@ -30,10 +31,13 @@ _VALIDITY = {
     "LNAV": _Validity(2 * _HOUR_S, 2 * _HOUR_S, _HOUR_S, 1),
     "CNV2": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, _HOUR_S, 0),  # has L1C's own group delay
     "CNV1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 0),
+    "CNAV": _Validity(1.5 * _HOUR_S, 1.5 * _HOUR_S, _HOUR_S, 0),
+    "BCNAV2": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 0),
     "D1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 1),  # lacks B1C's group delay
 }
 _QZSS_VALIDITY = {name: span._replace(before_s=_HOUR_S, after_s=_HOUR_S) for name, span in _VALIDITY.items()}
-_OUT_OF_SPAN_RANK = 2
+_OUT_OF_SPAN_RANK, _UNFIT_RANK = 2, 5
+_FLAG_COVERS_ORBIT = ("LNAV", "INAV", "FNAV", "D1")  # in the others it speaks of one signal alone
 
 
 def _validity(ephemeris: Ephemeris) -> _Validity:
@@ -59,18 +63,28 @@ def overdue_s(ephemeris: Ephemeris, since_toe_s: Floats) -> Floats:
     return np.maximum(np.maximum(-before_s - since_toe_s, since_toe_s - after_s), 0.0)
 
 
-def choose(candidates: Sequence[Ephemeris], week: Array, tow_s: Floats, grace_s: float | None = None) -> Ints:
+def choose(
+    candidates: Sequence[Ephemeris],
+    week: Array,
+    tow_s: Floats,
+    grace_s: float | None = None,
+    signal_names: Sequence[str] = (),
+) -> Ints:
     """For each time, the index of the best of one satellite's ephemerides, or -1 where none will do.
 
     A set within its span beats one outside it, the better kind of message comes next, and then the nearest
     `toe`; word 16's coarse set is the last resort. When a set was received plays no part, so one decoded late
-    serves the whole recording. Health plays none either: a satellite that now says it is unfit must not be
-    rescued by an older set. `grace_s` replaces the usual allowance outside the span.
+    serves the whole recording. A set that was sent as unfit may hold a wrong orbit, and comes last; whether
+    the signal is fit now is for `navigation.health` to say. Within a rank, a set that states the group delays
+    of `signal_names` wins. `grace_s` replaces the usual allowance outside the span.
     """
     if not candidates:
         return np.full(len(tow_s), -1)
     traits = np.array([(e.toe.week, e.toe.tow_s, *_validity(e)) for e in candidates])
     toe_week, toe_s, before_s, after_s, usual_grace_s, rank = traits.T[..., None]
+    lacks_delay = [any(signal_delay_sigma_m(e, name) > 1 for name in signal_names) for e in candidates]
+    is_unfit = [not e.healthy and e.message in _FLAG_COVERS_ORBIT for e in candidates]
+    rank = rank + (0.5 * np.array(lacks_delay) + _UNFIT_RANK * np.array(is_unfit))[:, None]
     age_s = (week - toe_week) * WEEK_S + (tow_s - toe_s)
     late_s = np.maximum(-before_s - age_s, age_s - after_s)
     # A rank is worth a week, which no age makes up for.

@@ -8,17 +8,19 @@ import numpy as np
 import pymap3d
 
 from gnssrx.arrays import Floats, Table
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice, UsageError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning import no_fix
+from gnssrx.navigation.health import unfit_reason
+from gnssrx.positioning import no_fix, rejections
 from gnssrx.positioning.code_ambiguity import UNKNOWN_COUNT, resolve_milliseconds
-from gnssrx.positioning.estimator import CLOCK, POSITION, TIME, estimate_positions
 from gnssrx.positioning.ionosphere import choose_ionosphere
+from gnssrx.positioning.options import DEFAULTS, PositioningOptions
+from gnssrx.positioning.point_position import CLOCK, POSITION, TIME, estimate_positions
 from gnssrx.positioning.ranges import gather_ranges
 from gnssrx.positioning.selection import select_all
-from gnssrx.positioning.solution import Solution, empty_tables, tabulate
+from gnssrx.positioning.solution import Solution, empty_tables, tabulate, utc_column
 from gnssrx.signals import Satellite, Signal
 
 # Nothing averages multipath away in a few milliseconds.
@@ -72,7 +74,7 @@ def solve_snapshot(
     navigation: NavigationData,
     time: GpsTime,
     near_deg: tuple[float, float],
-    ionosphere: str | None = None,
+    options: PositioningOptions = DEFAULTS,
     capture_s: float = 0.0,
 ) -> SnapshotSolution:
     """Coarse-time positioning: the time is a fifth unknown, found from the satellites' motion.
@@ -84,7 +86,7 @@ def solve_snapshot(
         raise UsageError(
             f"{near_deg} is not a place. Give latitude, then longitude, in degrees: --near 51.76,-1.26."
         )
-    model, notices = choose_ionosphere(navigation, ionosphere)
+    model, notices = choose_ionosphere(navigation, options.ionosphere, time)
 
     def failure(notice: Notice) -> SnapshotSolution:
         count = len(code_phases)
@@ -93,13 +95,20 @@ def solve_snapshot(
     satellites = {phase.satellite for phase in code_phases if isfinite(phase.delay_s)}
     if len(satellites) < UNKNOWN_COUNT:
         return failure(no_fix.too_few(len(satellites), UNKNOWN_COUNT))
-    ephemerides = {s: e for s, e in select_all(navigation, time).items() if e.healthy and s in satellites}
-    if len(ephemerides) < UNKNOWN_COUNT:
-        return failure(no_fix.lacking_ephemerides(navigation, satellites, time, UNKNOWN_COUNT))
-
+    ephemerides = select_all(navigation, time)
     known = np.flatnonzero(
-        [phase.satellite in ephemerides and isfinite(phase.delay_s) for phase in code_phases]
+        [
+            phase.satellite in ephemerides
+            and isfinite(phase.delay_s)
+            and (
+                options.use_unhealthy
+                or not unfit_reason(navigation, phase.satellite, phase.signal.name, time)
+            )
+            for phase in code_phases
+        ]
     )
+    if len({code_phases[k].satellite for k in known.tolist()}) < UNKNOWN_COUNT:
+        return failure(no_fix.lacking_ephemerides(navigation, satellites, time, UNKNOWN_COUNT))
     delay_m = np.array([_delay_m(phase) for phase in code_phases])
     near_m = np.array(pymap3d.geodetic2ecef(*near_deg, 0.0))
     coarse = resolve_milliseconds(
@@ -112,11 +121,11 @@ def solve_snapshot(
     reading = time + round(coarse.time - time, 3)
     pseudorange_m = np.full(len(code_phases), np.nan)
     pseudorange_m[known[coarse.agrees]] = coarse.pseudorange_m[coarse.agrees]
-    ranges, rows = gather_ranges(_as_observables(code_phases, reading, pseudorange_m), navigation)
+    ranges, rows = gather_ranges(_as_observables(code_phases, reading, pseudorange_m), navigation, options)
     ranges = replace(ranges, variance_m2=ranges.variance_m2 + _MULTIPATH_M**2)
     start = np.zeros(TIME + 1)
     start[POSITION] = coarse.position_m
-    estimates = estimate_positions(ranges, model, start)
+    estimates = estimate_positions(ranges, model, start, options)
     positions, geometry = tabulate(np.array([capture_s]), ranges, rows, estimates)
     if not estimates.fixed[0]:
         return failure(_INCONSISTENT)
@@ -138,7 +147,9 @@ def solve_snapshot(
     if positions["satellites"][0] <= UNKNOWN_COUNT:
         notices += (no_fix.unchecked(1, 1),)
     positions["gps_week"][0], positions["gps_tow_s"][0] = solved.week, solved.tow_s
-    positions["clock_bias_m"][0] = 0.0
+    positions["clock_bias_m"][0], positions["utc"] = 0.0, utc_column(positions, navigation.leap_seconds)
+    geometry["status"] = rejections.row_status(geometry, rows, np.zeros(len(code_phases)), options)
+    notices += rejections.health_notices(rows, options)
     return SnapshotSolution(
         positions, geometry, model.model, notices, solved, pseudorange_m - unknowns[CLOCK]
     )
@@ -146,7 +157,7 @@ def solve_snapshot(
 
 def _delay_m(phase: CodePhase) -> float:
     """The delay in the satellite's own time, which Doppler speeds up: by 10 m over a 10 ms code."""
-    return SPEED_OF_LIGHT_M_S * phase.delay_s * (1 + np.nan_to_num(phase.doppler_hz) / L1_HZ)
+    return SPEED_OF_LIGHT_M_S * phase.delay_s * phase.signal.code_rate(float(np.nan_to_num(phase.doppler_hz)))
 
 
 def _as_observables(code_phases: Sequence[CodePhase], reading: GpsTime, pseudorange_m: Floats) -> Table:

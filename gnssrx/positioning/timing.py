@@ -1,11 +1,10 @@
 """When each symbol left its satellite, as far as codes and messages tell."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 
-from gnssrx.constants import L1_HZ
 from gnssrx.gps_time import WEEK_S
 from gnssrx.navigation.frames import TimeTag
 from gnssrx.tracking.record import Track
@@ -14,7 +13,11 @@ WEEK_MS = 1000 * WEEK_S
 FOR_EVER_MS = 1024 * 1024 * WEEK_MS
 # Signals of different satellites that arrive together left within about this of each other.
 _TRAVEL_SPREAD_MS = 50
+SELF_SETTLING_MS = 2 * _TRAVEL_SPREAD_MS  # a reading with a shorter modulus needs a twin, or the geometry
 _TRAVEL_S = {"E": 0.087, "G": 0.077, "C": 0.085, "J": 0.129}  # the most dependable first
+
+TunerOf = Callable[[Track], float]
+"""The tuner's offset during a track, in hertz."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +53,7 @@ def reading_from_codes(track: Track) -> Reading:
     signal = track.signal
     if not track.synchronised:
         return Reading(0, round(1000 * signal.code_period_s))
-    return Reading(1000 * signal.time_lag_s, _symbol_ms(track) * len(signal.secondary(track.satellite)))
+    return Reading(1000 * signal.time_lag_s, _symbol_ms(track) * signal.secondary_symbols(track.satellite))
 
 
 def reading_from_tag(track: Track, tag: TimeTag) -> Reading:
@@ -74,17 +77,17 @@ def read_clock(track: Track, tags: Iterable[TimeTag]) -> tuple[Reading, tuple[in
     return best, None
 
 
-def code_time_s(track: Track, capture_s: float, tuner_offset_hz: float) -> float:
+def code_time_s(track: Track, capture_s: float, tuner_of: TunerOf) -> float:
     """How long after symbol 0 the signal arriving at that time was sent. Off the track it extrapolates."""
     index = min(track.row_at(capture_s), len(track.record) - 1)
     row = track.record[index : index + 1]
     elapsed_s = capture_s - float(track.times_s(row)[0])
-    rate = 1 + (float(row["replica_doppler_hz"][0]) - tuner_offset_hz) / L1_HZ
+    rate = track.signal.code_rate(float(row["replica_doppler_hz"][0]) - tuner_of(track))
     return (track.first_symbol + index + 0.5) * track.signal.symbol_s + elapsed_s * rate
 
 
 def align(
-    tracks: Sequence[Track], readings: Sequence[Reading], tuner_offset_hz: float
+    tracks: Sequence[Track], readings: Sequence[Reading], tuner_of: TunerOf
 ) -> tuple[Clock, dict[Track, int]]:
     """Put tracks with no gap between them on one time scale.
 
@@ -100,7 +103,7 @@ def align(
     settled = {seed: seed_reading.ms}
 
     def receiver_s(track: Track, capture_s: float) -> float:
-        return code_time_s(track, capture_s, tuner_offset_hz) + _TRAVEL_S[track.satellite.system]
+        return code_time_s(track, capture_s, tuner_of) + _TRAVEL_S[track.satellite.system]
 
     spans_s = {track: (track.start_s, track.stop_s) for track in tracks}
     for track, reading in ranked[1:]:
@@ -109,7 +112,7 @@ def align(
         twins = [other for other in nearest if other.satellite == track.satellite]
         # The same satellite's other signal, or an earlier track, is good to far less than a millisecond.
         has_twin = bool(twins) and spans_s[twins[0]][0] - 60 < start_s < spans_s[twins[0]][1] + 60
-        if not has_twin and reading.modulo_ms < 2 * _TRAVEL_SPREAD_MS:
+        if not has_twin and reading.modulo_ms < SELF_SETTLING_MS:
             continue
         own_s = receiver_s(track, start_s)
         lead_ms = median(

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pymap3d
 
+from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection, Target
-from gnssrx.acquisition.detector import Detector, without_cross_correlations
+from gnssrx.acquisition.detector import Detector
 from gnssrx.acquisition.strategy import DEEP_S, searched_blind
 from gnssrx.arrays import Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
@@ -21,28 +22,36 @@ from gnssrx.signals import SIGNALS, Satellite, Signal
 
 _MOTION_HZ = 1400.0  # an airliner's speed
 _STILL_HZ = 150.0
-_GOOD_OSCILLATOR_HZ, _SCOUT_FALSE_ALARM_RATE = 2500.0, 1e-3
+_GOOD_OSCILLATOR_HZ, _COARSE_FALSE_ALARM_RATE = 2500.0, 1e-3
 # So few cells are searched, and the solver rejects so well, that a snapshot can take weak detections too.
 _SNAPSHOT_FALSE_ALARM_RATE = 0.03
 _SNAPSHOT_S = 0.05
 _COMPLETE_SATELLITES = 4
 
 
-def _predicted_hz(options: Options, start_s: float) -> dict[Satellite, float]:
-    if options.time is None or options.near_deg is None:
+def _predicted_hz(options: Options, start_s: float, carrier_hz: float) -> dict[Satellite, float]:
+    if options.time is None or options.near_deg is None or options.max_doppler_hz:
         return {}
     place_m = np.array(pymap3d.geodetic2ecef(*options.near_deg, 0.0))
     predictions = predict(options.navigation, SIGNALS.values(), options.time + start_s, place_m, mask_deg=-1)
-    return {prediction.satellite: prediction.doppler_hz for prediction in predictions}
+    return {p.satellite: p.doppler_hz * carrier_hz / p.signal.carrier_hz for p in predictions}
+
+
+def _target(
+    satellite: Satellite, signal: Signal, doppler_hz: float, reach_hz: float, carrier_hz: float
+) -> Target:
+    """Around a Doppler that is given for that carrier."""
+    own_hz = doppler_hz * signal.carrier_hz / carrier_hz
+    return Target(satellite, signal, own_hz - reach_hz, own_hz + reach_hz)
 
 
 def _clock_offset(
-    found: Sequence[Detection], predicted_hz: dict[Satellite, float], signs: Sequence[int]
+    found: Sequence[Detection], predicted_hz: dict[Satellite, float], signs: Sequence[int], carrier_hz: float
 ) -> tuple[float, float] | None:
     """The oscillator's Doppler and how far satellites stray from it; None if the hints do not fit."""
     offsets_hz = np.array(
         [
-            [sign * d.doppler_hz - predicted_hz[d.satellite] for sign in signs]
+            [sign * d.doppler_on(carrier_hz) - predicted_hz[d.satellite] for sign in signs]
             for d in found
             if d.satellite in predicted_hz
         ]
@@ -58,46 +67,46 @@ def _clock_offset(
     return float(offsets_hz.flat[best]), reach_hz
 
 
-def scout_with_hints(detector: Detector, options: Options, start_s: float) -> list[Detection]:
+def coarse_search_with_hints(detector: Detector, options: Options, start_s: float) -> list[Detection]:
     """A last try where a blind search found nothing: only what is in view, with a good oscillator."""
     targets = [
-        Target(satellite, signal, doppler_hz - _GOOD_OSCILLATOR_HZ, doppler_hz + _GOOD_OSCILLATOR_HZ)
-        for satellite, doppler_hz in _predicted_hz(options, start_s).items()
+        _target(satellite, signal, doppler_hz, _GOOD_OSCILLATOR_HZ, detector.baseband.carrier_hz)
+        for satellite, doppler_hz in _predicted_hz(options, start_s, detector.baseband.carrier_hz).items()
         for signal, satellites in searched_blind(options.signals).items()
         if satellite in satellites
     ]
-    lenient = replace(detector, false_alarm_rate=_SCOUT_FALSE_ALARM_RATE)
+    lenient = replace(detector, false_alarm_rate=_COARSE_FALSE_ALARM_RATE)
     return without_cross_correlations(lenient.find(targets, start_s, DEEP_S / 2))
 
 
 def search_with_hints(
-    detector: Detector, options: Options, scouted: Sequence[Detection], start_s: float
+    detector: Detector, options: Options, coarse: Sequence[Detection], start_s: float
 ) -> tuple[list[Detection], list[Signal]]:
     """What is known after looking where the hints say, and the signals that then need no blind search."""
     baseband = detector.baseband
-    predicted_hz = _predicted_hz(options, start_s)
+    predicted_hz = _predicted_hz(options, start_s, baseband.carrier_hz)
     clock = (
-        _clock_offset(scouted, predicted_hz, (1, -1) if baseband.is_folded else (1,))
+        _clock_offset(coarse, predicted_hz, (1, -1) if baseband.is_folded else (1,), baseband.carrier_hz)
         if predicted_hz
         else None
     )
     if clock is None:
-        return list(scouted), []
+        return list(coarse), []
     offset_hz, reach_hz = clock
     targets = [
-        Target(satellite, signal, doppler_hz + offset_hz - reach_hz, doppler_hz + offset_hz + reach_hz)
+        _target(satellite, signal, doppler_hz + offset_hz, reach_hz, baseband.carrier_hz)
         for satellite, doppler_hz in predicted_hz.items()
         for signal in options.signals
         if satellite in signal.satellites
     ]
     if baseband.end is not None and baseband.end < _SNAPSHOT_S * baseband.rate_hz:
         detector = replace(detector, false_alarm_rate=_SNAPSHOT_FALSE_ALARM_RATE)
-    found = without_cross_correlations(detector.find(targets, start_s, DEEP_S / 2))
+    found = without_cross_correlations(detector.find(targets, start_s, DEEP_S / 2), coarse)
     searched = {(target.satellite, target.signal) for target in targets}
     settled = [s for s in options.signals if sum(t.signal is s for t in targets) >= _COMPLETE_SATELLITES]
-    # Where the spectrum is folded, a scout's Doppler may have the wrong sign; the narrow search's cannot.
-    outside = [d for d in scouted if (d.satellite, d.signal) not in searched and not baseband.is_folded]
-    return (found + outside, settled) if found else (list(scouted), [])
+    # Where the spectrum is folded, only the narrow search gets the sign of the Doppler right.
+    outside = [d for d in coarse if (d.satellite, d.signal) not in searched and not baseband.is_folded]
+    return (found + outside, settled) if found else (list(coarse), [])
 
 
 def snapshot(
@@ -118,7 +127,7 @@ def snapshot(
         for d in detections
     ]
     solution = solve_snapshot(
-        phases, options.navigation, time + start_s, options.near_deg, options.ionosphere, start_s
+        phases, options.navigation, time + start_s, options.near_deg, options.positioning, start_s
     )
     week, tow_s = (solution.time.week, solution.time.tow_s) if solution.time else (math.nan, math.nan)
     each = np.ones(len(detections))

@@ -1,25 +1,29 @@
 """What a capture is and what is wrong with it, without processing it in full."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from gnssrx.capture.diagnosis import USUAL_RATES_HZ, other_format
-from gnssrx.capture.format_guess import guess_format
+from gnssrx.capture.bands import BANDS, L1, band_of_signals
+from gnssrx.capture.description import MAX_RATE_HZ
+from gnssrx.capture.diagnosis import other_format
+from gnssrx.capture.formats.format_guess import guess_format
 from gnssrx.capture.history import History
 from gnssrx.capture.levels import spread_values
 from gnssrx.capture.opening import open_capture
 from gnssrx.capture.source import Source
-from gnssrx.errors import Notice, UnknownFormatError, UnknownRateError
-from gnssrx.receiver.findings import examine, explain_silence, find_rate
+from gnssrx.errors import CaptureError, Notice, UnknownFormatError, UnknownRateError
+from gnssrx.receiver import time_notices
+from gnssrx.receiver.capture_check import examine, explain_silence
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.pipeline import Observer, Run
+from gnssrx.receiver.readings import USUAL_RATES_HZ, Doubts, described_strength, find_reading
+from gnssrx.receiver.search.cold_start import ColdStart, cold_start
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import describe_capture, front_end_notices
-from gnssrx.receiver.survey import Survey, survey
 from gnssrx.signals.replica import period_samples
 
 Progress = Callable[[str, float | None], None]
@@ -29,7 +33,7 @@ _STREAM_S = 5.0
 _RATE_UNKNOWN = Notice(
     "rate",
     "The sample rate is unknown, and no satellite shows at any of the usual ones. Pass --rate, and --if or "
-    "--center if the radio was not tuned to 1575.42 MHz.",
+    "--center if the radio was not tuned to the carrier.",
 )
 
 
@@ -42,7 +46,7 @@ class Inspection:
     notices: list[Notice]  # if there is no satellite, the first says why
 
 
-def satellite_rows(first: Survey) -> list[dict[str, Any]]:
+def satellite_rows(first: ColdStart) -> list[dict[str, Any]]:
     rate_hz = first.baseband.history.source.info.sample_rate_hz
     tuner_offset_hz = first.calibration.tuner_offset_hz
     return [
@@ -63,37 +67,85 @@ def satellite_rows(first: Survey) -> list[dict[str, Any]]:
 def complete_description(
     description: dict[str, Any], options: Options, progress: Progress
 ) -> tuple[dict[str, Any], list[Notice]]:
-    """Fill in or correct a file's format and rate from its samples. The keys are `open_capture`'s."""
-    description, notices = dict(description), []
-    path = Path(description["capture"])
-    if not path.is_file():
+    """Fill in what a file's description lacks, and correct its format. The keys are `open_capture`'s."""
+    if not Path(description["capture"][0]).is_file():
         return description, []
-    has_rate = True
-    for _ in range(3):
-        try:
-            source = open_capture(**description)
-            break
-        except UnknownFormatError:
-            if description["format"] or not (guess := guess_format(path)):
-                raise
-            description["format"] = guess
-        except UnknownRateError:
-            has_rate = False
-            description["rate"] = next(r for r in USUAL_RATES_HZ if r > 2.5 * abs(description["if_hz"] or 0))
-    with closing(source):
-        if likely := other_format(spread_values(source), source.info):
-            message = (
-                f"The samples are declared as {source.info.sample_format}, but look like {likely.name}. "
-                "They were read so."
+    given, (description, format_error) = description, _with_stand_ins(description, options)
+    has_rate = description["rate"] == given["rate"]
+    with ThreadPoolExecutor(options.threads) as threads:
+        description, notices = _with_likely_format(description, options, threads)
+        with closing(_open(description, options)) as source:
+            info = source.info
+            doubts = Doubts(
+                rate=not has_rate,
+                tuning=not info.if_hz and given["if_hz"] is None and given["center_hz"] is None,
+                band=given["band"] is given["center_hz"] is None and band_of_signals(options.signals) is None,
+                format=description["format"] != given["format"],
+                thorough=not has_rate,
             )
-            notices.append(Notice("format", message))
-            description["format"] = likely.name
-    if not has_rate:
-        with closing(open_capture(**description)) as source, ThreadPoolExecutor(options.threads) as threads:
-            rate_hz = find_rate(source, threads, progress)
-        description["rate"] = rate_hz or description["rate"]
-        notices += [] if rate_hz else [_RATE_UNKNOWN]
-    return description, notices
+            reading = find_reading(source, doubts, threads, progress)
+        if reading is None and doubts.band and (other := _other_stream(description, options, threads)):
+            return other, notices
+    if reading is None:
+        if format_error:
+            raise format_error
+        return description, notices if has_rate else [*notices, _RATE_UNKNOWN]
+    changes = reading.keywords(info)
+    if "format" in changes and not doubts.format:
+        notices.append(_reread_notice(info.sample_format, changes["format"]))
+    return description | changes, notices
+
+
+def _open(description: dict[str, Any], options: Options) -> Source:
+    return open_capture(**description, signals=options.signals)
+
+
+def _with_stand_ins(
+    description: dict[str, Any], options: Options
+) -> tuple[dict[str, Any], UnknownFormatError | None]:
+    """A description that opens the file. The error is for a format that only satellites could vouch for."""
+    description, format_error = dict(description), None
+    while True:
+        try:
+            _open(description, options).close()
+            return description, format_error
+        except UnknownFormatError as error:
+            guess = guess_format(description["capture"][0])
+            # Bytes that look random may be the packed signs of white noise.
+            description["format"], format_error = guess or "c1", None if guess else error
+        except UnknownRateError:
+            fitting = (hz for hz in USUAL_RATES_HZ if hz > 2.5 * abs(description["if_hz"] or 0))
+            description["rate"] = next(fitting, MAX_RATE_HZ)
+
+
+def _with_likely_format(
+    description: dict[str, Any], options: Options, threads: Executor
+) -> tuple[dict[str, Any], list[Notice]]:
+    """The format that the bytes point to, unless satellites show more strongly in the declared one."""
+    with closing(_open(description, options)) as declared:
+        likely = other_format(spread_values(declared), declared.info)
+        if likely is None:
+            return description, []
+        changed = description | {"format": likely.name}
+        with closing(_open(changed, options)) as other:
+            if described_strength(declared, threads) > described_strength(other, threads):
+                return description, []
+    return changed, [_reread_notice(declared.info.sample_format, likely.name)]
+
+
+def _reread_notice(declared: str, likely: str) -> Notice:
+    return Notice(
+        "format", f"The samples are declared as {declared}, but look like {likely}. They were read so."
+    )
+
+
+def _other_stream(description: dict[str, Any], options: Options, threads: Executor) -> dict[str, Any] | None:
+    """The description of another band's stream in the same recording, if satellites show there."""
+    for band in BANDS:
+        with suppress(CaptureError), closing(_open(description | {"band": band}, options)) as source:
+            if band != L1.name and described_strength(source, threads):
+                return description | {"band": band}
+    return None
 
 
 def inspect_source(
@@ -101,29 +153,39 @@ def inspect_source(
 ) -> Inspection:
     """With `follow`, a few strong satellites are tracked through the capture to find its gaps."""
     history, info = History(source), source.info
+    options = options.within(info.band)
     if not source.seekable:
         history.end = min(info.sample_count or 2**62, round(_STREAM_S * info.sample_rate_hz))
     gaps, followed_s = [], 0.0
     with ThreadPoolExecutor(options.threads) as threads:
-        findings = examine(history)
-        first = survey(history, options, threads, lambda activity: progress(activity, None))
-        notices = [*earlier, *findings.notices]
-        is_rate_unknown = _RATE_UNKNOWN in earlier and not first.scouted
-        if first.scouted:
+        capture_check = examine(history)
+        first = cold_start(history, options, threads, lambda activity: progress(activity, None))
+        notices = [*earlier, *capture_check.notices]
+        is_rate_unknown = _RATE_UNKNOWN in earlier and not first.coarse
+        if first.coarse:
             notices = [notice for notice in notices if notice is not _RATE_UNKNOWN]
         if not first.detections and not is_rate_unknown:
-            notices.insert(0, explain_silence(findings, first, options, threads, progress))
+            notices.insert(0, explain_silence(capture_check, first, options, threads, progress))
         if first.detections and follow:
             strongest = list({d.satellite: d for d in first.detections[::-1]}.values())
             strongest = sorted(strongest, key=lambda d: -d.cn0_dbhz)[:_FOLLOWED_CHANNELS]
             quick = replace(options, smooth=False)
-            run = Run(replace(first, detections=strongest), quick, Observer(progress), threads, Stopwatch())
+            run = Run(
+                replace(first, detections=strongest),
+                capture_check,
+                quick,
+                Observer(progress),
+                threads,
+                Stopwatch(),
+            )
             run.track(search=False)
             gaps, followed_s = list(run.conclude(may_track_more=False).gaps), run.reached_s
 
     duration_s = None if history.end is None else history.end / info.sample_rate_hz
-    capture = describe_capture(findings, first.baseband, duration_s) | {"inverted": first.baseband.inverted}
+    capture = describe_capture(capture_check, first.baseband, duration_s) | {
+        "inverted": first.baseband.inverted
+    }
     if is_rate_unknown:
         capture |= {"sample_rate_hz": None, "duration_s": None}
-    notices += front_end_notices(first, gaps)
+    notices += [*front_end_notices(first), *time_notices.of_gaps(gaps)]
     return Inspection(capture, satellite_rows(first), [asdict(gap) for gap in gaps], followed_s, notices)

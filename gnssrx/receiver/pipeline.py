@@ -2,35 +2,40 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
-from gnssrx.arrays import Table
+from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.history import History
+from gnssrx.capture.live.stream_source import StreamSource
 from gnssrx.capture.source import Source
 from gnssrx.errors import Notice, UsageError
-from gnssrx.gps_time import GpsTime
 from gnssrx.positioning.observables import empty_observables
 from gnssrx.positioning.solution import empty_tables
-from gnssrx.receiver import hints
-from gnssrx.receiver.findings import examine, explain_silence
-from gnssrx.receiver.lookout import Lookout
+from gnssrx.receiver.capture_check import CaptureCheck, examine, explain_silence
+from gnssrx.receiver.guidance.passes import Guidance
+from gnssrx.receiver.guidance.running import RunningGuidance
+from gnssrx.receiver.keeping_up import Governor
+from gnssrx.receiver.live import Status, channel_statuses
+from gnssrx.receiver.measurements import Outcome, Recording, Solver, rough_tuner
+from gnssrx.receiver.monitor import Condition, Monitor
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.solving import Outcome, Solver, TimeHint
-from gnssrx.receiver.status import Status, channel_statuses
+from gnssrx.receiver.search.cold_start import ColdStart, cold_start
+from gnssrx.receiver.search.reacquisition import Reacquisition
+from gnssrx.receiver.snapshot_fix import try_snapshot
 from gnssrx.receiver.stopwatch import Stopwatch
-from gnssrx.receiver.summary import summarise
-from gnssrx.receiver.survey import Survey, survey
+from gnssrx.receiver.summary import measured, solved, summarise_capture
 from gnssrx.results.folder import Results
-from gnssrx.results.tracks import StoredTrack
-from gnssrx.smoothing.estimator import Method
-from gnssrx.smoothing.sample_ekf import sample_ekf
-from gnssrx.tracking.tracker import STEP_S, Tracker
+from gnssrx.runtime.memory import release_free_memory
+from gnssrx.smoothing.ekf_methods import BlockEkf
+from gnssrx.smoothing.estimator import Plan
+from gnssrx.smoothing.methods import METHODS
+from gnssrx.tracking.bank import STEP_S, ChannelBank
+from gnssrx.tracking.joint.guided_tracks import fitted_in
 
-_USER_TIME_S, _SNAPSHOT_TIME_S = 4.0, 0.045  # how far each may be off, with a margin
-_STATUS_EVERY_S, _SOLVE_EVERY_S = 0.1, 1.0
+_STATUS_EVERY_S, _SOLVE_EVERY_S, _RELEASE_EVERY_S = 0.1, 1.0, 5.0
 _INTERRUPTED = Notice("interrupted", "The run was interrupted. The results are for the part before that.")
 
 
@@ -42,95 +47,116 @@ class Observer:
     watch: Callable[[Status], None] | None = None  # called about ten times a second; it must not block
     real_time: bool = False  # go no faster than the capture did
     survive_interrupt: bool = False  # on Ctrl-C, finish with what has been tracked
+    warn: Callable[[Condition], None] = lambda condition: None  # each second of the capture, and at any news
 
 
 def receive(source: Source, options: Options, observer: Observer) -> Results:
-    if options.tracker == "sample" and not source.seekable:
+    if options.method.needs_samples and not source.seekable:
         raise UsageError(
-            "--tracker sample reads the samples twice, which live input cannot do. Record them first."
+            f"--tracker {options.method.name} reads the samples twice. Record the live input first."
         )
-    history, stopwatch = History(source), Stopwatch()
+    history, stopwatch, options = History(source), Stopwatch(), options.within(source.info.band)
     with ThreadPoolExecutor(options.threads, "gnssrx") as threads:
         with stopwatch.stage("acquisition"):
-            findings = examine(history)
-            first = survey(history, options, threads, lambda activity: observer.progress(activity, None))
-        run = Run(first, options, observer, threads, stopwatch)
-        notices = findings.notices + run.track()
+            check = examine(history)
+            monitor = Monitor(history, check, threads, observer.progress, observer.warn)
+            first = cold_start(history, options, threads, lambda text: observer.progress(text, None), monitor)
+        release_free_memory()
+        run = Run(first, check, options, observer, threads, stopwatch)
+        notices = run.track(monitor)
         outcome = run.conclude(may_track_more=_INTERRUPTED not in notices)
         if not len(outcome.observables["sat"]) and not outcome.estimates:
-            notices = (explain_silence(findings, first, options, threads, observer.progress), *notices)
-
-    summary = summarise(
-        findings, first, options, run.tracker, run.lookout.detections, outcome, notices, run.reached_s
-    )
-    in_order = sorted(
-        outcome.estimates, key=lambda track: (track.satellite, track.signal.name, track.start_s)
-    )
-    return Results(
-        summary=summary | {"seconds_by_stage": {name: round(s, 3) for name, s in stopwatch.seconds.items()}},
-        observables=outcome.observables | outcome.solution.geometry,
-        positions=outcome.solution.positions,
-        navigation=outcome.navigation,
-        tracks=tuple(StoredTrack.of(outcome.estimates[track]) for track in in_order),
-    )
+            notices = (explain_silence(check, first, options, threads, observer.progress), *notices)
+    first.baseband.forget()
+    release_free_memory()
+    return run.results(outcome, notices)
 
 
 class Run:
     """The state of one run, from the first detections on."""
 
     def __init__(
-        self, first: Survey, options: Options, observer: Observer, threads: Executor, stopwatch: Stopwatch
-    ) -> None:
-        self.tracker = Tracker(first.baseband, first.calibration, threads, options.threads)
-        self.lookout = Lookout(first.detector, self.tracker, options.signals)
+        self, first: ColdStart, check: CaptureCheck, options: Options, observer: Observer, threads: Executor,
+        stopwatch: Stopwatch,
+    ) -> None:  # fmt: skip
+        self.bank = ChannelBank(
+            first.baseband, first.calibration, threads, options.threads, options.method.loop
+        )
+        self.reacquisition = Reacquisition(first.detector, self.bank, options.signals)
         self.reached_s = 0.0
+        self.found_jointly: list[Detection] = []
+        self._threads, self._check = threads, check
         self._first, self._options, self._observer, self._stopwatch = first, options, observer, stopwatch
-        self._hint = TimeHint(options.time, _USER_TIME_S) if options.time else None
-        method = Method(smooth=options.smooth, classical=options.tracker == "pll")
-        self._running = Solver(self.tracker, options, replace(method, keep_up=True), threads, stopwatch)
-        if options.tracker == "sample":
-            method = replace(method, forward_filter=partial(sample_ekf, first.baseband))
-        self._final = Solver(self.tracker, options, method, threads, stopwatch)
+        source = first.baseband.history.source
+        recording = Recording(
+            source.info.sample_rate_hz, source.info.start_utc, rough_tuner(first.calibration), first.baseband
+        )
+        # The running solution is only a preview, and must keep up without reading samples twice.
+        running = Plan(
+            METHODS["ekf"] if options.method.needs_samples else options.method, options.smooth, keep_up=True
+        )
+        final = Plan(options.method, options.smooth, baseband=first.baseband if source.seekable else None)
+        self._running = Solver(recording, options, running, threads, stopwatch)
+        self._final = Solver(recording, options, final, threads, stopwatch)
+        self._governor = Governor(source.pace) if isinstance(source, StreamSource) else None
+        self._monitor: Monitor | None = None
+        self._guided: RunningGuidance | None = None
         self._latest: Outcome | None = None
-        self._unshown: tuple[Table, Table] | None = None
+        self._is_latest_shown = True
         self._shown_at = self._solved_at = -math.inf
         self._next_epoch_s = 0.0
 
     @property
     def _duration_s(self) -> float | None:
-        baseband = self.tracker.baseband
+        baseband = self.bank.baseband
         return None if baseband.end is None else baseband.end / baseband.rate_hz
 
-    def track(self, search: bool = True) -> tuple[Notice, ...]:
+    @property
+    def _is_overloaded(self) -> bool:
+        return bool(self._governor and self._governor.is_overloaded)
+
+    def results(self, outcome: Outcome, notices: Sequence[Notice] = ()) -> Results:
+        later = [*(self._monitor.lasting_notices if self._monitor else ())]
+        later += [self._governor.notice] if self._governor and self._governor.notice else []
+        told = {notice.code for notice in self._check.notices}
+        notices = [*notices, *self._check.notices, *(notice for notice in later if notice.code not in told)]
+        detections, options = [*self.reacquisition.detections, *self.found_jointly], self._options
+        summary = summarise_capture(self._check, self._first, options, detections, notices, self.reached_s)
+        summary["seconds_by_stage"] = self._stopwatch.rounded()
+        return solved(measured(summary, outcome, options), outcome.solution, options)
+
+    def track(self, monitor: Monitor | None = None, search: bool = True) -> tuple[Notice, ...]:
         """Go through the capture once. Without `search`, only the first detections are followed."""
-        baseband, first = self.tracker.baseband, self._first
-        if not first.scouted:
+        baseband, first, self._monitor = self.bank.baseband, self._first, monitor
+        if not first.coarse:
             self.reached_s = self._duration_s or 0.0
             return ()
         began_at = time.monotonic() - first.start_s
         try:
             with self._stopwatch.stage("acquisition"):
-                self.lookout.take(first.detections, first.start_s, first.scouted)
+                self.reacquisition.take(first.detections, first.start_s, first.coarse)
             steps = int(first.start_s / STEP_S)
-            while baseband.available(steps * self.tracker.step_samples, 1):
+            while baseband.available(steps * self.bank.step_samples, 1):
                 steps += 1
                 self._advance(steps)
-                if search:
+                if monitor:
+                    monitor.track(baseband, self.reached_s, bool(self.bank.channels))
+                if search and not self._is_overloaded:
                     with self._stopwatch.stage("acquisition"):
-                        self.lookout.scan(self.reached_s)
+                        self.reacquisition.scan(self.reached_s)
                 self._report(steps)
                 if self._observer.real_time:
                     time.sleep(max(began_at + self.reached_s - time.monotonic(), 0))
             if search and baseband.history.source.seekable:
                 with self._stopwatch.stage("acquisition"):
-                    self.lookout.scan_end(self.reached_s)
+                    self.reacquisition.scan_end(self.reached_s)
             self._advance(steps + 1)
         except KeyboardInterrupt:
             if not self._observer.survive_interrupt:
                 raise
             return (_INTERRUPTED,)
         finally:
-            self.tracker.finish()
+            self.bank.finish()
         return ()
 
     def _advance(self, steps: int) -> None:
@@ -138,69 +164,102 @@ class Run:
         self.reached_s = min(steps * STEP_S, self._duration_s or math.inf)
         while True:
             with self._stopwatch.stage("tracking"):
-                ended = self.tracker.advance(steps)
+                ended = self.bank.advance(steps)
             with self._stopwatch.stage("acquisition"):
-                self.lookout.lose(ended)
-                if not self.lookout.retry(self.reached_s) and not ended:
+                self.reacquisition.lose(ended)
+                if not self.reacquisition.retry(self.reached_s) and not ended:
                     return
 
     def _report(self, steps: int) -> None:
         observer, duration_s = self._observer, self._duration_s
         observer.progress(
-            f"Tracking {len(self.tracker.channels)} channels", duration_s and self.reached_s / duration_s
+            f"Tracking {len(self.bank.channels)} channels", duration_s and self.reached_s / duration_s
         )
-        # A stream cannot be gone through twice, so its running fix guides the search; that must not depend on
-        # who is watching, or on the wall clock.
-        if not self.tracker.baseband.history.source.seekable:
+        # A stream cannot be gone through twice, so its running fix guides the search, whoever is watching.
+        if not self.bank.baseband.history.source.seekable:
             if steps % round(_SOLVE_EVERY_S / STEP_S) == 0:
-                self.lookout.follow_predictions(self._solve_so_far())
+                self._final.multipath.follow(self.bank.tracks)
+                self._keep_up()
+                if not self._governor or self._governor.should_solve(round(steps * STEP_S)):
+                    self._guide(self._solve_so_far())
+            if steps % round(_RELEASE_EVERY_S / STEP_S) == 0:
+                release_free_memory()
         elif observer.watch and time.monotonic() > self._solved_at + _SOLVE_EVERY_S:
             self._solve_so_far()
-        if observer.watch and (self._unshown or time.monotonic() > self._shown_at + _STATUS_EVERY_S):
-            tables = self._unshown or (empty_observables(), empty_tables(0)[0])
-            observer.watch(
-                Status(self.reached_s, duration_s, channel_statuses(self.tracker, self._latest), *tables)
-            )
-            self._unshown, self._shown_at = None, time.monotonic()
+        if observer.watch and not (
+            self._is_latest_shown and time.monotonic() < self._shown_at + _STATUS_EVERY_S
+        ):
+            observer.watch(self._status())
+            self._is_latest_shown, self._shown_at = True, time.monotonic()
+
+    def _status(self) -> Status:
+        latest = self._latest
+        now = self.reached_s, self._duration_s, channel_statuses(self.bank, latest)
+        if latest is None or self._is_latest_shown:
+            return Status(*now, empty_observables(), empty_tables(0)[0])
+        tables = latest.observables | latest.solution.geometry, latest.solution.positions
+        return Status(*now, *tables, latest.navigation.leap_seconds, partial(self.results, latest))
+
+    def _keep_up(self) -> None:
+        governor, monitor = self._governor, self._monitor
+        if governor and monitor:
+            channels = [channel.as_detection() for channel in self.bank.channels]
+            self.bank.drop(governor.to_drop(channels, self.reached_s), self.reached_s)
+            if governor.is_overloaded and governor.notice:
+                monitor.stand(governor.notice)
+            else:
+                monitor.withdraw("overload")
 
     def _solve_so_far(self) -> Outcome:
-        self._latest = latest = self._running.solve(self.reached_s, self._hint, self._next_epoch_s)
-        self._unshown = latest.observables | latest.solution.geometry, latest.solution.positions
+        self._latest = latest = self._running.solve(self.bank.tracks, self.reached_s, self._next_epoch_s)
+        self._is_latest_shown = False
         if len(latest.observables["capture_s"]):
             self._next_epoch_s = float(latest.observables["capture_s"][-1]) + latest.interval_s / 2
         self._solved_at = time.monotonic()
         return latest
 
+    def _may_guide(self, outcome: Outcome) -> bool:
+        """A baseline or a user's tracker is to be judged on its own loops, so only the EKF is guided."""
+        return isinstance(self._options.method, BlockEkf) and bool(outcome.navigation.ephemerides)
+
+    def _new_guidance(self, outcome: Outcome) -> Guidance:
+        return Guidance(self.bank, outcome, self._options, self._threads, self._observer.progress)
+
+    def _guide(self, latest: Outcome) -> None:
+        """On a stream. Loops are started where the fix says, since only they serve the running fix."""
+        if self._is_overloaded:
+            if self._guided:
+                self._guided.stop()
+            return
+        self.reacquisition.follow_predictions(latest)
+        if self._may_guide(latest):
+            with self._stopwatch.stage("guidance"):
+                self._guided = self._guided or RunningGuidance(self.bank, self._new_guidance(latest))
+                self._guided.follow(latest, self.reached_s)
+
+    def _with_guided_tracks(self, outcome: Outcome) -> Outcome:
+        with self._stopwatch.stage("guidance"):
+            guidance = self._guided.guidance if self._guided else self._new_guidance(outcome)
+            guided = (self._guided or guidance).tracks(self.reached_s)
+            tracks = fitted_in(outcome.tracks, list(guided))
+        known = {(d.satellite, d.signal) for d in self.reacquisition.detections}
+        self.found_jointly = [d for d in guidance.detections if (d.satellite, d.signal) not in known]
+        return outcome if tracks == list(outcome.tracks) else self._final.solve(tracks, self.reached_s)
+
     def conclude(self, may_track_more: bool) -> Outcome:
         """Solve; and where that shows satellites which were missed, track those too and solve again."""
         self._observer.progress("Smoothing and decoding" if self._options.smooth else "Decoding", None)
-        outcome = self._final.solve(self.reached_s, self._hint)
-        if may_track_more and self.tracker.baseband.history.source.seekable:
-            known = len(self.tracker.tracks)
-            with self._stopwatch.stage("acquisition"):
-                while self.lookout.follow_predictions(outcome):
-                    pass
-            if len(self.tracker.tracks) > known:
-                self._observer.progress("Tracking the satellites that the fix points to", None)
-                self._advance(math.ceil(self.reached_s / STEP_S) + 1)
-                self.tracker.finish()
-                outcome = self._final.solve(self.reached_s, self._hint)
-        return outcome if len(outcome.solution.positions["capture_s"]) else self._try_snapshot(outcome)
+        is_file = self.bank.baseband.history.source.seekable
+        if not is_file:
+            self._final.multipath.follow(self.bank.tracks)
+            self._latest = None
+            self._running.forget()
+        self.bank.baseband.forget()
+        release_free_memory()
+        outcome = self._solve()
+        if self._guided or (may_track_more and is_file and self._may_guide(outcome)):
+            outcome = self._with_guided_tracks(outcome)
+        return try_snapshot(outcome, self._first, self._options)
 
-    def _try_snapshot(self, outcome: Outcome) -> Outcome:
-        options, first = self._options, self._first
-        start_utc = first.baseband.history.source.info.start_utc
-        rough_time = options.time or (start_utc and GpsTime.from_utc(start_utc))
-        if not (rough_time and options.near_deg and options.navigation.ephemerides and first.detections):
-            return outcome
-        with self._stopwatch.stage("positioning"):
-            observables, solution = hints.snapshot(first.detections, options, rough_time, first.start_s)
-        if solution.time is None:
-            return replace(outcome, solution=replace(outcome.solution, notices=solution.notices))
-        # The snapshot's time may suffice to place the secondary codes, and so give every epoch its fix.
-        tracked = self._final.solve(
-            self.reached_s, TimeHint(solution.time + -first.start_s, _SNAPSHOT_TIME_S)
-        )
-        if len(tracked.solution.positions["capture_s"]):
-            return tracked
-        return replace(outcome, observables=observables, solution=solution)
+    def _solve(self) -> Outcome:
+        return self._final.solve(self.bank.tracks, self.reached_s)

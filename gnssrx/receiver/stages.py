@@ -1,7 +1,6 @@
 """The stages after acquisition, each to be called alone."""
 
 import math
-import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -15,63 +14,87 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Table
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
+from gnssrx.capture.opening import Capture, open_capture
 from gnssrx.errors import UsageError
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.frames import Message
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation_files
 from gnssrx.positioning import solver
-from gnssrx.receiver.api import Capture, open_described
-from gnssrx.receiver.options import check_options
+from gnssrx.positioning.options import check_positioning
+from gnssrx.receiver.api import open_described
+from gnssrx.receiver.keywords import checks_keywords
+from gnssrx.receiver.measurements import rough_tuner
+from gnssrx.receiver.options import NavigationFiles, check_options
+from gnssrx.results.reopening import reopen
 from gnssrx.results.tables import OBSERVABLE_COLUMNS
 from gnssrx.results.tracks import StoredTrack
+from gnssrx.runtime.spool import Spool
 from gnssrx.signals import Satellite, Signal, parse_signals
-from gnssrx.smoothing.delay import TunerOffset, estimate_tuner_offset, offset_slope
-from gnssrx.smoothing.estimator import Method, TrackEstimator
+from gnssrx.smoothing.delay import estimate_tuner_offset, offset_slope
+from gnssrx.smoothing.estimator import Plan, TrackEstimator
 from gnssrx.smoothing.track_estimate import delay_steps, finish_track
-from gnssrx.spool import Spool
+from gnssrx.tracking.bank import ChannelBank
+from gnssrx.tracking.custom import Tracker
 from gnssrx.tracking.record import Track
-from gnssrx.tracking.tracker import Tracker
 
 _DETECTION_COLUMNS = ("sat", "signal", "doppler_hz", "code_delay_samples", "cn0_dbhz")
 
 
+@checks_keywords(open_described, open_capture)
 def track(
-    capture: Capture, satellites: Mapping[str, Any], *, threads: int | None = None, **description: Any
+    capture: Capture,
+    satellites: Mapping[str, Any],
+    *,
+    tracker: str | type[Tracker] = "ekf",
+    threads: int | None = None,
+    **description: Any,
 ) -> list[Track]:
     """Follow satellites from the start of a file or an array until each is lost. Nothing is searched for.
 
     `satellites` has the columns that `acquire` gives; those that fail to lock are left out. The other
     arguments are those of `run`.
     """
-    table, count = _columns(satellites, _DETECTION_COLUMNS), check_options(threads=threads).threads
+    table, options = _columns(satellites, _DETECTION_COLUMNS), check_options(tracker=tracker, threads=threads)
+    count = options.threads
     with closing(open_described(capture, **description)) as source, ThreadPoolExecutor(count) as pool:
         if not source.seekable:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
-        tracker = Tracker(baseband, Calibration(), pool, count)
-        tracker.start(
+        bank = ChannelBank(baseband, Calibration(), pool, count, options.method.loop)
+        bank.start(
             [
                 Detection(*_channel(sat, signal), float(doppler_hz), float(delay) / rate_hz, float(cn0_dbhz))
                 for sat, signal, doppler_hz, delay, cn0_dbhz in zip(*table.values(), strict=True)
             ]
         )
-        tracker.advance(math.ceil((baseband.end or 0) / tracker.step_samples))
-        tracker.finish()
-    return [one for one in tracker.tracks if len(one.record) > 1]
+        bank.advance(math.ceil((baseband.end or 0) / bank.step_samples))
+        bank.finish()
+    return [one for one in bank.tracks if len(one.record) > 1]
 
 
-def estimate(tracks: Iterable[Track], *, smooth: bool = True) -> list[StoredTrack]:
-    """Phase, Doppler and delay with their bounds, for tracks of one capture. The samples are not needed."""
-    spool, rough = Spool(), Calibration()
-    estimators = [TrackEstimator(one, Method(smooth=smooth), spool) for one in tracks]
+@checks_keywords()
+def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> list[StoredTrack]:
+    """Phase, Doppler and delay with their bounds, for tracks of one capture. The samples are not needed.
+
+    The tracks are those of `track`, or the `tracks` of some results, which may have been loaded.
+    """
+    given = list(tracks) if isinstance(tracks, Iterable) else [tracks]
+    if not all(isinstance(one, Track | StoredTrack) for one in given):
+        raise UsageError(
+            "These are not tracks. Pass what gnssrx.track gives, or the `tracks` of some results."
+        )
+    spool, reopened = Spool(), iter(reopen([one for one in given if isinstance(one, StoredTrack)]))
+    ready = [one if isinstance(one, Track) else next(reopened) for one in given]
+    estimators = [TrackEstimator(one, Plan(smooth=smooth), spool) for one in ready]
     for estimator in estimators:
         estimator.update()
-    slopes = [offset_slope(delay_steps(estimator)) for estimator in estimators]
-    tuner = estimate_tuner_offset(slopes, TunerOffset(rough.tuner_offset_hz, rough.tuner_sigma_hz))
+    slopes = [(e.track.signal, *offset_slope(delay_steps(e))) for e in estimators]
+    tuner = estimate_tuner_offset(slopes, rough_tuner(Calibration()))
     return [StoredTrack.of(finish_track(estimator, tuner)) for estimator in estimators]
 
 
+@checks_keywords()
 def decode(llr: ArrayLike, sat: str, signal: str, first_symbol: int = 0) -> Message:
     """The times and navigation data in a row of data symbols, given as log-odds that are positive for 0.
 
@@ -82,16 +105,16 @@ def decode(llr: ArrayLike, sat: str, signal: str, first_symbol: int = 0) -> Mess
     return messages.read_message(sent, satellite, decoded.frames)
 
 
-def solve(
-    observables: Mapping[str, Any], nav: NavigationData | str | os.PathLike[str], *, iono: str | None = None
-) -> Table:
+@checks_keywords(check_positioning)
+def solve(observables: Mapping[str, Any], nav: NavigationData | NavigationFiles, **positioning: Any) -> Table:
     """The columns of position.csv from those of observables.csv, with a row for each epoch that has a fix.
 
-    `nav` is a RINEX navigation file, or the `navigation` of some results.
+    `nav` is one or more RINEX navigation files, or the `navigation` of some results. The other keywords are
+    those that `run` has for the positions.
     """
-    navigation = nav if isinstance(nav, NavigationData) else read_navigation(nav)
+    navigation = nav if isinstance(nav, NavigationData) else read_navigation_files(nav)
     table = _columns(observables, [*OBSERVABLE_COLUMNS, *observables.keys()])
-    return solver.solve(table, navigation, iono).positions
+    return solver.solve(table, navigation, check_positioning(**positioning)).positions
 
 
 def _columns(table: Mapping[str, Any], names: Iterable[str]) -> Table:

@@ -1,9 +1,10 @@
 """The content of summary.json."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from importlib.metadata import version
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
@@ -11,26 +12,31 @@ import numpy as np
 
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
-from gnssrx.capture.interference import Tone
-from gnssrx.constants import SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.capture.conditioning.interference import Tone
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
-from gnssrx.positioning.gaps import Gap
-from gnssrx.receiver.findings import Findings
+from gnssrx.gps_time import GpsTime
+from gnssrx.positioning.solution import Solution, empty_tables
+from gnssrx.receiver.capture_check import CaptureCheck, tone_notices
+from gnssrx.receiver.echo_summary import describe_channels
+from gnssrx.receiver.measurements import Outcome
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.solving import Outcome
-from gnssrx.receiver.survey import Survey
+from gnssrx.receiver.search.cold_start import ColdStart
+from gnssrx.results.folder import Results
+from gnssrx.results.reference import with_reference
 from gnssrx.results.summary import FORMAT_VERSION
+from gnssrx.results.tracks import StoredTrack
+from gnssrx.smoothing.measured_error import measured_error
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Ending, Track
-from gnssrx.tracking.tracker import Tracker
 
-_MULTIPATH_M = 0.5
-_TONE_WARNING_DB = -15.0
 _SAME_TONE_HZ = 10e3
 _MOST_TONES = 10
 
 
-def describe_capture(findings: Findings, baseband: Baseband, duration_s: float | None) -> dict[str, Any]:
+def describe_capture(
+    capture_check: CaptureCheck, baseband: Baseband, duration_s: float | None
+) -> dict[str, Any]:
     info = baseband.history.source.info
     return {
         "name": info.name,
@@ -38,6 +44,8 @@ def describe_capture(findings: Findings, baseband: Baseband, duration_s: float |
         "path": info.path and str(Path(info.path).absolute()),
         "format": info.sample_format,
         "sample_rate_hz": info.sample_rate_hz,
+        "band": info.band.name,
+        "carrier_hz": info.carrier_hz,
         "if_hz": info.if_hz,
         "start_utc": info.start_utc and info.start_utc.isoformat(),
         "skipped_s": info.skipped_samples / info.sample_rate_hz,
@@ -46,11 +54,11 @@ def describe_capture(findings: Findings, baseband: Baseband, duration_s: float |
         "baseband_rate_hz": baseband.rate_hz,
         "tones": [asdict(tone) for tone in strongest_tones(baseband)],
         "levels": {
-            name: list(v) if isinstance(v, tuple) else v for name, v in asdict(findings.levels).items()
+            name: list(v) if isinstance(v, tuple) else v for name, v in asdict(capture_check.levels).items()
         },
         "spectrum": {
-            "frequency_hz": findings.frequency_hz.round().tolist(),
-            "density_db": findings.density_db.round(2).tolist(),
+            "frequency_hz": capture_check.frequency_hz.round().tolist(),
+            "density_db": capture_check.density_db.round(2).tolist(),
         },
     }
 
@@ -65,75 +73,31 @@ def strongest_tones(baseband: Baseband) -> list[Tone]:
     return tones
 
 
-def front_end_notices(first: Survey, gaps: Sequence[Gap]) -> list[Notice]:
+def front_end_notices(first: ColdStart) -> list[Notice]:
     baseband = first.baseband
-    info, notices = baseband.history.source.info, list(baseband.history.source.notices)
+    info, notices = baseband.history.source.info, list(baseband.notices)
     if first.calibration.mirrored:
         remedy = "Pass --no-invert, or leave out --invert" if info.inverted else "Pass --invert"
         message = f"The spectrum is mirrored from what was declared, and was put right. {remedy} to say so."
         notices.append(Notice("inverted", message))
-    tones = strongest_tones(baseband)
-    if tones and tones[0].power_db > _TONE_WARNING_DB:
-        message = (
-            f"A tone {tones[0].offset_hz / 1e3:+.0f} kHz from L1, at {tones[0].power_db:+.0f} dB against all "
-            "the noise, was filtered out. Move the antenna away from computers, USB 3 cables and power "
-            "supplies."
-        )
-        notices.append(Notice("tone", message))
-    if gaps:
-        size = "Samples" if gaps[0].samples is None else f"{gaps[0].samples} samples"
-        more = f", and more at {len(gaps) - 1} later times" if len(gaps) > 1 else ""
-        message = (
-            f"{size} were lost at {gaps[0].capture_s:.2f} s{more}. No measurement is carried across a gap. "
-            "Use a lower sample rate, another USB port or a faster disk."
-        )
-        notices.append(Notice("gap", message))
-    return notices
+    return notices + tone_notices(strongest_tones(baseband), info)
 
 
-def summarise(
-    findings: Findings,
-    first: Survey,
+def summarise_capture(
+    capture_check: CaptureCheck,
+    first: ColdStart,
     options: Options,
-    tracker: Tracker,
     detections: Sequence[Detection],
-    outcome: Outcome,
     notices: Sequence[Notice],
     duration_s: float,
 ) -> dict[str, Any]:
-    keys = sorted({(track.satellite, track.signal.name) for track in outcome.estimates})
-    channels = [
-        _describe_channel([t for t in tracker.tracks if (t.satellite, t.signal.name) == key], outcome)
-        for key in keys
-    ]
-    notices = [*notices, *front_end_notices(first, outcome.gaps), *outcome.notices]
-    if channels or len(outcome.observables["sat"]) or first.detections:
-        notices += outcome.solution.notices
-    if echoed := sorted({channel["sat"] for channel in channels if channel["multipath"]}):
-        message = (
-            f"Echoes move the code of {', '.join(echoed)} against its carrier; the sigmas allow for that. "
-            "Put the antenna on a ground plane, away from walls."
-        )
-        notices.append(Notice("multipath", message))
-    drift_m_s = outcome.solution.positions["clock_drift_m_s"]
-    drift = drift_m_s[np.isfinite(drift_m_s)] / SPEED_OF_LIGHT_M_S
+    """The part of the summary that needs the samples."""
     return {
         "format_version": FORMAT_VERSION,
-        "gnssrx_version": version("gnssrx"),
-        "capture": describe_capture(findings, first.baseband, duration_s),
-        "settings": {
-            "signals": [signal.name for signal in options.signals],
-            "tracker": options.tracker,
-            "smoothed": options.smooth,
-            "interval_s": outcome.interval_s,
-            "ionosphere": outcome.solution.ionosphere,
-        },
-        "clock_ppm": _rounded(1e6 * drift.mean(), 4) if len(drift) else None,
-        "tuner_offset_hz": _rounded(outcome.tuner.hz, 4) if channels else None,
-        "tuner_offset_sigma_hz": _rounded(outcome.tuner.sigma_hz, 4) if channels else None,
+        "capture": describe_capture(capture_check, first.baseband, duration_s),
+        "settings": {"signals": [signal.name for signal in options.signals], "tracker": options.method.name},
         "inverted": first.baseband.inverted,
-        "gaps": [{"capture_s": round(gap.capture_s, 4), "samples": gap.samples} for gap in outcome.gaps],
-        "warnings": [asdict(notice) for notice in notices],
+        "warnings": [asdict(notice) for notice in (*notices, *front_end_notices(first))],
         "detections": [
             {
                 "sat": str(d.satellite),
@@ -144,7 +108,83 @@ def summarise(
             }
             for d in detections
         ],
+    } | first.baseband.interference.summary()
+
+
+def measured(summary: dict[str, Any], outcome: Outcome, options: Options) -> Results:
+    """Results with the channels and their observables, and no positions yet."""
+    keys = sorted({(track.satellite, track.signal.name) for track in outcome.estimates})
+    echoes = outcome.refined.channels if outcome.refined else describe_channels(*[outcome.estimates] * 2)
+    channels = [
+        _describe_channel([t for t in outcome.tracks if (t.satellite, t.signal.name) == key], outcome, echoes)
+        for key in keys
+    ]
+    notices = list(outcome.notices)
+    renewed = {notice.code for notice in notices}
+    settings = {"smoothed": options.smooth, "interval_s": outcome.interval_s, "multipath": options.multipath}
+    summary = summary | (outcome.refined.summary if outcome.refined else {})
+    summary |= {
+        "settings": summary["settings"] | settings,
+        "tuner_offset_hz": _rounded(outcome.tuning.at(0).hz, 4) if channels else None,
+        "tuner_offset_sigma_hz": _rounded(outcome.tuning.at(0).sigma_hz, 4) if channels else None,
+        "gaps": [{"capture_s": round(gap.capture_s, 4), "samples": gap.samples} for gap in outcome.gaps],
+        "frequency_steps": [
+            {
+                "capture_s": round(step.capture_s, 3),
+                "step_hz": step.step_hz and round(step.step_hz, 1),
+                "tuner_offset_hz": _rounded(after.hz, 4),
+            }
+            for step, after in zip(outcome.tuning.steps, outcome.tuning.offsets[1:], strict=True)
+        ],
+        "warnings": [*(w for w in summary["warnings"] if w["code"] not in renewed), *map(asdict, notices)],
         "channels": channels,
+    }
+    in_order = sorted(
+        outcome.estimates, key=lambda track: (track.satellite, track.signal.name, track.start_s)
+    )
+    tracks = tuple(StoredTrack.of(outcome.estimates[track]) for track in in_order)
+    return Results(summary, outcome.observables, empty_tables(0)[0], outcome.navigation, tracks)
+
+
+def solved(results: Results, solution: Solution, options: Options) -> Results:
+    """The same results with their positions, and with their true errors if there is a reference."""
+    summary, navigation, positions = results.summary, results.navigation, solution.positions
+    has_satellites = summary.get("detections") or len(results.observables["sat"])
+    warnings = [
+        asdict(notice) for notice in (*navigation.notices, *(solution.notices if has_satellites else ()))
+    ]
+    drift = positions["clock_drift_m_s"][np.isfinite(positions["clock_drift_m_s"])] / SPEED_OF_LIGHT_M_S
+    settings = {"ionosphere": solution.ionosphere} | options.positioning.settings()
+    summary = summary | solution.summary
+    summary |= {
+        "signal_delays_m": _whole_signal_delays_m(summary),
+        "gnssrx_version": version("gnssrx"),
+        "settings": summary.get("settings", {}) | settings,
+        "clock_ppm": _rounded(1e6 * drift.mean(), 4) if len(drift) else None,
+        "warnings": summary["warnings"] + [w for w in warnings if w not in summary["warnings"]],
+        "channels": [
+            one | solution.channels.get((one["sat"], one["signal"]), {}) for one in summary["channels"]
+        ],
+    }
+    week, tow_s = (results.observables[name] for name in ("gps_week", "gps_tow_s"))
+    for row in np.flatnonzero(np.isfinite(week))[:1]:
+        navigation = navigation.at(GpsTime(int(week[row]), float(tow_s[row])))
+    observables = results.observables | solution.geometry
+    return with_reference(
+        Results(summary, observables, positions, navigation, results.tracks), options.positioning.reference
+    )
+
+
+def _whole_signal_delays_m(summary: dict[str, Any]) -> dict[str, float | None]:
+    """What the learnt filter took out of the ranges, and what the fix found to be left: against the first."""
+    left_m = summary.get("signal_delays_m", {})
+    learnt_m = {
+        name: m for one in summary.get("front_ends", ()) for name, m in one["signal_delays_m"].items()
+    }
+    first_m = learnt_m.get(next(iter(left_m), None), 0.0)
+    return {
+        name: None if m is None else round(m + learnt_m.get(name, first_m) - first_m, 3)
+        for name, m in left_m.items()
     }
 
 
@@ -165,7 +205,9 @@ def _events(track: Track, is_used: bool) -> list[dict[str, Any]]:
     return events
 
 
-def _describe_channel(tracks: Sequence[Track], outcome: Outcome) -> dict[str, Any]:
+def _describe_channel(
+    tracks: Sequence[Track], outcome: Outcome, echoes: Mapping[tuple[str, str], dict[str, Any]]
+) -> dict[str, Any]:
     estimates = [outcome.estimates[track] for track in tracks if track in outcome.estimates]
     longest: TrackEstimate = max(estimates, key=lambda estimate: len(estimate.carrier))
     sat, signal = str(longest.track.satellite), longest.track.signal.name
@@ -179,7 +221,8 @@ def _describe_channel(tracks: Sequence[Track], outcome: Outcome) -> dict[str, An
     sigma_m, bound_m = (
         math.sqrt(mean(observables[f"pseudorange_{n}_m"][own] ** 2)) for n in ("sigma", "bound")
     )
-    echo_m = max(math.sqrt(estimate.delay_noise.echo_m2) for estimate in estimates)
+    phase_error = measured_error(np.concatenate([e.delay[f"{e.stage}_phase_error_rad2"] for e in estimates]))
+    em_moves_m = [max(moves) for moves in zip_longest(*(e.em_moves_m for e in estimates), fillvalue=0.0)]
     events = [event for track in tracks for event in _events(track, track in outcome.estimates)]
     cn0_dbhz = observables["cn0_dbhz"][own] if own.any() else longest.carrier["cn0_dbhz"]
     return {
@@ -193,11 +236,18 @@ def _describe_channel(tracks: Sequence[Track], outcome: Outcome) -> dict[str, An
         "pseudorange_bound_m": _digits(bound_m),
         "pilot_data_error_m": _digits(longest.error_to_bound * bound_m),
         "error_to_bound": _digits(longest.error_to_bound),
+        "phase_sigma_rad": _digits(math.sqrt(mean(observables["phase_sigma_rad"][own] ** 2))),
+        "phase_bound_rad": _digits(math.sqrt(mean(observables["phase_bound_rad"][own] ** 2))),
+        "phase_error_rad": _digits(phase_error.rms),
+        "phase_error_low_rad": _digits(phase_error.low),
+        "phase_error_high_rad": _digits(phase_error.high),
+        "em_iterations": max(len(em_moves_m), 1),
+        "em_moves_m": [_digits(move_m) for move_m in em_moves_m],
         "phase_noise_rad2_s": _digits(longest.carrier_noise.phase_rad2_s),
-        "jerk_m2_s5": _digits(longest.carrier_noise.jerk_rad2_s5 * (WAVELENGTH_M / math.tau) ** 2),
+        "jerk_m2_s5": _digits(
+            longest.carrier_noise.jerk_rad2_s5 * (longest.track.signal.wavelength_m / math.tau) ** 2
+        ),
         "code_carrier_drift_m_s": _digits(longest.drift_m_s),
         "drift_walk_m2_s3": _digits(longest.delay_noise.drift_walk_m2_s3),
-        "echo_m": _digits(echo_m),
-        "multipath": echo_m > _MULTIPATH_M,
         "events": sorted(events, key=lambda event: event["capture_s"]),
-    }
+    } | echoes[sat, signal]

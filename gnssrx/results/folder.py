@@ -8,8 +8,8 @@ from typing import Any
 from gnssrx.arrays import Table
 from gnssrx.errors import NavigationFileError, ResultsError
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
-from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results.fixes import civil_fixes
 from gnssrx.results.gpx import write_gpx
@@ -21,7 +21,7 @@ from gnssrx.results.tables import OBSERVABLE_COLUMNS, read_csv, with_columns, wr
 from gnssrx.results.tracks import StoredTrack, read_tracks, write_tracks
 
 # Every name that a run may leave. The summary is last because it marks a folder as whole.
-_OWN_FILES = (
+OWN_FILES = (
     "observables.csv", "position.csv", "observations.obs", "navigation.nav", "position.nmea", "position.gpx",
     "tracking.nc", "report.html", "summary.json",
 )  # fmt: skip
@@ -44,17 +44,24 @@ class Results:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Writes the results folder, in place of any earlier results and their report.
 
-        Other files in the folder are left alone, and a failure changes nothing. The RINEX, NMEA and GPX files
-        are written only where there is something to put in them.
+        No file that gnssrx did not write is removed or replaced, and a failure changes nothing. The RINEX,
+        NMEA and GPX files are written only where there is something to put in them.
         """
         observables = with_columns(self.observables, OBSERVABLE_COLUMNS)
         positions = with_columns(self.positions, POSITION_COLUMNS)
         name, description = capture_text(self.summary, "name"), capture_text(self.summary, "description")
-        with replacing(Path(folder), _OWN_FILES) as new:
+        with replacing(Path(folder), OWN_FILES) as new:
             write_summary(new / "summary.json", self.summary)
             write_csv(new / "observables.csv", observables)
             write_csv(new / "position.csv", positions)
-            write_observations(new / "observations.obs", observables, positions, name, description)
+            write_observations(
+                new / "observations.obs",
+                observables,
+                positions,
+                name,
+                description,
+                self.summary.get("settings"),
+            )
             if self.navigation != NavigationData():
                 (new / "navigation.nav").write_bytes(format_navigation(self.navigation).encode("ascii"))
             if fixes := list(civil_fixes(positions, self.navigation.leap_seconds)):
@@ -63,9 +70,9 @@ class Results:
             write_tracks(new / "tracking.nc", self.tracks)
 
 
-def check_writable(folder: str | os.PathLike[str]) -> None:
+def check_writable(folder: str | os.PathLike[str], report: bool = True) -> None:
     """Raises ResultsError if results could not be saved there. Creates and changes nothing."""
-    check_replaceable(Path(folder), _OWN_FILES)
+    check_replaceable(Path(folder), [name for name in OWN_FILES if report or name != "report.html"])
 
 
 def load(folder: str | os.PathLike[str]) -> Results:
@@ -75,10 +82,12 @@ def load(folder: str | os.PathLike[str]) -> Results:
         if not path.is_dir():
             cause = "is not a folder" if path.exists() else "does not exist"
             raise ResultsError(f"{path} {cause}. Name the folder that gnssrx run wrote with -o.")
+        summary = read_summary(path / "summary.json")
+        may_be_cut = summary.get("unfinished") is True
         return Results(
-            read_summary(path / "summary.json"),
-            read_csv(path / "observables.csv", OBSERVABLE_COLUMNS),
-            read_csv(path / "position.csv", POSITION_COLUMNS),
+            summary,
+            read_csv(path / "observables.csv", OBSERVABLE_COLUMNS, may_be_cut),
+            read_csv(path / "position.csv", POSITION_COLUMNS, may_be_cut),
             _read_navigation(path / "navigation.nav"),
             read_tracks(path / "tracking.nc") if (path / "tracking.nc").exists() else (),
         )

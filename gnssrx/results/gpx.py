@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Iterable
-from datetime import datetime
 from html import escape
 from pathlib import Path
 
+from gnssrx.gps_time import UtcReading
 from gnssrx.results.fixes import Fix
 
 _OPENING = """\
@@ -13,13 +13,13 @@ _OPENING = """\
 <gpx version="1.1" creator="gnssrx" xmlns="http://www.topografix.com/GPX/1/1">
 <trk>
 <name>{name}</name>
-<cmt>Elevations are heights above the WGS 84 ellipsoid.</cmt>
+<cmt>Elevations are heights above the sea (EGM96).</cmt>
 <desc>{description}</desc>
 <trkseg>
 """
 
 
-def write_gpx(path: Path, fixes: Iterable[tuple[datetime, Fix]], name: str, description: str) -> None:
+def write_gpx(path: Path, fixes: Iterable[tuple[UtcReading, Fix]], name: str, description: str) -> None:
     """`name` and `description` must be printable: XML has no way to write a control character."""
     with path.open("w", encoding="utf-8", newline="\n") as file:
         file.write(_OPENING.format(name=escape(name), description=escape(description)))
@@ -27,12 +27,14 @@ def write_gpx(path: Path, fixes: Iterable[tuple[datetime, Fix]], name: str, desc
         file.write("</trkseg>\n</trk>\n</gpx>\n")
 
 
-def _point(utc: datetime, fix: Fix) -> str:
+def _point(utc: UtcReading, fix: Fix) -> str:
     longitude_deg = (round(fix["longitude_deg"], 9) + 180) % 360 - 180  # the schema excludes +180
     return (
         f'<trkpt lat="{fix["latitude_deg"]:z.9f}" lon="{longitude_deg:z.9f}">'
-        + _element("ele", fix["height_m"], 3)
-        + f"<time>{utc:%Y-%m-%dT%H:%M:%S}.{utc.microsecond // 1000:03d}Z</time><fix>3d</fix>"
+        + _element("ele", fix["height_above_sea_m"], 3)
+        + f"<time>{utc:%Y-%m-%dT%H:%M:%S}.{utc.microsecond // 1000:03d}Z</time>"
+        + _element("geoidheight", fix["height_m"] - fix["height_above_sea_m"], 3)
+        + ("" if fix["bridged"] == 1 else "<fix>3d</fix>")
         + _element("sat", fix["satellites"], 0)
         + "".join(_element(name, fix[name], 2) for name in ("hdop", "vdop", "pdop"))
         + "</trkpt>\n"

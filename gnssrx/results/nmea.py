@@ -1,35 +1,94 @@
-"""Fixes as NMEA 0183 sentences: RMC, GGA, GSA and GST, in the layout of version 4.11."""
+"""Fixes as NMEA 0183 sentences: RMC, GGA, GSA, GSV and GST, in the layout of version 4.11."""
 
 import math
-from collections.abc import Iterable, Iterator
-from datetime import datetime
+from collections.abc import Iterable, Iterator, Mapping
 from functools import reduce
+from itertools import chain
 from operator import xor
 from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
 
 from gnssrx.arrays import Table
+from gnssrx.gps_time import UtcReading
 from gnssrx.results.fixes import Fix
-from gnssrx.results.tables import rows_of
 
 _KNOT_M_S = 1852 / 3600
 _SYSTEM_IDS = {"G": "1", "E": "3", "C": "4", "J": "5"}
-_GSA_SLOTS = 12
+_TALKERS = {"G": "GP", "E": "GA", "C": "GB", "J": "GQ"}
+_TALKERS_BY_ID = {_SYSTEM_IDS[system]: talker for system, talker in _TALKERS.items()}
+_ROW_COLUMNS = ("sat", "used", "elevation_deg", "azimuth_deg", "cn0_dbhz")
+_GSA_SLOTS, _GSV_SLOTS, _ALL_SIGNALS = 12, 4, "0"
+_LONGEST_BODY = 82 - len("$GN*00\r\n")
 
 
-def write_nmea(path: Path, fixes: Iterable[tuple[datetime, Fix]], observables: Table) -> None:
-    used: dict[float, set[str]] = {}
-    if "used" in observables:
-        for capture_s, sat, is_used in rows_of(observables, ("capture_s", "sat", "used")):
-            if is_used == 1:
-                used.setdefault(round(capture_s, 6), set()).add(sat)
+class InView(NamedTuple):
+    """NaN where it is not known."""
+
+    elevation_deg: float
+    azimuth_deg: float
+    cn0_dbhz: float
+
+
+def write_nmea(path: Path, fixes: Iterable[tuple[UtcReading, Fix]], observables: Table) -> None:
     with path.open("wb") as file:
-        for utc, fix in fixes:
-            for fields in _sentences(utc, fix, sorted(used.get(round(fix["capture_s"], 6), ()))):
-                body = f"GN{','.join(fields)}".encode("ascii")
-                file.write(b"$%s*%02X\r\n" % (body, reduce(xor, body)))
+        file.writelines(epochs_as_nmea(fixes, observables, with_sky=False))
 
 
-def _sentences(utc: datetime, fix: Fix, used: list[str]) -> Iterator[list[str]]:
+def epochs_as_nmea(
+    fixes: Iterable[tuple[UtcReading, Fix]], observables: Table, with_sky: bool = True
+) -> Iterator[bytes]:
+    """The sentences of each fix."""
+    order = np.argsort(observables["capture_s"], kind="stable")
+    times_s = observables["capture_s"][order]
+    for utc, fix in fixes:
+        first, stop = np.searchsorted(times_s, fix["capture_s"] + np.array([-5e-7, 5e-7]))
+        rows = {name: observables[name][order[first:stop]] for name in _ROW_COLUMNS if name in observables}
+        used = sorted(set(rows["sat"][rows["used"] == 1].tolist())) if "used" in rows else []
+        *fix_sentences, errors = (
+            # gpsd reads a GSA's satellites as GPS's unless its talker names their system.
+            _sentence(_TALKERS_BY_ID[fields[-1]] if with_sky and fields[0] == "GSA" else "GN", fields)
+            for fields in _sentences(utc, fix, used)
+        )
+        yield b"".join((*fix_sentences, *(_sky_sentences(_in_view(rows)) if with_sky else ()), errors))
+
+
+def no_fix_as_nmea(cn0_dbhz: Iterable[tuple[str, float]]) -> bytes:
+    """Says that the receiver is alive, and which satellites it hears how well."""
+    sky = {sat: InView(math.nan, math.nan, dbhz) for sat, dbhz in sorted(cn0_dbhz, key=lambda pair: pair[1])}
+    void = ["RMC", "", "V", *[""] * 9, "N", "V"], ["GGA", *[""] * 5, "0", "00", *[""] * 7]
+    return b"".join((*(_sentence("GN", fields) for fields in void), *_sky_sentences(sky)))
+
+
+def _sentence(talker: str, fields: Iterable[str]) -> bytes:
+    body = (talker + ",".join(fields)).encode("ascii")
+    return b"$%s*%02X\r\n" % (body, reduce(xor, body))
+
+
+def _in_view(rows: Table) -> dict[str, InView]:
+    """Each satellite by its strongest signal."""
+    weakest_first = np.argsort(np.nan_to_num(rows["cn0_dbhz"]))
+    return {
+        str(rows["sat"][row]): InView(*(rows[name][row] for name in InView._fields)) for row in weakest_first
+    }
+
+
+def _sky_entry(sat: str, seen: InView) -> list[str]:
+    azimuth = _number(np.round(seen.azimuth_deg) % 360, "03.0f")
+    return [sat[1:], _number(seen.elevation_deg, "02.0f"), azimuth, _number(seen.cn0_dbhz, "02.0f")]
+
+
+def _sky_sentences(sky: Mapping[str, InView]) -> Iterator[bytes]:
+    for system, talker in _TALKERS.items():
+        entries = [_sky_entry(sat, seen) for sat, seen in sorted(sky.items()) if sat[0] == system]
+        starts = range(0, len(entries), _GSV_SLOTS)
+        for number, start in enumerate(starts, 1):
+            heading = ["GSV", str(len(starts)), str(number), f"{len(entries):02d}"]
+            yield _sentence(talker, chain(heading, *entries[start : start + _GSV_SLOTS], [_ALL_SIGNALS]))
+
+
+def _sentences(utc: UtcReading, fix: Fix, used: list[str]) -> Iterator[list[str]]:
     time = f"{utc:%H%M%S.%f}"[:-3]
     place = [*_angle(fix["latitude_deg"], 2, "NS"), *_angle(fix["longitude_deg"], 3, "EW")]
     pdop, hdop, vdop = (_number(fix[name], ".1f") for name in ("pdop", "hdop", "vdop"))
@@ -37,11 +96,17 @@ def _sentences(utc: datetime, fix: Fix, used: list[str]) -> Iterator[list[str]]:
     east_m_s, north_m_s = _ground_velocity_m_s(fix)
     knots = _number(math.hypot(east_m_s, north_m_s) / _KNOT_M_S, ".2f")
     course = _bearing(math.atan2(east_m_s, north_m_s), 360)
-    yield ["RMC", time, "A", *place, knots, course, f"{utc:%d%m%y}", "", "", "A", "V"]
+    quality, mode = ("6", "E") if fix["bridged"] == 1 else ("1", "A")  # estimated, or autonomous
+    yield ["RMC", time, "A", *place, knots, course, f"{utc:%d%m%y}", "", "", mode, "V"]
 
-    # There is no geoid model. With a separation of zero, altitude plus separation is still the right height.
-    height = [_number(fix["height_m"], ".3f"), "M", "0.0", "M"]
-    yield ["GGA", time, *place, "1", _number(fix["satellites"], "02.0f"), hdop, *height, "", ""]
+    opening = ["GGA", time, *place, quality, _number(fix["satellites"], "02.0f"), hdop]
+    heights_m = fix["height_above_sea_m"], fix["height_m"] - fix["height_above_sea_m"]
+    for decimals in (3, 2, 1, 0):  # as many as fit
+        altitude, separation = (_number(value, f".{decimals}f") for value in heights_m)
+        fields = [*opening, altitude, "M", separation, "M", "", ""]
+        if len(",".join(fields)) <= _LONGEST_BODY:
+            break
+    yield fields
 
     for system, system_id in _SYSTEM_IDS.items():
         numbers = [sat[1:] for sat in used if sat[0] == system]

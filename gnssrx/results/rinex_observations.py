@@ -1,12 +1,14 @@
 """Observables as a RINEX 3.05 observation file."""
 
 import math
+import re
 import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from itertools import groupby
 from operator import itemgetter
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -26,8 +28,18 @@ _COLUMNS = (
 SignalsBySystem = dict[str, list[Signal]]
 
 
-def write_observations(path: Path, observables: Table, positions: Table, name: str, description: str) -> None:
-    """Writes the rows whose week and time are known. With none there is no valid header, and so no file."""
+def write_observations(
+    path: Path,
+    observables: Table,
+    positions: Table,
+    name: str,
+    description: str,
+    settings: Mapping[str, Any] | None = None,
+) -> None:
+    """Writes the rows whose week and time are known. With none there is no valid header, and so no file.
+
+    The summary's `settings` may name the marker and the antenna, and give the antenna's height.
+    """
     rows = _dated_rows(observables)
     if not len(rows["ticks"]):
         return
@@ -37,7 +49,7 @@ def write_observations(path: Path, observables: Table, positions: Table, name: s
     for system, signal in sorted(present, key=lambda pair: (pair[0], SIGNALS[pair[1]].rinex_code)):
         systems.setdefault(system, []).append(SIGNALS[signal])
     with path.open("w", encoding="ascii", newline="\n") as file:
-        header = _header(systems, np.unique(rows["ticks"]), positions, name, description)
+        header = _header(systems, np.unique(rows["ticks"]), positions, name, description, settings or {})
         file.writelines(f"{content:<60}{label}\n" for content, label in header)
         file.writelines(_epochs(rows, systems))
 
@@ -62,19 +74,24 @@ def _calendar(ticks: int) -> tuple[datetime, float]:
 
 
 def _header(
-    systems: SignalsBySystem, epoch_ticks: Ints, positions: Table, name: str, description: str
+    systems: SignalsBySystem,
+    epoch_ticks: Ints,
+    positions: Table,
+    name: str,
+    description: str,
+    settings: Mapping[str, Any],
 ) -> Iterator[tuple[str, str]]:
     # Always "mixed": some readers take a file of one system to be on that system's time, not on GPS time.
     yield f"{3.05:9.2f}{'':11}{'OBSERVATION DATA':20}M", "RINEX VERSION / TYPE"
     yield f"{'gnssrx':40}{datetime.now(UTC):%Y%m%d %H%M%S} UTC", "PGM / RUN BY / DATE"
     for line in textwrap.wrap(_header_text(description), 60, max_lines=_MOST_COMMENT_LINES):
         yield line, "COMMENT"
-    yield _header_text(name)[:60] or "UNKNOWN", "MARKER NAME"
+    yield _header_text(settings.get("marker") or name)[:60] or "UNKNOWN", "MARKER NAME"
     yield "", "OBSERVER / AGENCY"
     yield f"{'':20}gnssrx", "REC # / TYPE / VERS"
-    yield "", "ANT # / TYPE"
+    yield f"{'':20}{_header_text(settings.get('antenna') or '')[:20]}", "ANT # / TYPE"
     yield "".join(f"{value:14.4f}" for value in _approximate_position_m(positions)), "APPROX POSITION XYZ"
-    yield f"{0:14.4f}" * 3, "ANTENNA: DELTA H/E/N"
+    yield f"{settings.get('antenna_height_m') or 0:14.4f}{0:14.4f}{0:14.4f}", "ANTENNA: DELTA H/E/N"
     for system, signals in systems.items():
         types = [f" {kind}{signal.rinex_code}" for signal in signals for kind in "CLDS"]
         for start in range(0, len(types), 13):
@@ -96,7 +113,8 @@ def _header(
 
 def _header_text(line: str) -> str:
     """RINEX is ASCII, and some readers look for the header's last label anywhere in a line."""
-    return line.encode("ascii", "backslashreplace").decode().replace("END OF HEADER", "end of header")
+    printable = re.sub(r"[\x00-\x1f\x7f]", " ", str(line))
+    return printable.encode("ascii", "backslashreplace").decode().replace("END OF HEADER", "end of header")
 
 
 def _approximate_position_m(positions: Table) -> list[float]:

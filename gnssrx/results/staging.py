@@ -1,4 +1,4 @@
-"""Replaces a set of files in a folder, all or none."""
+"""Replaces a set of files in a folder, all or none, and only those that gnssrx wrote."""
 
 import errno
 import os
@@ -9,8 +9,11 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from gnssrx.errors import ResultsError
+from gnssrx.results.authorship import is_foreign
+from gnssrx.results.held_files import release
 
 _BLOCK_BYTES = 1 << 20
+_WINDOWS_SHARING_VIOLATION = 32
 
 
 def check_replaceable(folder: Path, names: Sequence[str]) -> None:
@@ -25,11 +28,7 @@ def check_replaceable(folder: Path, names: Sequence[str]) -> None:
         for path in absent:
             with suppress(FileNotFoundError):
                 (nearest / path.name).lstat()  # fails on a name that this file system cannot hold
-        for name in names:
-            if (folder / name).is_dir():
-                raise ResultsError(
-                    f"Cannot write {folder / name}: a folder has that name. Move it, or save elsewhere."
-                )
+        _refuse_what_is_in_the_way(folder, names)
         # Permission bits do not tell of access lists, network shares or a full disk; a nameless file does.
         with tempfile.TemporaryFile(dir=nearest) as probe:
             probe.write(b"\0")
@@ -39,14 +38,28 @@ def check_replaceable(folder: Path, names: Sequence[str]) -> None:
         raise ResultsError(f"{str(folder)!r} cannot be a folder's name. Choose another.") from error
 
 
+def _refuse_what_is_in_the_way(folder: Path, names: Sequence[str]) -> None:
+    for name in names:
+        if (folder / name).is_dir():
+            raise ResultsError(
+                f"Cannot write {folder / name}: a folder has that name. Move it, or save elsewhere."
+            )
+    if foreign := [name for name in names if is_foreign(folder / name)]:
+        raise ResultsError(
+            f"Cannot write results to {folder}: they would replace {', '.join(foreign)}, which gnssrx did "
+            "not write. Choose another folder, or move what is in the way."
+        )
+
+
 @contextmanager
 def replacing(folder: Path, names: Sequence[str]) -> Iterator[Path]:
     """Gives an empty place to write in. If nothing fails, its files then take the place of all of `names`.
 
-    The last name leaves the folder first and arrives last. So even if the process is killed in between, a
-    folder that has that file is whole.
+    A file of one of those names that gnssrx did not write stays; it is an error if a new one needs its
+    place. The last name leaves the folder first and arrives last. So even if the process is killed in
+    between, a folder that has that file is whole.
     """
-    check_replaceable(folder, names)
+    check_replaceable(folder, ())
     created = _absent_folders(folder)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -81,8 +94,11 @@ def write_with_room(path: Path, content: bytes, room_bytes: int) -> None:
 
 
 def _swap(folder: Path, new: Path, earlier: Path, names: Sequence[str]) -> None:
-    leaving = [name for name in reversed(names) if os.path.lexists(folder / name)]
     arriving = [name for name in names if (new / name).exists()]
+    _refuse_what_is_in_the_way(folder, arriving)
+    leaving = [
+        name for name in reversed(names) if (folder / name).is_file() and not is_foreign(folder / name)
+    ]
     if leaving:  # the new files must be on the disk before the only other copy goes
         for name in arriving:
             with (new / name).open("r+b") as file:
@@ -93,7 +109,7 @@ def _swap(folder: Path, new: Path, earlier: Path, names: Sequence[str]) -> None:
     try:
         for source, target in moves:
             begun.append((source, target))
-            source.replace(target)
+            _move(source, target)
     except BaseException:
         try:
             for source, target in reversed(begun):
@@ -105,6 +121,14 @@ def _swap(folder: Path, new: Path, earlier: Path, names: Sequence[str]) -> None:
                 f"Those that are missing are in {earlier}."
             ) from error
         raise
+
+
+def _move(source: Path, target: Path) -> None:
+    try:
+        source.replace(target)
+    except PermissionError:
+        release(source)
+        source.replace(target)
 
 
 def _absent_folders(folder: Path) -> list[Path]:
@@ -128,6 +152,10 @@ def _remove_if_empty(folders: Sequence[Path]) -> None:
 def _write_error(folder: Path, error: OSError) -> ResultsError:
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         advice = "the disk is full. Free some space, or choose a folder on another disk"
+    elif getattr(error, "winerror", None) == _WINDOWS_SHARING_VIOLATION:
+        advice = (
+            f"another program has {Path(error.filename).name} open. Close it there, or choose another folder"
+        )
     else:
         cause = os.strerror(error.errno).lower() if error.errno else str(error)
         advice = f"{cause}. Choose a folder that you can write to"

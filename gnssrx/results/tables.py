@@ -18,8 +18,15 @@ OBSERVABLE_COLUMNS = (
     "doppler_hz", "doppler_bound_hz", "cn0_dbhz", "lli",
 )  # fmt: skip
 
-_TEXT_COLUMNS = ("sat", "signal")
-_WHOLE_TYPES = {"lli": np.int64, "satellites": np.int64, "used": np.bool_}
+_TEXT_COLUMNS = ("sat", "signal", "status", "utc")
+_WHOLE_TYPES = {
+    "lli": np.int64,
+    "satellites": np.int64,
+    "used": np.bool_,
+    "bridged": np.bool_,
+    "guided": np.bool_,
+    "rays": np.int64,
+}
 _UNCERTAINTY_WORDS = {"sigma", "bound", "covariance"}
 _DECIMALS_BY_ENDING = {  # the first that matches counts
     "latitude_deg": 10, "longitude_deg": 10, "_deg": 4, "_m_s": 5, "_hz_s": 4, "_s": 9,
@@ -49,10 +56,11 @@ def rows_of(table: Table, names: Sequence[str]) -> Iterator[tuple[Any, ...]]:
         yield from zip(*(table[name][start : start + _ROWS_AT_ONCE].tolist() for name in names), strict=True)
 
 
-def write_csv(path: Path, table: Table) -> None:
-    with path.open("w", encoding="utf-8", errors="backslashreplace", newline="") as file:
+def write_csv(path: Path, table: Table, append: bool = False) -> None:
+    with path.open("a" if append else "w", encoding="utf-8", errors="backslashreplace", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(table)
+        if not append:
+            writer.writerow(table)
         for start in range(0, len(table["capture_s"]), _ROWS_AT_ONCE):
             cells = (_cells(name, column[start : start + _ROWS_AT_ONCE]) for name, column in table.items())
             writer.writerows(zip(*cells, strict=True))
@@ -75,11 +83,15 @@ def _number_style(name: str) -> str:
     return next((f"z.{digits}f" for end, digits in _DECIMALS_BY_ENDING.items() if name.endswith(end)), "")
 
 
-def read_csv(path: Path, standard: Sequence[str]) -> Table:
-    """Reads a table that has at least the standard columns. A further column may hold numbers or text."""
+def read_csv(path: Path, standard: Sequence[str], may_be_cut: bool = False) -> Table:
+    """Reads a table that has at least the standard columns. A further column may hold numbers or text.
+
+    With `may_be_cut`, a last line that was not finished is left out.
+    """
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            lines = {number: row for number, row in enumerate(csv.reader(file), 1) if "".join(row).strip()}
+            whole = (line for line in file if line.endswith("\n") or not may_be_cut)
+            lines = {number: row for number, row in enumerate(csv.reader(whole), 1) if "".join(row).strip()}
     except (UnicodeDecodeError, csv.Error) as error:
         raise _broken(path, f"it is not CSV in UTF-8 ({error})") from error
     names = [name.strip() for name in lines.pop(min(lines))] if lines else []

@@ -1,13 +1,16 @@
 """What is kept of each track, and tracking.nc, which holds it.
 
-The file is netCDF-4 with CF's contiguous ragged arrays. `sat`, `signal` and `rows_in_<part>` have a value for
-each track. A field of a part is the variable `<part>_<field>`, with all tracks end to end along `<part>_row`;
-a complex field is the pair `<part>_<field>_real` and `<part>_<field>_imag`.
+The file is netCDF-4 with CF's contiguous ragged arrays. `sat`, `signal`, `ending` and `rows_in_<part>` have a
+value for each track. A field of a part is the variable `<part>_<field>`, with all tracks end to end along
+`<part>_row`; a complex field is the pair `<part>_<field>_real` and `<part>_<field>_imag`.
 """
 
+import atexit
+import dataclasses
 import io
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cache
 from itertools import pairwise
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -16,19 +19,27 @@ import numpy as np
 
 from gnssrx.arrays import Array, Rows
 from gnssrx.errors import ResultsError
+from gnssrx.results.held_files import HeldFile
 from gnssrx.results.staging import write_with_room
 from gnssrx.results.summary import FORMAT_VERSION
 
 if TYPE_CHECKING:
     from gnssrx.smoothing.track_estimate import TrackEstimate
 
-_PARTS = ("record", "carrier", "delay")
+_PARTS = ("record", "carrier", "delay", "lock", "passband", "shape", "rays", "guide")
+_FIRST_PARTS = _PARTS[:3]  # the others may be missing: the first release did not write them
+_LABELS = ("sat", "signal", "ending")
 _UNITS_BY_ENDING = {  # the first that matches counts
     "_m_s": "m s-1", "_hz_s": "Hz s-1", "_s": "s", "_m": "m", "_hz": "Hz", "_cycles": "cycles",
-    "_rad": "rad", "_dbhz": "dBHz", "_sample": "samples", "_samples": "samples",
+    "_rad": "rad", "_rad2": "rad2", "_rad2_s2": "rad2 s-2", "_dbhz": "dBHz", "_sample": "samples",
+    "_samples": "samples",
 }  # fmt: skip
 _BATCH_BYTES = 4 << 20
 _SPARE_BYTES = 1 << 20
+
+
+def _no_rows() -> Any:
+    return np.empty(0, [])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,11 +54,33 @@ class StoredTrack:
     record: Rows  # a row for each symbol: the correlation record
     carrier: Rows  # a row for each symbol: phase and Doppler, with sigmas and bounds
     delay: Rows  # about ten rows a second: delay, with sigmas and bounds
+    lock: Rows = dataclasses.field(default_factory=_no_rows)  # one row; see reopening.py
+    passband: Rows = dataclasses.field(default_factory=_no_rows)  # a row for each frequency
+    shape: Rows = dataclasses.field(default_factory=_no_rows)  # the correlation's taps
+    rays: Rows = dataclasses.field(default_factory=_no_rows)
+    guide: Rows = dataclasses.field(default_factory=_no_rows)  # a row for each symbol of a guided track
+    ending: str = ""
 
     @classmethod
     def of(cls, estimate: "TrackEstimate") -> Self:
+        # These load the compiler, which merely opening a folder should not wait for.
+        from gnssrx.results.reopening import lock_row, passband_rows
+        from gnssrx.tracking.joint.track import GuidedTrack
+
         track = estimate.track
-        return cls(str(track.satellite), track.signal.name, track.record, estimate.carrier, estimate.delay)
+        return cls(
+            str(track.satellite),
+            track.signal.name,
+            track.record,
+            estimate.carrier,
+            estimate.delay,
+            lock_row(track),
+            passband_rows(track.response.passband),
+            estimate.shape,
+            estimate.rays,
+            track.guide if isinstance(track, GuidedTrack) else _no_rows(),
+            ending=str(track.ending),
+        )
 
     def __repr__(self) -> str:
         return f"<StoredTrack {self.sat} {self.signal}: {len(self.record)} symbols>"
@@ -58,6 +91,7 @@ def write_tracks(path: Path, tracks: Sequence[StoredTrack]) -> None:
     import h5py
 
     parts = {part: [getattr(track, part) for track in tracks] for part in _PARTS}
+    parts = {part: rows for part, rows in parts.items() if part in _FIRST_PARTS or any(map(len, rows))}
     # HDF5 can crash the process after a failed write. So the layout is made in memory, and the room for
     # the rows is taken with plain writes, before HDF5 sees the disk.
     layout = io.BytesIO()
@@ -65,7 +99,7 @@ def write_tracks(path: Path, tracks: Sequence[StoredTrack]) -> None:
         netcdf.attrs["title"] = "gnssrx correlation records and estimates"
         netcdf.attrs["format_version"] = FORMAT_VERSION
         netcdf.dimensions["track"] = len(tracks)
-        for name in ("sat", "signal"):
+        for name in _LABELS:
             labels = np.array([getattr(track, name) for track in tracks], object)
             netcdf.create_variable(name, ("track",), h5py.string_dtype(), labels).attrs["units"] = "1"
         for part, stretches in parts.items():
@@ -78,10 +112,14 @@ def write_tracks(path: Path, tracks: Sequence[StoredTrack]) -> None:
             _fill_part(hdf5, part, stretches)
 
 
+def _dtype_of(stretches: Sequence[Rows]) -> np.dtype[Any]:
+    return max(stretches, key=len).dtype if stretches else np.dtype([])
+
+
 def _define_part(netcdf: Any, part: str, stretches: Sequence[Rows]) -> None:
-    dtype = stretches[0].dtype if stretches else np.dtype([])
+    dtype = _dtype_of(stretches)
     fields = dtype.names or ()
-    if any(rows.dtype != dtype for rows in stretches):
+    if any(rows.dtype != dtype for rows in stretches if len(rows)):
         raise ResultsError(f"The tracks differ in the fields of their {part}. Save them in separate folders.")
     counts = np.array([len(rows) for rows in stretches], np.int64)
     netcdf.dimensions[f"{part}_row"] = int(counts.sum())
@@ -97,11 +135,11 @@ def _define_part(netcdf: Any, part: str, stretches: Sequence[Rows]) -> None:
 
 
 def _fill_part(hdf5: Any, part: str, stretches: Sequence[Rows]) -> None:
-    start = 0
+    start, variable = 0, cache(hdf5.__getitem__)
     for batch in _batches(stretches):
         for field in batch.dtype.names or ():
             for name, column in _real_columns(f"{part}_{field}", batch[field]).items():
-                hdf5[name][start : start + len(batch)] = column
+                variable(name)[start : start + len(batch)] = column
         start += len(batch)
 
 
@@ -110,7 +148,7 @@ def _batches(stretches: Sequence[Rows]) -> Iterator[Array]:
     writes. A piece is valid until the next is asked for."""
     if not stretches:
         return
-    dtype = stretches[0].dtype
+    dtype = _dtype_of(stretches)
     batch = np.empty(_BATCH_BYTES // max(dtype.itemsize, 1), dtype)
     filled = 0
     for rows in stretches:
@@ -138,12 +176,30 @@ def read_tracks(path: Path) -> tuple[StoredTrack, ...]:
     import h5py
 
     try:
-        hdf5 = h5py.File(path, "r")
-        labels = hdf5["sat"].asstr()[:], hdf5["signal"].asstr()[:]
-        parts = [_open_part(path, hdf5, part) for part in _PARTS]
-        return tuple(StoredTrack(*values) for values in zip(*labels, *parts, strict=True))
+        hdf5 = h5py.File(HeldFile(path), "r")
+        _close_at_exit()
+        columns = {name: hdf5[name].asstr()[:] for name in _LABELS if name in hdf5}
+        for part in _PARTS:
+            if part in _FIRST_PARTS or f"rows_in_{part}" in hdf5:
+                columns[part] = _open_part(path, hdf5, part)
+        return tuple(
+            StoredTrack(**dict(zip(columns, values, strict=True)))
+            for values in zip(*columns.values(), strict=True)
+        )
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
         raise _broken(path, error) from error
+
+
+@cache
+def _close_at_exit() -> None:
+    """HDF5 would close its files after Python has gone, and crash on those that Python reads for it."""
+    import h5py
+
+    @atexit.register
+    def close() -> None:
+        for dataset in h5py.h5f.get_obj_ids(types=h5py.h5f.OBJ_DATASET):
+            if dataset.valid and (file := h5py.Dataset(dataset).file).driver == "fileobj":
+                file.close()
 
 
 def _open_part(path: Path, hdf5: Any, part: str) -> list["_RowsOnDisk"]:
@@ -200,7 +256,7 @@ class _RowsOnDisk:
             try:
                 targets = _real_columns(field, values).values()
                 for target, variable in zip(targets, self._variables[field], strict=True):
-                    target[:] = variable[span.start : span.stop : span.step]
+                    target[:] = variable[span.start : span.stop][:: span.step]  # HDF5 strides slowly
             except OSError as error:
                 raise _broken(self._path, error) from error
         return values

@@ -10,15 +10,16 @@ import math
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats, Ints
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel, lean_kernel
+from gnssrx.kernels.vectors import LANES, load, pair_products, splat, store, total
 from gnssrx.signals.replica import Replica
-from gnssrx.simd import LANES, as_floats, load, pair_products, splat, store, total
 
 PROMPT, SLOPE = 0, 1
 _CHUNK = 2048  # the carrier and the wiped samples of a chunk stay in the first-level cache
 _CARRIER_PEAK = 180  # the most for which a wiped sample fits in int16
-_COSINE, _SINE, _REAL, _IMAG = (row * _CHUNK for row in range(4))  # where each lies in the workspace
-_STEP = 2 * LANES
+_CARRIER_STEPS = 2**20  # in a cycle a sample: at a chunk's ends, half a step errs as much as rounding does
+_COSINE, _SINE, _REAL, _IMAG, _STEP = (row * _CHUNK for row in range(5))  # where each lies in the workspace
+_LINE = 32  # int16 in a cache line
 
 
 def correlate_periods(
@@ -44,18 +45,24 @@ def correlate_periods(
 @kernel
 def workspace() -> Ints:
     """Room for `make_carrier` and `correlate_span`, on a cache line's boundary."""
-    room = np.empty(4 * _CHUNK + _STEP, np.int16)
-    return room[(_STEP - np.int64(room.ctypes.data) // 2 % _STEP) :]
+    room = np.empty(_STEP + 2 * _LINE, np.int16)
+    work = room[(_LINE - np.int64(room.ctypes.data) // 2 % _LINE) :]
+    work[_STEP : _STEP + 4].view(np.float64)[0] = math.nan
+    return work
 
 
-@kernel
+@lean_kernel
 def make_carrier(cycles_per_sample: float, work: Ints) -> None:
-    """Tabulate the conjugate carrier for one chunk.
+    """Tabulate the conjugate carrier for one chunk, at the nearest step, unless that is there already.
 
-    Its phase is 0 in the middle, so that the rounding errors of the two halves cancel.
+    Its phase is 0 in the middle, so that the errors of the two halves cancel.
     """
+    step, tabulated = np.rint(cycles_per_sample * _CARRIER_STEPS), work[_STEP : _STEP + 4].view(np.float64)
+    if step == tabulated[0]:
+        return
+    tabulated[0] = step
     real, imag = work[_REAL:_IMAG].view(np.float32), work[_IMAG : _IMAG + _CHUNK].view(np.float32)
-    turn = cmath.exp(-1j * math.pi * cycles_per_sample)
+    turn = cmath.exp(-1j * math.pi * step / _CARRIER_STEPS)
     real[0], imag[0] = _CARRIER_PEAK * turn.real, _CARRIER_PEAK * turn.imag
     filled = 1
     while filled < len(real):
@@ -74,14 +81,14 @@ def make_carrier(cycles_per_sample: float, work: Ints) -> None:
             earlier[np.uint64(filled - 1 - n)] = mirror * later[n]
 
 
-@kernel
+@lean_kernel
 def table_offset(replica: Replica, step: int, component: int, kind: int) -> int:
     """Where the flat table holds the waveform `step` / rows samples after the period's start."""
-    rows, components, _, columns = replica.table.shape
-    return ((step % rows * components + component) * 2 + kind) * columns + replica.margin + step // rows
+    rows, components, kinds, columns = replica.table.shape
+    return ((step % rows * components + component) * kinds + kind) * columns + replica.margin + step // rows
 
 
-@kernel
+@lean_kernel
 def correlate_span(
     samples: Ints,
     first: int,
@@ -105,31 +112,31 @@ def correlate_span(
     chunk_turn = cmath.exp(-2j * math.pi * _CHUNK * cycles_per_sample)
     for start in range(begin, stop, _CHUNK):
         count = min(_CHUNK, stop - start)
-        whole = count - count % _STEP
-        for n in range(0, whole, _STEP):
+        whole = count - count % LANES
+        for n in range(0, whole, LANES):
             i, q = load(in_phase, start + n), load(quadrature, start + n)
             cos, sin = load(work, _COSINE + n), load(work, _SINE + n)
             store(work, _REAL + n, i * cos - q * sin)
             store(work, _IMAG + n, i * sin + q * cos)
-        for n in range(whole, whole + _STEP if whole < count else 0):
+        for n in range(whole, whole + LANES if whole < count else 0):
             i, q = (in_phase[start + n], quadrature[start + n]) if n < count else (np.int8(0), np.int8(0))
             work[_REAL + n] = i * work[_COSINE + n] - q * work[_SINE + n]
             work[_IMAG + n] = i * work[_SINE + n] + q * work[_COSINE + n]
         for pair in range(0, len(offsets), 2):
             one, other = offsets[pair] + start - first, offsets[pair + 1] + start - first
             one_real = one_imag = other_real = other_imag = splat(0)
-            for n in range(0, count, _STEP):
+            for n in range(0, count, LANES):
                 a, b = load(table, one + n), load(table, other + n)
                 real, imag = load(work, _REAL + n), load(work, _IMAG + n)
                 one_real, one_imag = one_real + pair_products(a, real), one_imag + pair_products(a, imag)
                 other_real = other_real + pair_products(b, real)
                 other_imag = other_imag + pair_products(b, imag)
-            sums[pair] += turn * complex(total(as_floats(one_real)), total(as_floats(one_imag)))
-            sums[pair + 1] += turn * complex(total(as_floats(other_real)), total(as_floats(other_imag)))
+            sums[pair] += turn * complex(total(one_real), total(one_imag))
+            sums[pair + 1] += turn * complex(total(other_real), total(other_imag))
         turn *= chunk_turn
 
 
-@kernel
+@lean_kernel
 def gather(replica: Replica, sums: Complexes, late_m: float, by_role: Complexes) -> None:
     """Add the components' sums to pilot and data, undoing a table row that was `late_m` too late."""
     for component in range(len(replica.roles)):

@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats, Ints
-from gnssrx.constants import CHIP_M, L1_HZ, SPEED_OF_LIGHT_M_S
-from gnssrx.jit import kernel
-from gnssrx.signals.model import Component, Satellite, Signal
-from gnssrx.signals.response import Response, chip_spectrum, role
-from gnssrx.simd import LANES
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.kernels.fourier import fourier_series
+from gnssrx.kernels.jit import kernel
+from gnssrx.kernels.vectors import MOST_LANES
+from gnssrx.signals.model import Component, Satellite, Signal, Subcarrier
+from gnssrx.signals.response import Response, role
 
 MAX_TAP_CHIPS = 12
+_FURTHEST_ECHO_M = 1200.0
 _ROW_STEP_RAD = 0.18  # at the rms bandwidth; what is left is corrected through the slope
 _TABLE_PEAK = 120
 
@@ -33,50 +35,57 @@ class Replica(NamedTuple):
     sample_m: float
 
 
+def max_tap_m(signal: Signal) -> float:
+    """How far from the prompt the table reaches."""
+    return max(MAX_TAP_CHIPS * signal.chip_m, _FURTHEST_ECHO_M)
+
+
 def period_samples(signal: Signal, rate_hz: float, code_doppler_hz: float) -> float:
     """The length of a code period, given the carrier Doppler that goes with the code's rate."""
-    return signal.code_period_s * rate_hz / (1 + code_doppler_hz / L1_HZ)
+    return signal.code_period_s * rate_hz / (1 + code_doppler_hz / signal.carrier_hz)
 
 
 @lru_cache(maxsize=32)
-def _filtered_chip(response: Response, cycles_per_chip: int) -> Complexes:
+def _filtered_chip(response: Response, subcarrier: Subcarrier) -> Complexes:
     signal, passband = response.signal, response.passband
     line = np.arange(int(passband.edge_hz * signal.code_period_s))
     gain = np.interp(line / signal.code_period_s, passband.offset_hz, passband.replica_gain)
-    return (gain * chip_spectrum(cycles_per_chip, line / signal.code_chips) / signal.code_chips).astype("c8")
+    return (gain * subcarrier.spectrum(line / signal.code_chips) / signal.code_chips).astype("c8")
 
 
 def spectral_lines(response: Response, component: Component, satellite: Satellite) -> Complexes:
     """The Fourier series of a component's filtered replica, from frequency 0 up."""
     lines = []
     for subcarrier in component.subcarriers:
-        chip = _filtered_chip(response, subcarrier.cycles_per_chip)
+        chip = _filtered_chip(response, subcarrier)
         code = np.fft.fft(component.chip_weights(satellite, subcarrier)).astype("c8")
         lines.append(chip * np.resize(code, len(chip)))
     return np.sum(lines, axis=0)
 
 
 def build_replica(
-    response: Response, satellite: Satellite, rate_hz: float, code_doppler_hz: float
+    response: Response, satellite: Satellite, rate_hz: float, code_doppler_hz: float, with_slope: bool = True
 ) -> Replica:
     signal = response.signal
     period = period_samples(signal, rate_hz, code_doppler_hz)
     sample_m = SPEED_OF_LIGHT_M_S / rate_hz
     rows = math.ceil(sample_m * math.sqrt(response.curvature_per_m2.max()) / _ROW_STEP_RAD)
-    margin = (
-        math.ceil(MAX_TAP_CHIPS * CHIP_M / sample_m) + 4 + 2 * LANES
-    )  # the correlator reads whole vectors
-    table = np.empty((rows, len(response.components), 2, math.ceil(period) + 2 * margin), np.int8)
-    weights = np.empty((len(response.components), 2), np.complex128)
+    margin = math.ceil(max_tap_m(signal) / sample_m) + 4 + MOST_LANES  # the correlator reads whole vectors
+    table = np.empty(
+        (rows, len(response.components), 1 + with_slope, math.ceil(period) + 2 * margin), np.int8
+    )
+    weights = np.zeros((len(response.components), 2), np.complex128)
 
     for index, component in enumerate(response.components):
         lines = spectral_lines(response, component, satellite)
-        turn_per_m = (-2j * np.pi / (signal.code_chips * CHIP_M) * np.arange(len(lines))).astype("c8")
+        turn_per_m = (-2j * np.pi / (signal.code_chips * signal.chip_m) * np.arange(len(lines))).astype("c8")
         # Fine enough for cubic interpolation. The top of a wide band holds little, and can do with less.
-        grid_points = 1 << min(6 * len(lines), max(4 * len(lines), 16 * signal.code_chips)).bit_length()
+        lobe_lines = round(signal.main_lobes_hz * signal.code_period_s)
+        wanted_points = max(4 * len(lines), 16 * signal.code_chips, 8 * lobe_lines)
+        grid_points = 1 << min(6 * len(lines), wanted_points).bit_length()
         noise = math.sqrt(period * rate_hz * response.noise_counts2_hz[role(component)])
-        for kind, series in enumerate((lines, lines * turn_per_m)):
-            waveform = np.fft.irfft(series, grid_points, norm="forward")
+        for kind, series in enumerate((lines, lines * turn_per_m) if with_slope else (lines,)):
+            waveform = fourier_series(series, grid_points)
             scale = _TABLE_PEAK / float(max(waveform.max(), -waveform.min()))
             wrapped = np.concatenate((waveform[-1:], waveform, waveform[:2])) * np.float32(scale)
             for row in range(rows):

@@ -1,17 +1,23 @@
 """How a signal correlates with its replica behind a given passband."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import lru_cache
+from itertools import takewhile
 
 import numpy as np
 
-from gnssrx.arrays import Complexes, Floats
-from gnssrx.constants import CHIP_M, CHIP_RATE_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.arrays import Floats
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals.model import Component, Signal
 from gnssrx.signals.passband import Passband
 
 PILOT, DATA = 0, 1
 _NEGLIGIBLE_SHARE = 0.005
+_MAIN_SHARE = 0.8
+_LAGS_PER_CYCLE = 100
+_REACH_CHIPS = 1.5
+_LOWEST_SIDE_PEAK = 0.3  # of the main one; no loop holds on to less
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -24,51 +30,62 @@ class Response:
 
     signal: Signal
     passband: Passband
-    components: tuple[Component, ...]  # those that pass the filter
+    components: tuple[Component, ...]  # those that pass the filter, each with the phase that its replica sees
     share: Floats
     curvature_per_m2: Floats
     slope_noise_per_m2: Floats
     rms_bandwidth_hz: Floats  # for a perfectly matched receiver: this one sets the bound
     noise_counts2_hz: Floats  # the noise density, weighted by the replica's spectrum
+    main_components: int  # this many, from the first, hold nearly all of the pilot, or of data without one
     lag_chips: Floats
-    correlation: Floats  # of the first component, at those lags
-    side_peak_chips: float  # 0 where there is none
-    side_peak_ratio: float
+    correlation: Floats  # of the main components, at those lags
+    side_peaks_chips: Floats  # on the late side, the nearest first; the early side mirrors it
+    side_peak_ratios: Floats  # the correlation there; their signs alternate
+
+    @property
+    def side_peak_chips(self) -> float:
+        """Where the nearest lies; 0 if there is none."""
+        return float(self.side_peaks_chips[:1].sum())
+
+    @property
+    def side_peak_ratio(self) -> float:
+        return float(self.side_peak_ratios[:1].sum())
 
 
 def role(component: Component) -> int:
     return PILOT if component.is_pilot else DATA
 
 
-def chip_spectrum(cycles_per_chip: int, frequency_per_chip: Floats) -> Complexes:
-    """The Fourier transform of one chip of a sine-phased subcarrier that starts at time 0."""
-    pieces = max(2 * cycles_per_chip, 1)
-    frequency = frequency_per_chip / pieces
-    step = -np.exp(-2j * np.pi * frequency)
-    return np.polyval(np.ones(pieces), step) * np.sinc(frequency) * np.exp(-1j * np.pi * frequency) / pieces
+def _side_peaks(correlation: Floats) -> list[int]:
+    """The top of each lobe after the main one, for as long as they are high enough to matter."""
+    lobes = np.split(np.arange(len(correlation)), np.flatnonzero(np.diff(correlation > 0)) + 1)
+    tops = [int(lobe[np.abs(correlation[lobe]).argmax()]) for lobe in lobes[1:]]
+    return list(takewhile(lambda top: abs(correlation[top]) > _LOWEST_SIDE_PEAK, tops))
 
 
-def _power_spectrum(component: Component, frequency_per_chip: Floats) -> Floats:
-    """Per unit of frequency, for a random code."""
-    chips = sum(
-        np.outer(
-            np.multiply(sub.chip_pattern, sub.weight), chip_spectrum(sub.cycles_per_chip, frequency_per_chip)
-        )
-        for sub in component.subcarriers
-    )
-    return np.mean(np.abs(chips) ** 2, axis=0)
+def _as_received(kept: Component, dropped: list[Component], frequency: Floats, filters: Floats) -> Component:
+    """Turned by what is left of weak components on the same code.
+
+    A narrow band makes B1C's two pilots alike. They are in quadrature, so the weak one adds 0.02 rad.
+    """
+    alike = [kept, *(other for other in dropped if other.code is kept.code)]
+    if len(alike) == 1:
+        return kept
+    chips = [sum(part.weight * part.spectrum(frequency) for part in c.subcarriers) for c in alike]
+    seen = (np.array(chips) * np.conj(chips[0])).real @ filters @ [c.amplitude for c in alike]
+    return replace(kept, amplitude=complex(abs(kept.amplitude) * seen / abs(seen)))
 
 
 @lru_cache(maxsize=16)
 def response_of(signal: Signal, passband: Passband) -> Response:
     offset_hz = np.arange(2.5e3, passband.edge_hz, 5e3)
-    frequency = offset_hz / CHIP_RATE_HZ
+    frequency = offset_hz / signal.chip_rate_hz
     gain, noise, weight = (
         np.interp(offset_hz, passband.offset_hz, values)
         for values in (passband.signal_gain, passband.relative_noise, passband.replica_gain)
     )
     step = 2 * (frequency[1] - frequency[0])
-    spectra = [abs(c.amplitude) ** 2 * _power_spectrum(c, frequency) * step for c in signal.components]
+    spectra = [abs(c.amplitude) ** 2 * c.power_spectrum(frequency) * step for c in signal.components]
     passed = np.array(spectra) @ gain**2
     kept = np.flatnonzero(passed > _NEGLIGIBLE_SHARE * passed.sum())
 
@@ -80,19 +97,22 @@ def response_of(signal: Signal, passband: Passband) -> Response:
             for r in (PILOT, DATA)
         ]
     )
-    square_per_m2 = (2 * np.pi * frequency / CHIP_M) ** 2
+    square_per_m2 = (2 * np.pi * frequency / signal.chip_m) ** 2
     cross, prompt_noise, ideal = power * weight * gain, power * weight**2 * noise, power * gain**2 / noise
     snr = present * cross.sum(axis=1) ** 2 / prompt_noise.sum(axis=1)
 
-    lag_chips = np.linspace(0, 1.5, 151)
-    shape = spectra[kept[0]] * weight * gain
+    main_role = [i for i in kept if role(signal.components[i]) == role(signal.components[kept[0]])]
+    main = 1 + int(np.argmax(np.cumsum(passed[main_role]) > _MAIN_SHARE * passed[main_role].sum()))
+    cycles = max(math.ceil(signal.components[kept[0]].subcarriers[0].cycles_per_chip), 1)
+    lag_chips = np.linspace(0, _REACH_CHIPS, round(_REACH_CHIPS * _LAGS_PER_CYCLE * cycles) + 1)
+    shape = sum(spectra[i] for i in kept[:main]) * weight * gain
     correlation = np.cos(2 * np.pi * np.outer(lag_chips, frequency)) @ shape / shape.sum()
-    trough = int(correlation.argmin())
-    has_side_peak = correlation[trough] < -0.3
+    side_peaks = _side_peaks(correlation)
+    dropped = [component for i, component in enumerate(signal.components) if i not in kept]
     return Response(
         signal=signal,
         passband=passband,
-        components=tuple(signal.components[i] for i in kept),
+        components=tuple(_as_received(signal.components[i], dropped, frequency, weight * gain) for i in kept),
         share=snr / snr.sum(),
         curvature_per_m2=cross @ square_per_m2 / cross.sum(axis=1),
         slope_noise_per_m2=prompt_noise @ square_per_m2 / prompt_noise.sum(axis=1),
@@ -100,8 +120,9 @@ def response_of(signal: Signal, passband: Passband) -> Response:
         * SPEED_OF_LIGHT_M_S
         / (2 * np.pi),
         noise_counts2_hz=passband.noise_counts2_hz * prompt_noise.sum(axis=1),
+        main_components=main,
         lag_chips=lag_chips,
         correlation=correlation,
-        side_peak_chips=float(lag_chips[trough]) if has_side_peak else 0.0,
-        side_peak_ratio=float(correlation[trough]) if has_side_peak else 0.0,
+        side_peaks_chips=lag_chips[side_peaks],
+        side_peak_ratios=correlation[side_peaks],
     )

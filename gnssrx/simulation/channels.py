@@ -7,14 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats, Ints
-from gnssrx.constants import L1_HZ
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.messages import encode
 from gnssrx.signals import Satellite, Signal
 from gnssrx.simulation.constellations import lone_navigation
 from gnssrx.simulation.passband import Passband
 from gnssrx.simulation.radio import Arrival, Radio
-from gnssrx.simulation.scenario import FrontEnd, Oscillator, Scenario
+from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator, Scenario, tuned_carrier_hz
 from gnssrx.simulation.schema import refuse
 from gnssrx.simulation.seeds import random_stream
 from gnssrx.simulation.waveform import Waveform, modulated_waveform
@@ -36,9 +35,10 @@ class Channel:
     doppler_hz: float = 0.0
     doppler_rate_hz_s: float = 0.0
     phase_rad: float = 0.0  # of the main pilot
-    start_symbol: int = 0  # modulo the secondary code's length, its secondary chip
+    start_symbol: int = 0  # counted from the start of the secondary code
     real_message: bool = False  # navigation frames that decode, in place of random symbols
     jerk_rad2_s5: float = 0.0  # the density of white jerk, which makes the Doppler rate a random walk
+    echoes: tuple[Echo, ...] = ()  # their `satellites` are not read; the truth is the direct signal's
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +56,7 @@ class ChannelTruth:
     def phase_rad(self, capture_s: Floats) -> Floats:
         """The main pilot's unwrapped phase, with its noise. The IF and the tuner's offset come on top."""
         lead_s = np.interp(capture_s, self.knots_s, self.clock_lead_s)
-        cycles = _doppler_cycles(self, capture_s - lead_s) - L1_HZ * lead_s
+        cycles = _doppler_cycles(self, capture_s - lead_s) - self.channel.signal.carrier_hz * lead_s
         return self.channel.phase_rad + 2 * np.pi * cycles
 
     def doppler_hz(self, capture_s: Floats) -> Floats:
@@ -67,7 +67,7 @@ class ChannelTruth:
     def delay_s(self, capture_s: Floats) -> Floats:
         """The signal at time t is the one sent t - delay(t) after the leading edge of `start_symbol`."""
         return self.channel.delay_s - (self.phase_rad(capture_s) - self.channel.phase_rad) / (
-            2 * np.pi * L1_HZ
+            2 * np.pi * self.channel.signal.carrier_hz
         )
 
 
@@ -75,8 +75,9 @@ class ChannelTruth:
 class Trial:
     samples: Complexes  # complex64, not quantised
     truths: tuple[ChannelTruth, ...]  # in the order of the channels
-    passband: Passband  # its `response` shapes both signals and noise
+    passband: Passband  # its `transfer` shapes both signals and noise
     noise_density: float  # N0 in the passband, in squared sample values per hertz
+    carrier_hz: float  # what lies at the IF: the carrier of the narrowest band that holds the signals
 
 
 def simulate_channels(
@@ -90,12 +91,13 @@ def simulate_channels(
     """Sample the channels through one radio, on one thread. The default one is flawless, at 2.4 MS/s."""
     front_end = front_end or FrontEnd(tuner_offset_hz=0)
     oscillator = Oscillator(error_ppm=0, drift_ppm_s=0, phase_noise_rad2_s=phase_noise_rad2_s)
-    Scenario(
-        duration_s=duration_s, seed=seed, front_end=front_end, oscillator=oscillator
-    )  # checks the values
+    echoes = tuple(echo for channel in channels for echo in channel.echoes)
+    # Making it checks the values.
+    Scenario(duration_s=duration_s, seed=seed, front_end=front_end, oscillator=oscillator, echoes=echoes)
     if front_end.drops:
         refuse("front_end.drops", "is for scenarios with orbits. Cut the samples out of the array instead")
-    radio = Radio(front_end, oscillator, duration_s, seed)
+    carrier_hz = tuned_carrier_hz([channel.signal for channel in channels], front_end)
+    radio = Radio(front_end, oscillator, duration_s, seed, carrier_hz)
     clocks = [radio.clock(block) for block in range(radio.block_count)]
     knots_s, lead_s = (
         np.concatenate([clocks[0][row][:1], *(clock[row][1:] for clock in clocks)]) for row in (0, 1)
@@ -110,12 +112,14 @@ def simulate_channels(
         )
         for number, channel in enumerate(channels)
     )
-    waveforms = [_waveform(truth, radio) for truth in truths]
+    has_echoes = any(truth.channel.echoes for truth in truths)
+    waveforms = [_waveform(truth, radio, has_echoes) for truth in truths]
 
     def antenna(times_s: Floats) -> list[Arrival]:
-        return [_arrival(truth, waveform, times_s) for truth, waveform in zip(truths, waveforms, strict=True)]
+        pairs = zip(truths, waveforms, strict=True)
+        return [ray for truth, waveform in pairs for ray in _arrivals(truth, waveform, times_s, carrier_hz)]
 
-    return Trial(radio.samples(antenna, threads=1), truths, radio.passband, radio.noise_density)
+    return Trial(radio.samples(antenna, threads=1), truths, radio.passband, radio.noise_density, carrier_hz)
 
 
 def _doppler_cycles(truth: ChannelTruth, true_s: Floats) -> Floats:
@@ -141,8 +145,8 @@ def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tup
     if channel.satellite not in signal.satellites:
         refuse(str(channel.satellite), f"does not send {signal.name}. Use one such as {signal.satellites[0]}")
     first_symbol = channel.start_symbol - math.ceil(channel.delay_s / signal.symbol_s) - 1
-    count = math.ceil(duration_s * (1 + _MAX_DOPPLER_HZ / L1_HZ) / signal.symbol_s) + 4
-    if not channel.real_message:
+    count = math.ceil(duration_s * (1 + _MAX_DOPPLER_HZ / signal.carrier_hz) / signal.symbol_s) + 4
+    if not (channel.real_message and signal.has_data):
         return 1 - 2 * random_stream(seed, "symbols", number).integers(
             2, size=count, dtype=np.int8
         ), first_symbol
@@ -153,17 +157,21 @@ def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tup
     return symbols[skipped:], first_symbol
 
 
-def _waveform(truth: ChannelTruth, radio: Radio) -> Waveform:
+def _waveform(truth: ChannelTruth, radio: Radio, has_echoes: bool) -> Waveform:
     channel = truth.channel
-    carrier_hz = radio.centre_hz + channel.doppler_hz
+    carrier_hz = radio.centre_hz + (channel.signal.carrier_hz - radio.carrier_hz)
     return modulated_waveform(
-        channel.signal, channel.satellite, truth.symbols, truth.first_symbol, radio.passband, carrier_hz
-    )
+        channel.signal, channel.satellite, truth.symbols, truth.first_symbol, radio.passband, carrier_hz,
+        channel.doppler_hz, has_echoes,
+    )  # fmt: skip
 
 
-def _arrival(truth: ChannelTruth, waveform: Waveform, times_s: Floats) -> Arrival:
+def _arrivals(truth: ChannelTruth, waveform: Waveform, times_s: Floats, tuned_hz: float) -> list[Arrival]:
     channel = truth.channel
     cycles = _doppler_cycles(truth, times_s)
     lead_s = (channel.start_symbol - truth.first_symbol) * channel.signal.symbol_s - channel.delay_s
     cn0_hz = np.full(len(times_s), 10 ** (channel.cn0_dbhz / 10))
-    return Arrival(waveform, lead_s + times_s + cycles / L1_HZ, cycles + channel.phase_rad / math.tau, cn0_hz)
+    sent_s = lead_s + times_s + cycles / channel.signal.carrier_hz
+    beside_hz = channel.signal.carrier_hz - tuned_hz
+    direct = Arrival(waveform, sent_s, cycles + channel.phase_rad / math.tau + beside_hz * times_s, cn0_hz)
+    return [direct, *(direct.reflected(echo, times_s, beside_hz) for echo in channel.echoes)]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from gnssrx.arrays import Floats
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 from gnssrx.simulation.passband import Passband
 
 _QUANTILES = 1 << 16

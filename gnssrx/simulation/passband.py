@@ -7,28 +7,42 @@ from typing import Self
 import numpy as np
 from scipy.special import ndtr
 
-from gnssrx.arrays import Floats
-from gnssrx.simulation.scenario import FrontEnd
+from gnssrx.arrays import Complexes, Floats
+from gnssrx.simulation.scenario import AnalogFilter, FrontEnd
 
 _SIGMAS_FROM_90_TO_10_PERCENT = 2.563
+_RINGING_TIME_CONSTANTS = 12
 
 
 @dataclass(frozen=True, slots=True)
 class Passband:
-    """A rectangle blurred by a Gaussian, so that it is short in both time and frequency. It has no delay."""
+    """A rectangle blurred by a Gaussian, so that it is short in both time and frequency.
+
+    An analogue filter's poles give it a phase. Their delay at the centre is taken out, as a clock takes it.
+    """
 
     sample_rate_hz: float
     bandwidth_hz: float
     blur_hz: float
+    poles_hz: tuple[complex, ...] = ()
 
     @classmethod
     def of(cls, front_end: FrontEnd) -> Self:
         edge_hz = front_end.edge_hz or 0.05 * front_end.passband_hz
-        return cls(front_end.sample_rate_hz, front_end.passband_hz, edge_hz / _SIGMAS_FROM_90_TO_10_PERCENT)
+        blur_hz, analog = edge_hz / _SIGMAS_FROM_90_TO_10_PERCENT, front_end.analog_filter
+        poles_hz = _poles_hz(analog, analog.bandwidth_hz or front_end.passband_hz) if analog else ()
+        return cls(front_end.sample_rate_hz, front_end.passband_hz, blur_hz, poles_hz)
+
+    def transfer(self, frequency_hz: Floats) -> Complexes:
+        """The complex gain at frequencies counted from the centre of the capture, where it is 1."""
+        gain = ndtr((self.bandwidth_hz / 2 - np.abs(frequency_hz)) / self.blur_hz).astype(complex)
+        for pole_hz in self.poles_hz:
+            gain *= np.exp(-1j * frequency_hz * (1 / pole_hz).real) / (1 - 1j * frequency_hz / pole_hz)
+        return gain
 
     def response(self, frequency_hz: Floats) -> Floats:
-        """The real amplitude gain at frequencies counted from the centre of the capture."""
-        return ndtr((self.bandwidth_hz / 2 - np.abs(frequency_hz)) / self.blur_hz)
+        """The gain's size."""
+        return np.abs(self.transfer(frequency_hz))
 
     def noise_shape(self, frequency_hz: Floats) -> Floats:
         """The sampled noise's density over N0, between minus and plus half the rate: aliases add to it."""
@@ -38,6 +52,9 @@ class Passband:
     @property
     def noise_bandwidth_hz(self) -> float:
         """The integral of the squared response."""
+        if self.poles_hz:
+            frequency_hz = np.linspace(0, self.stop_hz, 4096)
+            return 2 * float(np.trapezoid(self.response(frequency_hz) ** 2, frequency_hz))
         return self.bandwidth_hz - 2 * self.blur_hz / math.sqrt(math.pi)
 
     @property
@@ -48,4 +65,16 @@ class Passband:
     @property
     def tail_samples(self) -> int:
         """Where the impulse response, under its envelope exp(-2 (pi blur t)^2), is below a millionth."""
-        return math.ceil(0.75 * self.sample_rate_hz / self.blur_hz)
+        slowest_hz = min((-pole_hz.real for pole_hz in self.poles_hz), default=math.inf)
+        ringing_s = _RINGING_TIME_CONSTANTS / (math.tau * slowest_hz)
+        return math.ceil(0.75 * self.sample_rate_hz / self.blur_hz + ringing_s * self.sample_rate_hz)
+
+
+def _poles_hz(analog: AnalogFilter, bandwidth_hz: float) -> tuple[complex, ...]:
+    from scipy.signal import besselap, buttap, cheb1ap  # slow to import
+
+    if analog.kind == "chebyshev":
+        poles = cheb1ap(analog.order, analog.ripple_db)[1]
+    else:
+        poles = (besselap(analog.order, "mag") if analog.kind == "bessel" else buttap(analog.order))[1]
+    return tuple(complex(pole) * bandwidth_hz / 2 for pole in poles)

@@ -56,7 +56,9 @@ def sightline(ephemeris: Ephemeris, journey: Journey) -> Sightline:
 
 def troposphere_m(sky: Sky, line: Sightline, journey: Journey) -> Floats:
     latitude_rad, _, height_m = journey.geodetic
-    return sky.troposphere * troposphere_delay_m(latitude_rad, height_m, line.elevation_rad)
+    return sky.troposphere * troposphere_delay_m(
+        latitude_rad, height_m, line.elevation_rad, sky.troposphere_mapping
+    )
 
 
 def ionosphere_m(sky: Sky, navigation: NavigationData, line: Sightline, journey: Journey) -> Floats:

@@ -11,10 +11,11 @@ from functools import cached_property
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes, Floats
-from gnssrx.constants import L1_HZ
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.simulation.jammers import jammer_samples
 from gnssrx.simulation.noise import add_noise
 from gnssrx.simulation.passband import Passband
-from gnssrx.simulation.scenario import FrontEnd, Oscillator
+from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator
 from gnssrx.simulation.seeds import random_stream
 from gnssrx.simulation.waveform import KNOT_SAMPLES, Waveform, add_waveform
 
@@ -29,8 +30,15 @@ class Arrival:
 
     waveform: Waveform
     sent_s: Floats  # from the start of the waveform
-    cycles: Floats  # carrier phase against a perfect 1575.42 MHz
+    cycles: Floats  # carrier phase against a perfect oscillator at the radio's `carrier_hz`
     cn0_hz: Floats
+
+    def reflected(self, echo: Echo, times_s: Floats, beside_hz: float) -> "Arrival":
+        """Its echo. The phase is stated at the radio's carrier, and this signal's lies `beside_hz` above."""
+        delay_s = echo.extra_path_m / SPEED_OF_LIGHT_M_S
+        cycles = echo.phase_deg / 360 + times_s / echo.fading_period_s - beside_hz * delay_s
+        gain = 10 ** (echo.power_db / 10)
+        return Arrival(self.waveform, self.sent_s - delay_s, self.cycles + cycles, self.cn0_hz * gain)
 
 
 Antenna = Callable[[Floats], Sequence[Arrival]]
@@ -50,6 +58,7 @@ class Radio:
     oscillator: Oscillator
     duration_s: float
     seed: int
+    carrier_hz: float  # what lies at the IF
 
     @cached_property
     def passband(self) -> Passband:
@@ -93,7 +102,11 @@ class Radio:
     @property
     def centre_hz(self) -> float:
         """Where a carrier without Doppler lies in the capture, on average."""
-        return self.front_end.if_hz + self.front_end.tuner_offset_hz - 1e-6 * self.mean_error_ppm * L1_HZ
+        return (
+            self.front_end.if_hz
+            + self.front_end.tuner_offset_hz
+            - 1e-6 * self.mean_error_ppm * self.carrier_hz
+        )
 
     @cached_property
     def _noise_key(self) -> int:
@@ -114,7 +127,7 @@ class Radio:
         steps += (end - start - steps.sum()) / _BLOCK_KNOTS
         walk = start + np.concatenate([[0], np.cumsum(steps)])
         walk_rad = walk * math.sqrt(self.oscillator.phase_noise_rad2_s * knot_s)
-        return sampled_s, steady_lead_s(self.oscillator, sampled_s) + walk_rad / (2 * np.pi * L1_HZ)
+        return sampled_s, steady_lead_s(self.oscillator, sampled_s) + walk_rad / (2 * np.pi * self.carrier_hz)
 
     def block(self, antenna: Antenna, block: int) -> Complexes:
         """One block's samples, in counts and not yet quantised."""
@@ -123,7 +136,7 @@ class Radio:
         count = min(_BLOCK_SAMPLES, self.sampled_count - start)
         knots = -(-count // KNOT_SAMPLES)
         sampled_s, lead_s = (values[: knots + 1] for values in self.clock(block))
-        tuner_cycles = (front_end.if_hz + front_end.tuner_offset_hz) * sampled_s - L1_HZ * lead_s
+        tuner_cycles = (front_end.if_hz + front_end.tuner_offset_hz) * sampled_s - self.carrier_hz * lead_s
 
         parts = np.zeros((2, knots * KNOT_SAMPLES), np.float32)
         for arrival in antenna(sampled_s - lead_s):
@@ -133,6 +146,11 @@ class Radio:
             add_noise(parts, self.passband, front_end.noise_counts, self._noise_key, start)
         samples = np.empty(count, np.complex64)
         samples.real, samples.imag = parts[:, :count]
+        for jammer in front_end.jammers:
+            times_s = (start + np.arange(count)) / front_end.sample_rate_hz
+            if jammer.start_s <= times_s[-1] and times_s[0] < jammer.end_s:
+                size = _above_noise(front_end, jammer.power_db)
+                samples += size * jammer_samples(jammer, self.passband, times_s)
         _add_faults(samples, front_end, sampled_s[:-1])
         lost = [
             slice(max(a - start, 0), b - start) for a, b in self.dropped if a < start + count and b > start
@@ -171,9 +189,14 @@ class Radio:
         return samples
 
 
+def _above_noise(front_end: FrontEnd, power_db: float) -> float:
+    """The amplitude, in counts, of a carrier that much stronger than all the noise."""
+    return math.sqrt(2) * front_end.noise_counts * math.pow(10, power_db / 20)
+
+
 def _add_faults(samples: Complexes, front_end: FrontEnd, knots_s: Floats) -> None:
     for tone in front_end.tones:
-        amplitude = math.sqrt(2) * front_end.noise_counts * 10 ** (tone.power_db / 20)
+        amplitude = _above_noise(front_end, tone.power_db)
         within_s = np.arange(KNOT_SAMPLES) / front_end.sample_rate_hz
         at_knots, within = (np.exp(2j * np.pi * tone.frequency_hz * s) for s in (knots_s, within_s))
         wave = np.outer((amplitude * at_knots).astype(np.complex64), within.astype(np.complex64))

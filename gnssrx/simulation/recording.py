@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes
-from gnssrx.constants import L1_HZ
 from gnssrx.errors import UsageError
 from gnssrx.simulation.scenario import Scenario
 from gnssrx.simulation.scene import Scene
@@ -119,11 +118,11 @@ def _sigmf(name: str, quantiser: _Quantiser, truth: Truth, seed: int) -> str:
         "core:sample_rate": float(truth.sample_rate_hz),
         "core:dataset": name,
         "core:recorder": _RECORDER,
-        "core:description": f"Simulated GNSS signals at L1, seed {seed}",
+        "core:description": f"Simulated GNSS signals at {truth.carrier_hz / 1e6:.10g} MHz, seed {seed}",
     }
     capture = {
         "core:sample_start": 0,
-        "core:frequency": L1_HZ - float(truth.if_hz),
+        "core:frequency": truth.carrier_hz - float(truth.if_hz),
         "core:datetime": f"{truth.start.utc():%Y-%m-%dT%H:%M:%S.%fZ}",
     }
     return json.dumps({"global": description, "captures": [capture], "annotations": []}, indent=1) + "\n"

@@ -1,14 +1,17 @@
 """What to simulate. Each field is a key of a scenario file, and `Scenario()` is the demo."""
 
+import math
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Literal
 
+from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
-from gnssrx.signals import SIGNALS, Satellite, parse_signals
+from gnssrx.signals import SIGNALS, Satellite, Signal, parse_signals
 from gnssrx.simulation.schema import Between, check, from_table, refuse
 
 FORMAT_VERSION = 1
@@ -16,9 +19,13 @@ _MAX_FILE_BYTES = 1 << 20
 _MAX_DURATION_S = 3600
 _MAX_CLOCK_PPM = 200
 _MAX_SPEED_M_S = 1000
+_MAX_RATE_HZ = 120e6
+_MAX_JAMMER_LINES = 1e6
+_USUAL_SIGNALS = ("E1", "L1C", "B1C", "L1CA")
 
 Time = Annotated[float, Between(0, _MAX_DURATION_S)]
 Cn0 = Annotated[float, Between(0, 90)]
+Offset = Annotated[float, Between(-_MAX_RATE_HZ / 2, _MAX_RATE_HZ / 2)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,6 +37,7 @@ class Sky:
     horizon_cn0_dbhz: Cn0 = 36.0
     ionosphere: Literal["ntcm", "klobuchar", "none"] = "ntcm"
     troposphere: bool = True
+    troposphere_mapping: Literal["standard", "flat"] = "standard"  # over a curved Earth, or 1/sin
     navigation_file: Path | None = None  # RINEX orbits, in place of the nominal constellations
 
 
@@ -60,13 +68,37 @@ class Oscillator:
 
     error_ppm: Annotated[float, Between(-_MAX_CLOCK_PPM, _MAX_CLOCK_PPM)] = 0.8  # positive when fast
     drift_ppm_s: Annotated[float, Between(-1, 1)] = 0.0002
-    phase_noise_rad2_s: Annotated[float, Between(0, 1000)] = 0.05  # random walk of the phase at L1
+    phase_noise_rad2_s: Annotated[float, Between(0, 1000)] = 0.05  # random walk of the carrier's phase
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tone:
-    frequency_hz: Annotated[float, Between(-25e6, 25e6)]
+    frequency_hz: Offset
     power_db: Annotated[float, Between(-60, 60)]  # above all the noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Jammer:
+    """A carrier that sweeps upwards, or pulses, or both, once in each period. It passes the filter."""
+
+    power_db: Annotated[float, Between(-60, 80)]  # above all the noise, while it is on and in the passband
+    frequency_hz: Offset = 0.0  # the middle of the sweep, from the centre of the capture
+    sweep_hz: Annotated[float, Between(0, 100e6)] = 0.0  # from end to end
+    period_s: Annotated[float, Between(1e-6, 0.1)] = 10e-6
+    duty: Annotated[float, Between(0.001, 1)] = 1.0  # the part of each period for which it is on
+    start_s: Time = 0.0
+    end_s: Time = _MAX_DURATION_S
+
+
+@dataclass(frozen=True, kw_only=True)
+class AnalogFilter:
+    """A low-pass filter on I and on Q, whose group delay grows towards its edge."""
+
+    kind: Literal["butterworth", "chebyshev", "bessel"] = "butterworth"
+    order: Annotated[int, Between(1, 10)] = 5
+    # Two-sided, at -3 dB or at the end of the ripple. Without it, the front end's bandwidth.
+    bandwidth_hz: Annotated[float, Between(1e6, _MAX_RATE_HZ)] | None = None
+    ripple_db: Annotated[float, Between(0.01, 3)] = 0.5  # Chebyshev's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,10 +113,15 @@ class Drop:
 class FrontEnd:
     """The radio. Counts are those of an 8-bit converter."""
 
-    sample_rate_hz: Annotated[float, Between(2e6, 50e6)] = 2.4e6
-    bandwidth_hz: Annotated[float, Between(1e6, 50e6)] | None = None  # two-sided, at -6 dB; 92% of the rate
-    edge_hz: Annotated[float, Between(2e4, 12.5e6)] | None = None  # gain 0.9 to 0.1; 5% of the bandwidth
-    if_hz: Annotated[float, Between(-25e6, 25e6)] = 0.0
+    sample_rate_hz: Annotated[float, Between(2e6, _MAX_RATE_HZ)] = 2.4e6
+    bandwidth_hz: Annotated[float, Between(1e6, _MAX_RATE_HZ)] | None = (
+        None  # two-sided, at -6 dB; 92% of the rate
+    )
+    edge_hz: Annotated[float, Between(2e4, _MAX_RATE_HZ / 4)] | None = (
+        None  # gain 0.9 to 0.1; 5% of the bandwidth
+    )
+    analog_filter: AnalogFilter | None = None  # in series with that filter, which has no phase
+    if_hz: Offset = 0.0
     tuner_offset_hz: Annotated[float, Between(-1e4, 1e4)] = -62.0  # shifts every carrier, and no code
     noise_counts: Annotated[float, Between(0.01, 1000)] = 16.0  # standard deviation of I, and of Q
     noise: bool = True  # False leaves it out, and the signals keep their size
@@ -94,6 +131,7 @@ class FrontEnd:
     iq_phase_deg: Annotated[float, Between(-45, 45)] = 0.0
     mirrored: bool = False
     tones: tuple[Tone, ...] = ()
+    jammers: tuple[Jammer, ...] = ()
     drops: tuple[Drop, ...] = ()
 
     @property
@@ -135,7 +173,8 @@ class Echo:
     satellites: tuple[str, ...] = ()
     power_db: Annotated[float, Between(-60, 20)] = -10.0
     extra_path_m: Annotated[float, Between(0, 10_000)] = 30.0
-    fading_period_s: Annotated[float, Between(0.01, 1e9)] = 60.0
+    fading_period_s: Annotated[float, Between(0.01, math.inf)] = 60.0  # infinite if it stands still
+    phase_deg: Annotated[float, Between(-360, 360)] = 0.0  # at the first sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -146,7 +185,7 @@ class Scenario:
     seed: Annotated[int, Between(0, 2**63 - 1)] = 0
     # UTC. Two seconds before the I/NAV pages with the ephemeris, which is then complete after 16 s.
     start: datetime = datetime(2025, 6, 4, 10, 0, 31, tzinfo=UTC)
-    signals: tuple[str, ...] = tuple(SIGNALS)
+    signals: tuple[str, ...] = _USUAL_SIGNALS
     satellites: tuple[str, ...] = ()  # all that are in view when empty
     sky: Sky = Sky()
     receiver: Receiver = Receiver()
@@ -164,6 +203,30 @@ class Scenario:
         _check_times(self)
         _check_speed(self.receiver)
 
+    @property
+    def sent_signals(self) -> tuple[Signal, ...]:
+        """Those named, with the sidebands that they are made of. One radio cannot hear `all`: it means L1."""
+        named = parse_signals(self.signals)
+        if named == parse_signals(None):
+            return parse_signals(_USUAL_SIGNALS)
+        return parse_signals([*named, *(sideband for signal in named for sideband in signal.sidebands)])
+
+    @property
+    def carrier_hz(self) -> float:
+        return tuned_carrier_hz(self.sent_signals, self.front_end)
+
+
+def tuned_carrier_hz(signals: Sequence[Signal], front_end: FrontEnd) -> float:
+    """What lies at the IF: the carrier of the narrowest band that holds the signals."""
+    band = band_of_signals(signals or parse_signals(_USUAL_SIGNALS))
+    if band is None:
+        refuse("signals", "lie in bands too far apart for one radio. Name those of L1, or those of E5")
+    needed_hz = 2 * (band.needed_hz + abs(front_end.if_hz))
+    if needed_hz > front_end.passband_hz:
+        cause = f"passes too little of the {band.name} band, which these signals need"
+        refuse("front_end", f"{cause}. Raise the sample rate and the bandwidth to over {needed_hz:g}")
+    return band.carrier_hz
+
 
 def _check_radio(front_end: FrontEnd, oscillator: Oscillator, duration_s: float) -> None:
     """Refuse settings that are possible one by one, but not together."""
@@ -178,6 +241,13 @@ def _check_radio(front_end: FrontEnd, oscillator: Oscillator, duration_s: float)
         if abs(tone.frequency_hz) > rate_hz / 2:
             key = f"front_end.tones[{number}].frequency_hz"
             refuse(key, f"lies outside the capture. Keep it within ±{rate_hz / 2:g}")
+    for number, jammer in enumerate(front_end.jammers, 1):
+        longest_s = _MAX_JAMMER_LINES / (jammer.sweep_hz + 2 * abs(jammer.frequency_hz) + rate_hz)
+        if jammer.period_s > longest_s:
+            key = f"front_end.jammers[{number}].period_s"
+            refuse(key, f"is too long for so wide a sweep and capture. Use at most {longest_s:.2g}")
+        if jammer.end_s <= jammer.start_s:
+            refuse(f"front_end.jammers[{number}].end_s", "must be later than start_s")
     if abs(oscillator.error_ppm + oscillator.drift_ppm_s * duration_s) > _MAX_CLOCK_PPM:
         refuse("oscillator.drift_ppm_s", f"takes the crystal past {_MAX_CLOCK_PPM} ppm. Use a smaller drift")
 
@@ -187,6 +257,7 @@ def _check_names(scenario: Scenario) -> None:
         parse_signals(scenario.signals)
     except UsageError:
         refuse("signals", f"must name one or more of {', '.join(SIGNALS)}, and nothing else")
+    tuned_carrier_hz(scenario.sent_signals, scenario.front_end)
     lists = {"satellites": scenario.satellites}
     for key in ("levels", "blockages", "drifts", "echoes"):
         for number, effect in enumerate(getattr(scenario, key), 1):

@@ -8,12 +8,12 @@ from typing import TypeVar
 import numpy as np
 
 from gnssrx.arrays import Floats, Table
-from gnssrx.constants import SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.messages import encode
-from gnssrx.positioning.orbits import group_delay_s
-from gnssrx.signals import Satellite, Signal, parse_signals
+from gnssrx.signals import Satellite, Signal
 from gnssrx.simulation.constellations import file_navigation, nominal_navigation, rounded
 from gnssrx.simulation.propagation import Journey, Sightline, ionosphere_m, sightline, troposphere_m
 from gnssrx.simulation.radio import Arrival, Radio, steady_lead_s
@@ -36,7 +36,7 @@ class _View:
 
     ephemeris: Ephemeris
     line: Sightline
-    ranges_m: Callable[..., Floats]  # a spline for the code, before its group delay, and the carrier
+    ranges_m: Callable[..., Floats]  # a spline: what code and carrier share, and what parts them at L1
     level: Level | None
     blockages: list[Blockage]
     echoes: list[Echo]
@@ -47,9 +47,11 @@ class Scene:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
-        self.radio = Radio(scenario.front_end, scenario.oscillator, scenario.duration_s, scenario.seed)
+        self.radio = Radio(
+            scenario.front_end, scenario.oscillator, scenario.duration_s, scenario.seed, scenario.carrier_hz
+        )
         self._journey = _journey(scenario)
-        self._signals = parse_signals(scenario.signals)
+        self._signals = scenario.sent_signals
         navigation = _navigation(scenario, self._journey.start)
         self._views = [
             _view(scenario, navigation, ephemeris, self._journey)
@@ -59,12 +61,29 @@ class Scene:
         # Symbols start on a whole second, early enough for the longest flight and the filter's tail.
         self._lead_s = 1 + self._journey.start.tow_s % 1
         self._waveforms = [
-            [(signal, self._waveform(view, signal)) for signal in self._signals_of(view)]
+            [
+                (signal, self._waveform(view, signal))
+                for signal in self._signals_of(view)
+                if not signal.sidebands
+            ]
             for view in self._views
         ]
 
     def _signals_of(self, view: _View) -> list[Signal]:
-        return [signal for signal in self._signals if view.ephemeris.satellite in signal.satellites]
+        sent = [signal for signal in self._signals if view.ephemeris.satellite in signal.satellites]
+        return [signal for signal in sent if all(other.sent_in_place_of is not signal for other in sent)]
+
+    def _ranges_m(self, view: _View, signal: Signal, times_s: Floats) -> tuple[Floats, Floats]:
+        """The code's and the carrier's."""
+        shared_m, parting_m = view.ranges_m(times_s).T
+        parting_m *= _parting_scale(signal)
+        code_m = shared_m + parting_m + SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, signal.name)
+        carrier_m = shared_m - parting_m
+        for whole in (other for other in self._signals if signal in other.sidebands):
+            # The sidebands' phases make the subcarrier, which the group delay must move with the code.
+            delay_m = SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, whole.name)
+            carrier_m += delay_m * (1 - whole.carrier_hz / signal.carrier_hz)
+        return code_m, carrier_m
 
     def _waveform(self, view: _View, signal: Signal) -> Waveform:
         start = self._journey.start
@@ -73,7 +92,13 @@ class Scene:
         symbols = encode(signal, view.ephemeris, self._navigation, first, count)
         first_symbol = round((first.tow_s - signal.time_lag_s) % WEEK_S / signal.symbol_s)
         satellite, radio = view.ephemeris.satellite, self.radio
-        return modulated_waveform(signal, satellite, symbols, first_symbol, radio.passband, radio.centre_hz)
+        centre_hz = radio.centre_hz + (signal.carrier_hz - radio.carrier_hz)
+        ends_s = np.array([0.0, self.scenario.duration_s])
+        doppler_hz = -np.diff(self._ranges_m(view, signal, ends_s)[1])[0] / ends_s[1] / signal.wavelength_m
+        has_echoes = bool(self.scenario.echoes)
+        return modulated_waveform(
+            signal, satellite, symbols, first_symbol, radio.passband, centre_hz, doppler_hz, has_echoes
+        )
 
     def _cn0_hz(self, view: _View, times_s: Floats) -> Floats:
         sky = self.scenario.sky
@@ -93,13 +118,14 @@ class Scene:
     def antenna(self, times_s: Floats) -> list[Arrival]:
         arrivals = []
         for view, waveforms in zip(self._views, self._waveforms, strict=True):
-            code_m, carrier_m = view.ranges_m(times_s).T
             cn0_hz = self._cn0_hz(view, times_s)
             for signal, waveform in waveforms:
-                delay_s = code_m / SPEED_OF_LIGHT_M_S + group_delay_s(view.ephemeris, signal)
-                cycles = signal.rinex_phase_shift_cycles - carrier_m / WAVELENGTH_M
-                direct = Arrival(waveform, self._lead_s + times_s - delay_s, cycles, cn0_hz)
-                arrivals += [direct, *(_reflected(direct, echo, times_s) for echo in view.echoes)]
+                code_m, carrier_m = self._ranges_m(view, signal, times_s)
+                beside_hz, clock_s = signal.carrier_hz - self.radio.carrier_hz, self._lead_s + times_s
+                cycles = signal.rinex_phase_shift_cycles - carrier_m / signal.wavelength_m
+                sent_s = clock_s - code_m / SPEED_OF_LIGHT_M_S
+                direct = Arrival(waveform, sent_s, cycles + beside_hz * clock_s, cn0_hz)
+                arrivals += [direct, *(direct.reflected(echo, times_s, beside_hz) for echo in view.echoes)]
         return arrivals
 
     def truth(self) -> Truth:
@@ -123,6 +149,7 @@ class Scene:
             navigation=self._navigation,
             clock_ppm=radio.mean_error_ppm,
             clock_drift_ppm_s=scenario.oscillator.drift_ppm_s,
+            carrier_hz=radio.carrier_hz,
             if_hz=front_end.if_hz,
             tuner_offset_hz=front_end.tuner_offset_hz,
             inverted=front_end.mirrored,
@@ -131,19 +158,25 @@ class Scene:
 
     def _rows(self, view: _View, signal: Signal, tow_s: Floats) -> Table:
         times_s = self._journey.times_s
-        code_m, carrier_m = view.ranges_m(times_s).T
+        code_m, carrier_m = self._ranges_m(view, signal, times_s)
+        shared_m_s, parting_m_s = view.ranges_m(times_s, 1).T
         cn0_hz = self._cn0_hz(view, times_s)
         return {
             "gps_tow_s": tow_s,
             "sat": np.full(len(tow_s), str(view.ephemeris.satellite)),
             "signal": np.full(len(tow_s), signal.name),
-            "pseudorange_m": code_m + SPEED_OF_LIGHT_M_S * group_delay_s(view.ephemeris, signal),
-            "carrier_phase_cycles": carrier_m / WAVELENGTH_M,
-            "doppler_hz": -view.ranges_m(times_s, 1)[:, 1] / WAVELENGTH_M,
+            "pseudorange_m": code_m,
+            "carrier_phase_cycles": carrier_m / signal.wavelength_m,
+            "doppler_hz": (_parting_scale(signal) * parting_m_s - shared_m_s) / signal.wavelength_m,
             "cn0_dbhz": 10 * np.log10(np.where(cn0_hz > 0, cn0_hz, np.nan)),
             "azimuth_deg": np.degrees(view.line.azimuth_rad),
             "elevation_deg": np.degrees(view.line.elevation_rad),
         }
+
+
+def _parting_scale(signal: Signal) -> float:
+    """The ionosphere's effect, over that at L1."""
+    return (L1_HZ / signal.carrier_hz) ** 2
 
 
 def _journey(scenario: Scenario) -> Journey:
@@ -203,7 +236,7 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
     shared_m = line.range_m + troposphere_m(scenario.sky, line, journey)
     drift_m_s = sum(drift.rate_m_s for drift in _applying(scenario.drifts, satellite))
     parting_m = ionosphere_m(scenario.sky, navigation, line, journey) + drift_m_s / 2 * journey.times_s
-    ranges_m = CubicSpline(journey.times_s, np.stack([shared_m + parting_m, shared_m - parting_m], axis=1))
+    ranges_m = CubicSpline(journey.times_s, np.stack([shared_m, parting_m], axis=1))
     levels = _applying(scenario.levels, satellite)
     return _View(
         ephemeris,
@@ -212,13 +245,4 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
         levels[-1] if levels else None,
         _applying(scenario.blockages, satellite),
         _applying(scenario.echoes, satellite),
-    )
-
-
-def _reflected(direct: Arrival, echo: Echo, times_s: Floats) -> Arrival:
-    return Arrival(
-        direct.waveform,
-        direct.sent_s - echo.extra_path_m / SPEED_OF_LIGHT_M_S,
-        direct.cycles + times_s / echo.fading_period_s,
-        direct.cn0_hz * 10 ** (echo.power_db / 10),
     )

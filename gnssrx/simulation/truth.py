@@ -4,7 +4,7 @@ import numpy as np
 import pymap3d
 
 from gnssrx.arrays import Floats, Ints, Table
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.simulation.truth_files import find_truth, load_truth
 from gnssrx.simulation.truth_record import Gap, Truth
 
@@ -45,7 +45,7 @@ def observable_errors(observables: Table, truth: Truth) -> Table:
     turns = np.exp(2j * np.pi * (cycles % 1))
     shared_turn = _sum_by(groups, turns.real) + 1j * _sum_by(groups, turns.imag)
     # A fast crystal lowers every carrier, and by the same ratio every Doppler shift.
-    doppler_hz -= true[2] * _median_by(groups, doppler_hz) / L1_HZ
+    doppler_hz -= true[2] * _median_by(groups, doppler_hz) / truth.carrier_hz
     return {
         "capture_s": capture_s,
         "sat": sats,

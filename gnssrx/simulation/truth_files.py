@@ -13,13 +13,13 @@ import numpy as np
 from gnssrx.arrays import Table
 from gnssrx.errors import ScenarioError
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation.rinex_reader import read_navigation
-from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.simulation.truth_record import Gap, Truth
 
 FORMAT_VERSION = 1
 TRUTH_FILES = ("truth.csv.gz", "trajectory.csv", "nav.rnx", "truth.json")
-_RADIO_KEYS = ("clock_ppm", "clock_drift_ppm_s", "if_hz", "tuner_offset_hz", "inverted")
+_RADIO_KEYS = ("clock_ppm", "clock_drift_ppm_s", "carrier_hz", "if_hz", "tuner_offset_hz", "inverted")
 _OBSERVABLE_FORMATS = {
     "gps_tow_s": "%.6f",
     "sat": "%s",

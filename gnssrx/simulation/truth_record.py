@@ -10,7 +10,7 @@ from gnssrx.arrays import Floats, Table
 from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.signals import SIGNALS
+from gnssrx.signals import signal_named
 
 
 class Gap(NamedTuple):
@@ -45,6 +45,7 @@ class Truth:
     navigation: NavigationData
     clock_ppm: float = 0.0  # the mean
     clock_drift_ppm_s: float = 0.0
+    carrier_hz: float = L1_HZ  # what lies at the IF
     if_hz: float = 0.0
     tuner_offset_hz: float = 0.0
     inverted: bool = False
@@ -97,11 +98,12 @@ class Truth:
     def sighting(self, sat: str, signal: str, capture_s: float = 0.0) -> Sighting:
         time_s = self.true_time_s(np.array(capture_s))
         pseudorange_m, _, doppler_hz = self.observed(sat, signal, time_s)
-        ratio = (1 + doppler_hz / L1_HZ) * (1 - 1e-6 * self._clock_ppm_at(time_s))
+        sent = signal_named(signal)
+        ratio = (1 + doppler_hz / sent.carrier_hz) * (1 - 1e-6 * self._clock_ppm_at(time_s))
         sent_s = self.start.tow_s % 1 + time_s - pseudorange_m / SPEED_OF_LIGHT_M_S
         rows = self.rows(sat, signal)
         return Sighting(
-            float((ratio - 1) * L1_HZ + self.tuner_offset_hz),
-            float(-sent_s % SIGNALS[signal].code_period_s / ratio * self.sample_rate_hz),
+            float((ratio - 1) * sent.carrier_hz + self.tuner_offset_hz),
+            float(-sent_s % sent.code_period_s / ratio * self.sample_rate_hz),
             float(rows["cn0_dbhz"][np.argmin(np.abs(self.since_start_s(rows["gps_tow_s"]) - time_s))]),
         )

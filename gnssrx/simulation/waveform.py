@@ -8,13 +8,13 @@ filtered like any chip's. Nothing here is shared with the receiver's replica, so
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import scipy.fft
 
-from gnssrx.arrays import Bools, Complexes, Floats, Ints
-from gnssrx.constants import CHIP_RATE_HZ
-from gnssrx.jit import kernel
+from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.kernels.jit import kernel
 from gnssrx.signals import Component, Satellite, Signal
 from gnssrx.simulation.passband import Passband
 
@@ -22,6 +22,7 @@ KNOT_SAMPLES = 512  # delay and phase are straight lines between knots
 _FINE_RATE_HZ = 19e6  # cubic interpolation on a grid this fine errs by about a millimetre
 _NEGLIGIBLE_POWER = 1e-8  # even a thousandth, in quadrature on the same code, would turn the phase
 _CENTRING_STEPS = 100  # a carrier's place in the filter is rounded to this part of the bandwidth
+_DOPPLER_STEP_HZ = 100.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,7 +35,7 @@ class Period:
 
     rows: Floats
     amplitudes: Complexes
-    is_pilot: Bools
+    components: tuple[Component, ...]  # that each plane belongs to
     lead_samples: int
     length_samples: float
     sample_rate_hz: float
@@ -42,7 +43,7 @@ class Period:
 
 @dataclass(frozen=True, slots=True)
 class Waveform:
-    """A run of code periods. `weights[period, plane]` is the amplitude times the symbol or secondary chip."""
+    """A run of code periods. `weights[period, plane]` is the amplitude times secondary chip and symbol."""
 
     period: Period
     weights: Complexes
@@ -55,17 +56,26 @@ def modulated_waveform(
     first_symbol: int,
     passband: Passband,
     carrier_hz: float,
+    doppler_hz: float = 0.0,
+    has_echoes: bool = False,
 ) -> Waveform:
-    """The signal that carries `symbols`, the first of them on secondary chip `first_symbol`.
+    """The signal that carries `symbols`, the first of them number `first_symbol` of the secondary code.
 
     `carrier_hz` is roughly where it lies in the capture, which decides what the filter cuts from each side.
+    A usual Doppler moves it only a little, as a faint echo would, and following that doubles the cost. So
+    it counts only in a sky that `has_echoes`, or behind an analogue filter.
     """
-    step_hz = passband.bandwidth_hz / _CENTRING_STEPS
-    period = _filtered_period(signal, satellite, passband, step_hz * round(carrier_hz / step_hz))
-    secondary = np.resize(np.roll(signal.secondary(satellite), -first_symbol), len(symbols))
-    signs = np.where(period.is_pilot, secondary[:, None], symbols[:, None])
-    weights = (signs * period.amplitudes).astype(np.complex64)
-    return Waveform(period, np.repeat(weights, signal.codes_per_symbol, axis=0))
+    step_hz = _DOPPLER_STEP_HZ if has_echoes or passband.poles_hz else passband.bandwidth_hz / _CENTRING_STEPS
+    centre_hz = step_hz * (round(carrier_hz / step_hz) + round(doppler_hz / step_hz))
+    period = _filtered_period(signal, satellite, passband, centre_hz)
+    numbers = (first_symbol + np.arange(len(symbols))) % signal.secondary_symbols(satellite)
+    signs = [
+        signal.secondary_signs(satellite, component)[numbers]
+        * (1 if component.is_pilot else symbols[:, None])
+        for component in period.components
+    ]
+    weights = np.stack(signs, axis=-1).reshape(-1, len(signs)) * period.amplitudes.astype(np.complex64)
+    return Waveform(period, weights)
 
 
 @lru_cache(maxsize=16)
@@ -76,16 +86,17 @@ def _filtered_period(signal: Signal, satellite: Satellite, passband: Passband, c
     phases = max(4, math.ceil(_FINE_RATE_HZ / rate_hz))
     step_hz = rate_hz / columns
     frequency_hz = step_hz * np.arange(math.ceil((passband.stop_hz + abs(carrier_hz)) / step_hz))
-    above, below = passband.response(carrier_hz + frequency_hz), passband.response(carrier_hz - frequency_hz)
+    above = passband.transfer(carrier_hz + frequency_hz)
+    below = passband.transfer(carrier_hz - frequency_hz).conj()
     shift = np.exp(-2j * np.pi * frequency_hz * lead / rate_hz)
 
     # Off its centre the filter makes a real waveform complex: its odd part gives the imaginary plane.
-    spectra, amplitudes, is_pilot = [], [], []
+    spectra, amplitudes, owners = [], [], []
     for component in signal.components:
-        spectrum = _period_spectrum(component, satellite, frequency_hz) * shift
+        spectrum = _period_spectrum(component, satellite, frequency_hz, signal.chip_rate_hz) * shift
         spectra += [spectrum * (above + below) / 2, spectrum * (above - below) / 2j]
         amplitudes += [component.amplitude, 1j * component.amplitude]
-        is_pilot += [component.is_pilot] * 2
+        owners += [component] * 2
     squares = np.abs(spectra) ** 2
     powers = np.abs(amplitudes) ** 2 * (2 * squares.sum(axis=1) - squares[:, 0]) * step_hz
     powers /= signal.code_period_s
@@ -96,22 +107,23 @@ def _filtered_period(signal: Signal, satellite: Satellite, passband: Passband, c
     fine = np.pad(fine, ((0, 0), (1, phases + 2)))
     rows = np.stack([fine[:, row::phases][:, :columns] for row in range(phases + 3)], axis=1)
     unit_amplitudes = np.array(amplitudes, complex)[kept] / math.sqrt(powers[kept].sum())
-    return Period(rows, unit_amplitudes, np.array(is_pilot)[kept], lead, length_samples, rate_hz)
+    return Period(rows, unit_amplitudes, tuple(compress(owners, kept)), lead, length_samples, rate_hz)
 
 
-def _period_spectrum(component: Component, satellite: Satellite, frequency_hz: Floats) -> Complexes:
+def _period_spectrum(
+    component: Component, satellite: Satellite, frequency_hz: Floats, chip_rate_hz: float
+) -> Complexes:
     """The Fourier transform of one unfiltered code period, at evenly spaced frequencies from zero."""
     from scipy.signal import zoom_fft  # slow to import
 
     spectrum = np.zeros(len(frequency_hz), complex)
     for subcarrier in component.subcarriers:
         chips = component.chip_weights(satellite, subcarrier)
-        comb = zoom_fft(chips, frequency_hz[-1], len(frequency_hz), fs=CHIP_RATE_HZ, endpoint=True)
-        slots = max(1, 2 * subcarrier.cycles_per_chip)
-        slot_s = 1 / (slots * CHIP_RATE_HZ)
+        comb = zoom_fft(chips, frequency_hz[-1], len(frequency_hz), fs=chip_rate_hz, endpoint=True)
+        slot_s = 1 / (len(subcarrier.levels) * chip_rate_hz)
         half_slot = np.exp(-1j * np.pi * frequency_hz * slot_s)
-        alternation = np.polyval(np.ones(slots), -(half_slot**2))
-        spectrum += comb * slot_s * np.sinc(frequency_hz * slot_s) * half_slot * alternation
+        slots = np.polyval(subcarrier.levels[::-1], half_slot**2)
+        spectrum += comb * slot_s * np.sinc(frequency_hz * slot_s) * half_slot * slots
     return spectrum
 
 

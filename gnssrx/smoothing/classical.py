@@ -1,36 +1,35 @@
-"""The baseline: a third-order PLL and a carrier-aided first-order DLL, both on the pilot alone."""
+"""The baseline's estimates: its PLL and DLL, run forwards and backwards over the record that they made."""
 
 import math
 
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.estimation.kalman import Estimate, Measurements, Passes
 from gnssrx.signals.response import DATA, PILOT
-from gnssrx.smoothing.carrier import start_state
-from gnssrx.smoothing.linear import Estimate, Measurements
-from gnssrx.smoothing.pll import loop_gains, smooth_phase
-from gnssrx.smoothing.window import Window
-from gnssrx.tracking.kalman import CarrierNoise
+from gnssrx.smoothing.phase import DOPPLER, PHASE, CarrierPasses, CarrierPosterior, start_state
+from gnssrx.smoothing.pll import smooth_phase
+from gnssrx.smoothing.windows import Window
+from gnssrx.tracking.ekf import CarrierNoise
+from gnssrx.tracking.pll import PllLoop, best_pll, pull_in_gains
 
 DLL_BANDWIDTH_HZ = 0.05
-_NARROWEST_PLL_HZ, _WIDEST_PLL_CYCLES = 2.0, 0.2  # the widest is a product with the symbol's length
-_HEAD_START_SNR, _LEAST_HEAD_START = 30.0, 20.0  # what the start is worth: in energy, and in symbols
 _OPENING_S, _STEEP_HZ_S = 0.5, 8.0
 
 
-def _pll_variances(natural_rad_s: Floats, cn0_hz: float, noise: CarrierNoise) -> Floats:
-    """A Butterworth loop's errors in phase and in its rate: thermal, then oscillator, then dynamics."""
-    thermal, w = 1 / (2 * cn0_hz), natural_rad_s
-    phase = 5 / 3 * thermal * w + noise.phase_rad2_s / (3 * w) + noise.jerk_rad2_s5 / (3 * w**5)
-    rate = 1.5 * thermal * w**3 + 5 / 6 * noise.phase_rad2_s * w + 5 / 6 * noise.jerk_rad2_s5 / w**3
-    return np.array([phase, rate])
+class Classical:
+    name = "pll"
+    needs_samples = False
+    loop = PllLoop
 
+    def carrier(self, window: Window, noise: CarrierNoise) -> CarrierPasses:
+        def smooth_again(window: Window, *_unused: object) -> CarrierPosterior:
+            return phase_lock_loop(window, noise)[1]
 
-def _pull_in_gains(steady: tuple[float, ...], snr: float, count: int) -> Floats:
-    """Those of a parabola fitted to the symbols, which leaves no transient to be blamed for."""
-    k = np.arange(count) + max(_HEAD_START_SNR / snr, _LEAST_HEAD_START)
-    fitted = np.array([9 * k**2 + 9 * k + 6, 36 * k + 18, np.full(count, 60)]) / ((k + 1) * (k + 2) * (k + 3))
-    return np.maximum(fitted.T, steady)
+        return CarrierPasses(*phase_lock_loop(window, noise), smooth_again)
+
+    def delay(self, measured: Measurements, step_s: float, kalman: Passes) -> tuple[Estimate, Estimate]:
+        return delay_lock_loop(measured, step_s)
 
 
 def _opening_ramp_rad_s2(window: Window) -> float:
@@ -42,51 +41,50 @@ def _opening_ramp_rad_s2(window: Window) -> float:
     return ramp_rad_s2 if abs(ramp_rad_s2) > math.tau * _STEEP_HZ_S else 0.0
 
 
-def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[Estimate, Estimate]:
-    """Forward, and smoothed by the S-PLL. To be fair, the loop gets the best bandwidth for this window."""
-    role = PILOT if window.response.share[PILOT] else DATA
+def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[CarrierPosterior, CarrierPosterior]:
+    """Forward, and smoothed by the S-PLL. Like the EKF, the loop now gets the best tuning for this window."""
+    has_pilot, step_s = window.response.share[PILOT] > 0, window.step_s
+    role = PILOT if has_pilot else DATA
     prompt, amplitude = window.prompt[role], window.amplitude(role)
-    step_s = window.step_s
-    bandwidths_hz = np.geomspace(_NARROWEST_PLL_HZ, _WIDEST_PLL_CYCLES / step_s, 40)
     snr = float(np.median(amplitude)) ** 2
-    variances = _pll_variances(1.2 * bandwidths_hz, snr / step_s, noise)
-    best = int(variances[0].argmin())
-    gains = loop_gains(bandwidths_hz[best], step_s, order=3)
+    gains, phase_rad2, doppler_rad2_s2 = best_pll(snr, step_s, noise)
+    gains_by_symbol = pull_in_gains(gains, snr, np.arange(len(prompt)))
 
-    wiped = prompt if role == PILOT else prompt * np.sign(prompt.real)
+    wiped = prompt if has_pilot else prompt * np.sign(prompt.real)
     start = start_state(window)
     # To a third-order loop, taking a parabola off the phase is the same as starting with its rate.
     time_s = step_s * np.arange(len(prompt))
     ramp = _opening_ramp_rad_s2(window) * np.column_stack((time_s**2 / 2, time_s, np.ones(len(prompt))))
     loop = smooth_phase(
-        wiped / amplitude * np.exp(1j * (window.replica_rad - ramp[:, 0])),
+        wiped / amplitude * np.exp(1j * (window.replica_rad - ramp[:, PHASE])),
         gains,
-        start_rad=start[0],
-        drift_rad=start[1] * step_s,
-        pull_in_gains=_pull_in_gains(gains, snr, len(prompt)),
+        start_rad=start[PHASE],
+        drift_rad=start[DOPPLER] * step_s,
+        pull_in_gains=gains_by_symbol,
     )
-    variance = np.tile([*variances[:, best], math.nan], (len(prompt), 1))
+    variance = np.tile([phase_rad2, doppler_rad2_s2, math.nan], (len(prompt), 1))
 
-    def estimate(phase_rad: Floats, drift_rad: Floats, share: float) -> Estimate:
-        return Estimate(
-            np.column_stack((phase_rad, drift_rad / step_s, np.zeros(len(prompt)))) + ramp, share * variance
+    def posterior(
+        phase_rad: Floats, drift_rad: Floats, variance: Floats, gain: Floats | float
+    ) -> CarrierPosterior:
+        state = np.column_stack((phase_rad, drift_rad / step_s, np.zeros(len(prompt)))) + ramp
+        # Where this loop has slipped from the replica, put it back and say when.
+        turn_rad = math.tau if has_pilot else math.pi
+        turns = np.round((state[:, PHASE] - window.replica_rad) / turn_rad)
+        state[:, PHASE] -= turn_rad * turns
+        slips_s = window.time_s[1:][np.diff(turns) != 0].tolist()
+        return CarrierPosterior(
+            state, variance, None if has_pilot else 0.0, gain / (2 * amplitude**2), slips_s
         )
 
-    return estimate(loop.forward_rad, loop.forward_drift_rad, 1), estimate(
-        loop.smoothed_rad, loop.drift_rad, 0.5
+    return (
+        posterior(loop.forward_rad, loop.forward_drift_rad, variance, gains_by_symbol[:, PHASE]),
+        posterior(loop.smoothed_rad, loop.drift_rad, variance / 2, gains[PHASE]),
     )
-
-
-def put_back_slips(window: Window, estimate: Estimate) -> Floats:
-    """Bring a loop's phase back beside the replica's, in place. Returns the times at which it had slipped."""
-    turn_rad = math.tau if window.response.share[PILOT] else math.pi
-    turns = np.round((estimate.state[:, 0] - window.replica_rad) / turn_rad)
-    estimate.state[:, 0] -= turn_rad * turns
-    return window.time_s[1:][np.diff(turns) != 0]
 
 
 def _run_dll(measurements: Measurements, step_s: float) -> tuple[Floats, Floats]:
-    """Its gain starts as that of a running mean, so that it has no transient to be blamed for."""
+    """Its gain starts as that of a running mean, so that it has no transient."""
     offset_m, variance_m2 = np.empty((2, len(measurements.values)))
     level = spread = 0.0
     for step, (value, information) in enumerate(

@@ -13,13 +13,11 @@ import numpy as np
 
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.errors import UsageError
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
+from gnssrx.tracking.pll import loop_gains
 
 __all__ = ["LoopPhase", "UnknownSymbols", "loop_gains", "smooth_phase"]
 
-# By order: the noise bandwidth over the natural frequency, and the Butterworth coefficients.
-_BUTTERWORTH = {1: (1 / 4, (1.0,)), 2: (3 / 32**0.5, (2**0.5, 1.0)), 3: (5 / 6, (2.0, 2.0, 1.0))}
-_WIDEST_LOOP = 0.25
 _NEGLIGIBLE_LOG_ODDS = -14.0
 
 
@@ -52,23 +50,6 @@ class LoopPhase:
     forward_drift_rad: Floats
     smoothed_rad: Floats
     drift_rad: Floats  # the smoothed change of phase in one sample; the given drift for a first-order loop
-
-
-def loop_gains(bandwidth_hz: float, period_s: float, order: int) -> tuple[float, ...]:
-    """Gains of a loop of order 1, 2 or 3 with about this one-sided noise bandwidth B.
-
-    With unit amplitude and noise of variance N, the forward phase has variance N B T, the smoothed half that.
-    """
-    if order not in _BUTTERWORTH:
-        raise UsageError(f"There is no loop of order {order}. Choose 1, 2 or 3.")
-    if not (bandwidth_hz > 0 and 0 < bandwidth_hz * period_s <= _WIDEST_LOOP):
-        raise UsageError(
-            f"A loop of {bandwidth_hz} Hz cannot be updated every {period_s} s. "
-            f"Both must be positive, and their product at most {_WIDEST_LOOP}."
-        )
-    ratio, coefficients = _BUTTERWORTH[order]
-    natural = bandwidth_hz * period_s / ratio
-    return tuple(coefficient * natural ** (i + 1) for i, coefficient in enumerate(coefficients))
 
 
 def smooth_phase(

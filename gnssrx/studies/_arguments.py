@@ -1,4 +1,4 @@
-"""What a study and the sweep both take from the user: estimators, and a folder to write into."""
+"""What a study and the sweep both take from the user: estimators, a folder, and a kind of figure."""
 
 import os
 import tempfile
@@ -11,6 +11,8 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
 from gnssrx.errors import ResultsError, UsageError
+
+FIGURE_FORMATS = ("png", "pdf", "svg")
 
 
 def named_estimators(
@@ -32,6 +34,12 @@ def checked_estimate(name: str, returned: ArrayLike, count: int) -> Floats:
             f"Return one real number, or {count} of them."
         )
     return np.broadcast_to(estimate, count)
+
+
+def figure_format(figures: str) -> str:
+    if str(figures).lower() not in FIGURE_FORMATS:
+        raise UsageError(f"Figures cannot be {figures!r}. Choose from {', '.join(FIGURE_FORMATS)}.")
+    return figures.lower()
 
 
 def writable_folder(path: str | os.PathLike[str]) -> Path:

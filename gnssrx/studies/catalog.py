@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Table
 from gnssrx.errors import UsageError
-from gnssrx.studies._arguments import named_estimators, writable_folder, write_file
+from gnssrx.studies._arguments import figure_format, named_estimators, writable_folder, write_file
 
 
 @dataclass(frozen=True, slots=True)
@@ -25,6 +25,7 @@ STUDIES = {
     "delay-smoothing": Study("Forward-backward estimate of a Brownian delay (Nasr 2018)", 200),
     "timing-detectors": Study("Timing detectors on soft symbols (Nasr 2016)", 400),
     "turbo-timing": Study("Maximum-likelihood delay inside the turbo loop (Bellili 2017)", 500),
+    "multipath": Study("Range error against an echo's delay: rays, narrow correlator and double delta", 100),
 }
 
 
@@ -35,23 +36,25 @@ def run_study(
     trials: int | None = None,
     seed: int = 0,
     estimators: Mapping[str, Callable[[Any], ArrayLike]] | None = None,
+    figures: str = "png",
     threads: int | None = None,
     scheduler: str | None = None,
     progress: Callable[[str, float], None] | None = None,
 ) -> dict[str, Table]:
     """Repeat a paper's experiments. Returns each figure's points by its name, such as "figure-4".
 
-    With `output`, that folder gets a CSV and a PNG for each figure. `estimators` are your own, by name: each
-    is given the study's block and returns its estimate, or NaN to give up. The numbers depend on `trials` and
-    `seed`, but not on `threads` or on a Dask `scheduler`. `progress` is told the activity and the share done.
+    With `output`, that folder gets a CSV for each figure, and a picture in the format `figures`: png, pdf or
+    svg. `estimators` are your own, by name: each is given the study's block and returns its estimate, or NaN
+    to give up. The numbers depend on `trials` and `seed`, but not on `threads` or on a Dask `scheduler`.
+    `progress` is told the activity and the share done.
     """
-    from gnssrx.parallel import open_executor
+    from gnssrx.runtime.parallel import open_executor
     from gnssrx.studies import charts
     from gnssrx.studies._experiments.runner import Runner
 
     if name not in STUDIES:
         raise UsageError(f"There is no study {name!r}. Choose from {', '.join(STUDIES)}.")
-    estimators = named_estimators(estimators)
+    estimators, figures = named_estimators(estimators), figure_format(figures)
     folder = None if output is None else writable_folder(output)
     experiment = importlib.import_module(f"gnssrx.studies._experiments.{name.replace('-', '_')}")
 
@@ -63,5 +66,5 @@ def run_study(
             tables[chart.name] = charts.as_table(chart)
             if folder is not None:
                 write_file(folder / f"{chart.name}.csv", charts.as_csv(tables[chart.name]))
-                write_file(folder / f"{chart.name}.png", charts.as_png(chart))
+                write_file(folder / f"{chart.name}.{figures}", charts.as_image(chart, figures))
     return tables

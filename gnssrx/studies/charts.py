@@ -1,4 +1,4 @@
-"""A study's figure or table as data, and its two files: a CSV and a PNG."""
+"""A study's figure or table as data, and its two files: a CSV and a picture."""
 
 import csv
 import io
@@ -6,8 +6,10 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
+import matplotlib as mpl
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 from numpy.typing import ArrayLike
 
@@ -19,6 +21,9 @@ Kind = Literal["simulated", "bound", "theory", "paper", "track"]  # a track come
 
 _LINES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 16
+# Publishers refuse Type 3 fonts. Without dates and random names, the same figure gives the same file.
+_VECTOR_STYLE: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "gnssrx"}
+_METADATA = {"png": {"Software": None}, "pdf": {"CreationDate": None}, "svg": {"Date": None}}
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,7 +82,18 @@ def as_csv(table: Table) -> bytes:
     return text.getvalue().encode()
 
 
-def as_png(chart: Chart) -> bytes:
+def as_image(chart: Chart, file_format: str) -> bytes:
+    return saved(as_figure(chart), file_format)
+
+
+def saved(figure: Figure, file_format: str) -> bytes:
+    content = io.BytesIO()
+    with style.styled(), mpl.rc_context(_VECTOR_STYLE):
+        figure.savefig(content, format=file_format, metadata=_METADATA[file_format])
+    return content.getvalue()
+
+
+def as_figure(chart: Chart) -> Figure:
     count = len(chart.panels)
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
@@ -95,7 +111,7 @@ def as_png(chart: Chart) -> bytes:
             _scale(axes, chart)
         figure.suptitle(chart.title, x=0.01, horizontalalignment="left")
         figure.legend(legend.values(), legend.keys(), loc="outside right center")
-    return style.to_png(figure)
+    return figure
 
 
 def _cell(value: float | str) -> str:
@@ -136,6 +152,8 @@ def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
         return axes.plot(x, y, "x", color=style.BLACK, markersize=7, markeredgewidth=1.5)[0]
     if is_table:
         return axes.hlines(y, x - 0.4, x + 0.4, color=style.GREY)
+    if len(x) == 1:  # a line needs two points
+        return axes.plot(x, y, "_", color=colour, markersize=18)[0]
     width = 0.8 if curve.kind == "track" else None
     return axes.plot(x, y, _LINES[curve.variant % len(_LINES)], color=colour, linewidth=width)[0]
 

@@ -68,7 +68,7 @@ def run_trials(
     stays honest. An error that is not finite, or is left out, counts as lost.
 
     Trial i draws the same random numbers at every setting, whatever the executor (from
-    `gnssrx.parallel.open_executor`; default: this process) and whichever other settings are run.
+    `gnssrx.runtime.parallel.open_executor`; default: this process) and whichever other settings are run.
     `progress` is given the share that is finished. One job holds at most `chunk_trials` trials.
     """
     if trials < 1:

@@ -16,7 +16,8 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.checks import require_not_negative, require_positive
 from gnssrx.bounds.oversampled import boc_autocorrelation
 from gnssrx.errors import UsageError
-from gnssrx.jit import kernel
+from gnssrx.estimation import kalman
+from gnssrx.kernels.jit import kernel
 from gnssrx.studies.modulation import complex_noise
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "track_carrier",
 ]
 
+_PHASE, _DRIFT = 0, 1  # the first two states
 # The matched filter at the sample rate: its autocorrelation is the pulse's.
 _NOISE_FILTERS = {1: (1.0,), 2: (0.5**0.5, -(0.5**0.5)), 4: (0.5, 0.5, -0.5, -0.5)}
 # That filter has nulls, where the EKF would trust its linearisation without limit and diverge.
@@ -212,48 +214,32 @@ def _filter(
 ) -> None:
     depth = len(taps)
     size = 2 + 2 * depth
-    state, covariance, spread = np.zeros(size), np.zeros((size, size)), np.zeros(size)
-    for i in range(size):
-        state[i] = start[i] if i < 2 else 0.0
-        covariance[i, i] = start[2 + i] ** 2 if i < 2 else part_variance
-    row = np.zeros(size)
+    state, covariance = np.zeros(size), part_variance * np.eye(size)
+    transition, process_noise = np.zeros((size, size)), np.zeros((size, size))
+    for index in range(2):
+        state[index], covariance[index, index] = start[index], start[2 + index] ** 2
+    transition[_PHASE, _PHASE] = transition[_PHASE, _DRIFT] = transition[_DRIFT, _DRIFT] = 1
+    process_noise[_PHASE, _PHASE] = step_variance
+    # The real and the imaginary noise are each a shift register, with the newest white sample first.
+    gradients, gain = np.zeros((2, size)), np.empty(size)
+    for part in range(2):
+        newest = 2 + part * depth
+        process_noise[newest, newest] = part_variance
+        for age in range(depth):
+            gradients[part, newest + age] = taps[age]
+            if age:
+                transition[newest + age, newest + age - 1] = 1
+
     for k in range(len(samples)):
         if k:
-            state[0] += state[1]
-            for i in range(size):
-                covariance[0, i] += covariance[1, i]
-            for i in range(size):
-                covariance[i, 0] += covariance[i, 1]
-            covariance[0, 0] += step_variance
-        # The noise states are a ring: the newest white sample takes the place of the oldest.
-        for part in range(2):
-            newest = 2 + part * depth + k % depth
-            state[newest] = 0.0
-            for i in range(size):
-                covariance[newest, i] = covariance[i, newest] = 0.0
-            covariance[newest, newest] = part_variance
-
-        predicted = state[0]
+            kalman.predict(state, covariance, transition, process_noise)
+        predicted = state[_PHASE]
         signal = template[k] * complex(math.cos(predicted), math.sin(predicted))
         miss = samples[k] - signal
-        for part in range(2):
-            for i in range(size):
-                row[i] = 0.0
-            row[0] = signal.real if part else -signal.imag
-            for age in range(depth):
-                row[2 + part * depth + (k - age) % depth] = taps[age]
-            innovation = (miss.imag if part else miss.real) + row[0] * predicted
-            variance = _WHITE_FLOOR * part_variance
-            for i in range(size):
-                total = 0.0
-                for j in range(size):
-                    total += covariance[i, j] * row[j]
-                spread[i] = total
-                innovation -= row[i] * state[i]
-                variance += row[i] * total
-            for i in range(size):
-                gain = spread[i] / variance
-                state[i] += gain * innovation
-                for j in range(size):
-                    covariance[i, j] -= gain * spread[j]
-        track[0, k], track[1, k], track[2, k] = state[0], state[1], covariance[0, 0]
+        for part, gradient in enumerate(gradients):
+            gradient[_PHASE] = signal.real if part else -signal.imag
+            residual = (miss.imag if part else miss.real) + gradient[_PHASE] * predicted
+            for index in range(size):
+                residual -= gradient[index] * state[index]
+            kalman.update(state, covariance, gradient, residual, 1 / (_WHITE_FLOOR * part_variance), gain)
+        track[0, k], track[1, k], track[2, k] = state[_PHASE], state[_DRIFT], covariance[_PHASE, _PHASE]

@@ -17,7 +17,7 @@ from gnssrx.bounds.random_walk import steady_online_bound
 from gnssrx.bounds.soft_symbols import symbol_phase_information
 from gnssrx.errors import UsageError
 from gnssrx.fec import turbo
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 from gnssrx.smoothing.pll import UnknownSymbols, smooth_phase
 from gnssrx.studies.modulation import Aiding, Constellation, bit_llr, check_aiding, log_priors
 

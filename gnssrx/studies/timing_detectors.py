@@ -20,7 +20,7 @@ from gnssrx.bounds.checks import require_not_negative, require_positive
 from gnssrx.bounds.random_walk import steady_online_bound
 from gnssrx.bounds.soft_symbols import symbol_delay_information
 from gnssrx.errors import UsageError
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 from gnssrx.smoothing.pll import UnknownSymbols, soft_symbol
 from gnssrx.studies.modulation import Aiding, check_aiding, decoder_priors
 from gnssrx.studies.waveform import TimingBlock, interpolate

@@ -16,7 +16,7 @@ from gnssrx.bounds import pulse
 from gnssrx.bounds.checks import require_positive
 from gnssrx.errors import UsageError
 from gnssrx.fec.turbo import TurboCode
-from gnssrx.jit import kernel
+from gnssrx.kernels.jit import kernel
 from gnssrx.studies.modulation import Constellation, complex_noise
 
 __all__ = ["OVERSAMPLING", "Filtered", "TimingBlock", "matched_filter", "transmit"]

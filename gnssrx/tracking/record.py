@@ -1,17 +1,17 @@
 """The correlation record: all that later stages need of the samples."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 
 import numpy as np
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Array, Floats
-from gnssrx.constants import L1_HZ
+from gnssrx.arrays import Array, Floats, Rows
+from gnssrx.runtime.spool import RowSpan
 from gnssrx.signals import Satellite, Signal
 from gnssrx.signals.response import Response
-from gnssrx.spool import Spool, SpooledRows
+from gnssrx.tracking.correlate import Path
 
 RECORD = np.dtype(
     [
@@ -29,12 +29,11 @@ RECORD = np.dtype(
         # The pilot at the BOC side peaks; NaN where it was not taken.
         ("early_side", np.complex64),
         ("late_side", np.complex64),
-        ("doubt", np.float32),  # the log-odds that lock has been lost
+        ("doubt", np.float32),  # the lock test's cumulative sum: the log-odds that lock has been lost
         ("disturbed", np.bool_),  # the prompt has just moved further than noise explains
     ],
     align=True,
 )
-_ROWS_AT_ONCE = 1 << 14
 _STRENGTH_SYMBOLS = 25
 
 
@@ -46,20 +45,28 @@ class Ending(StrEnum):
     PHASE_LOST = "phase_lost"  # the signal is still there
     SIDE_PEAK = "side_peak"
     GAP = "gap"  # every channel jumped or vanished at once
+    FREQUENCY_STEP = "frequency_step"  # every carrier moved by the same frequency at once
+    DROPPED = "dropped"  # to keep up with a radio
 
 
-@dataclass(eq=False, slots=True)
+@dataclass(frozen=True, eq=False, slots=True)
 class Track:
-    """One unbroken stretch of lock on one signal of one satellite."""
+    """One unbroken stretch of lock on one signal of one satellite.
+
+    While it is being tracked, its channel adds to the record. Once it has ended, nothing changes it.
+    """
 
     satellite: Satellite
     response: Response
     rate_hz: float
     first_symbol: int  # modulo the length of the secondary code, the index of its chip
     synchronised: bool  # False if the capture ended before the secondary code or the bit edge was certain
-    record: SpooledRows
+    record: Rows
     ending: Ending | None = None  # None while it is being tracked
     ended_s: float | None = None  # when that cause struck; the record stops a little earlier
+    origin: object = field(default_factory=object, repr=False)  # the same before and after it has ended
+    # Reading a row may mean reading the disk.
+    _ends_s: dict[str, tuple[int, float]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def signal(self) -> Signal:
@@ -71,18 +78,34 @@ class Track:
 
     @property
     def start_s(self) -> float:
-        return float(self.times_s(self.record[:1])[0]) - self.signal.symbol_s / 2
+        return self._middle_s("first", 0) - self.signal.symbol_s / 2
 
     @property
     def stop_s(self) -> float:
-        return float(self.times_s(self.record[-1:])[0]) + self.signal.symbol_s / 2
+        return self._middle_s("last", len(self.record) - 1) + self.signal.symbol_s / 2
 
-    def part(self, first_row: int, stop_row: int, spool: Spool) -> "Track":
-        """A copy of some of its rows, as a track of their own."""
-        record = SpooledRows(spool, RECORD)
-        for start in range(first_row, stop_row, _ROWS_AT_ONCE):
-            record.append(self.record[start : min(start + _ROWS_AT_ONCE, stop_row)])
-        return replace(self, first_symbol=self.first_symbol + first_row, record=record)
+    def _middle_s(self, end: str, row: int) -> float:
+        known = self._ends_s.get(end)
+        if known is None or known[0] != row:
+            known = self._ends_s[end] = row, float(self.times_s(self.record[row : row + 1])[0])
+        return known[1]
+
+    def part(self, first_row: int, stop_row: int) -> "Track":
+        """Some of its rows, as a track of their own."""
+        record = RowSpan(self.record, range(len(self.record))[first_row:stop_row])
+        return replace(self, first_symbol=self.first_symbol + first_row, record=record, origin=object())
+
+    def path(self, first_row: int, stop_row: int) -> Path:
+        """Where the replica was, in those rows."""
+        rows = self.record[first_row:stop_row]
+        doppler_hz = code_doppler_hz = rows["replica_doppler_hz"]
+        if len(rows) > 1:
+            # The code lacks the tuner's offset. Its own mean rate shows that.
+            code_rate = (len(rows) - 1) * self.signal.symbol_s / np.ptp(self.times_s(rows))
+            code_doppler_hz = doppler_hz - doppler_hz.mean() + (code_rate - 1) * self.signal.carrier_hz
+        symbols = self.first_symbol + first_row + np.arange(len(rows))
+        middle = rows["middle_sample"], rows["middle_fraction"]
+        return Path(symbols, *middle, rows["replica_phase_cycles"], doppler_hz, code_doppler_hz)
 
     def detection_at(self, time_s: float) -> Detection:
         """The signal as a search would have found it then, or at the nearer end of the track."""
@@ -90,7 +113,7 @@ class Track:
         rows, symbol_s = self.record[max(stop - _STRENGTH_SYMBOLS, 0) : stop], self.signal.symbol_s
         cn0_dbhz = 10 * math.log10(max(self.mean_snr(rows) / symbol_s, 1.0))
         doppler_hz = float(rows["replica_doppler_hz"][-1])
-        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2 / (1 + doppler_hz / L1_HZ)
+        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2 / self.signal.code_rate(doppler_hz)
         return Detection(self.satellite, self.signal, doppler_hz, start_s, cn0_dbhz)
 
     def mean_snr(self, rows: Array) -> float:

@@ -9,6 +9,7 @@ from gnssrx.arrays import Complexes, Floats, Ints
 
 _BLOCK_PERIODS = 100  # for one reading of the frequency
 _BLOCK_POINTS = 512
+_COHERENT_PERIODS = 100  # at most; longer, and a vehicle's acceleration would blur the frequency
 
 
 def find_secondary(soft: Floats, code: Ints) -> tuple[int, float, float]:
@@ -19,6 +20,21 @@ def find_secondary(soft: Floats, code: Ints) -> tuple[int, float, float]:
     amplitude = abs(correlation[best]) / len(soft)
     log_odds = 2 * amplitude * (abs(correlation[best]) - abs(correlation[runner_up]))
     return int(best), float(correlation[best]), float(log_odds)
+
+
+def find_secondary_and_frequency(prompts: Complexes, code: Ints) -> tuple[int, float, float]:
+    """The chip that a pilot's prompts start on, their frequency in cycles a period, and the chip's log-odds.
+
+    Searching both at once needs no squaring, and finds any frequency up to half the rate of the prompts.
+    """
+    blocks = math.ceil(len(prompts) / _COHERENT_PERIODS)
+    length = len(prompts) // blocks
+    shifts = sliding_window_view(np.resize(code, len(code) + blocks * length - 1), blocks * length)
+    wiped = (shifts * prompts[: blocks * length].astype(np.complex64)).reshape(len(code), blocks, length)
+    power = (np.abs(np.fft.fft(wiped, _BLOCK_POINTS)) ** 2).sum(axis=1) / length
+    runner_up, best = np.argsort(power.max(axis=1))[-2:]
+    cycles = np.fft.fftfreq(_BLOCK_POINTS)[power[best].argmax()]
+    return int(best), float(cycles), float(power[best].max() - power[runner_up].max())
 
 
 def find_symbol_edge(prompts: Complexes, codes_per_symbol: int) -> tuple[int, float]:

@@ -5,9 +5,9 @@ import pytest
 from scipy.special import gammainccinv
 
 from gnssrx.acquisition import fft_search, strategy
+from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Target
-from gnssrx.acquisition.detector import Detector, threshold, without_cross_correlations
-from gnssrx.constants import CHIP_RATE_HZ, L1_HZ
+from gnssrx.acquisition.detector import Detector, threshold
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from gnssrx.signals.response import response_of
 from gnssrx.simulation.channels import Channel
@@ -19,8 +19,8 @@ def search(baseband, signal, satellites, dwell_s=0.008, span_hz=(-5e3, 5e3)):
 
 
 def chips_off(detection, channel):
-    apart_s = detection.code_start_s * (1 + channel.doppler_hz / L1_HZ) - channel.delay_s
-    return abs(math.remainder(apart_s, channel.signal.code_period_s)) * CHIP_RATE_HZ
+    apart_s = detection.code_start_s * channel.signal.code_rate(channel.doppler_hz) - channel.delay_s
+    return abs(math.remainder(apart_s, channel.signal.code_period_s)) * channel.signal.chip_rate_hz
 
 
 @pytest.mark.parametrize("signal", [E1, L1C, B1C, L1CA], ids=lambda signal: signal.name)
@@ -80,6 +80,15 @@ def test_a_strong_satellites_cross_correlations_are_not_satellites():
 def test_qzss_is_found_on_l1c_when_it_sends_no_ca():
     gps, qzss = Channel(L1CA, L1CA.satellites[0], 45), Channel(L1C, L1C.satellites[-7], 45, doppler_hz=300)
     detector = Detector(on_air([gps, qzss], 0.03, 4e6)[0], THREADS)
-    scouted = strategy.scout(detector, [L1C, L1CA], 0, False, print)
-    found = strategy.search_sky(detector, [L1C, L1CA], scouted, 0, print)
+    coarse = strategy.coarse_search(detector, [L1C, L1CA], 0, strategy.Effort.WIDE, print)
+    found = strategy.search_sky(detector, [L1C, L1CA], coarse, 0, print)
     assert {(str(d.satellite), d.signal) for d in found} == {("G01", L1CA), ("J04", L1C)}
+
+
+def test_a_short_look_at_a_long_code_takes_parts_of_a_period_and_finds_38_dbhz():
+    channels = [
+        Channel(B1C, B1C.satellites[n], 38, delay_s=0.0013 * n, doppler_hz=1033 * n - 4000) for n in range(8)
+    ]
+    found = {d.satellite: d for d in search(on_air(channels, 0.1, 4e6)[0], B1C, B1C.satellites[:10])}
+    assert len(found) >= 7
+    assert all(chips_off(found[c.satellite], c) < 0.1 for c in channels if c.satellite in found)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gnssrx.capture.conditioning import LEVEL_COUNTS, as_complex
+from gnssrx.capture.conditioning.balance import LEVEL_COUNTS, as_complex
 from gnssrx.simulation.channels import simulate_channels
 from gnssrx.simulation.scenario import FrontEnd, Tone
 from tests.bench import baseband_of

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from gnssrx.capture.diagnosis import format_notice, value_notices
-from gnssrx.capture.format_guess import guess_format
+from gnssrx.capture.formats.format_guess import guess_format
 from gnssrx.capture.levels import level_notices, levels_of, spread_values
 from gnssrx.capture.opening import open_capture
 

@@ -253,7 +253,7 @@ def test_samples_find_their_metadata_however_it_was_saved(tmp_path, encoding):
         (metadata().replace("sky.dat", "gone.dat"), "Put gone.dat"),
         (metadata().replace(">5<", ">fast<"), "line 3: <freqbase> is 'fast'"),
         (metadata(stream("L2")), "'L2', which is not defined"),
-        (metadata(stream("L5")), "no stream at 1575.42 MHz"),
+        (metadata(center=1227.6), "no stream at 1575.42 MHz"),
         (metadata(stream(encoding="ZIP")), "<encoding> is 'ZIP'"),
         (metadata(stream(format="II")), "<format> is 'II'"),
         (metadata(stream(quantization=9)), "too short"),

@@ -12,7 +12,7 @@ import pytest
 import sigmf
 from scipy.io import wavfile
 
-from gnssrx.capture import stream_source
+from gnssrx.capture.live import backlog
 from gnssrx.capture.opening import open_capture
 from gnssrx.errors import CaptureError
 
@@ -97,8 +97,52 @@ def test_the_sender_is_not_held_up_while_the_receiver_is_busy(piped):
         assert written.wait(20)
 
 
+def test_what_memory_cannot_hold_waits_on_disk(piped, monkeypatch):
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 10_000)
+    with piped(bytes(VALUES) * 10) as written, closing(open_capture("-", format="ci8", rate=2e7)) as source:
+        assert written.wait(20)
+        np.testing.assert_array_equal(source.read(0, 10**9), np.tile(VALUES, (10, 1)))
+
+
+def test_a_full_disk_only_makes_the_sender_wait(piped, monkeypatch):
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 10_000)
+    monkeypatch.setattr(backlog.tempfile, "TemporaryFile", lambda **_: os.open("", 0))
+    with piped(bytes(VALUES) * 10) as written, closing(open_capture("-", **CI8)) as source:
+        assert not written.wait(0.2)
+        np.testing.assert_array_equal(source.read(0, 10**9), np.tile(VALUES, (10, 1)))
+
+
+def test_a_stop_gives_what_has_come_and_then_ends(piped):
+    with piped(bytes(VALUES), stays_open=True) as written, closing(open_capture("-", **CI8)) as source:
+        source.read(0, len(VALUES) - 5)
+        assert written.wait(20)
+        source.stop()
+        np.testing.assert_array_equal(source.read(len(VALUES) - 5, 100), VALUES[-5:])
+        assert [notice.code for notice in source.notices] == ["interrupted"]
+
+
+def test_packed_bits_on_a_pipe_are_read_at_any_sample(piped):
+    with piped(np.packbits(VALUES > 0).tobytes()):
+        values = read_all(format="c1", rate=2e6, skip_s=3 / 2e6)[2]
+    np.testing.assert_array_equal(values, np.where(VALUES > 0, 1, -1)[3:])
+
+
+@posix_only
+def test_the_command_drains_its_pipe_before_it_loads_anything_heavy():
+    # An import that never ends stands for a first run's compiling.
+    code = (
+        "import sys, time, gnssrx.__main__ as m; m._import_without_extras = lambda: time.sleep(60);"
+        "sys.argv[1:] = 'run - -o out'.split(); m.start()"
+    )
+    with subprocess.Popen([sys.executable, "-c", code], stdin=subprocess.PIPE) as process:
+        process.stdin.write(bytes(20 << 20))
+        assert process.poll() is None
+        process.kill()
+
+
 def test_the_backlog_is_bounded_and_loses_nothing(piped, monkeypatch):
-    monkeypatch.setattr(stream_source, "BUFFER_BYTES", 10_000)
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 10_000)
+    monkeypatch.setattr(backlog, "SPILL_BYTES", 3 << 20)
     with piped(bytes(VALUES) * 20) as written, closing(open_capture("-", **CI8)) as source:
         assert not written.wait(0.3)
         np.testing.assert_array_equal(source.read(0, 10**9), np.tile(VALUES, (20, 1)))

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 
-from gnssrx.capture import rtl_tcp, stream_source
+from gnssrx.capture.live import backlog, rtl_tcp
 from gnssrx.capture.opening import open_capture
 from gnssrx.errors import CaptureError, UsageError
 from tests.capture.rtl_tcp_server import serving
@@ -66,7 +66,8 @@ def test_a_lost_connection_ends_the_stream_with_a_notice(monkeypatch, tmp_path, 
 
 
 def test_falling_too_far_behind_gives_a_notice(monkeypatch):
-    monkeypatch.setattr(stream_source, "BUFFER_BYTES", 1000)
+    monkeypatch.setattr(backlog, "BUFFER_BYTES", 1000)
+    monkeypatch.setattr(backlog, "SPILL_BYTES", 0)
     with stand_in() as (url, _), closing(open_capture(url)) as source:
         deadline = time.monotonic() + 20
         while not source.notices and time.monotonic() < deadline:

@@ -1,4 +1,5 @@
 import csv
+import json
 import threading
 import time
 from pathlib import Path
@@ -44,6 +45,22 @@ def test_a_bad_file_stops_nothing_and_a_second_call_skips_what_is_done(cli, capt
     Path("in/sky2.cu8").write_bytes(Path("in/sky0.cu8").read_bytes())
     assert cli(f"batch in -o out {OPTIONS}").exit_code == 0
     assert [old == new for old, new in zip(before, stamps(), strict=True)] == [True, True, False, True]
+
+
+def test_a_capture_is_processed_again_once_its_metadata_is_corrected(cli, second_of_sky):
+    quantised(second_of_sky[0][:600_000], 20, "i1").tofile("sky.bin")
+    for tuning_mhz in (1575.42, 1575.42001):
+        Path("sky.bin.tag").write_text(f"FMT = INT8X2\nF_S = 2.4\nF_LO = {tuning_mhz}\n")
+        assert cli("batch sky.bin -o out --signals L1CA --no-report --threads 1").exit_code == 0
+        capture = json.loads(Path("out/sky/summary.json").read_text())["capture"]
+        assert capture["if_hz"] == pytest.approx(1575.42e6 - 1e6 * tuning_mhz, abs=0.01)
+
+
+def test_a_users_own_index_is_not_replaced(cli):
+    Path("index.csv").write_text("mine")
+    outcome = cli(f"batch sky.cu8 -o . {OPTIONS}")
+    assert (outcome.exit_code, Path("index.csv").read_text()) == (2, "mine")
+    assert "index.csv, which gnssrx did not write" in outcome.stderr
 
 
 def test_captures_of_one_name_keep_their_own_results(cli, captures):

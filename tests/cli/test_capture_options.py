@@ -21,7 +21,8 @@ def parse(*arguments):
 
 def test_names_and_defaults_are_those_of_open_capture():
     defaults = {name: each.default for name, each in inspect.signature(open_capture).parameters.items()}
-    assert parse() == defaults | {"capture": "-"}
+    del defaults["signals"]
+    assert parse() == defaults | {"capture": ("-",)}
 
 
 @pytest.mark.parametrize(

@@ -1,13 +1,24 @@
 import json
 import shlex
+from contextlib import closing
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gnssrx
+from gnssrx.acquisition.calibration import Calibration
+from gnssrx.acquisition.detector import Detector
+from gnssrx.capture.baseband import Baseband
+from gnssrx.capture.history import History
+from gnssrx.capture.opening import open_capture
+from gnssrx.receiver.capture_check import examine, explain_silence
+from gnssrx.receiver.inspection import complete_description
+from gnssrx.receiver.options import check_options
+from gnssrx.receiver.search.cold_start import ColdStart
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Drop, FrontEnd, Tone
-from tests.bench import quantised, sky
+from tests.bench import THREADS, quantised, sky
 
 
 @pytest.mark.parametrize(
@@ -35,6 +46,59 @@ def test_names_the_faults_and_ends_with_a_command_that_works(cli):
     command = shlex.split(text.splitlines()[-1])
     assert cli("", *command[1:], "--signals", "E1", "--no-report").exit_code == 0
     assert len(gnssrx.load(command[-1]).summary["channels"]) == 9
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "expected", "some"),
+    [
+        ("galileo-sim-16bit.bin", "--format ci16 --rate 2.6e6 --signals E1", ("ci16", 2.6e6, 0), "E04 E31"),
+        ("gps-sim-1bit.bin", "--signals L1CA", ("c1", 2.6e6, 0), "G05 G10 G28"),
+        ("peregrine-11ms.bin", "--signals L1CA", ("ri8", 16.368e6, 4.092e6), "G02 G05 G29"),
+    ],
+)
+def test_satellites_decide_what_other_programs_files_are(cli, shared, name, options, expected, some):
+    found = json.loads(
+        cli(f"inspect --json --duration 0.012 {options}", shared / "captures/awkward" / name).stdout
+    )
+    assert (found["format"], found["sample_rate_hz"], found["if_hz"]) == expected
+    assert {satellite["sat"] for satellite in found["satellites"]} >= set(some.split())
+    assert "format" not in {warning["code"] for warning in found["warnings"]}
+
+
+def test_the_other_band_is_tried_before_giving_up(shared):
+    given = {"capture": [shared / "captures/real/estec-l5-12msps.ci8"], "rate": 12e6, "duration_s": 0.008}
+    given |= {"format": None, "if_hz": 0.0, "center_hz": None, "band": None}
+    assert complete_description(given, check_options(), lambda *_: None) == (given | {"band": "L5"}, [])
+
+
+def test_real_samples_at_zero_if_are_not_taken_for_pairs_at_half_the_rate(cli, shared):
+    Path("snapshot.bin").write_bytes((shared / "captures/real/snapshots/00.ri8").read_bytes())
+    found = json.loads(cli("inspect snapshot.bin --json --signals L1CA").stdout)
+    assert (found["format"], found["sample_rate_hz"]) == ("ri8", 4.092e6)
+
+
+def test_a_radio_tuned_to_whole_megahertz_is_not_blamed_on_the_antenna(cli, second_of_sky):
+    samples = second_of_sky[0][:24_000].view("c8") * np.exp(2j * np.pi * 0.42 / 2.4 * np.arange(12_000))
+    quantised(samples.view("f8"), 20, "u1").tofile("sky.cu8")
+    assert "--if 420000" in cli("inspect sky.cu8 --rate 2.4e6 --signals L1CA").stdout.splitlines()[-1]
+    with closing(open_capture("sky.cu8", rate=2.4e6)) as source:
+        assert "Pass --if 0.42e6" in why_nothing_was_found(source)
+
+
+def why_nothing_was_found(source):
+    history = History(source)
+    nothing = ColdStart(Detector(Baseband(history), THREADS), Calibration(), (), 0.0)
+    return explain_silence(examine(history), nothing, check_options(), THREADS, lambda *_: None).message
+
+
+@pytest.mark.parametrize(("count", "words"), [(1000, "less than one code period"), (20_000, "lasts 8.33 ms")])
+def test_a_capture_that_is_too_short_is_called_that(monkeypatch, count, words):
+    monkeypatch.setattr("gnssrx.receiver.capture_check.find_reading", lambda *_: None)
+    message = why_nothing_was_found(
+        open_capture(np.random.default_rng(0).normal(size=(count, 2)), rate=2.4e6)
+    )
+    assert "too short" in message
+    assert words in message
 
 
 def test_a_silent_file_is_called_that(cli):

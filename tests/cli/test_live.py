@@ -16,7 +16,7 @@ from gnssrx.cli.live_table import table_lines
 from gnssrx.plots.live.scene import Reading, Scene
 from gnssrx.positioning.observables import empty_observables
 from gnssrx.positioning.solution import empty_tables
-from gnssrx.receiver.status import ChannelStatus, Status
+from gnssrx.receiver.live import ChannelStatus, Status
 from gnssrx.simulation import Scenario, simulate
 
 BYTES_A_SECOND = 4_800_000
@@ -89,7 +89,7 @@ def test_the_window_updates_changes_channel_and_may_be_closed(capture, screen, p
         run.stdin.write(samples.read(4 * BYTES_A_SECOND))
         wait_until(lambda: latest("channels") == 9)
         for slot, sat in ((1, "E05"), (0, "E02")):
-            xdotool("mousemove", 99 + 61 * slot, 250, "click", 1)
+            xdotool("mousemove", 302 + 49 * slot, 250, "click", 1)
             wait_until(lambda sat=sat: latest("chosen") == [sat, "E1"])
         xdotool("key", "Left")
         wait_until(lambda: latest("chosen") == ["E30", "E1"])

@@ -108,7 +108,7 @@ def test_writes_the_folder_and_prints_error_beside_bound(cli, second_of_sky):
         ("sky.cu8 --format cu9 --rate 2.4e6", "cu8"),
         ("sky.cu8", "--rate"),
         ("sky.cu8 --rate 2.4", "MS/s"),
-        ("sky.cu8 --rate 2.4e6 --signals E5", "L1CA"),
+        ("sky.cu8 --rate 2.4e6 --signals E6", "L1CA"),
         ("sky.cu8 --rate 2.4e6 --nav sky.bin", "sky.bin"),
         ("sky.cu8 --rate 2.4e6 --near oxford", "latitude"),
         ("sky.cu8 --rate 2.4e6 --time noon", "UTC"),
@@ -135,7 +135,7 @@ def test_noise_exits_with_1_and_the_likely_causes_and_keeps_earlier_results(cli,
     quantised(np.random.default_rng(0).normal(size=100_000), 20, "u1").tofile("noise.cu8")
     outcome = cli("run noise.cu8 --rate 2.4e6 --signals L1CA -o out")
     assert outcome.exit_code == 1
-    assert "bias tee" in outcome.stderr
+    assert all(words in outcome.stderr for words in ("The search reached about", "too short", "bias tee"))
     assert contents("out") == before
     assert "report.html" in contents("out/no-satellite")
 
@@ -246,7 +246,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_compiling_is_announced_once_and_then_cached(tmp_path):
-    code = "from gnssrx import matrix3 as m; m.apply(m.IDENTITY, m.ZERO[0])"
+    code = "from gnssrx.kernels import matrix3 as m; m.apply(m.IDENTITY, m.ZERO[0])"
     first, second = (
         subprocess.run(
             [sys.executable, "-c", code],

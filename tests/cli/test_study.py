@@ -18,6 +18,7 @@ def test_lists_the_studies_name_first():
         "delay-smoothing",
         "timing-detectors",
         "turbo-timing",
+        "multipath",
     ]
 
 

@@ -11,19 +11,27 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
 from gnssrx.positioning.orbits import satellite_state
-from gnssrx.signals import Satellite
+from gnssrx.signals import L1CB, SIGNALS, Satellite
+
+# L1C/B has the message of C/A.
+SENT = tuple(signal for signal in SIGNALS.values() if signal.has_data and signal is not L1CB)
 
 TOE = GpsTime(2380, 7200)
 NAVIGATION = NavigationData(
     klobuchar=Klobuchar((2**-27, 2**-26, -(2**-24), -(2**-23)), (81920.0, 98304.0, -65536.0, -524288.0)),
     galileo_ionosphere=(163.0, 0.25, -0.125),
     leap_seconds=18,
+    beidou_ionosphere=(26.625, -3.5, 9.25, 8.375, -9.25, 1.0, 0.125, 0.5, 0.875),
 )
 _SYSTEMS = {
     "E1": ("E", "INAV", 29_600_300.0, {"BGD_E5a": -3e-9, "BGD_E5b": -4e-9}),
     "L1CA": ("G", "LNAV", 26_560_100.0, {"TGD": -8e-9}),
     "L1C": ("G", "CNV2", 26_560_100.0, {"TGD": -8e-9, "ISC_L1CP": 1e-9, "ISC_L1CD": 2e-9}),
     "B1C": ("C", "CNV1", 27_906_400.0, {"TGD_B1Cp": 2e-8, "TGD_B2ap": -9e-9, "ISC_B1Cd": -1e-9}),
+    "E5a": ("E", "FNAV", 29_600_300.0, {"BGD_E5a": -3e-9}),
+    "E5b": ("E", "INAV", 29_600_300.0, {"BGD_E5a": -3e-9, "BGD_E5b": -4e-9}),
+    "L5": ("G", "CNAV", 26_560_100.0, {"TGD": -8e-9, "ISC_L5I5": 5e-9, "ISC_L5Q5": 6e-9}),
+    "B2a": ("C", "BCNAV2", 27_906_400.0, {"TGD_B1Cp": 2e-8, "TGD_B2ap": -9e-9, "ISC_B2ad": -1e-9}),
 }
 _REFERENCE_NAMES = {
     "e": "eccentricity", "M0": "mean_anomaly_rad", "omega": "perigee_rad", "Omega0": "node_rad",

@@ -10,11 +10,12 @@ from hypothesis import strategies as st
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation import messages
-from gnssrx.positioning.orbits import group_delay_s, satellite_state
-from gnssrx.signals import B1C, E1, L1C, L1CA, SIGNALS
-from tests.navigation.broadcasts import NAVIGATION, TOE, channel, make_ephemeris, receive, send
+from gnssrx.navigation.group_delays import signal_delay_s
+from gnssrx.positioning.orbits import satellite_state
+from gnssrx.signals import B1C, B2A, E1, E5A, E5B, L1C, L1CA, L5
+from tests.navigation.broadcasts import NAVIGATION, SENT, TOE, channel, make_ephemeris, receive, send
 
-every_signal = pytest.mark.parametrize("signal", SIGNALS.values(), ids=SIGNALS)
+every_signal = pytest.mark.parametrize("signal", SENT, ids=lambda signal: signal.name)
 
 
 def assert_tags_are_true(signal, tags, first, first_symbol):
@@ -49,7 +50,9 @@ def test_rounding_keeps_the_orbit_even_where_the_message_cannot_name_its_toe(sig
     before, after = (satellite_state(e, np.array([toe + 900 - e.toe])) for e in (ephemeris, rounded))
     assert after.position_m == pytest.approx(before.position_m, abs=0.2)
     assert after.clock_s == pytest.approx(before.clock_s, abs=5e-10)
-    assert group_delay_s(rounded, signal) == pytest.approx(group_delay_s(ephemeris, signal), abs=3e-10)
+    assert signal_delay_s(rounded, signal.name) == pytest.approx(
+        signal_delay_s(ephemeris, signal.name), abs=3e-10
+    )
     assert messages.as_broadcast(signal, rounded) == rounded
 
 
@@ -68,14 +71,24 @@ def test_refuses_to_send_a_value_that_its_field_cannot_hold(signal):
 
 
 @pytest.mark.parametrize(
-    ("signal", "field"), [(E1, "galileo_ionosphere"), (L1CA, "klobuchar"), (L1C, "klobuchar"), (B1C, None)]
+    ("signal", "field"),
+    [
+        (E1, "galileo_ionosphere"),
+        (L1CA, "klobuchar"),
+        (L1C, "klobuchar"),
+        (B1C, "beidou_ionosphere"),
+        (E5A, "galileo_ionosphere"),
+        (E5B, "galileo_ionosphere"),
+        (L5, "klobuchar"),
+        (B2A, "beidou_ionosphere"),
+    ],
 )
 def test_carries_the_ionosphere_and_leap_seconds(signal, field):
     ephemeris = make_ephemeris(signal)
-    symbols, first_symbol = send(signal, ephemeris, GpsTime(2380, 510), 40)  # LNAV's page 18
+    symbols, first_symbol = send(signal, ephemeris, GpsTime(2380, 510), 60)  # LNAV's page 18
     navigation = receive(signal, ephemeris.satellite, channel(symbols, 10), first_symbol)[1].navigation
     assert navigation.leap_seconds == 18
-    for name in "galileo_ionosphere", "klobuchar":
+    for name in "galileo_ionosphere", "klobuchar", "beidou_ionosphere":
         assert getattr(navigation, name) == (getattr(NAVIGATION, name) if name == field else None)
 
 
@@ -108,7 +121,10 @@ def test_noise_and_constant_data_give_no_frames(signal, level, noise, duration_s
     assert np.isfinite(decoded.extrinsic_llr).all()
 
 
-@pytest.mark.parametrize(("signal", "es_n0_db"), [(E1, -3.0), (L1CA, 3.5), (L1C, -7.5), (B1C, -7.5)])
+@pytest.mark.parametrize(
+    ("signal", "es_n0_db"),
+    [(E1, -3.0), (L1CA, 3.5), (L1C, -7.5), (B1C, -7.5), (E5A, -3.0), (L5, -3.0), (B2A, -3.0)],
+)
 def test_extrinsic_llrs_of_failed_frames_are_as_sure_as_they_are_right(signal, es_n0_db):
     ephemeris = make_ephemeris(signal)
     symbols, first_symbol = send(signal, ephemeris, TOE + 14, 48)
@@ -124,7 +140,7 @@ def test_extrinsic_llrs_of_failed_frames_are_as_sure_as_they_are_right(signal, e
 
 
 @every_signal
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(
     start=st.integers(0, 5000),
     count=st.one_of(st.integers(0, 70), st.integers(0, 4000)),

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from gnssrx.errors import NavigationFileError
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import rinex_text
 from gnssrx.navigation.ephemeris import Klobuchar
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex import text
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.signals import Satellite
 
 
@@ -78,7 +78,7 @@ def read(tmp_path_factory):
     return read
 
 
-def test_reads_a_mixed_file_and_skips_what_does_not_serve_l1(read):
+def test_reads_a_mixed_file_and_skips_what_no_signal_needs(read):
     navigation = read(MIXED)
     g, e, c = navigation.ephemerides
     assert (g.satellite, g.message, g.issue, g.clock_issue) == (Satellite("G", 7), "LNAV", 17, 273)
@@ -98,6 +98,83 @@ def test_reads_rinex_2(read):
     navigation = read(text)
     assert navigation.ephemerides == read(MIXED).ephemerides[:1]
     assert navigation.klobuchar == KLOBUCHAR
+
+
+@pytest.mark.parametrize(
+    ("kind", "start", "indent", "name"),
+    [
+        ("N", "G07 2024 02 06 12 00 00", 4, "G07"),
+        ("N", "G07 2024 02 06 12 00 00", 3, "G07"),
+        (f"{'N':20}J", "J 2 24  2  6 12  0  0.0", 4, "J02"),
+        (f"{'N':20}J", " 2 24  2  6 12  0  0.0", 3, "J02"),
+        ("J: QZSS NAV DATA", "J02 24  2  6 12  0  0.0", 4, "J02"),
+        ("N", "94 24  2  6 12  0  0.0", 3, "J02"),
+    ],
+)
+def test_each_records_own_form_tells_its_version(read, kind, start, indent, name):
+    expected = read(HEADER + gps(f"{name} 2024 02 06 12 00 00")).ephemerides
+    for version in 2.12, 3.04:
+        assert read(header(version, kind=kind) + gps(start, indent=indent)).ephemerides == expected
+
+
+@pytest.mark.parametrize("kind", [f"{'N':20}E", "E: GALILEO NAV DATA", "L"])
+def test_reads_galileo_in_rinex_2(read, kind):
+    expected = read(HEADER + galileo()).ephemerides
+    lettered = galileo().replace("2024 02 06 12 00 00", "24  2  6 12  0  0.0")
+    bare = "".join(line[1:] for line in lettered.splitlines(True))
+    for body in lettered, bare:
+        assert read(header(2.12, kind=kind) + body).ephemerides == expected
+
+
+def test_reads_a_real_rinex_2_file_of_qzss(shared):
+    path = shared / "captures/awkward/brdc3050.12q"
+    ephemerides = read_navigation(path).ephemerides
+    assert len(ephemerides) == path.read_text().count("\nJ 1 ")
+    first = ephemerides[0]
+    assert (str(first.satellite), first.toe, first.healthy) == ("J01", GpsTime(1712, 259_200), True)
+    assert (first.af0_s, first.eccentricity) == (-1.735473051667e-05, 7.455442450009e-02)
+
+
+def test_a_cut_last_record_is_left_out_with_a_notice(read):
+    whole, last = read(HEADER + galileo()).ephemerides, gps()
+    for end in range(1, len(last) - 45):
+        if last[:end].strip():
+            navigation = read(HEADER + galileo() + last[:end])
+            assert navigation.ephemerides == whole
+            assert [notice.code for notice in navigation.notices] == ["truncated"]
+    assert not read(MIXED).notices
+
+
+@pytest.mark.parametrize("joint", ["", "\x1a", "\ufeff", "\n\ufeff"])
+def test_reads_files_that_were_joined_without_a_newline(read, joint):
+    assert read(MIXED.rstrip() + joint + MIXED) == read(MIXED + MIXED)
+    assert len(read(MIXED[:-200] + joint + MIXED).ephemerides) == 5
+
+
+def test_passes_over_a_joined_file_of_glonass(read):
+    glonass = header(2.11, kind="G") + record(
+        " 3 24  2  6 12 15  0.0", (1, 0, 2), *[(1, 1, 0, 0)] * 3, indent=3
+    )
+    assert read(MIXED + glonass) == read(MIXED)
+
+
+def test_reads_the_l5_bands_records_and_bdgim_in_rinex_4(read):
+    when = "2024 02 06 12 00 00"
+    l5 = (2e-10, 1e-13, -3, 0), (-2, 1, 4e-9, 0), (-(2**-23), 0, 7e-9, 8e-9), (212_400, 2300)
+    b2a = (2e-10, 0, 3, 0), (0, 0, 0, 0), (None, 1e-9, 2e-9, 3e-9), (0, 0, 0, 268), (216_018, None, None, 12)
+    parts = (
+        "> EPH G07 CNAV\n" + record("G07 " + when, *orbit(first=0.003), *l5),
+        "> EPH C21 CNV2\n" + record("C21 " + when, *orbit(first=0.003), *b2a),
+        "> ION C21 D1D2\n" + record("    " + when, (1, 1, 1), (1, 1, 1, 1), (1, 0)),
+        "> ION C21 CNVX\n" + record("    " + when, (1, 2, 3), (4, -5, 6, 7), (8, 9)),
+    )
+    navigation = read(header(4.0) + "".join(parts))
+    g, c = navigation.ephemerides
+    assert (g.message, g.healthy, g.transmitted) == ("CNAV", False, NOON + -3600)
+    assert g.group_delays_s == {"TGD": 4e-9, "ISC_L5I5": 7e-9, "ISC_L5Q5": 8e-9}
+    assert (c.message, c.group_delays_s) == ("BCNAV2", {"ISC_B2ad": 1e-9, "TGD_B1Cp": 2e-9, "TGD_B2ap": 3e-9})
+    assert navigation.beidou_ionosphere == (1, 2, 3, 4, -5, 6, 7, 8, 9)
+    assert [one.first for one in navigation.ionospheres] == [NOON + 14]
 
 
 def test_reads_rinex_4(read):
@@ -178,6 +255,8 @@ RESAVINGS = [
     lambda text: text.replace("G07 2024 02 06 12 00 00", "G 7 2024  2  6 12  0  0"),
     lambda text: text.replace("\n", "   \t\n"),
     lambda text: text.replace("\n", "\n\n"),
+    lambda text: text.replace("   ", " \xa0 "),
+    lambda text: text.replace("/ TYPE", "/ TYPE é").replace("OF HEADER", "OF HEADER é"),
     lambda text: text.rstrip(),
     lambda text: "\n" + text,
     lambda text: text + "\x1a",
@@ -230,6 +309,8 @@ def test_a_file_cut_anywhere_is_refused_or_gives_whole_orbits(read):
         (MIXED.replace("G07 2024 02", "G07 2024 13"), "line 7: .* not a satellite and a date"),
         (MIXED.replace("G07", "?07"), "line 7: .* does not name a satellite"),
         (HEADER + "".join(gps().splitlines(True)[:5]), "line 7: .* 5 lines instead of 8"),
+        (HEADER + "".join(gps().splitlines(True)[:5]) + galileo(), "line 7: .* 5 lines instead of 8"),
+        (header(3.05, ("gnssrx:HEALTH E11 2300", "COMMENT")), "line 2: the comment .* is damaged"),
         (MIXED.replace("END OF HEADER", "COMMENT"), "without END OF HEADER"),
         (header(5.0), "line 1: the version is 5.00"),
         (header(4.0) + gps(), "line 3: a RINEX 4 record should start"),
@@ -263,12 +344,10 @@ def test_refuses_an_oversized_file_in_little_memory(tmp_path, packed):
     path = tmp_path / "huge.rnx"
     with path.open("wb") as file:
         if packed:
-            file.write(
-                gzip.compress(MIXED.encode()) + gzip.compress(b" " * 2**20) * (rinex_text.MAX_BYTES >> 20)
-            )
+            file.write(gzip.compress(MIXED.encode()) + gzip.compress(b" " * 2**20) * (text.MAX_BYTES >> 20))
         else:
             file.write(MIXED.encode())
-            file.truncate(rinex_text.MAX_BYTES + 1)
+            file.truncate(text.MAX_BYTES + 1)
     tracemalloc.start()
     with pytest.raises(NavigationFileError, match="over the limit of 128 MiB"):
         read_navigation(path)

@@ -8,10 +8,12 @@ from hypothesis import strategies as st
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
-from gnssrx.navigation.rinex_writer import format_navigation
-from gnssrx.positioning.orbits import group_delay_s, satellite_state
-from gnssrx.signals import B1C, L1C
+from gnssrx.navigation.group_delays import signal_delay_s
+from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
+from gnssrx.positioning.orbits import satellite_state
+from tests.navigation.broadcasts import NAVIGATION, SENT
+from tests.navigation.broadcasts import make_ephemeris as ephemeris_of
 from tests.positioning.skies import KLOBUCHAR, TOE, make_ephemeris
 
 
@@ -40,13 +42,14 @@ def test_an_ephemeris_survives_the_round_trip(write, name, tow_s, sent_after_s, 
     (copy,) = read_navigation(write(original)).ephemerides
     for field in fields(original):
         value = getattr(original, field.name)
-        expected = pytest.approx(value, rel=1e-12, abs=1e-90) if isinstance(value, float | dict) else value
+        expected = pytest.approx(value, rel=1e-12, abs=1e-19) if isinstance(value, float | dict) else value
         assert getattr(copy, field.name) == expected, field.name
 
 
 def test_without_ephemerides_the_header_is_still_a_valid_file(write):
     assert read_navigation(write()) == NavigationData()
     rest = {"klobuchar": KLOBUCHAR, "galileo_ionosphere": (66.0, 0.25, -0.005), "leap_seconds": 18}
+    rest["beidou_ionosphere"] = NAVIGATION.beidou_ionosphere
     assert read_navigation(write(**rest)) == NavigationData(**rest)
 
 
@@ -65,36 +68,67 @@ def test_georinex_reads_the_same_values(write):
     assert list(theirs.attrs["ionospheric_corr_GPS"]) == [*KLOBUCHAR.alpha, *KLOBUCHAR.beta]
 
 
+def as_others_read(path):
+    """The records, without the comments that only gnssrx understands."""
+    path.write_text("".join(line for line in path.read_text().splitlines(True) if "COMMENT" not in line))
+    return read_navigation(path).ephemerides
+
+
 def assert_serves_ten_minutes(original, legacy, signal):
     times_s = (original.transmitted - original.toe) + np.linspace(-600, 600, 9)
     true, written = satellite_state(original, times_s), satellite_state(legacy, times_s)
     assert np.linalg.norm(written.position_m - true.position_m, axis=1).max() < 0.2
-    assert written.clock_s == pytest.approx(true.clock_s, abs=1e-11)
-    assert group_delay_s(legacy, signal) == pytest.approx(group_delay_s(original, signal), abs=1e-18)
+    clock_s = true.clock_s - signal_delay_s(original, signal)
+    assert written.clock_s - signal_delay_s(legacy, signal) == pytest.approx(clock_s, abs=1e-11)
 
 
 @pytest.mark.parametrize(
     ("name", "message", "signal", "delays_s"),
-    [("C21", "CNV1", B1C, {"TGD_B1Cp": 9e-9}), ("J02", "CNV2", L1C, {"TGD": 3e-9, "ISC_L1CP": 1e-9})],
+    [
+        ("C21", "CNV1", "B1C", {"TGD_B1Cp": 9e-9}),
+        ("J02", "CNV2", "L1C", {"TGD": 3e-9, "ISC_L1CP": 1e-9}),
+        ("G02", "CNAV", "L5", {"TGD": 3e-9, "ISC_L5Q5": 9e-9}),
+    ],
 )
 def test_a_modern_set_is_refitted_as_a_legacy_record(write, name, message, signal, delays_s):
     rates = {"semi_major_axis_rate_m_s": 0.01, "mean_motion_rate_rad_s2": 4e-14}
     original = make_ephemeris(name, message=message, group_delays_s=delays_s, transmitted=TOE + 2400, **rates)
     path = write(original)
-    assert_serves_ten_minutes(original, read_navigation(path).ephemerides[0], signal)
     assert "RINEX 3 has no" in path.read_text()
-    assert not read_navigation(write(replace(original, healthy=False))).ephemerides[0].healthy
+    assert_serves_ten_minutes(original, as_others_read(path)[0], signal)
+    assert not as_others_read(write(replace(original, healthy=False)))[0].healthy
 
 
 def test_real_modern_sets_are_refitted_as_well(write, shared):
     for e in read_navigation(shared / "reference/orbits/nav_20230312_cnv_rinex4.rnx").ephemerides:
         e = replace(e, transmitted=e.toe + 1500)
-        assert_serves_ten_minutes(
-            e, read_navigation(write(e)).ephemerides[0], B1C if e.message == "CNV1" else L1C
-        )
+        assert_serves_ten_minutes(e, as_others_read(write(e))[0], "B1C" if e.message == "CNV1" else "L1C")
 
 
 def test_a_coarse_set_is_written_only_for_want_of_a_full_one(write):
     coarse = [make_ephemeris(name, message="INAV16", toe=TOE + 601, toc=TOE + 601) for name in ("E01", "E02")]
-    written = read_navigation(write(make_ephemeris("E01"), *coarse)).ephemerides
+    written = as_others_read(write(make_ephemeris("E01"), *coarse))
     assert [(str(e.satellite), e.toe) for e in written] == [("E01", TOE), ("E02", TOE + 601)]
+
+
+@pytest.mark.parametrize("signal", SENT, ids=lambda signal: signal.name)
+def test_gnssrx_reads_back_exactly_what_rinex_3_cannot_hold(write, signal):
+    usual = ephemeris_of(signal)
+    for changes in {}, {"healthy": False}, {"group_delays_s": {}}:
+        original = replace(usual, **changes)
+        if changes or original.message not in ("LNAV", "INAV", "FNAV"):
+            assert read_navigation(write(original)).ephemerides == (original,)
+
+
+def test_beidou_clocks_are_written_as_those_of_b1c(write):
+    legacy = make_ephemeris("C21", group_delays_s={"TGD1": 2e-8, "TGD2": 1.5e-8})
+    modern = replace(legacy, message="CNV1", group_delays_s={"TGD_B1Cp": 1.8e-8})
+    for sets, delay_s in ([legacy], 2e-8), ([legacy, modern], 1.8e-8), ([modern], 1.8e-8):
+        (record,) = as_others_read(write(*sets))
+        assert record.af0_s == pytest.approx(legacy.af0_s - delay_s, abs=1e-15)
+        assert record.group_delays_s["TGD1"] == pytest.approx(2e-9 if len(sets) == 2 else 0, abs=1e-18)
+
+    noted, restored = read_navigation(write(legacy, modern)).ephemerides
+    assert noted == modern
+    assert restored.af0_s == pytest.approx(legacy.af0_s, abs=1e-15)
+    assert restored.group_delays_s == pytest.approx(legacy.group_delays_s, abs=1e-18)

@@ -1,6 +1,8 @@
+import re
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,10 +11,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from gnssrx.capture.opening import open_capture
+from gnssrx.errors import Notice
 from gnssrx.plots.live import following
 from gnssrx.plots.live.dashboard import SIZE_IN, Dashboard
-from gnssrx.plots.live.scene import Scene
+from gnssrx.plots.live.scene import Input, Scene
 from gnssrx.receiver import pipeline
+from gnssrx.receiver.live import LAGS_CHIPS, ChannelStatus, CloseUp, Status
 from gnssrx.receiver.options import check_options
 
 
@@ -22,7 +26,12 @@ def watched(capture):
     frames, details = [(Scene("sky.cu8"), {})], following.Details()
 
     def watch(status):
-        frames.append((following.advanced(frames[-1][0], status), details.refresh(status.channels, None)))
+        frames.append(
+            (
+                following.advanced(frames[-1][0], status),
+                details.refresh(status.channels, None, status.observables),
+            )
+        )
 
     options = check_options(signals="E1", nav=capture.with_suffix(".truth") / "nav.rnx", threads=1)
     with pytest.MonkeyPatch.context() as patch, closing(open_capture(capture)) as source:
@@ -61,7 +70,7 @@ def test_a_hidden_satellite_keeps_its_place_as_lost(watched):
 
 def test_keys_and_clicks_choose_the_channel(watched):
     dashboard, figure = new_dashboard(watched[1])
-    bars, sky = figure.axes[1:3]
+    bars, sky = figure.axes[3:5]
 
     def click(axes, x, y):
         MouseEvent("button_press_event", figure.canvas, *axes.transData.transform((x, y)), 1)._process()
@@ -110,10 +119,42 @@ def test_text_shrinks_with_the_window(watched):
 
 def test_between_statuses_the_constellation_plays_on_and_then_rests(watched):
     dashboard, figure = new_dashboard(watched[1][:20])
-    (dots,) = (line for line in figure.axes[5].lines if line.get_label() == "data")
+    (dots,) = (line for line in figure.axes[7].lines if line.get_label() == "data")
     counts = []
     for now_s in np.arange(0, 1, 0.125):
         if dashboard.repaint(now_s):
             counts.append(len(dots.get_xdata()))
     assert counts[-1] == 200
     assert np.diff(counts)[:-1] == pytest.approx([0.125 / 0.004] * 2, abs=1)
+
+
+def test_while_it_runs_a_spoilt_range_shows_in_the_heading(results):
+    track = next(track for track in results.tracks if track.sat == "E24")
+    prompts, flat = track.record[-200:], np.zeros(len(LAGS_CHIPS))
+    seen = CloseUp(
+        prompts["pilot"], prompts["data"], 10, flat, flat, track.carrier[::50], track.delay[:], 1.0
+    )
+    status = Status(10, 10, [ChannelStatus("E24", "E1", 45, 0, lambda: seen)], {}, results.positions)
+    for added_m, words in ((0, r"range error < (\d+ cm|[12]\.\d m)"), (10, r"range error (10|9\.\d) m")):
+        table = results.observables
+        table = table | {"left_out_residual_m": table["left_out_residual_m"] + added_m}
+        details = following.Details().refresh(status.channels, None, table)
+        _, figure = new_dashboard([(following.advanced(Scene(""), status), details)])
+        assert re.search(words, figure.axes[6].texts[1].get_text())
+    assert 0 < details["E24", "E1"].history.phase_errors["high"][-1] < 0.1
+
+
+def test_the_window_shows_the_time_the_lag_the_level_and_the_warnings(watched):
+    scene, details = watched[1][-1]
+    seen = Input(9.4, np.linspace(-1e6, 1e6, 9), np.zeros(9), 90.8, 0.312)
+    warned = replace(scene, lag_s=6.7, input=seen, warnings=(Notice("clipping", "Costs $5 or $6."),))
+    _, figure = new_dashboard([(warned, details)])
+    words = " ".join(text.get_text() for axes in figure.axes for text in axes.texts)
+    for part in (
+        "6.7 s behind the radio",
+        "90.8 counts",
+        "31.2%",
+        "clipping: Costs $5 or $6.",
+        "2025-06-04 10:00",
+    ):
+        assert part in words

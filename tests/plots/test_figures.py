@@ -18,6 +18,10 @@ from gnssrx.simulation.truth import find_truth
 
 FIGURES = [name for name in plots.__all__ if name.startswith("plot_")]
 OF_A_CHANNEL = [name for name in FIGURES if getattr(plots, name).__module__.endswith("channel_figures")]
+OF_A_CHANNEL += ["plot_echoes", "plot_rays"]
+
+
+NEED_TROUBLE = ("plot_spectrogram", "plot_filter")
 
 
 def new_axes():
@@ -34,7 +38,7 @@ def test_draws_on_the_given_axes_with_units(results, name):
     axes = new_axes()
     assert getattr(plots, name)(results, axes) is axes
     axes.figure.draw_without_rendering()
-    assert axes.lines or axes.collections
+    assert axes.lines or axes.collections or name in NEED_TROUBLE
     if name != "plot_sky":
         assert re.search(r"\(.+\)$", axes.get_xlabel())
         assert re.search(r"\(.+\)$", axes.get_ylabel()) or axes.get_yticklabels()[0].get_text() == "E02 E1"
@@ -125,5 +129,69 @@ def test_a_long_track_is_read_in_little_memory(results, tmp_path):
 
 def test_lengths_and_places_are_said_as_a_person_would():
     assert [length_text(m) for m in (0.0591, 0.4, 0.999, 37.4)] == ["5.9 cm", "40 cm", "1.0 m", "37 m"]
-    lima = {"latitude_deg": [-12.05], "longitude_deg": [-77.04], "height_m": [154.0]}
+    lima = {"latitude_deg": -12.05, "longitude_deg": -77.04, "height_m": 154.0}
     assert place_text(lima) == "12.050000° S, 77.040000° W, height 154.0 m"
+
+
+def bars(axes, label):
+    """Each as its row and its two ends."""
+    (found,) = (collection for collection in axes.collections if collection.get_label() == label)
+    boxes = [path.get_extents() for path in found.get_paths()]
+    return [(round(box.y0 + box.height / 2), box.x0, box.x1) for box in boxes]
+
+
+def during(table, sat, start_s, stop_s):
+    return (table["sat"] == sat) & (table["capture_s"] > start_s) & (table["capture_s"] < stop_s)
+
+
+def test_blocked_and_guided_stretches_are_drawn_where_they_were(results):
+    table = results.observables
+    columns = {
+        "status": np.where(during(table, "E02", 2, 5), "blocked", table["status"]),
+        "guided": during(table, "E05", 1, 3) | during(table, "E05", 8, 10),
+    }
+    marked = replace(results, observables=table | columns)
+    (blocked,) = bars(plots.plot_status(marked, new_axes()), "blocked")
+    assert blocked == pytest.approx((0, 2, 5), abs=0.51)
+    guided = bars(plots.plot_timeline(marked, new_axes()), "guided")
+    assert np.ravel(guided) == pytest.approx([1, 1, 3, 1, 8, 10], abs=0.51)
+
+
+def test_a_long_track_has_enlarged_ellipses_and_shows_its_bridged_fixes(results):
+    positions = results.positions
+    step = np.arange(len(positions["capture_s"]))
+    sigmas_m = {"sigma_east_m": 1.0 + 0 * step, "sigma_north_m": 1.0 + 0 * step}
+    changes = {
+        "z_m": positions["z_m"] + 200.0 * step,
+        "bridged": step == 3,
+        "covariance_east_north_m2": 0 * step,
+    }
+    axes = plots.plot_position(replace(results, positions=positions | sigmas_m | changes), new_axes())
+    assert len(line(axes, "bridged").get_xdata()) == 1
+    assert len(line(axes, "fixes").get_xdata()) == len(step) - 1
+    (ellipses,) = (each for each in axes.lines if each.get_label().startswith("95% ellipse"))
+    times, east_m = int(ellipses.get_label()[13:]), ellipses.get_xdata()
+    assert np.isnan(east_m).sum() > 4
+    assert np.ptp(east_m[: np.isnan(east_m).argmax()]) == pytest.approx(2 * 2.448 * times, rel=0.01)
+
+
+def test_the_spectrogram_puts_a_jammer_at_its_time_and_frequency(results):
+    level_db = [[0, 0, 0, 0], None, [0, 0, 0, 25], [0, 0, 0, 0]]
+    spectrogram = {"step_s": 2.5, "offset_hz": [-9e5, -3e5, 3e5, 9e5], "level_db": level_db}
+    jamming = {"spectrogram": spectrogram, "jamming": [{"start_s": 5.0, "stop_s": 7.5}]}
+    axes = plots.plot_spectrogram(replace(results, summary=results.summary | jamming), new_axes())
+    (image,) = axes.images
+    assert image.get_extent() == pytest.approx([0, 10, -1.2, 1.2])
+    assert image.origin == "lower" and image.get_array()[3, 2] == 25 and image.get_array().mask[:, 1].all()
+    assert line(axes, "jammed").get_xdata()[:2].tolist() == [5.0, 7.5]
+
+
+def test_another_band_and_its_signals_are_named(results):
+    def renamed(entries):
+        return [entry | {"signal": "E5a"} for entry in entries]
+
+    summary = results.summary | {name: renamed(results.summary[name]) for name in ("channels", "detections")}
+    summary["capture"] = summary["capture"] | {"carrier_hz": 1176.45e6}
+    other = replace(results, summary=summary, tracks=[replace(t, signal="E5a") for t in results.tracks])
+    assert line(plots.plot_spectrum(other, new_axes()), "1176.45 MHz")
+    assert plots.plot_cn0(other, new_axes(), signal="e5a").get_title("left") == "E02 E5a"

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import matplotlib as mpl
 import numpy as np
@@ -14,6 +15,7 @@ from playwright.sync_api import sync_playwright
 
 import gnssrx
 from gnssrx.plots import write_report
+from gnssrx.plots.report.facts import start_time
 from gnssrx.plots.report.verdict import judge
 
 NAME = "<img src=x onerror=alert(1)>$a_{.cu8"
@@ -139,3 +141,30 @@ def test_a_truth_that_cannot_be_trusted_is_left_out(results, capture, tmp_path, 
     text = text_of(write_report(brief, tmp_path / "out"))
     assert "Against the simulator" not in text
     assert ("No true errors" in text) == (fault == "damaged")
+
+
+def test_the_start_is_the_skys_and_the_recorders_clock_is_named_as_such(results, capture):
+    true_utc = json.loads(capture.with_suffix(".sigmf-meta").read_text())["captures"][0]["core:datetime"]
+    unset = results.summary | {"capture": results.summary["capture"] | {"start_utc": "1970-01-01T00:00:07"}}
+    stored_earlier = {key: value for key, value in unset.items() if not key.startswith("first_sample")}
+    for summary in (unset, stored_earlier):
+        start, source = start_time(replace(results, summary=summary))
+        assert abs(np.datetime64(start) - np.datetime64(true_utc[:19])) <= np.timedelta64(1, "s")
+        assert "satellites" in source
+    no_fix = {name: column[:0] for name, column in results.positions.items()}
+    assert start_time(replace(results, summary=stored_earlier, positions=no_fix)) == (
+        "1970-01-01 00:00:07",
+        "by the recorder's clock",
+    )
+
+
+def test_the_place_is_a_link_to_a_map(report):
+    (place,) = re.findall(r'href="https://[^"]*mlat=([\d.]+)&amp;mlon=([\d.]+)', report.read_text("utf-8"))
+    assert list(map(float, place)) == pytest.approx([43.56, 1.48], abs=1e-4)
+
+
+def test_a_folder_of_the_first_release_gives_a_report_that_claims_no_measured_error(tmp_path):
+    text = text_of(write_report(gnssrx.load(Path(__file__).parents[1] / "results" / "format-1"), tmp_path))
+    assert "Its error was not measured: an earlier release" in text
+    assert "Residuals by satellite" in text and "from the satellites" in text
+    assert not re.search(r"\b(nan|None|inf|near the bound)\b", text)

@@ -10,12 +10,11 @@ import numpy as np
 import pymap3d
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
-from gnssrx.constants import WAVELENGTH_M
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
 from gnssrx.positioning.atmosphere import klobuchar_delay_m, troposphere_delay_m
 from gnssrx.positioning.orbits import satellite_state
-from gnssrx.signals import Satellite
+from gnssrx.signals import E1, Satellite
 
 TOE = GpsTime(2300, 216_000.0)
 START = TOE + 600.0
@@ -62,8 +61,8 @@ def ecef(place=PLACE):
     return np.array(pymap3d.geodetic2ecef(*place))
 
 
-def true_range(ephemeris, start, since_start_s, receiver_m):
-    """The pseudoranges of a perfect clock in a vacuum, the atmosphere's delays, and elevations in degrees."""
+def true_range(ephemeris, start, since_start_s, receiver_m, troposphere="standard"):
+    """The pseudoranges of a perfect clock in a vacuum, the atmosphere's two delays, and elevations."""
     flight_s = np.zeros(len(since_start_s))
     for _ in range(4):
         state = satellite_state(ephemeris, (start - ephemeris.toe) + since_start_s - flight_s)
@@ -74,16 +73,24 @@ def true_range(ephemeris, start, since_start_s, receiver_m):
     azimuth, elevation, _ = pymap3d.ecef2aer(
         turned.real, turned.imag, z, latitude, longitude, height, deg=False
     )
-    air_m = troposphere_delay_m(latitude, height, elevation)
-    air_m += klobuchar_delay_m(
+    troposphere_m = troposphere_delay_m(latitude, height, elevation, troposphere)
+    ionosphere_m = klobuchar_delay_m(
         KLOBUCHAR, start.tow_s + since_start_s, latitude, longitude, azimuth, elevation
     )
     delay_s = ephemeris.group_delays_s[SYSTEMS[ephemeris.satellite.system][3]]
-    return C * (flight_s - state.clock_s + delay_s), air_m, np.degrees(elevation)
+    return C * (flight_s - state.clock_s + delay_s), troposphere_m, ionosphere_m, np.degrees(elevation)
 
 
 def observe(
-    navigation, epochs=3, start=START, place=PLACE, velocity_m_s=(0, 0, 0), bias_s=0.0, ppm=0.0, mask_deg=10
+    navigation,
+    epochs=3,
+    start=START,
+    place=PLACE,
+    velocity_m_s=(0, 0, 0),
+    bias_s=0.0,
+    ppm=0.0,
+    mask_deg=10,
+    troposphere="standard",
 ):
     """Noise-free observables for each true second from `start`. The Dopplers are those of a vacuum."""
     seconds, step_s = np.arange(float(epochs)), 0.05
@@ -93,7 +100,7 @@ def observe(
     weeks, tow_s = np.divmod(start.tow_s + seconds + clock_s[:epochs], WEEK_S)
     parts = []
     for ephemeris in navigation.ephemerides:
-        range_m, air_m, elevation_deg = true_range(ephemeris, start, times, receiver_m)
+        range_m, *delays_m, elevation_deg = true_range(ephemeris, start, times, receiver_m, troposphere)
         now_m, before_m, after_m = np.split(range_m + C * clock_s, 3)
         parts += [
             {
@@ -102,9 +109,9 @@ def observe(
                 "gps_tow_s": tow_s,
                 "sat": np.full(epochs, str(ephemeris.satellite)),
                 "signal": np.full(epochs, signal),
-                "pseudorange_m": now_m + air_m[:epochs],
+                "pseudorange_m": now_m + sum(delays_m)[:epochs],
                 "pseudorange_sigma_m": np.full(epochs, 0.2),
-                "doppler_hz": (before_m - after_m) / (2 * step_s * (1 + ppm * 1e-6)) / WAVELENGTH_M,
+                "doppler_hz": (before_m - after_m) / (2 * step_s * (1 + ppm * 1e-6)) / E1.wavelength_m,
                 "doppler_bound_hz": np.full(epochs, 0.1),
                 "true_elevation_deg": elevation_deg[:epochs],
             }

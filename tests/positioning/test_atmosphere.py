@@ -26,6 +26,11 @@ def test_the_troposphere_is_finite_anywhere():
     assert np.all((delay_m >= 0) & (delay_m < 100))
 
 
+def test_a_curved_earth_shortens_a_low_path():
+    curved_m, flat_m = (troposphere_delay_m(0.6, 0.0, np.radians(10), name) for name in ("standard", "flat"))
+    assert flat_m - curved_m == pytest.approx(0.43, abs=0.03)
+
+
 @pytest.mark.parametrize(
     ("utc_hour", "longitude_deg", "delay_s"), [(14, 0, 25e-9), (8, 90, 25e-9), (2, 0, 5e-9)]
 )

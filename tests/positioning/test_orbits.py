@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.positioning.orbits import group_delay_s, satellite_state
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from tests.positioning.skies import make_ephemeris

@@ -6,9 +6,9 @@ import pytest
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.positioning.prediction import predict
-from gnssrx.signals import E1, SIGNALS
+from gnssrx.signals import B1C, E1, L1C, L1CA
 from tests.positioning.skies import START, constellations, ecef, observe
 
 
@@ -19,7 +19,7 @@ def by_channel(predictions):
 def test_predicts_what_a_moving_receiver_measures_above_the_mask():
     navigation, velocity = constellations(), (30, -20, 5)
     table = observe(navigation, 1, velocity_m_s=velocity, mask_deg=15)
-    predicted = by_channel(predict(navigation, SIGNALS.values(), START, ecef(), velocity, mask_deg=15))
+    predicted = by_channel(predict(navigation, (E1, L1C, B1C, L1CA), START, ecef(), velocity, mask_deg=15))
     channels = list(zip(table["sat"], table["signal"], strict=True))
     assert set(predicted) == set(channels)
     assert [predicted[c].pseudorange_m for c in channels] == pytest.approx(table["pseudorange_m"], abs=0.005)
@@ -47,11 +47,13 @@ def test_agrees_with_an_independent_simulator(shared):
     tow_s, *position_m = np.loadtxt(folder / "trajectory.csv", delimiter=",", skiprows=1)[0]
     navigation = read_navigation(folder / "nav.rnx")
     klobuchar_only = NavigationData(navigation.ephemerides, navigation.klobuchar)
-    predicted = by_channel(predict(klobuchar_only, SIGNALS.values(), GpsTime(2111, tow_s), position_m))
+    predicted = by_channel(predict(klobuchar_only, (E1, L1C, B1C, L1CA), GpsTime(2111, tow_s), position_m))
     with gzip.open(folder / "truth.csv.gz", "rt") as file:
         rows = [row for row in csv.DictReader(file) if float(row["gps_tow_s"]) == tow_s]
     assert len(rows) == 31
     for row in rows:
         prediction = predicted[row["sat"], row["signal"]]
-        assert prediction.pseudorange_m == pytest.approx(float(row["pseudorange_m"]), abs=0.15)
+        # That simulator maps the troposphere by 1/sin, which near the horizon is more than a curved Earth's.
+        flat_m = 0.003 / np.sin(np.radians(prediction.elevation_deg)) ** 3
+        assert prediction.pseudorange_m == pytest.approx(float(row["pseudorange_m"]), abs=0.15 + flat_m)
         assert prediction.doppler_hz == pytest.approx(float(row["doppler_hz"]), abs=0.1)

@@ -23,11 +23,11 @@ def chosen(*ephemerides):
         (made("E01", -200), made("E01", -1, message="INAV16")),
         (made("E01", 10), made("E01", -1, message="INAV16")),
         (made("C21", -40, message="CNV1"), made("C21", -10)),
-        (made("G01", 10, healthy=False), made("G01", -110)),
+        (made("G01", -110), made("G01", 10, healthy=False)),
     ],
     ids=[
         "nearest", "Galileo after toe", "I/NAV over F/NAV", "valid over stale", "full over coarse",
-        "early full over coarse", "B-CNAV1 over D1", "the latest word on health",
+        "early full over coarse", "B-CNAV1 over D1", "an orbit that was sent as fit",
     ],
 )  # fmt: skip
 def test_prefers(winner, loser):

@@ -10,7 +10,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.positioning.snapshot import CodePhase, solve_snapshot
 from gnssrx.signals import L1CA, SIGNALS, Satellite
 from tests.positioning.skies import PLACE, START, constellations, ecef, errors_m, observe

@@ -12,10 +12,11 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
-from gnssrx.navigation.rinex_writer import format_navigation
-from gnssrx.positioning.solution import POSITION_COLUMNS
-from gnssrx.positioning.solver import solve
+from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
+from gnssrx.positioning.options import check_positioning
+from gnssrx.positioning.solution import FURTHER_COLUMNS, POSITION_COLUMNS
+from gnssrx.positioning.solver import solve, solve_epochs
 from tests.positioning.skies import PLACE, START, TOE, constellations, ecef, errors_m, observe, rows_of
 
 NAVIGATION = constellations()
@@ -45,9 +46,9 @@ def codes(solution):
     return [notice.code for notice in solution.notices]
 
 
-def cause_of_no_fix(solution):
-    assert codes(solution) == ["no_fix"]
-    assert tuple(solution.positions) == POSITION_COLUMNS
+def cause_of_no_fix(solution, *further_codes):
+    assert codes(solution) == ["no_fix", *further_codes]
+    assert tuple(solution.positions) == POSITION_COLUMNS + FURTHER_COLUMNS
     assert all(len(column) == 0 for column in solution.positions.values())
     assert not solution.geometry["used"].any()
     return solution.notices[0].message
@@ -165,7 +166,7 @@ def test_one_side_peak_never_gives_a_wrong_fix_without_a_warning(table):
         trial = only(table, names)
         trial["pseudorange_m"] += 150 * (trial["sat"] == names[0]) + rng.normal(0, 0.7, len(trial["sat"]))
         solution = solve(trial, NAVIGATION)
-        if not solution.notices:
+        if not {"no_fix", "unchecked_fix"} & set(codes(solution)):
             vouched_for += 1
             assert errors_m(solution)[0] < 4 * np.hypot.reduce(
                 [solution.positions[name] for name in POSITION_COLUMNS[-4:-1]]
@@ -179,7 +180,7 @@ def test_sigmas_match_the_scatter(stated_m, true_m):
     table = rows_of(table, table["signal"] != "L1C")
     table["pseudorange_sigma_m"][:] = stated_m
     table["pseudorange_m"] += np.random.default_rng(3).normal(0, true_m, len(table["sat"]))
-    fixes = solve(table, NAVIGATION).positions
+    fixes = solve_epochs(table, NAVIGATION).positions
     assert len(fixes["x_m"]) == 300
     errors = pymap3d.ecef2enu(fixes["x_m"], fixes["y_m"], fixes["z_m"], *PLACE)
     for error, name in zip(errors, ("east", "north", "up"), strict=True):
@@ -193,7 +194,7 @@ def test_a_false_doppler_does_not_spoil_the_velocity(table):
 
 def test_without_dopplers_there_is_a_position_but_no_velocity(table):
     table["doppler_hz"][:] = np.nan
-    solution = solve(table, NAVIGATION)
+    solution = solve_epochs(table, NAVIGATION)
     assert errors_m(solution).max() < 0.005
     assert np.isnan(solution.positions["vx_m_s"]).all()
 
@@ -240,7 +241,7 @@ def test_chooses_the_ionosphere_model(table, galileo, klobuchar, wanted, used, w
     navigation = replace(
         NAVIGATION, galileo_ionosphere=galileo, klobuchar=NAVIGATION.klobuchar if klobuchar else None
     )
-    solution = solve(table, navigation, wanted)
+    solution = solve(table, navigation, check_positioning(iono=wanted))
     assert (solution.ionosphere, codes(solution)) == (used, ["no_ionosphere"] * warned)
     too_high_m = solution.positions["height_m"][0] - PLACE[2]
     assert too_high_m > 2.5 if used == "none" else abs(too_high_m) < 2.5
@@ -248,7 +249,7 @@ def test_chooses_the_ionosphere_model(table, galileo, klobuchar, wanted, used, w
 
 def test_refuses_an_unknown_ionosphere_model(table):
     with pytest.raises(UsageError, match="klobuchar"):
-        solve(table, NAVIGATION, "nequick")
+        solve(table, NAVIGATION, check_positioning(iono="nequick"))
 
 
 def test_says_that_there_are_too_few_satellites(table):
@@ -275,11 +276,11 @@ def test_names_the_satellites_that_lack_an_ephemeris(table, week):
 
 
 def test_says_that_the_satellites_are_unhealthy(table):
-    assert "unhealthy" in cause_of_no_fix(solve(table, constellations(healthy=False)))
+    assert "unhealthy" in cause_of_no_fix(solve(table, constellations(healthy=False)), "unhealthy")
 
 
 def test_gives_both_dates_when_the_navigation_data_is_for_another_day(table):
-    message = cause_of_no_fix(solve(table, constellations(toe=TOE + 86_400)))
+    message = cause_of_no_fix(solve(table, constellations(toe=TOE + 86_400)), "stale_navigation")
     assert "2024-02-06" in message
     assert "2024-02-07" in message
 
@@ -290,7 +291,8 @@ def test_another_weeks_orbits_give_no_fix_when_the_week_is_unknown(table):
     assert "week" in cause_of_no_fix(solve(table, NavigationData(later)))
 
 
-def test_rtklib_finds_the_same_place_from_our_navigation_file(table, tmp_path, program):
+def test_rtklib_finds_the_same_place_from_our_navigation_file(tmp_path, program):
+    table = observe(NAVIGATION, troposphere="flat")
     table = rows_of(table, table["signal"] != "L1C")
     lines = [f"{'3.04':>9}{'':11}{'OBSERVATION DATA':20}{'M':20}RINEX VERSION / TYPE"]
     lines += [f"{types:60}SYS / # / OBS TYPES" for types in ("G    1 C1C", "E    1 C1C", "C    1 C2I")]
@@ -307,7 +309,7 @@ def test_rtklib_finds_the_same_place_from_our_navigation_file(table, tmp_path, p
     command = [program("rnx2rtkp"), "-k", "a.conf", "-p", "0", "-m", "5", "-e", "a.obs", "a.nav"]
     output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     theirs = np.array([line.split()[2:7] for line in output.splitlines() if not line.startswith("%")], float)
-    ours = solve(table, NAVIGATION)
+    ours = solve_epochs(table, NAVIGATION, check_positioning(tropo="flat"))
     assert list(theirs[:, 4]) == list(ours.positions["satellites"])
     # RTKLIB scales BeiDou's ionosphere to B1I, 2 % more.
     assert errors_m(ours, theirs[:, :3]).max() < 0.05
@@ -347,7 +349,9 @@ def test_follows_an_independent_simulator(shared, scenario, signal, noise_m, lim
     table, truth_m = simulated(folder, signal)
     table["pseudorange_sigma_m"] = np.full(len(table["sat"]), noise_m)
     table["pseudorange_m"] += np.random.default_rng(4).normal(0, table["pseudorange_sigma_m"])
-    solution = solve(table, read_navigation(folder / "nav.rnx"), "klobuchar")
+    solution = solve(
+        table, read_navigation(folder / "nav.rnx"), check_positioning(iono="klobuchar", tropo="flat")
+    )
     assert np.sqrt(np.mean(errors_m(solution, truth_m) ** 2)) < limit_m
     assert solution.notices == ()
 

@@ -10,7 +10,6 @@ import pymap3d
 import pytest
 
 import gnssrx
-from gnssrx.constants import CHIP_RATE_HZ
 from gnssrx.signals import SIGNALS
 from tests.bench import assert_same_within_sigmas, channels_of, warnings_of
 
@@ -52,7 +51,9 @@ def test_finds_every_strong_satellite(real, expected, name):
     assert strong(about).keys() <= set(found.index)
     for key, satellite in strong(about).items():
         apart_s = (found.code_delay_samples[key] - satellite["code_delay_samples"]) / about["sample_rate_hz"]
-        assert abs(math.remainder(apart_s, SIGNALS[key[1]].code_period_s)) * CHIP_RATE_HZ < 0.2
+        assert (
+            abs(math.remainder(apart_s, SIGNALS[key[1]].code_period_s)) * SIGNALS[key[1]].chip_rate_hz < 0.2
+        )
         assert found.doppler_hz[key] == pytest.approx(satellite["doppler_hz"], abs=60)
 
 
@@ -85,7 +86,8 @@ def test_the_sample_wise_filter_agrees_on_real_noise(real):
 def test_nothing_is_carried_across_a_real_gap(real, signals):
     results = gnssrx.run(real / "pocketsdr-12msps-real.bin", signals=signals, **REAL_IF)
     assert len(results.tracks) >= 8
-    assert max(track.carrier["capture_s"].max() for track in results.tracks) < 0.087
+    spans_s = [track.carrier["capture_s"][[0, -1]] for track in results.tracks]
+    assert not [span_s for span_s in spans_s if span_s[0] < 0.087 < span_s[1]]
     assert results.summary["gaps"] == [{"capture_s": pytest.approx(0.087, abs=0.01), "samples": None}]
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import gnssrx
-from gnssrx.constants import WAVELENGTH_M
+from gnssrx.signals import E1
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Blockage, Echo, FrontEnd, Level, Receiver, Segment, Sky
 from gnssrx.simulation.truth import observable_errors
@@ -50,7 +50,7 @@ def test_errors_are_as_large_as_their_bounds_say(drive):
 
 def test_code_and_carrier_keep_together_in_spite_of_the_tuner(drive):
     table = pd.DataFrame(drive[2].observables)
-    apart_m = (table.pseudorange_m - WAVELENGTH_M * table.carrier_phase_cycles).groupby(table.sat)
+    apart_m = (table.pseudorange_m - E1.wavelength_m * table.carrier_phase_cycles).groupby(table.sat)
     assert (apart_m.max() - apart_m.min()).max() < 0.1
 
 

@@ -42,3 +42,22 @@ def test_names_what_is_wrong_with_an_argument(whole_run):
         gnssrx.decode([1.0], "G01", "E1")
     with pytest.raises(gnssrx.GnssrxError, match="ionosphere"):
         gnssrx.solve(results.observables, results.navigation, iono="nequick")
+
+
+@pytest.mark.parametrize("function", ["run", "acquire", "track", "estimate", "decode", "solve"])
+def test_a_misspelt_keyword_is_named(function):
+    with pytest.raises(gnssrx.GnssrxError, match=f"gnssrx.{function} has no keyword 'smoth'"):
+        getattr(gnssrx, function)(None, smoth=False)
+
+
+def test_estimates_again_from_the_tracks_of_a_run_and_of_its_folder(whole_run, tmp_path):
+    results = whole_run[1]
+    results.save(tmp_path)
+    for tracks in (results.tracks, gnssrx.load(tmp_path).tracks):
+        for again, first in zip(gnssrx.estimate(tracks), results.tracks, strict=True):
+            assert np.array_equal(
+                again.carrier["smoothed_phase_cycles"], first.carrier["smoothed_phase_cycles"]
+            )
+            assert rms(again.delay["smoothed_m"] - first.delay["smoothed_m"]) < 0.01
+    with pytest.raises(gnssrx.GnssrxError, match="not tracks"):
+        gnssrx.estimate(results)

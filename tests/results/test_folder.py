@@ -7,7 +7,7 @@ import pytest
 
 from gnssrx.errors import ResultsError
 from gnssrx.navigation.ephemeris import Klobuchar, NavigationData
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.results.folder import load
 
 

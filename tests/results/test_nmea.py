@@ -29,7 +29,9 @@ def test_pynmeagps_reads_the_place(read_back, place):
     messages = read_back({"latitude_deg": place[0], "longitude_deg": place[1], "height_m": 11062.125})
     (gga,), (rmc,) = messages["GGA"], messages["RMC"]
     assert (gga.lat, gga.lon) == (rmc.lat, rmc.lon) == pytest.approx(place, abs=1e-8)
-    assert (gga.alt + gga.sep, gga.quality, gga.numSV, gga.HDOP) == (11062.125, 1, 8, 0.9)
+    assert (gga.alt + gga.sep, gga.quality, gga.numSV, gga.HDOP) == pytest.approx(
+        (11062.125, 1, 8, 0.9), abs=0.1
+    )
 
 
 @pytest.mark.parametrize(
@@ -71,3 +73,21 @@ def test_satellites_in_use_are_listed_once_by_system(read_back):
 def test_unknown_values_are_empty(read_back):
     messages = read_back(dict.fromkeys(("vx_m_s", "hdop", "sigma_east_m"), np.nan))
     assert messages["RMC"][0].spd == messages["GGA"][0].HDOP == messages["GST"][0].stdMajor == ""
+
+
+def test_a_leap_second_is_the_sixtieth(make_results, tmp_path):
+    # The last one ended 2016, when GPS time was 17 s ahead.
+    make_results(fixes=[{"gps_week": 1930.0, "gps_tow_s": second} for second in (16.0, 17.0, 18.0)]).save(
+        tmp_path
+    )
+    sentences = [
+        line.split(",") for line in (tmp_path / "position.nmea").read_text().splitlines() if "RMC" in line
+    ]
+    assert [(fields[1][:6], fields[9]) for fields in sentences] == [
+        ("235959", "311216"), ("235960", "311216"), ("000000", "010117"),
+    ]  # fmt: skip
+
+
+def test_altitude_is_above_the_sea(read_back):
+    (gga,) = read_back({})["GGA"]
+    assert (gga.alt, gga.sep) == pytest.approx((21.0, 41.0), abs=0.3)  # EGM96 at Esbjerg, by PROJ

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gnssrx.navigation.rinex_reader import read_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning:georinex")
 
@@ -21,11 +21,7 @@ def save_static(make_results, shared, tmp_path):
         truth = pd.read_csv(scenario / "truth.csv.gz")
         truth = truth[truth.signal.isin(signals) & (truth.gps_tow_s % interval_s == 0)]
         navigation = read_navigation(scenario / "nav.rnx")
-        # RINEX 3 has no group delay for B1C, so RTKLIB applies none. The scenario's equals TGD1.
-        delays_s = {str(e.satellite): e.group_delays_s.get("TGD1", 0) for e in navigation.ephemerides}
-        truth = truth.assign(
-            pseudorange_m=(truth.pseudorange_m - 299792458 * truth.sat.map(delays_s)).round(3)
-        )
+        truth = truth.assign(pseudorange_m=truth.pseudorange_m.round(3))
         make_results(truth.to_dict("records"), navigation=navigation).save(tmp_path)
         return truth
 

@@ -1,6 +1,7 @@
 import errno
 import os
 import pickle
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -9,6 +10,9 @@ import pytest
 
 from gnssrx.errors import ResultsError
 from gnssrx.results.folder import check_writable, load
+
+REPORT = "<!doctype html><title>sky.cu8: gnssrx report</title>"
+ALWAYS_WRITTEN = {"summary.json", "observables.csv", "position.csv", "tracking.nc"}
 
 
 def contents(folder):
@@ -19,7 +23,7 @@ def contents(folder):
 def earlier(make_results, tmp_path):
     folder = tmp_path / "out"
     make_results().save(folder)
-    (folder / "report.html").write_text("earlier report")
+    (folder / "report.html").write_text(REPORT)
     (folder / "notes.txt").write_text("mine")
     return folder
 
@@ -27,15 +31,67 @@ def earlier(make_results, tmp_path):
 def test_new_results_remove_our_stale_files_and_no_others(make_results, earlier):
     make_results([{"gps_week": float("nan")}], fixes=[]).save(earlier)
     names = {path.name for path in earlier.iterdir()}
-    assert names == {"summary.json", "observables.csv", "position.csv", "tracking.nc", "notes.txt"}
+    assert names == ALWAYS_WRITTEN | {"notes.txt"}
     assert (earlier / "notes.txt").read_text() == "mine"
 
 
-def test_a_link_is_replaced_and_what_it_points_to_is_kept(make_results, earlier):
-    (earlier / "position.csv").unlink()
-    (earlier / "position.csv").symlink_to("notes.txt")
-    make_results().save(earlier)
-    assert (earlier / "notes.txt").read_text() == "mine"
+def test_a_link_is_the_users_own(make_results, earlier):
+    (earlier / "position.csv").rename(earlier / "kept.csv")
+    (earlier / "position.csv").symlink_to("kept.csv")
+    with pytest.raises(ResultsError, match=r"position\.csv, which gnssrx did not write"):
+        make_results().save(earlier)
+
+
+OTHER_PROGRAMS = {
+    "summary.json": '{"format_version": 1, "tests": 12}',
+    "observables.csv": "time,sat,range\n",
+    "position.csv": "capture_s,x,y\n",
+    "observations.obs": f"{'3.05':>9}{'OBSERVATION DATA':>27}{'':24}RINEX VERSION / TYPE\nconvbin gnssrx\n",
+    "navigation.nav": f"{'3.05':>9}{'N: GNSS NAV DATA':>27}{'':24}RINEX VERSION / TYPE\nconvbin\n",
+    "position.nmea": "$GNRMC,100031.00,A,4333.59996,N,00128.79998,E,0.16,,040625,,,A,V*3A\r\n$GNGGA,\r\n",
+    "position.gpx": '<gpx version="1.1" creator="GPSBabel"><name>gnssrx</name></gpx>',
+    "tracking.nc": "CDF",
+    "report.html": "<title>My notes on gnssrx</title>",
+}
+
+
+@pytest.mark.parametrize("name", OTHER_PROGRAMS)
+def test_a_users_own_file_is_never_replaced_or_removed(make_results, tmp_path, name):
+    (tmp_path / name).write_text(OTHER_PROGRAMS[name])
+    before = contents(tmp_path)
+    with pytest.raises(ResultsError, match=f"{name}, which gnssrx did not write"):
+        check_writable(tmp_path)
+    if name in ("navigation.nav", "report.html"):  # these results have neither
+        make_results().save(tmp_path)
+        make_results().save(tmp_path)
+        assert before.items() <= contents(tmp_path).items()
+    else:
+        with pytest.raises(ResultsError, match="did not write"):
+            make_results().save(tmp_path)
+        assert contents(tmp_path) == before
+
+
+def test_a_folder_of_the_first_release_is_replaced_whole(make_results, tmp_path):
+    shutil.copytree(Path(__file__).with_name("format-1"), tmp_path, dirs_exist_ok=True)
+    (tmp_path / "report.html").write_text(REPORT)
+    check_writable(tmp_path)
+    make_results([{"gps_week": float("nan")}], fixes=[]).save(tmp_path)
+    assert {path.name for path in tmp_path.iterdir()} == ALWAYS_WRITTEN
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="lists open files in /proc")
+def test_loaded_results_can_be_saved_where_an_open_file_cannot_be_moved(earlier, monkeypatch):
+    move = Path.replace
+
+    def move_as_on_windows(source, target):
+        if source.resolve() in {link.resolve() for link in Path("/proc/self/fd").iterdir()}:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        move(source, target)
+
+    monkeypatch.setattr(Path, "replace", move_as_on_windows)
+    loaded = load(earlier)
+    loaded.save(earlier)
+    assert (loaded.tracks[0].carrier[:] == load(earlier).tracks[0].carrier[:]).all()
 
 
 @pytest.mark.parametrize("after_the_move", [False, True])
@@ -129,7 +185,7 @@ def test_the_check_creates_and_changes_nothing(earlier, tmp_path):
 )
 def test_an_impossible_folder_is_refused_before_and_at_saving(make_results, earlier, target, message):
     (earlier / "dangling").symlink_to("nowhere")
-    (earlier / "taken" / "report.html").mkdir(parents=True)
+    (earlier / "taken" / "position.csv").mkdir(parents=True)
     before = contents(earlier)
     for attempt in (check_writable, make_results().save):
         with pytest.raises(ResultsError, match=message):

@@ -1,5 +1,7 @@
 """Folders of each format, made from simulated captures. Every later release must open them whole."""
 
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -16,3 +18,17 @@ def test_format_1_opens_whole_and_gives_a_report(tmp_path):
     assert results.tracks[0].record["pilot"][0] == pytest.approx(7.860887 - 0.7112448j)
     assert results.tracks[0].carrier["smoothed_doppler_hz"][0] == pytest.approx(47.412123)
     assert "E24" in write_report(results, tmp_path).read_text("utf-8")
+
+
+def test_the_tracks_of_format_1_can_be_estimated_again():
+    stored = gnssrx.load(Path(__file__).with_name("format-1")).tracks
+    for again, first in zip(gnssrx.estimate(stored), stored, strict=True):
+        assert again.carrier["smoothed_phase_cycles"] == pytest.approx(
+            first.carrier["smoothed_phase_cycles"], abs=0.01
+        )
+        assert again.delay["smoothed_bound_m"] == pytest.approx(first.delay["smoothed_bound_m"], rel=0.15)
+
+
+def test_a_program_that_still_holds_tracks_ends_cleanly():
+    code = "import gc, gnssrx, sys; kept = gnssrx.load(sys.argv[1]); kept.tracks[0].record[:1]; gc.freeze()"
+    assert subprocess.run([sys.executable, "-c", code, Path(__file__).with_name("format-1")]).returncode == 0

@@ -3,8 +3,7 @@ import hashlib
 
 import pytest
 
-from gnssrx.errors import UsageError
-from gnssrx.signals import B1C, E1, SIGNALS, Satellite, codes, parse_signals
+from gnssrx.signals import SIGNALS, Satellite, codes
 
 GENERATORS = {
     "L1CA": codes.l1ca,
@@ -38,12 +37,6 @@ def test_signals_have_unit_power(signal):
         for subcarrier in part.subcarriers
     )
     assert power == pytest.approx(1)
-
-
-def test_signal_names_are_read_in_any_case_and_order():
-    assert parse_signals(" b1c,e1,") == (E1, B1C)
-    with pytest.raises(UsageError, match=r"no signal called 'E5'.*Choose from"):
-        parse_signals("E1,E5")
 
 
 def test_qzss_numbers_its_codes_from_193():

@@ -38,6 +38,22 @@ def test_samples_that_match_at_full_scale_do_not_overflow():
     assert sums == pytest.approx([8192 * 127**2 * (1 + 1j)] * 2)
 
 
+@pytest.mark.parametrize("rate_hz", [2.4e6, 4e6, 16e6])
+def test_b1cs_second_pilot_does_not_turn_the_phase_in_any_bandwidth(rate_hz):
+    channel = Channel(B1C, B1C.satellites[20], 66, doppler_hz=500)
+    baseband = on_air([channel], 0.105, rate_hz)[0]
+    replica = build_replica(response_of(B1C, baseband.passband), channel.satellite, baseband.rate_hz, 500)
+    sums = correlate_periods(
+        baseband.read(0, baseband.end),
+        replica,
+        first_start=0,
+        periods=10,
+        cycles_per_sample=500 / baseband.rate_hz,
+        taps_m=np.zeros(1),
+    )
+    assert abs(np.angle(np.sum(sums[:, 0, 0, 0, PROMPT] ** 2))) / 2 < 0.004
+
+
 @pytest.mark.parametrize("signal", [E1, L1C, B1C, L1CA], ids=lambda signal: signal.name)
 @pytest.mark.parametrize("rate_hz", [2.046e6, 4.092e6, 16e6])
 def test_the_slope_measures_a_delay_between_samples_even_at_a_multiple_of_the_chip_rate(signal, rate_hz):

@@ -5,18 +5,16 @@ from scipy import stats
 
 from gnssrx.errors import ScenarioError
 from gnssrx.navigation.messages import decode, read_message
-from gnssrx.signals import E1, SIGNALS
+from gnssrx.signals import B1C, E1, E5A, L1C, L1CA
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import FrontEnd
-
-EVERY_SIGNAL = pytest.mark.parametrize("signal", SIGNALS.values(), ids=SIGNALS)
 
 
 def spectrum(samples, rate_hz):
     return dsp.welch(samples, rate_hz, nperseg=1024, return_onesided=False, detrend=False)
 
 
-@EVERY_SIGNAL
+@pytest.mark.parametrize("signal", [E1, L1C, B1C, L1CA, E5A], ids=lambda signal: signal.name)
 @pytest.mark.parametrize("if_hz", [0, 400e3])
 def test_cn0_is_the_filtered_power_over_the_measured_noise_density(signal, if_hz):
     frequency_hz, density = spectrum(simulate_channels([], 0.2).samples, 2.4e6)
@@ -72,6 +70,6 @@ def test_impossible_trials_are_refused():
     with pytest.raises(ScenarioError, match="Doppler of E01"):
         simulate_channels([Channel(E1, E1.satellites[0], 40, doppler_hz=1e6)], 0.1)
     with pytest.raises(ScenarioError, match="G01 does not send E1"):
-        simulate_channels([Channel(E1, SIGNALS["L1C"].satellites[0], 40)], 0.1)
+        simulate_channels([Channel(E1, L1C.satellites[0], 40)], 0.1)
     with pytest.raises(ScenarioError, match="duration_s"):
         simulate_channels([], -1)

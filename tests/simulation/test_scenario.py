@@ -88,7 +88,7 @@ def test_a_file_reads_the_same_however_it_was_saved(path, content):
         ("format_version = 2", "upgrade gnssrx"),
         ("start = '2024-01-01'", "without quotes"),
         ("start = 1970-01-01T00:00:00Z", "2007 to 2077"),
-        ("signals = ['E5']", "one or more of E1, L1C, B1C, L1CA"),
+        ("signals = ['E6']", "one or more of E1, L1C, B1C, L1CA"),
         ("sky = 3", "sky must be a table"),
         ("sky.ionosphere = 'nequick'", "Use one of 'ntcm', 'klobuchar', 'none'"),
         ("front_end.bandwidth_hz = 3e6", "more than the sample rate"),

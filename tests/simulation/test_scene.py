@@ -8,14 +8,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gnssrx.constants import CHIP_RATE_HZ, SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import ScenarioError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.messages import decode, read_message
-from gnssrx.navigation.rinex_reader import read_navigation
-from gnssrx.navigation.rinex_writer import format_navigation
+from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.orbits import group_delay_s, satellite_state
-from gnssrx.signals import SIGNALS, Satellite
+from gnssrx.signals import E1, Satellite, signal_named
 from gnssrx.simulation import Scenario, load_scenario, simulate_samples
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import (
@@ -33,6 +33,7 @@ from gnssrx.simulation.scenario import (
 from gnssrx.simulation.scene import Scene
 from gnssrx.simulation.truth import load_truth
 
+L1_NAMES = "E1", "L1C", "B1C", "L1CA"
 QUIET = FrontEnd(noise=False, tuner_offset_hz=0)
 PERFECT = Oscillator(error_ppm=0, drift_ppm_s=0, phase_noise_rad2_s=0)
 LONE = Scenario(duration_s=0.2, signals=("E1",), satellites=("E30",), front_end=QUIET, oscillator=PERFECT)
@@ -55,13 +56,14 @@ def highest(name):
 def test_the_demo_has_eight_galileo_satellites_and_every_signal_whatever_the_seed():
     first, second = (truth_of(Scenario(duration_s=0.1, seed=seed)) for seed in (0, 12345))
     assert first.channels == second.channels
-    for name in SIGNALS:
+    assert {signal for _, signal in first.channels} == set(L1_NAMES)
+    for name in L1_NAMES:
         assert sum(signal == name for _, signal in first.channels) >= 8
 
 
-@pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.parametrize("name", L1_NAMES)
 def test_samples_hold_the_truths_pseudorange_phase_and_secondary_code(name):
-    signal, sat = SIGNALS[name], highest(name)
+    signal, sat = signal_named(name), highest(name)
     scenario = replace(
         LONE,
         duration_s=0.04,
@@ -87,9 +89,9 @@ def test_samples_hold_the_truths_pseudorange_phase_and_secondary_code(name):
         (a[60:-60], b[60:-60]) for a, b in zip(*(np.split(x, edges) for x in (samples, model)), strict=True)
     ]
     pieces = [(a, b) for a, b in pieces if len(a) > 1000]
-    signs = (1,) if signal.secondary_code else (1, -1)
+    signs = (1,) if signal.has_pilot else (1, -1)
     assert min(np.linalg.norm(a - sign * b) / np.linalg.norm(b) for a, b in pieces for sign in signs) < 0.01
-    if signal.secondary_code:
+    if signal.has_pilot:
         pilots = [np.vdot(b, a).real / np.vdot(b, b).real for a, b in pieces]
         assert (
             min(pilots)
@@ -104,11 +106,11 @@ def test_a_sighting_is_where_a_correlator_finds_the_signal_with_a_bad_crystal_an
     assert len(samples) == 480_000 - 77_777
     seen = truth.sighting("E30", "E1", 0.1)
     assert seen.doppler_hz == pytest.approx(truth.rows("E30", "E1")["doppler_hz"][3] + 638 - 74_150, abs=10)
-    chips = SIGNALS["E1"].components[0].code(30)
+    chips = E1.components[0].code(30)
     number = int(seen.code_delay_samples) + np.arange(9590)
 
     def correlation(late_samples, off_hz):
-        rate = CHIP_RATE_HZ * (1 - 47e-6) / 2.4e6
+        rate = E1.chip_rate_hz * (1 - 47e-6) / 2.4e6
         chip = (number - seen.code_delay_samples - late_samples) * rate
         replica = chips[chip.astype(int) % 4092] * np.sin(2 * np.pi * chip)
         carrier = np.exp(2j * np.pi * (seen.doppler_hz + 5e4 + off_hz) * number / 2.4e6)
@@ -119,17 +121,17 @@ def test_a_sighting_is_where_a_correlator_finds_the_signal_with_a_bad_crystal_an
     assert correlation(0, 0) > max(correlation(0, 8), correlation(0, -8))
 
 
-@pytest.mark.parametrize("name", SIGNALS)
+@pytest.mark.parametrize("name", L1_NAMES)
 @pytest.mark.parametrize(
     "start", [Scenario().start, datetime(2025, 6, 7, 23, 59, 31)], ids=["demo", "week end"]
 )
 def test_the_messages_carry_the_orbit_and_the_time(name, start):
-    signal = SIGNALS[name]
+    signal = signal_named(name)
     scenario = Scenario(duration_s=36 if start == Scenario().start else 70, signals=(name,), start=start)
     sat = truth_of(replace(scenario, duration_s=0.1)).channels[-1][0]
     scene = Scene(replace(scenario, satellites=(sat,)))
     truth, waveform = scene.truth(), scene.antenna(np.zeros(1))[0].waveform
-    plane = np.argmin(waveform.period.is_pilot)
+    plane = np.argmin([part.is_pilot for part in waveform.period.components])
     symbols = (waveform.weights[:: signal.codes_per_symbol, plane] / waveform.period.amplitudes[plane]).real
     first_symbol = round((truth.start.tow_s - 1 - signal.time_lag_s) / signal.symbol_s)
     frames = decode(signal, Satellite.parse(sat), 8.0 * symbols, first_symbol).frames
@@ -187,7 +189,12 @@ def test_rtklib_solves_the_true_pseudoranges_to_the_trajectory(
     program, tmp_path, system, name, code, limit_m
 ):
     truth = truth_of(
-        Scenario(duration_s=12, signals=(name,), sky=Sky(ionosphere="klobuchar"), receiver=DRIVE)
+        Scenario(
+            duration_s=12,
+            signals=(name,),
+            sky=Sky(ionosphere="klobuchar", troposphere_mapping="flat"),
+            receiver=DRIVE,
+        )
     )
     assert rtklib_errors_m(program("rnx2rtkp"), truth, tmp_path, system, name, code).max() < limit_m
 
@@ -197,6 +204,7 @@ def test_real_orbits_give_the_pseudoranges_of_an_independent_simulator(shared):
     sky = Sky(
         navigation_file=shared / "captures/simulated/moving/nav.rnx",
         ionosphere="klobuchar",
+        troposphere_mapping="flat",
         elevation_mask_deg=3,
     )
     receiver = Receiver(latitude_deg=-31.42, longitude_deg=-64.19, height_m=430)
@@ -230,7 +238,7 @@ def test_the_ionosphere_and_a_drift_delay_the_code_as_much_as_they_advance_the_c
     thick = truth_of(replace(LONE, duration_s=10)).observables
     parting = truth_of(replace(LONE, duration_s=10, drifts=(Drift(rate_m_s=0.005),))).observables
     for rows in (thick, parting):
-        advance_m = (clear["carrier_phase_cycles"] - rows["carrier_phase_cycles"]) * WAVELENGTH_M
+        advance_m = (clear["carrier_phase_cycles"] - rows["carrier_phase_cycles"]) * E1.wavelength_m
         assert rows["pseudorange_m"] - clear["pseudorange_m"] == pytest.approx(advance_m, abs=1e-6)
         assert 2 < advance_m.min() < 8
     assert (parting["pseudorange_m"] - thick["pseudorange_m"])[103] == pytest.approx(0.025, abs=1e-6)
@@ -298,4 +306,4 @@ def test_a_satellite_that_is_not_in_view_is_refused_with_those_that_are(change):
 def test_the_example_scenarios_run(path):
     samples, truth = simulate_samples(replace(load_scenario(path), duration_s=0.01))
     assert len(samples) == round(0.01 * truth.sample_rate_hz)
-    assert sum(signal == "E1" for _, signal in truth.channels) >= 6
+    assert sum(signal in ("E1", "E5a") for _, signal in truth.channels) >= 6

@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import cumulative_simpson
 from scipy.interpolate import CubicSpline
 
-from gnssrx.constants import CHIP_RATE_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals import B1C, E1, L1C, L1CA, Satellite, codes
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import FrontEnd
 
 PRN = 21
-SLOT_S = 1 / (12 * CHIP_RATE_HZ)
+SLOT_S = 1 / (12 * 1.023e6)
 
 
 def defined(signal, truth, slot):

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from gnssrx.constants import WAVELENGTH_M
+from gnssrx.estimation.kalman import Measurements
+from gnssrx.signals import E1
 from gnssrx.smoothing.delay import TunerOffset, estimate_delay, estimate_tuner_offset, tune_delay
-from gnssrx.smoothing.linear import Measurements
 from tests.bench import rms
 
 TIME_S = np.arange(6000) / 10
@@ -21,7 +21,7 @@ def test_ten_minutes_claim_no_more_than_they_achieve(name):
     ratios = []
     for seed in range(5):
         measured = Measurements(SKIES[name] + np.random.default_rng(seed).normal(size=6000), np.ones(6000))
-        noise = tune_delay(measured, 0.1, TunerOffset(0, 0.005))
+        noise = tune_delay(measured, 0.1, 0.001)
         smoothed = estimate_delay(measured, 0.1, noise).smoothed
         ratios.append((smoothed.state[:, 0] - true_m) / np.sqrt(smoothed.variance[:, 0]))
         assert (noise.echo_m2 > 1) == (name == "echo")
@@ -29,5 +29,5 @@ def test_ten_minutes_claim_no_more_than_they_achieve(name):
 
 
 def test_one_stray_channel_does_not_pull_the_tuners_offset():
-    slopes = [(hz * WAVELENGTH_M, 1e-5) for hz in (-62.01, -61.99, -62.0, -62.02, -55)]
+    slopes = [(E1, hz * E1.wavelength_m, 1e-5) for hz in (-62.01, -61.99, -62.0, -62.02, -55)]
     assert estimate_tuner_offset(slopes, TunerOffset(0, 400)).hz == pytest.approx(-62, abs=0.02)

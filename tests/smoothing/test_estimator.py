@@ -1,18 +1,24 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
-from gnssrx.smoothing.estimator import Method, TrackEstimator
-from gnssrx.smoothing.window import signal_strength
+from gnssrx.smoothing import ekf_methods
+from gnssrx.smoothing.ekf_methods import BlockEkf
+from gnssrx.smoothing.estimator import Plan, TrackEstimator
+from gnssrx.smoothing.measured_error import measured_error
+from gnssrx.smoothing.methods import METHODS
+from gnssrx.smoothing.windows import signal_strength
 from tests.bench import hand_over, on_air, rms, track
 
 
-def estimate(channel, duration_s, phase_noise_rad2_s=0.05, seed=0, method=None):
+def estimate(channel, duration_s, phase_noise_rad2_s=0.05, seed=0, method=METHODS["ekf"]):
     """The estimator, its carrier rows, and their phase errors by stage."""
     baseband, (truth,) = on_air([channel], duration_s, phase_noise_rad2_s=phase_noise_rad2_s, seed=seed)
-    tracker = track(baseband, [hand_over(channel)])
-    estimator = TrackEstimator(tracker.tracks[0], method or Method(), tracker.spool)
+    tracker = track(baseband, [hand_over(channel)], method)
+    estimator = TrackEstimator(tracker.tracks[0], Plan(method, baseband=baseband), tracker.spool)
     estimator.update()
     rows = estimator.carrier[:]
     errors_rad = {}
@@ -42,11 +48,65 @@ def test_windows_join_without_a_seam(long_track):
     assert np.abs(np.diff(np.log(rows["smoothed_phase_bound_rad"][100:-100]))).max() < 0.05
 
 
-def test_bounds_are_in_order(long_track):
-    rows = long_track[1][20:]
+def test_bounds_are_in_order_where_they_differ():
+    """At 25 dB-Hz a lone symbol is a poor guess, and the decoder knows much more, but not all."""
+    estimator, rows, _ = estimate(Channel(E1, E1.satellites[6], 25, 0.001, 900, real_message=True), 8)
     names = "phase_bound_da_rad", "smoothed_phase_bound_rad", "phase_bound_nda_rad", "phase_bound_pilot_rad"
-    assert (np.diff([rows[name] for name in names], axis=0) > -1e-5).all()
-    assert (rows["smoothed_phase_bound_rad"] <= rows["forward_phase_bound_rad"] * 1.0001).all()
+    known, aided, unknown, pilot = (rms(rows[name]) for name in names)
+    assert 1.001 * known < aided < unknown / 1.02 < pilot / 1.1
+    assert unknown < rms(rows["forward_phase_bound_rad"][50:]) / 1.3
+    assert rows["phase_bound_bayesian_rad"][0] < 0.999 * rows["smoothed_phase_bound_rad"][0]
+    known, aided, unknown, pilot = (
+        estimator.blocks[f"information_{name}"].sum() for name in ("da", "smoothed", "nda", "pilot")
+    )
+    assert known / 1.001 > aided > 1.05 * unknown > 1.3 * pilot
+
+
+class Overconfident(BlockEkf):
+    def carrier(self, window, noise):
+        return super().carrier(window, replace(noise, phase_rad2_s=noise.phase_rad2_s / 100))
+
+
+@pytest.mark.parametrize(
+    "method", [METHODS["ekf"], METHODS["pll"], Overconfident()], ids=["ekf", "pll", "wrong"]
+)
+def test_the_measured_phase_error_is_the_true_one_whatever_the_tracker_claims(method):
+    estimator, rows, errors_rad = estimate(Channel(E1, E1.satellites[6], 43, 0.001), 10, 0.3, method=method)
+    for stage, error_rad in errors_rad.items():
+        measured = measured_error(estimator.blocks[f"{stage}_phase_error_rad2"])
+        assert measured.rms == pytest.approx(rms(error_rad), rel=0.25)
+        assert measured.low < measured.rms < measured.high < 2 * measured.low
+        is_wrong = isinstance(method, Overconfident)
+        assert (measured.low > 3 * rms(rows[f"{stage}_phase_sigma_rad"][50:])) == is_wrong
+
+
+def test_the_sample_filters_posterior_is_what_gets_smoothed(monkeypatch):
+    channel, honest = Channel(E1, E1.satellites[6], 40, 0.001, 900), ekf_methods.sample_ekf
+    block, sample = (estimate(channel, 1, method=METHODS[name]) for name in ("ekf", "sample"))
+    apart_rad = block[2]["smoothed"] - sample[2]["smoothed"]
+    assert 0 < rms(apart_rad) < 0.5 * rms(block[1]["smoothed_phase_sigma_rad"])
+    assert rms(sample[1]["smoothed_phase_sigma_rad"]) == pytest.approx(
+        rms(block[1]["smoothed_phase_sigma_rad"]), rel=0.05
+    )
+
+    def spoilt(*arguments):
+        posterior = honest(*arguments)
+        return replace(posterior, state=posterior.state + np.array([0.3, 0, 0]))
+
+    monkeypatch.setattr(ekf_methods, "sample_ekf", spoilt)
+    moved = estimate(channel, 1, method=METHODS["sample"])
+    assert np.mean(moved[2]["smoothed"] - sample[2]["smoothed"]) == pytest.approx(0.3, abs=0.05)
+    moved_m = moved[0].blocks["smoothed"]["offset_m"] - sample[0].blocks["smoothed"]["offset_m"]
+    assert rms(moved_m) > 0.1
+
+
+def test_the_classical_loop_makes_its_own_record_and_holds_at_30_dbhz():
+    channel = Channel(E1, E1.satellites[6], 30, 0.001, 900)
+    ekf, pll = (estimate(channel, 5, method=METHODS[name]) for name in ("ekf", "pll"))
+    assert len(pll[1]) == len(ekf[1]) == 1249
+    assert np.abs(pll[2]["forward"]).max() < 1
+    apart_cycles = np.subtract(*(one[0].track.record["replica_phase_cycles"] for one in (ekf, pll)))
+    assert rms(apart_cycles) > 0.005
 
 
 @pytest.mark.parametrize("phase_noise_rad2_s", [0.02, 0.5])
@@ -72,6 +132,6 @@ def test_noise_reads_as_no_signal():
 @pytest.mark.parametrize("rate_hz_s", [-45, 31])
 def test_the_classical_loop_starts_on_a_steep_ramp(rate_hz_s):
     channel = Channel(L1CA, L1CA.satellites[6], 35, 0.001, 900, rate_hz_s)
-    estimator, _, errors_rad = estimate(channel, 4, method=Method(classical=True))
+    estimator, _, errors_rad = estimate(channel, 4, method=METHODS["pll"])
     assert not estimator.slips_s
     assert max(np.ptp(error_rad) for error_rad in errors_rad.values()) < 1

@@ -7,7 +7,7 @@ import pytest
 
 from gnssrx.errors import ResultsError, UsageError
 from gnssrx.studies import charts, run_study
-from gnssrx.studies._experiments import oversampled_ekf
+from gnssrx.studies._experiments import multipath, oversampled_ekf
 
 FIGURES = {
     "oversampled-ekf": "3 4 5 6a 6b 7 8 table",
@@ -39,6 +39,18 @@ def test_a_study_gives_each_figure_and_takes_a_users_estimators(name, monkeypatc
     assert np.array_equal(table["lost"], gives_up)
 
 
+def test_the_multipath_study_puts_rays_near_their_bound_and_far_under_the_loops(monkeypatch):
+    monkeypatch.setattr(multipath, "BANDWIDTHS_HZ", (2.4e6,))
+    monkeypatch.setattr(multipath, "ECHO_DELAYS_M", (60, 120))
+    tables = run_study("multipath", trials=30, threads=1, estimators={"guess": lambda taps: 3.0})
+    assert sorted(tables) == ["figure-still", "figure-turning"]
+    for table in tables.values():
+        rmse_m = {curve: table["rmse_m"][table["curve"] == curve] for curve in table["curve"]}
+        assert rmse_m["rays"] / rmse_m["CRB, echo unknown"] == pytest.approx(1, abs=0.4)
+        assert (rmse_m["narrow correlator"] > 4 * rmse_m["rays"]).all()
+        assert rmse_m["guess"] == pytest.approx(3)
+
+
 def test_the_manuals_example_runs_as_printed(tmp_path, monkeypatch):
     manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text(encoding="utf-8")
     study, sweep = re.findall(r"```python\n(.*?)```", manual.split("## Your own estimator")[1], re.S)[:2]
@@ -66,7 +78,7 @@ def test_a_users_label_stays_text():
         "c", "", charts.Axis("x", "", ""), charts.Axis("y", "", "", log=True), {"p": [curve]}
     )
     assert charts.as_csv(charts.as_table(chart)).splitlines()[1] == b"p,'=1+$\\x{$,simulated,1,,,,0,0"
-    assert charts.as_png(chart).startswith(b"\x89PNG")
+    assert charts.as_image(chart, "png").startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

@@ -114,8 +114,14 @@ def test_the_bounds_agree_with_closed_forms():
         ({"cn0": [30, math.nan]}, "cn0 cannot be nan"),
         ({"phase_noise": -1}, "phase noise cannot be -1"),
         ({"rate": 2.4}, "rate cannot be 2.4"),
-        ({"rate": 40e6}, "50 million samples"),
+        ({"rate": 40e6, "duration": 2}, "50 million samples"),
         ({"tracker": "fll"}, "Choose from ekf"),
+        ({"signal": "BOC(1,3)"}, "half cycles"),
+        ({"signal": "BOC(10,5)", "rate": 2.4e6}, "next to nothing"),
+        ({"signal": "E5", "rate": 30e6}, "next to nothing"),
+        ({"rate": 60e6}, "at most 5e"),
+        ({"rate": 2.4e6, "bandwidth_hz": 4e6}, "does not fit"),
+        ({"bandwidth": 0.9, "bandwidth_hz": 2e6}, "given twice"),
         ({"trials": 0}, "1 or more"),
         ({"estimators": {"ekf": moving_average}}, "tracker's name"),
         ({"estimators": {"mine": lambda block: 0.0}}, "must return a dict"),
@@ -129,3 +135,14 @@ def test_refuses_impossible_options(options, message):
     short = {} if "rate" in options else {"duration": 0.5}
     with pytest.raises(UsageError, match=message):
         run_sweep(**{"cn0": 40, "trials": 1, "threads": 1} | short | options)
+
+
+def test_satellites_on_one_clock_hold_a_phase_that_none_could_alone(tmp_path):
+    table = run_sweep(tmp_path, satellites=8, cn0=20, duration=1.5, trials=3, threads=1)
+    assert not table["lost"].any()
+    ratios = dict(zip(table["quantity"], table["rmse"] / table["bound"], strict=True))
+    assert 0.7 < ratios["phase_rad"] < 1.5
+    assert 0.6 < ratios["delay_m"] < 1.5
+    assert (tmp_path / "phase.png").exists()
+    with pytest.raises(ValueError, match="joint tracker"):
+        run_sweep(satellites=8, tracker="pll")

@@ -3,8 +3,6 @@
 A page is an even half and an odd half. Each is 10 sync symbols and 120 coded bits, and lasts a second.
 """
 
-from functools import cache
-
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints
@@ -12,11 +10,11 @@ from gnssrx.fec import trellis
 from gnssrx.fec.bits import certain, decide, evidence
 from gnssrx.fec.crc import crc24q, passes_crc
 from gnssrx.navigation.frames import Decoded, Frame
-from gnssrx.navigation.stream import count_failed, cut, paste
+from gnssrx.navigation.stream import best_run, count_failed, cut, paste
 from gnssrx.signals import Satellite
 
 FRAME_S = 2
-FRAME_START_S = 1
+SYMBOL_S = 0.004
 WORD_BITS = 128
 
 _SYNC = np.array([0, 1, 0, 1, 1, 0, 0, 0, 0, 0], np.uint8)
@@ -44,11 +42,6 @@ _SYNC_DISPROOF = -6.0  # and at which one pattern shows that its half is not whe
 _SHARPENING = 4.0  # BCJR on LLRs so enlarged picks the likeliest path, as Viterbi's algorithm does
 
 
-@cache
-def _code() -> trellis.Trellis:
-    return trellis.convolutional([0o171, 0o133])
-
-
 def build_pages(words: Ints, ssp: Ints) -> Ints:
     """The 240 bits of the nominal page for each word. OSNMA, search and rescue and spare bits are zero."""
     pages = np.zeros((len(words), 2 * _HALF_BITS), np.uint8)
@@ -62,7 +55,7 @@ def build_pages(words: Ints, ssp: Ints) -> Ints:
 def encode_pages(pages: Ints) -> Ints:
     """The 500 symbols of each page, as bits."""
     halves = pages.reshape(-1, _HALF_BITS)[:, :-_TAIL_BITS]
-    coded = trellis.encode(_code(), halves, terminated=True).reshape(-1, 2 * _HALF_BITS)
+    coded = trellis.encode(trellis.constraint_7(), halves, terminated=True).reshape(-1, 2 * _HALF_BITS)
     sent = np.column_stack([np.tile(_SYNC, (len(halves), 1)), coded[:, _INTERLEAVER] ^ _IS_INVERTED])
     return sent.reshape(-1, _PAGE_SYMBOLS)
 
@@ -83,7 +76,7 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
     extrinsic = np.zeros(len(llr))
 
     for attempt in range(_ALIGNMENTS_TRIED):
-        scores = {shift: _best_run((sync * is_open)[alignment == shift]) for shift in sorted(untried)}
+        scores = {shift: float(best_run((sync * is_open)[alignment == shift])) for shift in sorted(untried)}
         best, runner_up = sorted(scores, key=lambda shift: -scores[shift])[:2]
         untried.remove(best)
         chosen = np.flatnonzero((alignment == best) & is_open)
@@ -112,17 +105,11 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
     return Decoded(tuple(frames), extrinsic, failed, False if frames else None)
 
 
-def _best_run(scores: Floats) -> float:
-    """The largest sum of consecutive scores."""
-    total = np.concatenate([[0.0], np.cumsum(scores)])
-    return float(np.max(total - np.minimum.accumulate(total)))
-
-
 def _decode_halves(halves: Floats, adjacent: Bools) -> tuple[Ints, Ints, Floats]:
     """The pages that pass, the index of each one's even half, and every half's extrinsic LLRs."""
     sign = 1.0 - 2 * _IS_INVERTED
     coded = (halves[:, len(_SYNC) :] * sign)[:, np.argsort(_INTERLEAVER)].reshape(-1, _HALF_BITS, 2)
-    soft = trellis.bcjr(_code(), coded, terminated=True)
+    soft = trellis.bcjr(trellis.constraint_7(), coded, terminated=True)
     extrinsic = np.empty_like(halves)
     extrinsic[:, : len(_SYNC)] = certain(_SYNC)
     extrinsic[:, len(_SYNC) :] = soft.coded_extrinsic.reshape(len(halves), -1)[:, _INTERLEAVER] * sign
@@ -152,7 +139,7 @@ def _rival_paths(coded: Floats, posterior: Floats) -> Ints:
     prior = np.zeros((2, *posterior.shape))
     prior[:, np.arange(len(coded)), doubtful] = [[np.inf], [-np.inf]]
     sharpened = np.broadcast_to(_SHARPENING * coded, (2, *coded.shape))
-    return decide(trellis.bcjr(_code(), sharpened, prior, terminated=True).input_posterior)
+    return decide(trellis.bcjr(trellis.constraint_7(), sharpened, prior, terminated=True).input_posterior)
 
 
 def _passes(pages: Ints) -> Bools:

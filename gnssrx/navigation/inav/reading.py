@@ -1,6 +1,7 @@
 """From a track's I/NAV words, in whatever order they came, to its time and ephemerides."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import groupby
 from typing import NamedTuple
 
 import numpy as np
@@ -8,17 +9,19 @@ import numpy as np
 from gnssrx.arrays import Ints
 from gnssrx.fec.bits import to_numbers
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation.elements import distinct, nearest_time
+from gnssrx.navigation import galileo_fields, health
+from gnssrx.navigation.elements import distinct
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.fields import Values, frame_bits, unpack
 from gnssrx.navigation.frames import Frame, Message, TimeTag
+from gnssrx.navigation.galileo_fields import DUMMY_TYPE, FIRST_WEEK
 from gnssrx.navigation.inav import outer_code, words
+from gnssrx.navigation.inav.carriers import Carrier
 from gnssrx.navigation.inav.outer_code import DATA_WORDS, PARITY_WORDS, SHORT_ISSUE
-from gnssrx.navigation.inav.pages import FRAME_S, FRAME_START_S
-from gnssrx.navigation.stream import nearest, time_at
-from gnssrx.signals import E1, Satellite
+from gnssrx.navigation.inav.pages import FRAME_S, SYMBOL_S
+from gnssrx.navigation.stream import Clock, nearest
+from gnssrx.signals import Satellite
 
-_DUMMY_WORD = 63
 _STATUS_DELAY_SYMBOLS = 1000  # word 5 follows words 1 and 3, and speaks for them
 
 
@@ -29,23 +32,40 @@ class _Word(NamedTuple):
     values: Values
 
 
-def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
-    received = [
-        word for frame in frames if frame.kind == "page" and (word := _read(frame)).type != _DUMMY_WORD
-    ]
-    clock = [
-        (word.symbol, GpsTime(int(word.values["week"]) + words.FIRST_WEEK, word.values["tow_s"]))
+def read_message(
+    carrier: Carrier, satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None
+) -> Message:
+    heard = [_read(frame) for frame in frames if frame.kind == "page"]
+    received = [word for word in heard if word.type != DUMMY_TYPE]
+    marks = [
+        (word.symbol, GpsTime(int(word.values["week"]) + FIRST_WEEK, word.values["tow_s"]))
         for word in received
-        if _has_time(word) and "week" in word.values
+        if _has_time(carrier, word) and "week" in word.values
     ]
-    latest = {word.type: word.values for word in received}
-    ionosphere = tuple(latest[5][name] for name in words.IONOSPHERE) if 5 in latest else ()
-    navigation = NavigationData(
-        _ephemerides(satellite, received, clock) if clock else (),
-        galileo_ionosphere=ionosphere if any(ionosphere) else None,
-        leap_seconds=int(latest.get(6, {}).get("leap_seconds", 0)) or None,
+    clock = Clock(marks, SYMBOL_S)
+    tags = tuple(
+        clock.tag(word.symbol, word.values["tow_s"])
+        if _has_time(carrier, word)
+        else TimeTag(word.symbol, carrier.page_start_s, FRAME_S)
+        for word in received
     )
-    return Message(tuple(_time_tag(word, clock) for word in received), navigation)
+    flags = [(word.symbol, galileo_fields.flags(word.values, "I/NAV")) for word in received]
+    flags += [(symbol, {f"{carrier.name} dummy": is_dummy}) for symbol, is_dummy in _dummy_states(heard)]
+    reports = (
+        report for symbol, said in flags for report in health.reports(satellite, clock.at(symbol), said)
+    )
+    leaps = [int(word.values["leap_seconds"]) for word in received if word.values.get("leap_seconds")]
+    navigation = NavigationData.collected(
+        _ephemerides(satellite, received, clock),
+        (
+            galileo_fields.ionosphere(word.values, clock.at(word.symbol))
+            for word in received
+            if word.type == 5
+        ),
+        reports,
+        leaps[-1] if leaps else None,
+    )
+    return Message(tags, navigation)
 
 
 def _read(frame: Frame) -> _Word:
@@ -54,23 +74,25 @@ def _read(frame: Frame) -> _Word:
     return _Word(frame.first_symbol, word_type, bits, unpack(words.LAYOUTS.get(word_type, {}), bits))
 
 
-def _has_time(word: _Word) -> bool:
+def _dummy_states(heard: Sequence[_Word]) -> Iterator[tuple[int, bool]]:
+    """At each page, whether the satellite has stopped sending data.
+
+    A dummy among real pages says nothing: signal generators fill a slot in each subframe with one. So it
+    takes two that adjoin, or three with no real page heard between them.
+    """
+    for is_dummy, group in groupby(heard, key=lambda word: word.type == DUMMY_TYPE):
+        symbols = [word.symbol for word in group]
+        if not is_dummy or len(symbols) > 2 or symbols[-1] - symbols[0] == round(FRAME_S / SYMBOL_S):
+            yield from ((symbol, is_dummy) for symbol in symbols)
+
+
+def _has_time(carrier: Carrier, word: _Word) -> bool:
     is_valid = word.values.get("time_flag", words.TIME_IS_VALID) == words.TIME_IS_VALID
     tow_s = word.values.get("tow_s", WEEK_S)
-    return is_valid and tow_s < WEEK_S and tow_s % FRAME_S == FRAME_START_S
+    return is_valid and tow_s < WEEK_S and tow_s % FRAME_S == carrier.page_start_s
 
 
-def _time_tag(word: _Word, clock: Sequence[tuple[int, GpsTime]]) -> TimeTag:
-    if not _has_time(word):
-        return TimeTag(word.symbol, FRAME_START_S, FRAME_S)
-    tow_s = int(word.values["tow_s"])
-    week = nearest_time(tow_s, time_at(clock, word.symbol, E1.symbol_s)).week if clock else None
-    return TimeTag(word.symbol, tow_s, WEEK_S, week)
-
-
-def _ephemerides(
-    satellite: Satellite, received: Sequence[_Word], clock: Sequence[tuple[int, GpsTime]]
-) -> tuple[Ephemeris, ...]:
+def _ephemerides(satellite: Satellite, received: Sequence[_Word], clock: Clock) -> tuple[Ephemeris, ...]:
     """The full sets or, failing any, the coarse ones.
 
     Only word 5 gives health. Without it, word 16 stands in: that word is meant to be used on its own, so a
@@ -84,21 +106,18 @@ def _ephemerides(
     full = []
     # Words 1 to 4 go first by themselves, so that no stray parity word can come between them.
     for run in (*_issues(received, DATA_WORDS), *_issues(received, DATA_WORDS + PARITY_WORDS)):
-        if (values := _restore(satellite, run)) is not None:
-            first, last = run[0].symbol, run[-1].symbol + _STATUS_DELAY_SYMBOLS
-            sent = time_at(clock, first, E1.symbol_s)
-            during: list[Values | None] = [status for symbol, status in statuses if first <= symbol <= last]
-            for status in during or [nearest(statuses, last)[1] if statuses else None]:
-                full.append(words.full_ephemeris(satellite, values, status, sent))
-    if full:
-        return distinct(full)
-
-    coarse = []
-    for word in coarse_words:
-        status = nearest(statuses, word.symbol)[1] if statuses else None
-        sent = time_at(clock, word.symbol, E1.symbol_s)
-        coarse.append(words.coarse_ephemeris(satellite, word.values, status, sent))
-    return distinct(coarse)
+        first, last = run[0].symbol, run[-1].symbol + _STATUS_DELAY_SYMBOLS
+        if (sent := clock.at(first)) and (values := _restore(satellite, run)):
+            during = [status for symbol, status in statuses if first <= symbol <= last]
+            for status in during or [nearest(statuses, last)[1] if statuses else {}]:
+                full.append(galileo_fields.to_ephemeris(satellite, "INAV", values | status, sent))
+    return distinct(full) or distinct(
+        words.coarse_ephemeris(
+            satellite, word.values, nearest(statuses, word.symbol)[1] if statuses else {}, sent
+        )
+        for word in coarse_words
+        if (sent := clock.at(word.symbol))
+    )
 
 
 def _issues(received: Sequence[_Word], types: Sequence[int]) -> Iterator[list[_Word]]:

@@ -2,56 +2,53 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from math import cos, sin, sqrt
+from math import cos, sin
 
 import numpy as np
 
 from gnssrx.arrays import Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.fec.bits import to_bits
-from gnssrx.gps_time import GpsTime, leap_seconds
-from gnssrx.navigation.elements import on_grid, referred_to, to_values
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation import galileo_fields
+from gnssrx.navigation.elements import referred_to
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import Values, fits, pack, unpack
+from gnssrx.navigation.fields import Values, fits, pack, rounded
 from gnssrx.navigation.inav import outer_code, pages, words
+from gnssrx.navigation.inav.carriers import E1B, Carrier
 from gnssrx.navigation.inav.outer_code import DATA_WORDS
 
-# The word in each page of a minute, from its first second on.
-_SCHEDULE = (
-    *(2, 4, 6, 7, 8, 17, 19, 16, 0, 0, 1, 3, 5, 0, 16),
-    *(2, 4, 6, 9, 10, 18, 20, 16, 0, 0, 1, 3, 5, 0, 16),
-)
-_SSP = (0x04, 0x2B, 0x2F)
 
-
-def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
+def encode_frames(
+    carrier: Carrier, ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]
+) -> Ints:
     """The symbols of the pages that start at these times. The almanac words are empty."""
-    leap = navigation.leap_seconds or leap_seconds(starts[0].utc())
-    values = _values(ephemeris) | {"leap_seconds": leap, "next_leap_seconds": leap}
-    values |= dict(zip(words.IONOSPHERE, navigation.galileo_ionosphere or (0, 0, 0), strict=False))
+    values = _values(carrier, ephemeris) | galileo_fields.ionosphere_and_utc(navigation, starts[0])
     fixed = outer_code.complete({word_type: _word(word_type, values) for word_type in DATA_WORDS})
     assert fixed is not None
 
     sent, slots = [], [int(start.tow_s) // pages.FRAME_S for start in starts]
     for start, slot in zip(starts, slots, strict=True):
-        word_type = _SCHEDULE[slot % len(_SCHEDULE)]
-        now = {"time_flag": words.TIME_IS_VALID, "week": start.week - words.FIRST_WEEK, "tow_s": start.tow_s}
+        word_type = carrier.schedule[slot % len(carrier.schedule)]
+        now = {
+            "time_flag": words.TIME_IS_VALID,
+            "week": start.week - galileo_fields.FIRST_WEEK,
+            "tow_s": start.tow_s,
+        }
         if word_type == words.COARSE_WORD:
             coarse = _coarse_values(ephemeris, start)
             is_offered = ephemeris.healthy and fits(words.LAYOUTS[word_type], coarse)
             sent.append(_word(word_type, coarse) if is_offered else _word(0, now))
         else:
             sent.append(fixed[word_type] if word_type in fixed else _word(word_type, values | now))
-    ssp = to_bits(np.take(_SSP, slots, mode="wrap"), 8)
+    ssp = to_bits(np.take(carrier.secondary_sync, slots, mode="wrap"), 8)
     return pages.encode_pages(pages.build_pages(np.array(sent), ssp))
 
 
-def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
-    values = _values(ephemeris) | dict.fromkeys((*words.IONOSPHERE, "week", "tow_s"), 0.0)
-    for word_type in (*DATA_WORDS, 5):
-        values |= unpack(words.LAYOUTS[word_type], _word(word_type, values))
-    rounded = words.full_ephemeris(ephemeris.satellite, values, values, ephemeris.toe)
-    return replace(rounded, transmitted=ephemeris.transmitted)
+def as_broadcast(carrier: Carrier, ephemeris: Ephemeris) -> Ephemeris:
+    values = rounded([words.LAYOUTS[kind] for kind in (*DATA_WORDS, 5)], _values(carrier, ephemeris))
+    read = galileo_fields.to_ephemeris(ephemeris.satellite, "INAV", values, ephemeris.toe)
+    return replace(read, transmitted=ephemeris.transmitted)
 
 
 def _word(word_type: int, values: Values) -> Ints:
@@ -59,27 +56,11 @@ def _word(word_type: int, values: Values) -> Ints:
     return pack(layout, values | {"type": word_type}, pages.WORD_BITS)
 
 
-def _values(ephemeris: Ephemeris) -> Values:
-    e = on_grid(ephemeris, words.LAYOUTS[1]["toe_s"].scale)
-    sisa = int(np.argmin(np.abs(np.subtract(words.ACCURACIES_M, e.accuracy_m))))
-    has_accuracy = 0 <= e.accuracy_m <= words.ACCURACIES_M[-1]
-    health_bits = e.health_bits
-    if has_accuracy and not e.healthy and not health_bits & words.E1_HEALTH_MASK:
-        health_bits |= 1 << words.HEALTH_SHIFTS["e1_health"]
-    return {
-        **to_values(e),
-        **{name: e.group_delays_s.get(name, 0.0) for name in words.GROUP_DELAYS},
-        **{
-            name: (health_bits >> shift) % (1 << words.LAYOUTS[5][name].bits)
-            for name, shift in words.HEALTH_SHIFTS.items()
-        },
-        "issue": e.issue,
-        "svid": e.satellite.number,
-        "sisa": sisa if has_accuracy else words.NO_ACCURACY,
-        "toe_s": e.toe.tow_s,
-        "toc_s": e.toc.tow_s,
-        "root_axis": sqrt(e.semi_major_axis_m),
-    }
+def _values(carrier: Carrier, ephemeris: Ephemeris) -> Values:
+    values = galileo_fields.from_ephemeris(ephemeris, (E1B.name, carrier.name))
+    if ephemeris.message == "FNAV":
+        values["BGD_E5b"] = values["BGD_E5a"]  # which makes I/NAV's clock equal to F/NAV's
+    return values
 
 
 def _coarse_values(ephemeris: Ephemeris, sent: GpsTime) -> Values:

@@ -3,19 +3,17 @@
 from math import atan2, hypot, pi, radians
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation.elements import from_values, nearest_time
+from gnssrx.navigation import galileo_fields, health
+from gnssrx.navigation.elements import from_values
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
-from gnssrx.navigation.fields import Layout, Values, angle, counter, signed, unsigned
+from gnssrx.navigation.fields import Layout, Values, angle, counter, shifted, signed, unsigned
 from gnssrx.signals import Satellite
 
-FIRST_WEEK = 1024
 TIME_IS_VALID = 2
-NO_ACCURACY = 255
 COARSE_WORD = 16
 COARSE_AXIS_M = 29_600_000.0
 COARSE_INCLINATION_RAD = radians(56)
 _COARSE_ACCURACY_M = 30.0  # its orbit and clock errors cancel along the radius, but not quite at a slant
-_UNKNOWN_DELAY_M = 3.0  # the size of the group delay, which only word 5 gives
 
 _TYPE = {"type": unsigned(0, 6)}
 _ISSUE = _TYPE | {"issue": counter(6, 10)}
@@ -52,15 +50,13 @@ LAYOUTS: dict[int, Layout] = {
         "af2_s_s2": signed(120, 6, 2**-59),
     },
     5: _TYPE | {
-        "ai0": unsigned(6, 11, 2**-2),
-        "ai1": signed(17, 11, 2**-8),
-        "ai2": signed(28, 14, 2**-15),
+        **shifted(galileo_fields.IONOSPHERE, 6),
         "BGD_E5a": signed(47, 10, 2**-32),
         "BGD_E5b": signed(57, 10, 2**-32),
-        "e5b_health": unsigned(67, 2),
-        "e1_health": unsigned(69, 2),
-        "e5b_invalid": unsigned(71, 1),
-        "e1_invalid": unsigned(72, 1),
+        "E5b HS": unsigned(67, 2),
+        "E1-B HS": unsigned(69, 2),
+        "E5b DVS": unsigned(71, 1),
+        "E1-B DVS": unsigned(72, 1),
         "week": counter(73, 12),
         "tow_s": unsigned(85, 20),
     },
@@ -81,49 +77,15 @@ LAYOUTS: dict[int, Layout] = {
     },
 }  # fmt: skip
 
-GROUP_DELAYS = ("BGD_E5a", "BGD_E5b")
-IONOSPHERE = ("ai0", "ai1", "ai2")
-# Where RINEX puts each flag of word 5 among its health bits.
-HEALTH_SHIFTS = {"e1_invalid": 0, "e1_health": 1, "e5b_invalid": 6, "e5b_health": 7}
-E1_HEALTH_MASK = 0b111
-# The accuracy that each SISA index stands for.
-ACCURACIES_M = tuple(
-    centimetres / 100
-    for centimetres in (*range(50), *range(50, 100, 2), *range(100, 200, 4), *range(200, 601, 16))
-)
-
-
-def full_ephemeris(satellite: Satellite, values: Values, status: Values | None, sent: GpsTime) -> Ephemeris:
-    """From the fields of words 1 to 4, and those of word 5 if it was received."""
-    sisa = int(values["sisa"])
-    has_accuracy = sisa < len(ACCURACIES_M)
-    accuracy_m = ACCURACIES_M[sisa] if has_accuracy else -1.0  # as RINEX writes "no prediction"
-    health_bits = _health_bits(status)
-    return from_values(
-        values,
-        satellite=satellite,
-        message="INAV",
-        issue=int(values["issue"]),
-        clock_issue=int(values["issue"]),
-        healthy=has_accuracy and not health_bits & E1_HEALTH_MASK,
-        health_bits=health_bits,
-        accuracy_m=hypot(accuracy_m, _UNKNOWN_DELAY_M) if has_accuracy and not status else accuracy_m,
-        transmitted=sent,
-        toe=nearest_time(values["toe_s"], sent),
-        toc=nearest_time(values["toc_s"], sent),
-        group_delays_s={name: status[name] for name in GROUP_DELAYS} if status else {},
-        semi_major_axis_m=values["root_axis"] ** 2,
-    )
-
 
 def coarse_epoch(sent: GpsTime) -> GpsTime:
     """Word 16 refers to the start of the 30 s subframe that carries it."""
     return GpsTime(sent.week, sent.tow_s // 30 * 30 + 1)
 
 
-def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None, sent: GpsTime) -> Ephemeris:
+def coarse_ephemeris(satellite: Satellite, values: Values, status: Values, sent: GpsTime) -> Ephemeris:
     """From the fields of word 16, and the health in word 5 if that was received."""
-    health_bits = _health_bits(status)
+    health_bits = galileo_fields.health_bits(status)
     perigee_rad = atan2(values["eccentricity_y"], values["eccentricity_x"])
     unsent = ("af2_s_s2", "mean_motion_offset_rad_s", "inclination_rate_rad_s", "node_rate_rad_s")
     harmonics = ("cuc_rad", "cus_rad", "crc_m", "crs_m", "cic_rad", "cis_rad")
@@ -133,7 +95,7 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None
         message=COARSE_MESSAGE,
         issue=0,
         clock_issue=0,
-        healthy=not health_bits & E1_HEALTH_MASK,
+        healthy=health.is_fit("E", COARSE_MESSAGE, health_bits),
         health_bits=health_bits,
         accuracy_m=_COARSE_ACCURACY_M,
         transmitted=sent,
@@ -146,7 +108,3 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values | None
         mean_anomaly_rad=values["mean_latitude_rad"] - perigee_rad,
         inclination_rad=COARSE_INCLINATION_RAD + values["inclination_offset_rad"],
     )
-
-
-def _health_bits(status: Values | None) -> int:
-    return sum(int(status[name]) << shift for name, shift in HEALTH_SHIFTS.items()) if status else 0

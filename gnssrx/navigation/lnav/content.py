@@ -9,7 +9,7 @@ import numpy as np
 
 from gnssrx.arrays import Ints
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation import gps_fields
+from gnssrx.navigation import gps_fields, health
 from gnssrx.navigation.elements import distinct, from_values, nearest_time, on_grid, to_values
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.fields import (
@@ -19,22 +19,23 @@ from gnssrx.navigation.fields import (
     counter,
     frame_bits,
     pack,
+    rounded,
     signed,
     unpack,
     unsigned,
 )
-from gnssrx.navigation.frames import Frame, Message, TimeTag
-from gnssrx.navigation.lnav.subframes import FRAME_S, PREAMBLE, SUBFRAME, encode_subframe
-from gnssrx.navigation.stream import time_at
-from gnssrx.signals import L1CA, Satellite
+from gnssrx.navigation.frames import Frame, Message
+from gnssrx.navigation.lnav.subframes import FRAME_S, PREAMBLE, SUBFRAME, SYMBOL_S, encode_subframe
+from gnssrx.navigation.stream import Clock
+from gnssrx.signals import Satellite
 
 _DATA_BITS = 240
 _ERA_WEEKS = 1024
 _TOE_STEP_S = 16
 _IONOSPHERE_PAGE, _IONOSPHERE_ID = 18, 56
-# The health bits that concern L1. QZSS's others speak of other bands, or tell C/A from its successor.
-_HEALTH_MASKS = {"G": 0b111111, "J": 0b100010}
 _UNFIT = 0b111111
+# Satellites send ones and zeros in turn where they have nothing to say, so that the bits' edges still show.
+_SPARE_ONES = {1: slice(74, 160, 2), 4: slice(56, 238, 2), 5: slice(56, 238, 2)}
 
 _HEADER: Layout = {
     "preamble": unsigned(0, 8),
@@ -92,23 +93,26 @@ _EPHEMERIS_SUBFRAMES = (1, 2, 3)
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], near: GpsTime | None) -> Message:
     received = [(frame.first_symbol, _read(frame)) for frame in frames]
-    clock = [
+    marks = [
         (symbol, GpsTime(_full_week(int(values["week"]), near), values["tow_s"]))
         for symbol, values in received
         if "week" in values
     ]
-    tags = {}
-    for symbol, values in received:
-        tags[symbol] = TimeTag(symbol, int(values["tow_s"]), WEEK_S)
-        if clock:
-            week = nearest_time(values["tow_s"], time_at(clock, symbol, L1CA.symbol_s)).week
-            tags[symbol] = replace(tags[symbol], week=week, week_modulo=None if near else _ERA_WEEKS)
+    clock = Clock(marks, SYMBOL_S)
+    week_modulo = _ERA_WEEKS if marks and not near else None
+    tags = {s: replace(clock.tag(s, values["tow_s"]), week_modulo=week_modulo) for s, values in received}
     ephemerides = distinct(
-        _ephemeris(satellite, values, time_at(clock, symbol, L1CA.symbol_s))
+        _ephemeris(satellite, values, sent)
         for symbol, values in _complete_sets(received)
+        if (sent := clock.at(symbol))
     )
-    pages = [values for _, values in received if values.get("page_id") == _IONOSPHERE_ID]
-    return Message(tuple(tags.values()), gps_fields.navigation_data(ephemerides, pages))
+    reports = (
+        report
+        for symbol, values in received
+        for report in health.reports(satellite, clock.at(symbol), _flags(satellite, values))
+    )
+    pages = [(clock.at(s), values) for s, values in received if values.get("page_id") == _IONOSPHERE_ID]
+    return Message(tuple(tags.values()), gps_fields.navigation_data(ephemerides, pages, reports))
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
@@ -120,17 +124,17 @@ def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequ
         frame, before = divmod(int(start.tow_s) // FRAME_S, 5)
         subframe, page = before + 1, frame % 25 + 1
         now = {"week": start.week, "next_tow_s": (start + FRAME_S).tow_s, "subframe": subframe}
-        extra = ionosphere if (subframe, page) == (4, _IONOSPHERE_PAGE) else dict.fromkeys(ionosphere, 0.0)
-        subframes.append(
-            encode_subframe(pack({**_HEADER, **_LAYOUTS[subframe]}, values | now | extra, _DATA_BITS))
-        )
+        is_ionosphere = (subframe, page) == (4, _IONOSPHERE_PAGE)
+        extra = ionosphere if is_ionosphere else dict.fromkeys(ionosphere, 0.0)
+        bits = pack({**_HEADER, **_LAYOUTS[subframe]}, values | now | extra, _DATA_BITS)
+        if not is_ionosphere:
+            bits[_SPARE_ONES.get(subframe, slice(0))] = 1
+        subframes.append(encode_subframe(bits))
     return np.array(subframes)
 
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
-    values = _values(ephemeris) | {"week": 0}
-    for subframe in _EPHEMERIS_SUBFRAMES:
-        values |= unpack(_LAYOUTS[subframe], pack(_LAYOUTS[subframe], values, _DATA_BITS))
+    values = rounded([_HEADER, *_LAYOUTS.values()], _values(ephemeris))
     return replace(_ephemeris(ephemeris.satellite, values, ephemeris.toe), transmitted=ephemeris.transmitted)
 
 
@@ -140,6 +144,13 @@ def _read(frame: Frame) -> Values:
     if frame.kind == SUBFRAME:
         values |= unpack(_LAYOUTS[int(values["subframe"])], frame_bits(frame))
     return values
+
+
+def _flags(satellite: Satellite, values: Values) -> Values:
+    flags = {"LNAV alert": values["alert"]}
+    if "health" in values:
+        flags |= health.flags_in_bits(satellite.system, "LNAV", int(values["health"]))
+    return flags
 
 
 def _full_week(short_week: int, near: GpsTime | None) -> int:
@@ -161,15 +172,15 @@ def _complete_sets(received: Sequence[tuple[int, Values]]) -> Iterator[tuple[int
 
 
 def _ephemeris(satellite: Satellite, values: Values, sent: GpsTime) -> Ephemeris:
-    health = int(values["health"])
+    health_bits = int(values["health"])
     return from_values(
         values,
         satellite=satellite,
         message="LNAV",
         issue=int(values["issue"]),
         clock_issue=int(values["clock_issue_high"] + values["issue"]),
-        healthy=not health & _HEALTH_MASKS[satellite.system] and not values["alert"],
-        health_bits=health,
+        healthy=health.is_fit(satellite.system, "LNAV", health_bits) and not values["alert"],
+        health_bits=health_bits,
         accuracy_m=gps_fields.accuracy_m(values["accuracy_index"]),
         transmitted=sent,
         toe=nearest_time(values["toe_s"], sent),
@@ -181,11 +192,11 @@ def _ephemeris(satellite: Satellite, values: Values, sent: GpsTime) -> Ephemeris
 
 def _values(ephemeris: Ephemeris) -> Values:
     e = on_grid(ephemeris, _TOE_STEP_S)
-    is_flagged = bool(e.health_bits & _HEALTH_MASKS[e.satellite.system])
+    bits_agree = e.message == "LNAV" and health.is_fit(e.satellite.system, "LNAV", e.health_bits) == e.healthy
     return {
         **to_values(e),
         "alert": 0,
-        "health": e.health_bits if is_flagged != e.healthy else _UNFIT * (not e.healthy),
+        "health": e.health_bits if bits_agree else _UNFIT * (not e.healthy),
         "accuracy_index": gps_fields.accuracy_index(e.accuracy_m, lowest=0),
         "issue": e.issue,
         "clock_issue_high": e.clock_issue // 256 * 256,

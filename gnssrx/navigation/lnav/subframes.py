@@ -17,6 +17,7 @@ from gnssrx.signals import Satellite
 
 FRAME_S = 6
 FRAME_START_S = 0
+SYMBOL_S = 0.02
 PREAMBLE = 0b10001011
 SUBFRAME, HANDOVER = "subframe", "handover"  # all 240 data bits, or the 48 of the first two words
 

@@ -12,12 +12,11 @@ from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
 from gnssrx.plots import channel_panels, style
-from gnssrx.plots.live.panels import BannerPanel, BarsPanel
+from gnssrx.plots.live.panels import BannerPanel, BarsPanel, InputPanel, WarningsPanel
 from gnssrx.plots.live.playback import Playhead
 from gnssrx.plots.live.scene import ChannelName, Detail, Scene
 from gnssrx.plots.panel import Painter, Panel
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel
-from gnssrx.plots.scales import finite
 from gnssrx.plots.words import fix_text, length_text
 
 _WIDTH_PX, _HEIGHT_PX = 1280, 760
@@ -52,9 +51,11 @@ class Dashboard:
     def _lay_out(self) -> None:
         place, none = self._place, (0, 0, 0, 0)
         self._heading = place(BannerPanel, (0, 0, 1280, 36), none)
-        self._bars = place(BarsPanel, (0, 36, 630, 356), (62, 32, 10, 64), "Signal strength")
-        self._sky = place(SkyPanel, (630, 36, 940, 356), (2, 12, 2, 2))
-        self._position = place(PositionPanel, (940, 36, 1280, 356), (70, 32, 16, 46), "Position")
+        self._warnings = place(WarningsPanel, (0, 36, 1280, 60), none)
+        self._input = place(InputPanel, (0, 60, 220, 356), (56, 26, 8, 46), "Input")
+        self._bars = place(BarsPanel, (220, 60, 730, 356), (52, 26, 6, 60), "Signal strength")
+        self._sky = place(SkyPanel, (730, 60, 1000, 356), (2, 8, 2, 2))
+        self._position = place(PositionPanel, (1000, 60, 1280, 356), (66, 26, 12, 46), "Position")
         self._subheading = place(BannerPanel, (0, 356, 1280, 392), none)
         self._constellation = place(
             channel_panels.ConstellationPanel, (0, 392, 370, 760), (62, 30, 12, 46), "Constellation"
@@ -63,13 +64,14 @@ class Dashboard:
             channel_panels.CorrelationPanel, (370, 392, 770, 760), (66, 30, 14, 46), "Correlation"
         )
         self._histories: list[channel_panels.TimePanel] = [
-            place(channel_panels.DopplerPanel, (770, 392, 1280, 509), (64, 30, 16, 8)),
-            place(channel_panels.PhaseErrorPanel, (770, 509, 1280, 616), (64, 22, 16, 8)),
-            place(channel_panels.DelayErrorPanel, (770, 616, 1280, 760), (64, 22, 16, 46)),
+            place(channel_panels.DopplerPanel, (770, 392, 1280, 484), (64, 30, 16, 8)),
+            place(channel_panels.PhaseErrorPanel, (770, 484, 1280, 611), (64, 38, 16, 8)),
+            place(channel_panels.DelayErrorPanel, (770, 611, 1280, 760), (64, 22, 16, 46)),
         ]
         for panel in self._histories:  # too low for a label on its side
             panel.axes.set_title(panel.axes.get_ylabel(), y=1.0)
             panel.axes.set_ylabel("")
+        self._histories[-1].remove_key()  # the one above serves both
         for panel in self._histories[:-1]:
             panel.axes.set_xlabel("")
             panel.axes.tick_params(labelbottom=False)
@@ -90,8 +92,9 @@ class Dashboard:
         self.scene, self._is_stale = scene, True
         self._details |= details
         if scene.readings and self.chosen not in scene.readings:
-            # A BOC signal has more to show than C/A.
-            self.choose(max(scene.readings, key=lambda n: (n[1] != "L1CA", scene.readings[n].cn0_dbhz)))
+            # A signal with a pilot has more to show.
+            readings = scene.readings
+            self.choose(max(readings, key=lambda name: (readings[name].has_pilot, readings[name].cn0_dbhz)))
 
     def choose(self, name: ChannelName) -> None:
         self.chosen, self._is_stale = name, True
@@ -128,7 +131,10 @@ class Dashboard:
         heading = f"{scene.name[:40]}   {scene.progress_text}", fix_text(scene.positions)
         subheading = self._describe_choice(detail), _HELP
         fixed = scene.is_over, scene.positions.get("capture_s", np.empty(0))[-1:].tobytes()
+        warned = scene.warnings, scene.time_text
         return [
+            (self._warnings, warned, lambda: self._warnings.show(*warned)),
+            (self._input, scene.input and scene.input.capture_s, lambda: self._input.show(scene.input)),
             (self._heading, heading, lambda: self._heading.show(*heading)),
             (self._subheading, subheading, lambda: self._subheading.show(*subheading)),
             (self._bars, (scene.capture_s, scene.is_over, chosen), self._show_bars),
@@ -168,18 +174,18 @@ class Dashboard:
         parts = [name, f"{reading.cn0_dbhz:.1f} dB-Hz"]
         if math.isfinite(reading.doppler_hz):
             parts.append(f"{reading.doppler_hz:+.0f} Hz")
+        if detail and len(errors := detail.history.range_errors):
+            _, error_m, low_m, high_m = errors[-1]
+            parts.append(f"range error {length_text(error_m) if low_m else '< ' + length_text(high_m)}")
         if detail and math.isfinite(detail.error_to_bound):
-            delay = detail.history.delay
-            bounds_m = finite(delay["smoothed_bound_m"]), finite(delay["forward_bound_m"])
-            error_m = detail.error_to_bound * float(np.median(bounds_m[not len(bounds_m[0])]))
-            parts.append(f"delay noise {length_text(error_m)}, {detail.error_to_bound:.2f} times the bound")
+            parts.append(f"noise {detail.error_to_bound:.2f} of theory")
         return "   ".join(parts)
 
     def _show_bars(self) -> None:
         scene = self.scene
         self._bars.show({name: reading.cn0_dbhz for name, reading in scene.readings.items()}, self.chosen)
         nothing = (scene.remark or "No satellite was found") if scene.is_over else "Searching for satellites"
-        self._bars.note.set_text("" if scene.readings else style.literal(textwrap.fill(nothing, 70)))
+        self._bars.note.set_text("" if scene.readings else style.literal(textwrap.fill(nothing, 58)))
 
     def _show_sky(self) -> None:
         paths_deg = {sat: np.reshape(angles, (2, 1)) for sat, angles in self.scene.sky_deg.items()}
@@ -192,9 +198,9 @@ class Dashboard:
             self._position.show(scene.positions)
         elif scene.is_over:
             reason = scene.remark if scene.readings and scene.remark else "No fix"
-            self._position.show_nothing(style.literal(textwrap.fill(reason, 32, break_on_hyphens=False)))
+            self._position.show_nothing(style.literal(textwrap.fill(reason, 26, break_on_hyphens=False)))
         else:
-            self._position.show_nothing("Waiting for the satellites' orbits,\nwhich take about half a minute")
+            self._position.show_nothing("Waiting for the orbits,\nwhich take half a minute")
 
     def _on_resize(self, event: Any) -> None:
         """Text is scaled with the window, since the margins are."""

@@ -7,27 +7,37 @@ from dataclasses import replace
 import numpy as np
 
 from gnssrx.arrays import Table
-from gnssrx.plots.history import History, read_history
-from gnssrx.plots.live.scene import ChannelName, Detail, Reading, Scene
-from gnssrx.receiver.status import LAGS_CHIPS, ChannelStatus, Status
+from gnssrx.plots import stretches
+from gnssrx.plots.history import History, read_history, rows_of_channel
+from gnssrx.plots.live.scene import ChannelName, Detail, Input, Reading, Scene
+from gnssrx.receiver.live import LAGS_CHIPS, ChannelStatus, CloseUp, Status
+from gnssrx.receiver.monitor import Condition
 from gnssrx.results.folder import Results
-from gnssrx.signals import SIGNALS
+from gnssrx.signals import signal_named
 
 _KEPT_FIXES = 600
+_JOINED_BINS = 4  # a few milliseconds give a rough spectrum
 _LAST_SYMBOLS = 200
 _LOST = Reading(math.nan, math.nan)
 _SPAN_S, _SPAN_STEP_S = 30.0, 10.0
+_RESIDUAL_COLUMNS = ("capture_s", "sat", "signal", *stretches.LEFT_OUT_COLUMNS)
+
+
+def _appended(table: Table, rows: Table) -> Table:
+    return {name: np.append(table.get(name, column[:0]), column) for name, column in rows.items()}
 
 
 def advanced(scene: Scene, status: Status) -> Scene:
     readings = dict.fromkeys(scene.readings, _LOST)
-    readings |= {(c.sat, c.signal): Reading(c.cn0_dbhz, c.doppler_hz) for c in status.channels}
+    readings |= {
+        (c.sat, c.signal): Reading(c.cn0_dbhz, c.doppler_hz, signal_named(c.signal).has_pilot)
+        for c in status.channels
+    }
     positions = scene.positions
     if len(status.positions["capture_s"]):
-        positions = {
-            name: np.append(positions.get(name, column[:0]), column)[-_KEPT_FIXES:]
-            for name, column in status.positions.items()
-        }
+        # The view shows no text, and a column of it would be most of what is sent.
+        numbers = {name: column for name, column in status.positions.items() if column.dtype.kind != "U"}
+        positions = {name: column[-_KEPT_FIXES:] for name, column in _appended(positions, numbers).items()}
     return replace(
         scene,
         capture_s=status.capture_s,
@@ -35,7 +45,29 @@ def advanced(scene: Scene, status: Status) -> Scene:
         readings=dict(sorted(readings.items())),
         sky_deg=_sky_deg(status.observables) or scene.sky_deg,
         positions=positions,
+        utc=_last_utc(status.positions) or scene.utc,
     )
+
+
+def with_condition(scene: Scene, condition: Condition) -> Scene:
+    check, levels = condition.check, condition.check.levels
+    frequency_hz, density = (
+        values[: len(values) // _JOINED_BINS * _JOINED_BINS].reshape(-1, _JOINED_BINS).mean(axis=1)
+        for values in (check.frequency_hz, 10 ** (check.density_db / 10))
+    )
+    seen = Input(
+        condition.capture_s,
+        frequency_hz,
+        10 * np.log10(density),
+        levels.standard_deviation,
+        levels.rail_share,
+    )
+    capture_s = max(scene.capture_s, condition.capture_s)
+    return replace(scene, capture_s=capture_s, lag_s=condition.lag_s, input=seen, warnings=condition.notices)
+
+
+def _last_utc(positions: Table) -> str:
+    return "".join(str(text)[:19].replace("T", " ") for text in positions["utc"][-1:])
 
 
 def concluded(scene: Scene, results: Results) -> Scene:
@@ -51,6 +83,7 @@ def concluded(scene: Scene, results: Results) -> Scene:
         sky_deg=_sky_deg(results.observables),
         positions=results.positions,
         remark=next(reasons, ""),
+        utc=_last_utc(results.positions),
     )
 
 
@@ -67,18 +100,50 @@ class Details:
 
     def __init__(self) -> None:
         self._latest: dict[ChannelName, Detail] = {}  # the stalest first
+        self._residuals: Table = {}  # the observables that the plots still reach back to
 
     def refresh(
-        self, channels: Sequence[ChannelStatus], chosen: ChannelName | None
+        self, channels: Sequence[ChannelStatus], chosen: ChannelName | None, observables: Table | None = None
     ) -> dict[ChannelName, Detail]:
-        """The chosen channel, any that is new, and one other in turn."""
+        """The chosen channel, any that is new, and one other in turn. `observables` are the new epochs."""
+        if observables and all(name in observables for name in _RESIDUAL_COLUMNS) and len(observables["sat"]):
+            table = _appended(self._residuals, {name: observables[name] for name in _RESIDUAL_COLUMNS})
+            recent = table["capture_s"] > table["capture_s"][-1] - _SPAN_S
+            self._residuals = {name: column[recent] for name, column in table.items()}
         locked = {(channel.sat, channel.signal): channel for channel in channels}
         stalest = next((name for name in self._latest if name in locked), None)
         due = [name for name in locked if name in (chosen, stalest) or name not in self._latest]
         for name in due:
-            self._latest.pop(name, None)
-            self._latest[name] = _detail(locked[name])
+            self._latest[name] = self._detail(locked[name], self._latest.pop(name, None))
         return {name: self._latest[name] for name in due}
+
+    def _detail(self, channel: ChannelStatus, before: Detail | None) -> Detail:
+        seen = channel.close_up()
+        # Estimates come ten times less often than prompts.
+        if before and np.array_equal(
+            before.history.carrier["capture_s"][-1:], seen.carrier["capture_s"][-1:]
+        ):
+            history = before.history
+        else:
+            history = self._history(channel, seen)
+        return Detail(
+            seen.pilot, seen.data, signal_named(channel.signal).symbol_s, seen.end_s,
+            LAGS_CHIPS, seen.correlation, seen.expected_correlation, history, seen.error_to_bound,
+        )  # fmt: skip
+
+    def _history(self, channel: ChannelStatus, seen: CloseUp) -> History:
+        # The time axis moves in steps, so that its frame is seldom drawn again.
+        end_s = _SPAN_STEP_S * math.ceil(seen.carrier["capture_s"].max(initial=1.0) / _SPAN_STEP_S)
+        own = rows_of_channel(self._residuals, channel.sat, channel.signal) if self._residuals else slice(0)
+        residuals = {name: column[own] for name, column in self._residuals.items()}
+        return History(
+            channel.sat,
+            (max(end_s - _SPAN_S, 0.0), end_s),
+            seen.carrier,
+            seen.delay,
+            stretches.range_errors(residuals, _SPAN_STEP_S),
+            stretches.phase_errors([seen.delay], _SPAN_STEP_S),
+        )
 
     def final(self, results: Results) -> dict[ChannelName, Detail]:
         """Of the whole run. The correlation needs samples, so it stays as it was last seen."""
@@ -91,18 +156,7 @@ class Details:
             measured, expected = (seen.correlation, seen.expected_correlation) if seen else (unseen, unseen)
             history, ratio = read_history(results, *name), channel["error_to_bound"] or math.nan
             details[name] = Detail(
-                rows["pilot"], rows["data"], SIGNALS[name[1]].symbol_s, history.span_s[1],
+                rows["pilot"], rows["data"], signal_named(name[1]).symbol_s, history.span_s[1],
                 LAGS_CHIPS, measured, expected, history, ratio,
             )  # fmt: skip
         return details
-
-
-def _detail(channel: ChannelStatus) -> Detail:
-    seen = channel.close_up()
-    # The time axis moves in steps, so that its frame is seldom drawn again.
-    end_s = _SPAN_STEP_S * math.ceil(seen.carrier["capture_s"].max(initial=1.0) / _SPAN_STEP_S)
-    history = History(channel.sat, (max(end_s - _SPAN_S, 0.0), end_s), seen.carrier, seen.delay)
-    return Detail(
-        seen.pilot, seen.data, SIGNALS[channel.signal].symbol_s, seen.end_s,
-        LAGS_CHIPS, seen.correlation, seen.expected_correlation, history, seen.error_to_bound,
-    )  # fmt: skip

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 
 from gnssrx.arrays import Complexes, Floats, Table
+from gnssrx.errors import Notice
 from gnssrx.plots.history import History
 
 ChannelName = tuple[str, str]
@@ -15,6 +16,7 @@ class Reading:
 
     cn0_dbhz: float
     doppler_hz: float
+    has_pilot: bool = False
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,6 +35,17 @@ class Detail:
 
 
 @dataclass(frozen=True, slots=True)
+class Input:
+    """The latest few milliseconds of the samples."""
+
+    capture_s: float
+    frequency_hz: Floats
+    density_db: Floats
+    level_counts: float  # the standard deviation
+    clipped_share: float
+
+
+@dataclass(frozen=True, slots=True)
 class Scene:
     """The whole state of a run, so that a view which is behind can skip to the latest."""
 
@@ -45,6 +58,15 @@ class Scene:
     positions: Table = field(default_factory=dict)  # the latest fixes
     remark: str = ""  # at the end, why there is no satellite or no fix
     is_over: bool = False
+    utc: str = ""  # of the latest fix
+    lag_s: float | None = None  # behind the radio
+    input: Input | None = None
+    warnings: tuple[Notice, ...] = ()  # those that hold now
+
+    @property
+    def time_text(self) -> str:
+        lag = "" if self.lag_s is None or self.is_over else f"{self.lag_s:.1f} s behind the radio"
+        return "   ".join(filter(None, (self.utc and f"{self.utc} UTC", lag)))
 
     @property
     def progress_text(self) -> str:

@@ -11,10 +11,21 @@ import jinja2
 import matplotlib as mpl
 
 from gnssrx.errors import ResultsError, ScenarioError
-from gnssrx.plots import capture_figures, overview_figures, position_figures, style
-from gnssrx.plots.report.pictures import MARGINS_IN, Picture, draw, draw_channels
+from gnssrx.plots import (
+    accuracy_figures,
+    capture_figures,
+    echo_figures,
+    overview_figures,
+    position_figures,
+    style,
+)
+from gnssrx.plots.accuracy import far_off, phase_accuracy, range_accuracy
+from gnssrx.plots.channel_rows import ROW_IN
+from gnssrx.plots.report import facts
+from gnssrx.plots.report.pictures import COLOUR_BAR_MARGINS_IN, MARGINS_IN, Picture, draw, draw_channels
 from gnssrx.plots.report.verdict import judge
-from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, with_any_truth
+from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, truth_name, with_any_truth
+from gnssrx.plots.words import cell
 from gnssrx.results.folder import Results
 from gnssrx.results.staging import replacing
 from gnssrx.results.summary import capture_text
@@ -23,24 +34,29 @@ REPORT_NAME = "report.html"
 _NEEDED = ("capture", "settings", "warnings", "detections", "channels", "gaps")
 _WIDTH_IN = 4.2
 _ROW_MARGINS_IN = (0.8, *MARGINS_IN[1:])
+_TWO_ROW_KEY_MARGINS_IN = (*_ROW_MARGINS_IN[:3], 0.4)
 _MOST_OPEN = 4
 _FEW_SIGNALS = 12
 
 
-def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
-    """Write report.html in the folder and return its path. A failure leaves an earlier report as it was."""
-    path = Path(folder)
+def check_summary(results: Results) -> None:
     if absent := [key for key in _NEEDED if key not in results.summary]:
         raise ResultsError(
             f"The summary has no {absent[0]!r}, which the report needs. "
             "Restore summary.json, or process the capture again."
         )
+
+
+def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
+    """Write report.html in the folder and return its path. A failure leaves an earlier report as it was."""
+    path = Path(folder)
+    check_summary(results)
     truth_trouble = []
     try:
         results = with_any_truth(results, path)
     except (ScenarioError, OSError) as error:
         truth_trouble.append(("No true errors", str(error)))
-    verdict = judge(results)
+    verdict, fix = judge(results), facts.reported_fix(results)
     with mpl.rc_context():
         mpl.rcdefaults()  # the page has a white ground and fixed margins, whatever the user's own style
         with style.styled():
@@ -52,7 +68,11 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         description=capture_text(results.summary, "description"),
         verdict=replace(verdict, warnings=verdict.warnings + truth_trouble),
         has_truth=RANGE_ERROR in results.observables,
-        causes=overview_figures.CAUSES,
+        was_guided=1 in results.observables.get("guided", ()),
+        truth_name=truth_name(results),
+        start=facts.start_time(results),
+        position_facts=fix and facts.position_facts(results, fix),
+        map_address=fix and facts.map_address(fix),
         detections=overview_figures.first_detections(results),
         pictures=pictures,
         channels=channels,
@@ -66,7 +86,7 @@ def _template() -> jinja2.Template:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters["number"] = _number
+    environment.filters |= {"number": _number, "cell": cell, "cause": overview_figures.cause_text}
     return environment.from_string(files(__package__).joinpath("page.html.j2").read_text("utf-8"))
 
 
@@ -82,40 +102,70 @@ def _pictures(results: Results) -> dict[str, Picture]:
         "spectrum": draw(capture_figures.plot_spectrum, results, low_in),
         "histogram": draw(capture_figures.plot_histogram, results, low_in),
     }
+    if summary.get("spectrogram"):
+        pictures["spectrogram"] = draw(
+            capture_figures.plot_spectrogram, results, low_in, COLOUR_BAR_MARGINS_IN
+        )
     if has_fix or summary["gaps"]:
         pictures["clock"] = draw(capture_figures.plot_clock, results, low_in, _ROW_MARGINS_IN)
     if detections := overview_figures.first_detections(results):
         size_in = square_in if len(detections) > _FEW_SIGNALS else low_in
         pictures["acquisition"] = draw(overview_figures.plot_acquisition, results, size_in)
-    if rows := len(summary["channels"]):
-        tall_in = _WIDTH_IN, 0.75 + max(overview_figures.ROW_IN * rows, min(0.3 * rows, 2.4), 1.0)
-        pictures["timeline"] = draw(overview_figures.plot_timeline, results, tall_in, _ROW_MARGINS_IN)
-        pictures["strength"] = draw(overview_figures.plot_strength, results, tall_in, _ROW_MARGINS_IN)
-        pictures["accuracy"] = draw(overview_figures.plot_accuracy, results, tall_in, _ROW_MARGINS_IN)
-    if has_fix:
-        pictures["sky"] = draw(position_figures.plot_sky, results, square_in, (0, 0, 0, 0))
-        pictures["position"] = draw(position_figures.plot_position, results, square_in)
-        pictures["history"] = draw(
-            position_figures.plot_position_history, results, square_in, _ROW_MARGINS_IN
+    if summary.get("front_ends"):
+        pictures["front_end"] = draw(
+            echo_figures.plot_filter, results, (_WIDTH_IN, 2.9), COLOUR_BAR_MARGINS_IN
         )
+    if has_fix:
+        pictures["sky"] = draw(position_figures.plot_sky, results, (_WIDTH_IN, 3.6), (0, 0, 0, 0))
+        pictures["position"] = draw(position_figures.plot_position, results, square_in)
+        for name, plot in (
+            ("history", position_figures.plot_position_history),
+            ("position_error", position_figures.plot_position_error),
+        ):
+            pictures[name] = draw(plot, results, square_in, _ROW_MARGINS_IN)
+    return pictures | (_pictures_of_all_channels(results, has_fix) if summary["channels"] else {})
+
+
+def _pictures_of_all_channels(results: Results, has_fix: bool) -> dict[str, Picture]:
+    channels = results.summary["channels"]
+    plots = {
+        "timeline": overview_figures.plot_timeline,
+        "strength": overview_figures.plot_strength,
+        "accuracy": accuracy_figures.plot_accuracy,
+    }
+    if has_fix:
+        plots |= {"status": overview_figures.plot_status, "residuals": accuracy_figures.plot_residuals}
+    if "phase_bound_rad" in channels[0]:
+        plots["phase_accuracy"] = accuracy_figures.plot_phase_accuracy
+    tall_in = _WIDTH_IN, 0.9 + max(ROW_IN * len(channels), min(0.3 * len(channels), 2.4), 1.0)
+    pictures = {name: draw(plot, results, tall_in, _TWO_ROW_KEY_MARGINS_IN) for name, plot in plots.items()}
+    if any(channel.get("em_moves_m") for channel in channels):
+        pictures["convergence"] = draw(accuracy_figures.plot_convergence, results, (_WIDTH_IN, 2.9))
     return pictures
 
 
 def _channels(results: Results) -> list[dict[str, Any]]:
     """The summary's, with what the page adds. The first few that had trouble start unfolded."""
     pictures = draw_channels(results) if results.tracks else {}
+    rejected = {(entry["sat"], entry["signal"]): entry for entry in results.summary.get("rejected", ())}
     channels = [
         channel
         | {
             "colour": style.satellite_colour(channel["sat"]),
+            "range": range_accuracy(channel),
+            "phase": phase_accuracy(channel),
             "true_error_m": range_rms_m(results, channel["sat"], channel["signal"]),
             "losses": overview_figures.losses(channel),
+            "rejected": rejected.get((channel["sat"], channel["signal"])),
             "pictures": pictures.get((channel["sat"], channel["signal"]), {}),
             "is_open": False,
         }
         for channel in results.summary["channels"]
     ]
-    troubled = [c for c in channels if c["multipath"] or any(loss["cause"] != "gap" for loss in c["losses"])]
+    far = far_off(results)
+    troubled = [c for c in channels if c["sat"] in far or c["rejected"]] or [
+        c for c in channels if c["multipath"] or any(loss["cause"] != "gap" for loss in c["losses"])
+    ]
     for channel in troubled[:_MOST_OPEN] or channels[:1]:
         channel["is_open"] = True
     return channels

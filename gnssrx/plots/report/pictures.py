@@ -15,9 +15,12 @@ from matplotlib.transforms import Bbox
 from PIL import Image
 
 from gnssrx.plots import channel_panels as panels
+from gnssrx.plots.channel_figures import delay_error_panel
+from gnssrx.plots.echo_panels import EchoesPanel, RaysPanel
 from gnssrx.plots.history import read_history
 from gnssrx.plots.panel import Painter
-from gnssrx.plots.true_errors import RANGE_ERROR
+from gnssrx.plots.taps import read_taps
+from gnssrx.plots.true_errors import PHASE_ERROR
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -26,9 +29,10 @@ Margins = tuple[float, float, float, float]
 """Inches to the left, below, to the right and above. A layout engine would double the time to draw."""
 
 MARGINS_IN = (0.68, 0.47, 0.14, 0.26)
+COLOUR_BAR_MARGINS_IN = (0.68, 0.47, 0.72, 0.26)
 _CSS_PIXELS_PER_IN = 96
 _DPI = 168
-_CHANNEL_SIZE_IN = (3.35, 2.15)
+_CHANNEL_SIZE_IN, _CHANNEL_MARGINS_IN = (3.35, 2.25), (*MARGINS_IN[:3], 0.38)
 _COLOURS = 128
 
 
@@ -73,16 +77,15 @@ def draw(
 
 
 def draw_channels(results: "Results") -> dict[tuple[str, str], dict[str, Picture]]:
-    """Each tracked channel with its pictures, by what they show. All channels share four figures."""
+    """Each tracked channel with its pictures, by what they show. All channels share a few figures."""
     pictures: dict[tuple[str, str], dict[str, Picture]] = {(t.sat, t.signal): {} for t in results.tracks}
-    has_truth = RANGE_ERROR in results.observables
     makers: dict[str, Callable[[Axes], panels.TimePanel]] = {
         "C/N0": panels.Cn0Panel,
         "Code minus carrier": panels.DelayPanel,
-        "Delay error": partial(panels.DelayErrorPanel, has_truth=has_truth),
-        "Phase error": partial(panels.PhaseErrorPanel, has_truth=has_truth),
+        "Range error": partial(delay_error_panel, results),
+        "Phase error": partial(panels.PhaseErrorPanel, has_truth=PHASE_ERROR in results.observables),
     }
-    shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, MARGINS_IN)) for name, make in makers.items()}
+    shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, _CHANNEL_MARGINS_IN)) for name, make in makers.items()}
     painters = {name: Painter(panel, Bbox.unit()) for name, panel in shared.items()}
     for channel in pictures:
         history = read_history(results, *channel)
@@ -90,4 +93,16 @@ def draw_channels(results: "Results") -> dict[tuple[str, str], dict[str, Picture
             panel.show(history)
             painters[name].paint()
             pictures[channel][name] = _picture(panel.axes)
+    if fitted := dict.fromkeys((track.sat, track.signal) for track in results.tracks if len(track.rays)):
+        echo_panels: dict[str, EchoesPanel | RaysPanel] = {
+            "Echoes": EchoesPanel(_new_axes(_CHANNEL_SIZE_IN, (0.68, 0.47, 0.66, 0.38))),
+            "Rays": RaysPanel(_new_axes(_CHANNEL_SIZE_IN, _CHANNEL_MARGINS_IN)),
+        }
+        painters = {name: Painter(panel, Bbox.unit()) for name, panel in echo_panels.items()}
+        for channel in fitted:
+            if taps := read_taps(results, *channel):
+                for name, echo_panel in echo_panels.items():
+                    echo_panel.show(taps)
+                    painters[name].paint()
+                    pictures[channel][name] = _picture(echo_panel.axes)
     return pictures

@@ -9,29 +9,35 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.plots.history import rms
-from gnssrx.plots.overview_figures import Channel, losses
+from gnssrx.plots.accuracy import Channel
+from gnssrx.plots.overview_figures import cause_text, losses
+from gnssrx.plots.position_panels import bridged_fixes
+from gnssrx.plots.report.error_verdict import error_sentences, error_warnings
+from gnssrx.plots.report.facts import reported_fix
 from gnssrx.plots.scales import finite
-from gnssrx.plots.true_errors import RANGE_ERROR, position_rms_m
-from gnssrx.plots.words import count, length_text, place_text
+from gnssrx.plots.words import count, horizontal_m, length_text, place_text
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
 _WEAK_DBHZ = 35.0  # under an open sky the best satellite is ten above this
-_FAR_FROM_BOUND = 1.5
 _TITLES = {
     "inverted": "Mirrored spectrum",
     "gap": "Lost samples",
     "tone": "Interference",
     "no_ionosphere": "No ionosphere model",
     "week_era": "Uncertain date",
+    "iq_skew": "I and Q out of step",
+    "rejected": "Left out of the fix",
+    "multipath": "Echoes",
 }
 _LOSS_REASONS = {
     "faded": "the signal faded",
     "phase_lost": "the phase could not be followed",
     "side_peak": "the code was on a side peak",
     "gap": "samples were missing",
+    "frequency_step": "the radio's frequency jumped",
+    "dropped": "the machine could not keep up with the radio",
 }
 _SILENCE = ("no_satellite", "not_tracked")
 
@@ -55,8 +61,8 @@ def judge(results: "Results") -> Verdict:
     ]
     if not channels and not fixes:
         return Verdict("bad", "There was nothing to track", [*silence, *_samples(results)], warnings)
-    warnings += _advice(channels)
-    sentences = [*_tracking(results), *_position(results), *_accuracy(channels), *_truth(results)]
+    warnings += [*error_warnings(results), *_weakness(channels)]
+    sentences = [*_tracking(results), *_position(results), *error_sentences(results)]
     if not fixes:
         return Verdict("mixed", "Satellites were tracked, but there is no position", sentences, warnings)
     if warnings:
@@ -89,7 +95,7 @@ def _tracking(results: "Results") -> list[str]:
     causes = Counter(event["cause"] for channel in channels for event in losses(channel))
     if not causes:
         return [f"{tracked}{strength}, and never lost lock."]
-    reasons = (f"{_times(n)} because {_LOSS_REASONS.get(c, c)}" for c, n in causes.most_common())
+    reasons = (f"{_times(n)} because {_LOSS_REASONS.get(c, cause_text(c))}" for c, n in causes.most_common())
     return [f"{tracked}{strength}. Lock was lost {', and '.join(reasons)}."]
 
 
@@ -98,55 +104,27 @@ def _times(number: int) -> str:
 
 
 def _position(results: "Results") -> list[str]:
-    positions = results.positions
-    if not len(positions["capture_s"]):
+    if (fix := reported_fix(results)) is None:
         return []
-    last = {name: column[-1] for name, column in positions.items()}
-    across_m = math.hypot(last["sigma_east_m"], last["sigma_north_m"])
-    return [
-        f"It made {count(len(positions['capture_s']), 'fix', 'fixes')}, the last at {place_text(positions)}, "
-        f"with a sigma of {length_text(across_m)} horizontally "
-        f"and {length_text(last['sigma_up_m'])} vertically."
-    ]
+    made = count(len(results.positions["capture_s"]), "fix", "fixes")
+    if bridged := int(bridged_fixes(results.positions).sum()):
+        made += f" ({bridged} bridged, with too few satellites in sight)"
+    where = ", and the antenna stood still" if results.summary.get("mean_position") else ", the last"
+    sentence = (
+        f"It made {made}{where} at {place_text(fix)}, with a sigma of "
+        f"{length_text(horizontal_m(fix, 'sigma'))} horizontally "
+        f"and {length_text(fix['sigma_up_m'])} vertically."
+    )
+    if math.isfinite(bound_m := horizontal_m(fix, "bound")):
+        sentence += f" Noise alone would allow {length_text(bound_m)} and {length_text(fix['bound_up_m'])}."
+    return [sentence]
 
 
-def _accuracy(channels: Sequence[Channel]) -> list[str]:
-    errors_m, bounds_m = _known(channels, "pilot_data_error_m"), _known(channels, "pseudorange_bound_m")
-    if len(errors_m):
-        ratio = np.median(_known(channels, "error_to_bound"))
-        return [
-            f"On the median channel the pseudorange's noise is {length_text(float(np.median(errors_m)))}, "
-            f"which is {ratio:.2f} times the Cramér-Rao bound: the least that any receiver could expect."
-        ]
-    if len(bounds_m):
-        return [
-            f"On the median channel the pseudorange's bound is {length_text(float(np.median(bounds_m)))}."
-        ]
-    return []
-
-
-def _truth(results: "Results") -> list[str]:
-    errors_m = {
-        "the pseudoranges": rms(results.observables.get(RANGE_ERROR, np.empty(0))),
-        "the position": position_rms_m(results),
-    }
-    parts = [f"{length_text(size_m)} in {name}" for name, size_m in errors_m.items() if math.isfinite(size_m)]
-    return [f"Against the simulator's truth, the RMS error is {' and '.join(parts)}."] if parts else []
-
-
-def _advice(channels: Sequence[Channel]) -> list[tuple[str, str]]:
-    """What only shows when the channels are looked at together."""
-    advice = []
-    if len(cn0_dbhz := _known(channels, "cn0_dbhz")) and cn0_dbhz.max() < _WEAK_DBHZ:
-        message = (
-            f"The strongest signal has only {cn0_dbhz.max():.0f} dB-Hz, where an open sky gives about 45. "
-            "Give the antenna a clear view and a ground plane, and check its power and the gain."
-        )
-        advice.append(("Weak signals", message))
-    if len(ratios := _known(channels, "error_to_bound")) and np.median(ratios) > _FAR_FROM_BOUND:
-        message = (
-            f"The pseudoranges are {np.median(ratios):.1f} times as noisy as their C/N0 explains. "
-            "Look for interference in the spectrum, and for clipping in the histogram."
-        )
-        advice.append(("Far from the bound", message))
-    return advice
+def _weakness(channels: Sequence[Channel]) -> list[tuple[str, str]]:
+    if not len(cn0_dbhz := _known(channels, "cn0_dbhz")) or cn0_dbhz.max() >= _WEAK_DBHZ:
+        return []
+    message = (
+        f"The strongest signal has only {cn0_dbhz.max():.0f} dB-Hz, where an open sky gives about 45. "
+        "Give the antenna a clear view and a ground plane, and check its power and the gain."
+    )
+    return [("Weak signals", message)]

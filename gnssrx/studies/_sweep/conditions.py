@@ -1,12 +1,17 @@
 """What a sweep's trials simulate, and where their errors are taken."""
 
+import math
 from dataclasses import dataclass
+from functools import cache
 
-from gnssrx.signals import E1
+from gnssrx.signals import Signal, signal_named
 from gnssrx.simulation.scenario import FrontEnd
 
-SIGNAL = E1
 QUANTITIES = ("phase_rad", "doppler_hz", "delay_m")
+STAGES = ("forward", "smoothed")
+AIDINGS = ("pilot", "nda", "ca", "da")
+
+_signal_named = cache(signal_named)
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +23,22 @@ class Conditions:
     jerk_rad2_s5: float
     duration_s: float
     bandwidth_share: float  # of the sample rate
+    signal_name: str = "E1"  # a record cannot be sent to another process
+
+    @property
+    def signal(self) -> Signal:
+        return _signal_named(self.signal_name)
+
+    @property
+    def peak_spacing_m(self) -> float:
+        """Half a cycle of the main subcarrier; infinite without one."""
+        cycles = self.signal.components[0].subcarriers[0].cycles_per_chip
+        return self.signal.chip_m / (2 * cycles) if cycles else math.inf
+
+    @property
+    def has_many_peaks(self) -> bool:
+        """More than BOC(1,1)'s three, and so too close together for a search to tell apart."""
+        return self.peak_spacing_m < 0.49 * self.signal.chip_m
 
     @property
     def front_end(self) -> FrontEnd:
@@ -27,7 +48,7 @@ class Conditions:
     @property
     def symbols(self) -> int:
         """The whole ones in every trial, wherever the first begins."""
-        return int(self.duration_s / SIGNAL.symbol_s + 1e-6) - 1
+        return int(self.duration_s / self.signal.symbol_s + 1e-6) - 1
 
     @property
     def scored(self) -> slice:

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -13,21 +12,27 @@ from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
-from gnssrx.parallel import open_executor
-from gnssrx.smoothing import carrier
+from gnssrx.estimation.kalman import Measurements
+from gnssrx.runtime.parallel import open_executor
+from gnssrx.signals import Signal
+from gnssrx.signals.response import DATA
+from gnssrx.smoothing import phase
+from gnssrx.smoothing.code_aided import Prior
 from gnssrx.smoothing.delay import TunerOffset, estimate_delay
-from gnssrx.smoothing.delay_step import measure_delay
-from gnssrx.smoothing.estimator import Method, TrackEstimator
-from gnssrx.smoothing.linear import Measurements
-from gnssrx.smoothing.sample_ekf import sample_ekf
+from gnssrx.smoothing.em_delay import em_delay_step
+from gnssrx.smoothing.estimator import Plan, TrackEstimator
+from gnssrx.smoothing.main_peak import on_main_peak
+from gnssrx.smoothing.methods import Method
 from gnssrx.smoothing.track_estimate import TrackEstimate, finish_track
-from gnssrx.smoothing.window import Window, read_window
+from gnssrx.smoothing.windows import Window, read_window
 from gnssrx.studies._sweep.conditions import Conditions
+from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.tracking.record import Ending, Track
-from gnssrx.tracking.tracker import STEP_S, Tracker
 
-# The stage and aiding of what `gnssrx run` gives, by tracker.
-SHIPPED = {
+Variant = tuple[str, str]  # a stage and an aiding
+
+# Those of what `gnssrx run` gives, by tracker.
+_SHIPPED = {
     "ekf": (("forward", "nda"), ("smoothed", "ca")),
     "sample": (("forward", "nda"), ("smoothed", "ca")),
     "pll": (("forward", "pilot"), ("smoothed", "pilot")),
@@ -51,23 +56,38 @@ class Path:
     offset_m: Floats
 
 
-def variants(tracker: str) -> tuple[tuple[str, str], ...]:
-    """The stages and aidings that are measured for a tracker."""
-    return SHIPPED[tracker] + (_COMPARED if tracker == "ekf" else ())
+def for_signal(variant: Variant, signal: Signal) -> Variant:
+    """Without a pilot, a loop that would ignore the data has to work on its unknown symbols."""
+    stage, aiding = variant
+    return stage, "nda" if aiding == "pilot" and not signal.has_pilot else aiding
 
 
-def track_samples(conditions: Conditions, samples: Complexes, detection: Detection) -> Tracker:
+def variants(name: str, signal: Signal) -> tuple[Variant, ...]:
+    """The stages and aidings that are measured for a shipped tracker. The first two are what a run gives."""
+    listed = _SHIPPED[name] + (_COMPARED if name == "ekf" else ())
+    return tuple(dict.fromkeys(for_signal(variant, signal) for variant in listed))
+
+
+def is_only_compared(name: str, stage: str, aiding: str) -> bool:
+    """Whether that row is of no tracker as it runs, but of the EKF with another knowledge of the data."""
+    return name == "ekf" and (stage, aiding) in _COMPARED
+
+
+def track_samples(
+    conditions: Conditions, samples: Complexes, detection: Detection, method: Method
+) -> ChannelBank:
     """The tuner's offset is given as zero: a real run learns it from all its channels and all its length."""
-    baseband = Baseband(History(open_capture(samples, rate=conditions.sample_rate_hz)))
+    source = open_capture(samples, rate=conditions.sample_rate_hz, signals=[conditions.signal])
+    baseband = Baseband(History(source))
     with open_executor(1) as inline:
-        tracker = Tracker(baseband, Calibration(tuner_sigma_hz=0), inline, 1)
+        tracker = ChannelBank(baseband, Calibration(tuner_sigma_hz=0), inline, 1, method.loop)
         tracker.start([detection])
         tracker.advance(math.ceil(conditions.duration_s / STEP_S) + 1)
         tracker.finish()
     return tracker
 
 
-def unbroken_track(conditions: Conditions, tracker: Tracker) -> Track | None:
+def unbroken_track(conditions: Conditions, tracker: ChannelBank) -> Track | None:
     """None if the receiver failed to lock, or says that it lost lock."""
     for track in tracker.tracks:
         is_whole = track.ending is Ending.END_OF_CAPTURE and len(track.record) >= conditions.symbols
@@ -76,45 +96,49 @@ def unbroken_track(conditions: Conditions, tracker: Tracker) -> Track | None:
     return None
 
 
-def estimate_paths(
-    name: str, tracker: Tracker, track: Track, symbols: Ints
-) -> Iterator[tuple[str, str, Path]]:
-    """Each variant's stage, aiding and estimates. Only DA sees `symbols`, which start with the track."""
-    forward_filter = partial(sample_ekf, tracker.baseband) if name == "sample" else None
-    estimator = TrackEstimator(
-        track, Method(classical=name == "pll", forward_filter=forward_filter), tracker.spool
-    )
+def estimate_track(method: Method, bank: ChannelBank, track: Track) -> TrackEstimate:
+    """Its `track` is another, if this one had to be moved off a side peak."""
+    track = on_main_peak(track, bank.baseband, bank.spool)
+    estimator = TrackEstimator(track, Plan(method, baseband=bank.baseband), bank.spool)
     estimator.update()
-    estimate = finish_track(estimator, TunerOffset(0.0, 0.0))
-    rows = estimate.carrier[:]
+    return finish_track(estimator, TunerOffset(0.0, 0.0))
+
+
+def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterator[tuple[str, str, Path]]:
+    """Each variant's stage, aiding and estimates. Only DA sees `symbols`, which start with the track."""
+    track, rows = estimate.track, estimate.carrier[:]
     # A symbol takes the latest block that has ended by its own end.
     ends_s = rows["capture_s"] + track.signal.symbol_s
-    blocks = estimate.delay[np.maximum(np.searchsorted(estimate.delay["capture_s"], ends_s) - 1, 0)]
-    for stage, aiding in SHIPPED[name]:
+    blocks = estimate.delay[:][np.maximum(np.searchsorted(estimate.delay["capture_s"], ends_s) - 1, 0)]
+    as_run, compared = variants(name, track.signal)[:2], variants(name, track.signal)[2:]
+    for stage, aiding in as_run:
         offset_m = estimate.origin_m + blocks[f"{stage}_m"].astype(np.float64)
         yield stage, aiding, Path(rows[f"{stage}_phase_cycles"], rows[f"{stage}_doppler_hz"], offset_m)
 
-    if variants(name) != SHIPPED[name]:
+    if compared:
         window = read_window(track, 0, len(track.record))
-        priors: dict[str, carrier.Prior] = {"pilot": None, "nda": 0.0, "da": np.inf * symbols[: len(rows)]}
-        for stage, aiding in _COMPARED:
+        known = symbols[: len(rows)]
+        if not track.signal.has_pilot:  # the loop may have locked half a cycle off
+            known = known if window.prompt[DATA].real @ known > 0 else -known
+        priors: dict[str, Prior] = {"pilot": None, "nda": 0.0, "da": np.inf * known}
+        for stage, aiding in compared:
             yield stage, aiding, _with_prior(window, estimate, stage, priors[aiding])
 
 
-def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: carrier.Prior) -> Path:
+def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: Prior) -> Path:
     """The steps of `TrackEstimator`, with its tuning and another knowledge of the data symbols."""
     around_rad = window.replica_rad
     for _ in range(1 + (stage == "smoothed")):  # the smoother goes round again, from its own phase
-        passes = carrier.estimate_phase(
-            window, carrier.measure_phase(window, around_rad, prior), tuned.carrier_noise
+        passes = phase.estimate_phase(
+            window, phase.measure_phase(window, around_rad, prior), tuned.carrier_noise
         )
         around_rad = passes.smoothed.state[:, 0]
-    phase = getattr(passes, stage)
-    steps = measure_delay(window, phase, prior, np.arange(len(around_rad)))
+    carrier = phase.CarrierPosterior.of_kalman(getattr(passes, stage), prior)
+    steps = em_delay_step(window, carrier, np.arange(len(around_rad)))
     measured = Measurements(steps["offset_m"] - tuned.origin_m, steps["information_per_m2"])
     offset = getattr(estimate_delay(measured, window.step_s, tuned.delay_noise), stage)
     return Path(
-        window.line_cycles + phase.state[:, 0] / math.tau,
-        window.line_hz + phase.state[:, 1] / math.tau,
+        window.line_cycles + carrier.state[:, 0] / math.tau,
+        window.line_hz + carrier.state[:, 1] / math.tau,
         tuned.origin_m + offset.state[:, 0],
     )

@@ -1,31 +1,33 @@
 """One trial of the sweep: a random channel, received at each strength, and the errors against its truth."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Complexes, Floats
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S, WAVELENGTH_M
+from gnssrx.arrays import Array, Complexes, Floats
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
 from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
+from gnssrx.smoothing.methods import METHODS, Method
 from gnssrx.studies._arguments import checked_estimate
 from gnssrx.studies._sweep import receiver
-from gnssrx.studies._sweep.bounds import decoder_share, delay_sigma_s
-from gnssrx.studies._sweep.conditions import QUANTITIES, SIGNAL, Conditions
-from gnssrx.tracking.record import Track
+from gnssrx.studies._sweep.bounds import decoder_share, delay_prior
+from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
+from gnssrx.studies._sweep.receiver import Variant
+from gnssrx.tracking.record import Ending, Track
 
 DECODER_SHARE = "decoder share"
-USER_VARIANT = "smoothed", "da"  # its bound holds whatever an estimator does
+SIDE_PEAK = "side peak"  # stands among the quantities: 1 for a trial that ended on one, or else 0
 
 _SATELLITES = 8  # few enough for the simulator to keep their waveforms
 _MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
 _MESSAGE_SYMBOLS = 7500
 _DETECTION_SIGMA_HZ = 5.0
-_DETECTION_SNR = 20.0  # its delay is as good as this much energy allows, which is about the least it can have
+_MIXED_AT_ONCE = 1 << 16
 
 
 @dataclass(frozen=True, slots=True)
@@ -41,7 +43,7 @@ class Block:
     detection: (
         Detection  # the satellite, with its Doppler and first code start as acquisition would give them
     )
-    times_s: Floats  # the middle of each symbol, which is where estimates are wanted
+    times_s: Floats  # where estimates are wanted: the middle of each symbol, or its end for forward ones
     pilot: Complexes  # without the secondary code
     data: Complexes
     replica_phase_rad: Floats
@@ -49,6 +51,7 @@ class Block:
 
 
 Estimator = Callable[[Block], Mapping[str, ArrayLike]]
+Estimates = tuple[Floats, Mapping[str, Floats]]  # times, and each quantity's values there
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,8 +59,14 @@ class Plan:
     """What is done with each simulated channel."""
 
     cn0s_dbhz: tuple[float, ...]
-    trackers: tuple[str, ...]
+    trackers: Mapping[str, Method]
     estimators: Mapping[str, Estimator]
+    own_variants: Mapping[str, Variant]  # what the user's trackers and estimators say that they are
+
+    def variants(self, name: str, conditions: Conditions) -> tuple[Variant, ...]:
+        if name in self.own_variants:
+            return (receiver.for_signal(self.own_variants[name], conditions.signal),)
+        return receiver.variants(name, conditions.signal)
 
 
 def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> dict[Hashable, ArrayLike]:
@@ -67,42 +76,76 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
     """
     channel, seed = _draw_channel(conditions, rng), int(rng.integers(1 << 63))
     doppler_hz = rng.normal(channel.doppler_hz, _DETECTION_SIGMA_HZ)
-    start_s = rng.normal(channel.delay_s, delay_sigma_s(conditions, _DETECTION_SNR))
+    start_s = channel.delay_s + delay_prior(conditions).draw_m(rng) / SPEED_OF_LIGHT_M_S
     symbol_noise = rng.standard_normal(conditions.symbols)
     truth, clean, noise = _simulate(conditions, channel, seed)
-    symbols = truth.symbols[channel.start_symbol - truth.first_symbol :]
 
     errors: dict[Hashable, ArrayLike] = {}
     samples = np.empty_like(clean)
     for cn0_dbhz in plan.cn0s_dbhz:
         errors[cn0_dbhz, DECODER_SHARE] = decoder_share(conditions, cn0_dbhz, truth, symbol_noise)
-        np.multiply(clean, np.float32(10 ** (cn0_dbhz / 20)), out=samples)
-        samples += noise
-        detection = Detection(channel.satellite, SIGNAL, doppler_hz, start_s, cn0_dbhz)
-        tracker = receiver.track_samples(conditions, samples, detection)
-        track = receiver.unbroken_track(conditions, tracker)
-        for name in plan.trackers:
-            if track is None:
-                break
-            for stage, aiding, path in receiver.estimate_paths(name, tracker, track, symbols):
-                times_s, estimates = _from_path(path, track, conditions.symbols, stage)
-                for quantity, error in _rms_errors(conditions, truth, times_s, estimates).items():
-                    errors[cn0_dbhz, name, stage, aiding, quantity] = error
-        for name, estimator in plan.estimators.items():
-            block = _block(conditions, samples, detection, track)
-            estimates = _checked(name, estimator(block), conditions.symbols)
-            for quantity, error in _rms_errors(conditions, truth, block.times_s, estimates).items():
-                errors[cn0_dbhz, name, *USER_VARIANT, quantity] = error
+        _mix(clean, 10 ** (cn0_dbhz / 20), noise, samples)
+        detection = Detection(channel.satellite, channel.signal, doppler_hz, start_s, cn0_dbhz)
+        for key, error in _receive(plan, conditions, truth, samples, detection):
+            errors[cn0_dbhz, *key] = error
     return errors
+
+
+def _mix(clean: Complexes, amplitude: float, noise: Complexes, out: Complexes) -> None:
+    """In pieces that stay in the processor's cache between the two steps."""
+    clean_iq, noise_iq, out_iq = (values.view(np.float32) for values in (clean, noise, out))
+    for first in range(0, len(out_iq), _MIXED_AT_ONCE):
+        piece = slice(first, first + _MIXED_AT_ONCE)
+        np.multiply(clean_iq[piece], np.float32(amplitude), out=out_iq[piece])
+        out_iq[piece] += noise_iq[piece]
+
+
+def _receive(
+    plan: Plan, conditions: Conditions, truth: ChannelTruth, samples: Complexes, detection: Detection
+) -> Iterator[tuple[tuple[str, ...], float]]:
+    """Each error, under its tracker, stage, aiding and quantity."""
+
+    true_values: dict[bytes, Mapping[str, Floats]] = {}
+
+    def scored(*key: str, at: Estimates) -> Iterator[tuple[tuple[str, ...], float]]:
+        times_s, estimates = at
+        if (when := times_s.tobytes()) not in true_values:  # most variants share their times
+            true_values[when] = _true_values(truth, times_s[conditions.scored])
+        for quantity, error in _errors(conditions, true_values[when], estimates).items():
+            yield (*key, quantity), error
+
+    symbols, count = truth.symbols[truth.channel.start_symbol - truth.first_symbol :], conditions.symbols
+    tracks = {}
+    for name, method in plan.trackers.items():
+        bank = receiver.track_samples(conditions, samples, detection, method)
+        tracks[name] = track = receiver.unbroken_track(conditions, bank)
+        if track is None:
+            if any(lost.ending is Ending.SIDE_PEAK for lost in bank.tracks):
+                yield from (((name, *variant, SIDE_PEAK), 1.0) for variant in plan.variants(name, conditions))
+        elif name in plan.own_variants:
+            yield from scored(name, *plan.variants(name, conditions)[0], at=_from_replica(track, count))
+        else:
+            estimate = receiver.estimate_track(method, bank, track)
+            for stage, aiding, path in receiver.estimate_paths(name, estimate, symbols):
+                yield from scored(name, stage, aiding, at=_from_path(path, estimate.track, count, stage))
+
+    if plan.estimators and "ekf" not in tracks:
+        bank = receiver.track_samples(conditions, samples, detection, METHODS["ekf"])
+        tracks["ekf"] = receiver.unbroken_track(conditions, bank)
+    for name, estimator in plan.estimators.items():
+        ((stage, aiding),) = plan.variants(name, conditions)
+        block = _block(conditions, samples, detection, tracks["ekf"], stage)
+        yield from scored(name, stage, aiding, at=(block.times_s, _checked(name, estimator(block), count)))
 
 
 def _draw_channel(conditions: Conditions, rng: np.random.Generator) -> Channel:
     """At 0 dB-Hz, and anywhere in its message."""
+    signal = conditions.signal
     return Channel(
-        SIGNAL,
-        SIGNAL.satellites[rng.integers(_SATELLITES)],
+        signal,
+        signal.satellites[rng.integers(min(_SATELLITES, len(signal.satellites)))],
         cn0_dbhz=0.0,
-        delay_s=rng.uniform(0.05, 0.95) * SIGNAL.symbol_s,
+        delay_s=rng.uniform(0.05, 0.95) * signal.symbol_s,
         doppler_hz=rng.uniform(-1, 1) * _MAX_DOPPLER_HZ,
         doppler_rate_hz_s=rng.uniform(-1, 1) * _MAX_DOPPLER_RATE_HZ_S,
         phase_rad=rng.uniform(0, math.tau),
@@ -131,47 +174,89 @@ def _simulate(
     )
 
 
-def _block(conditions: Conditions, samples: Complexes, detection: Detection, track: Track | None) -> Block:
-    sent_s = (np.arange(conditions.symbols) + 0.5) * SIGNAL.symbol_s
+def _block(
+    conditions: Conditions, samples: Complexes, detection: Detection, track: Track | None, stage: str
+) -> Block:
+    signal, count = conditions.signal, conditions.symbols
+    ahead_s = _ahead_s(signal.symbol_s, stage)
     times_s: Floats
     phase_rad: Floats
     delay_m: Floats
     if track is None:
-        times_s = detection.code_start_s + sent_s / (1 + detection.doppler_hz / L1_HZ)
-        phase_rad = delay_m = np.full(len(sent_s), np.nan)
+        sent_s = (np.arange(count) + 0.5) * signal.symbol_s + ahead_s
+        times_s = detection.code_start_s + sent_s / signal.code_rate(detection.doppler_hz)
+        phase_rad = delay_m = np.full(count, np.nan)
         pilot = data = phase_rad.astype(np.complex64)
     else:
-        rows = track.record[: conditions.symbols]
-        times_s, pilot, data = track.times_s(rows), rows["pilot"], rows["data"]
-        phase_rad, delay_m = math.tau * rows["replica_phase_cycles"], SPEED_OF_LIGHT_M_S * (times_s - sent_s)
+        rows = track.record[:count]
+        times_s, replica = _replica(track, rows, ahead_s)
+        pilot, data, phase_rad, delay_m = (
+            rows["pilot"],
+            rows["data"],
+            replica["phase_rad"],
+            replica["delay_m"],
+        )
     times_s.flags.writeable = False  # the errors are taken there; the rest is the estimator's to change
     rate_hz = conditions.sample_rate_hz
-    return Block(samples.copy(), rate_hz, detection, times_s, pilot, data, phase_rad, delay_m)
+    return Block(samples.copy(), rate_hz, detection, times_s, pilot.copy(), data.copy(), phase_rad, delay_m)
 
 
-def _from_path(path: receiver.Path, track: Track, count: int, stage: str) -> tuple[Floats, dict[str, Floats]]:
+def _ahead_s(symbol_s: float, stage: str) -> float:
     """A forward estimate has seen its symbol's last sample, so it is on-line only if carried to there."""
-    ahead_s = SIGNAL.symbol_s / 2 if stage == "forward" else 0.0
+    return symbol_s / 2 if stage == "forward" else 0.0
+
+
+def _replica(track: Track, rows: Array, ahead_s: float) -> Estimates:
+    """The replica of the track's first rows, that long after the middle of each."""
+    signal, middles_s, doppler_hz = track.signal, track.times_s(rows), rows["replica_doppler_hz"]
+    sent_s = (np.arange(len(rows)) + 0.5) * signal.symbol_s
+    delay_m = SPEED_OF_LIGHT_M_S * (middles_s - sent_s) - signal.wavelength_m * ahead_s * doppler_hz
+    phase_rad = math.tau * (rows["replica_phase_cycles"] + ahead_s * doppler_hz)
+    return middles_s + ahead_s, dict(zip(QUANTITIES, (phase_rad, doppler_hz, delay_m), strict=True))
+
+
+def _from_replica(track: Track, count: int) -> Estimates:
+    """A user's tracker is scored on the replica that it has set, at the start of the next symbol.
+
+    The last symbol has no next one, and is never among those that are scored.
+    """
+    times_s, replica = _replica(track, track.record[:count], -track.signal.symbol_s / 2)
+    return times_s[1:], {quantity: values[1:] for quantity, values in replica.items()}
+
+
+def _from_path(path: receiver.Path, track: Track, count: int, stage: str) -> Estimates:
+    signal = track.signal
+    ahead_s = _ahead_s(signal.symbol_s, stage)
     cycles = (path.phase_cycles + ahead_s * path.doppler_hz)[:count]
-    delay_m = path.offset_m[:count] - WAVELENGTH_M * cycles
-    delay_m += SPEED_OF_LIGHT_M_S * track.first_symbol * SIGNAL.symbol_s
+    delay_m = path.offset_m[:count] - signal.wavelength_m * cycles
+    delay_m += SPEED_OF_LIGHT_M_S * track.first_symbol * signal.symbol_s
     estimates = math.tau * cycles, path.doppler_hz[:count], delay_m
     return track.times_s(track.record[:count]) + ahead_s, dict(zip(QUANTITIES, estimates, strict=True))
 
 
-def _rms_errors(
-    conditions: Conditions, truth: ChannelTruth, times_s: Floats, estimates: Mapping[str, Floats]
-) -> dict[str, float]:
-    """The phase may be off by one whole number of turns. A slip within the trial counts in full."""
-    times_s = times_s[conditions.scored]
+def _true_values(truth: ChannelTruth, times_s: Floats) -> dict[str, Floats]:
     true = truth.phase_rad(times_s), truth.doppler_hz(times_s), SPEED_OF_LIGHT_M_S * truth.delay_s(times_s)
-    rms = {}
+    return dict(zip(QUANTITIES, true, strict=True))
+
+
+def _errors(
+    conditions: Conditions, true: Mapping[str, Floats], estimates: Mapping[str, Floats]
+) -> dict[str, float]:
+    """Each quantity's RMS error, and whether the delay ended on a side peak.
+
+    The phase may be off by one whole number of turns, or of half turns without a pilot. A slip within the
+    trial counts in full.
+    """
+    turn_rad = math.tau if conditions.signal.has_pilot else math.pi
+    errors = {}
     for quantity, values in estimates.items():
-        error = values[conditions.scored] - true[QUANTITIES.index(quantity)]
+        error = values[conditions.scored] - true[quantity]
         if quantity == "phase_rad":
-            error -= math.tau * np.round(np.median(error) / math.tau)
-        rms[quantity] = math.sqrt(np.mean(error**2))
-    return rms
+            error -= turn_rad * np.round(np.median(error) / turn_rad)
+        elif quantity == "delay_m":
+            errors[SIDE_PEAK] = float(abs(error[-1]) > conditions.peak_spacing_m / 2)
+        errors[quantity] = math.sqrt(np.mean(error**2))
+    return errors
 
 
 def _checked(name: str, returned: object, count: int) -> dict[str, Floats]:

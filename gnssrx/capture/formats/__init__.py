@@ -1,0 +1,1 @@
+"""How files store samples and metadata."""

@@ -1,0 +1,172 @@
+"""Works out a sample format from the bytes alone.
+
+A GNSS recording is noise about zero. Read in the right format it is compact; read in a wrong one its values
+are flung across the whole range. So the likeliest format is the one that describes the bytes in fewest bits.
+"""
+
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from gnssrx.arrays import Array
+from gnssrx.capture.formats.sample_formats import USUAL_FORMATS, SampleFormat
+from gnssrx.errors import CaptureError, UnknownFormatError
+
+_STRETCHES = 16
+_STRETCH_BYTES = 1 << 15
+_ROW_BYTES = 256
+_SPECTRUM_ROWS = 512  # enough for each bin to 5%
+# Narrower types come first, and a later one must be clearly better to win.
+_INTEGERS = ("i1", "u1", "i2", "i4")
+_WIDER_MARGIN_BITS = 0.1
+_COARSE_LEVELS = 16
+_RANDOM_BITS = 8.0
+_NO_BETTER_THAN_RANDOM_BITS = 7.9
+_OVERRULE_MARGIN_BITS = 0.25
+
+
+def guess_format(path: str | os.PathLike[str]) -> str | None:
+    """The likely format of a headerless file, such as "cu8"; None if its bytes do not look like samples.
+
+    Real samples are told from I and Q only where their spectrum is not flat.
+    """
+    path = Path(path)
+    try:
+        last = max(0, path.stat().st_size - _STRETCH_BYTES)
+        starts = np.linspace(0, last, min(_STRETCHES, 1 + last // _STRETCH_BYTES)).astype(np.int64)
+        with path.open("rb") as file:
+            stretches = []
+            for start in starts // _ROW_BYTES * _ROW_BYTES:
+                file.seek(start)
+                stretches.append(file.read(_STRETCH_BYTES))
+    except OSError as error:
+        raise CaptureError(
+            f"{path} cannot be read: {error.strerror}. Check the name and the folder."
+        ) from None
+    found = likely_format(b"".join(stretches))
+    return None if found is None else found.name
+
+
+def likely_format(stored: bytes, declared: SampleFormat | None = None) -> SampleFormat | None:
+    """The likely format of bytes that start at a sample. A `declared` one stands unless clearly wrong."""
+    rows = np.frombuffer(stored, np.uint8, len(stored) // _ROW_BYTES * _ROW_BYTES).reshape(-1, _ROW_BYTES)
+    # Stretches of one repeated byte, such as a start of zeros, say nothing.
+    live = rows[rows.min(axis=1) != rows.max(axis=1)].ravel()
+    if not len(live):
+        return declared
+    if _is_packed_bits(live):
+        return SampleFormat(declared is None or declared.is_complex, "", 1)
+    value_type = _float_type(live) or _integer_type(live, declared)
+    if value_type is None:
+        return declared
+    dtype = np.dtype(f"<{value_type}")
+    is_complex = not _is_real(live.view(dtype)) and (declared is None or declared.is_complex)
+    return SampleFormat(is_complex, dtype.kind, 8 * dtype.itemsize)
+
+
+def unknown_format_error(name: str, guess: str | None, inspect_command: str | None) -> CaptureError:
+    fix = f"Pass --format with {USUAL_FORMATS}"
+    if guess:
+        fix = f"Its values look like {guess}: pass --format {guess}"
+    if inspect_command:
+        fix += f", or let `{inspect_command}` work out the format and the rate"
+    return UnknownFormatError(f"Nothing says what the sample format of {name} is. {fix}.")
+
+
+def _is_packed_bits(stored: Array) -> bool:
+    """Noise is as likely backwards as forwards, so each byte of its signs is as common as its mirror image.
+
+    The bits of white noise look like any random bytes, and are not recognised.
+    """
+    counts = np.bincount(stored, minlength=256).astype(np.float64)
+    mirror = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8)), bitorder="little")
+    inner, mirrored = counts[1:-1], counts[mirror][1:-1]  # clipping fills the two ends in any format
+    is_symmetric = np.abs(inner - mirrored).sum() < np.abs(inner - inner.mean()).sum() / 3
+    return bool(is_symmetric and np.count_nonzero(inner) > 128)
+
+
+def _float_type(stored: Array) -> str | None:
+    """Floats of noise have moderate exponents, and a top byte unlike the byte half a value below it."""
+    for size in (4, 8):
+        columns = stored.reshape(-1, size)
+        top, middle = (np.bincount(columns[:, at], minlength=256) for at in (size - 1, size // 2 - 1))
+        pairs = stored.view(f"<f{size}").reshape(-1, 2)
+        if np.abs(top - middle).sum() > 0.5 * len(columns) and all(map(_is_moderate, pairs.T)):
+            return f"f{size}"
+    return None
+
+
+def _is_moderate(values: Array) -> bool:
+    with np.errstate(invalid="ignore"):
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return len(sizes) > 0.02 * len(values) and np.mean((sizes > 1e-12) & (sizes < 1e10)) > 0.98
+
+
+def _integer_type(stored: Array, declared: SampleFormat | None) -> str | None:
+    costs = {name: _bits_per_byte(stored.view(f"<{name}")) for name in _INTEGERS}
+    best = min(_INTEGERS, key=lambda name: costs[name] + _WIDER_MARGIN_BITS * math.log2(int(name[1])))
+    own = None if declared is None else f"{declared.kind}{declared.bits // 8}"
+    if own in costs and costs[own] < costs[best] + _OVERRULE_MARGIN_BITS:
+        return own
+    if costs[best] < _NO_BETTER_THAN_RANDOM_BITS:
+        return best
+    if declared is None and np.count_nonzero(np.bincount(stored)) <= _COARSE_LEVELS:
+        # A few levels far apart are not compact in any format, and yet not random.
+        return "i1" if np.abs(stored - 127.5).mean() > 64 else "u1"
+    return None
+
+
+def _bits_per_byte(values: Array) -> float:
+    """What it takes to describe integers as Gaussian noise about zero, which may be clipped at the rails."""
+    limits = np.iinfo(values.dtype)
+    at_low, at_high = values == limits.min, values == limits.max
+    at_rails = at_low | at_high
+    share = float(at_rails.mean())
+    cost = _gaussian_bits(values, _flatness(values))
+    if 0 < share < 0.9 and min(at_low.mean(), at_high.mean()) > share / 5:
+        which = -share * math.log2(share / 2) - (1 - share) * math.log2(1 - share)
+        cost = min(cost, which + (1 - share) * _gaussian_bits(values[~at_rails], 1.0))
+    return cost / values.itemsize
+
+
+def _flatness(values: Array) -> float:
+    """The share of the variance that is left once a tone, or whatever else can be predicted, is taken out."""
+    length = _ROW_BYTES // 4
+    rows = values.reshape(-1, length)
+    if len(rows) < length:
+        return 1.0
+    rows = rows[:: max(len(rows) // _SPECTRUM_ROWS, 1)] - values.mean()
+    spectrum = np.mean(np.abs(np.fft.rfft(rows * np.hanning(length))) ** 2, axis=0) + 1e-9
+    return float(np.exp(np.log(spectrum).mean()) / spectrum.mean())
+
+
+def _gaussian_bits(values: Array, flatness: float) -> float:
+    # A narrow converter's values, shifted up to fill a wider type, leave the low bits zero.
+    used_bits = int(np.bitwise_or.reduce(values))
+    step = used_bits & -used_bits or 1
+    offset = values.mean() - (127.5 if values.dtype.kind == "u" else 0.0)
+    power = (flatness * values.var() + offset**2) / step**2
+    return min(0.5 * math.log2(2 * math.pi * math.e * (power + 1 / 12)), _RANDOM_BITS * values.itemsize)
+
+
+def _is_real(values: Array) -> bool:
+    """Whether values follow each other as one real sequence, with a band that I and Q would not give.
+
+    In a real sequence the correlation at an odd lag is the same from even and from odd places. I and Q are
+    uncorrelated, and their band is about zero, which makes the correlation at lag 2 positive.
+    """
+    with np.errstate(invalid="ignore", over="ignore"):
+        rows = values.reshape(-1, 2).T.astype(np.float64, order="C")
+    rows[~np.isfinite(rows)] = 0
+    even, odd = rows - rows.mean(axis=1, keepdims=True)
+    power = (even @ even + odd @ odd) / 2
+    if not power:
+        return False
+    lag_1 = np.array([even @ odd, odd[:-1] @ even[1:]]) / power
+    lag_2 = (even[:-1] @ even[1:] + odd[:-1] @ odd[1:]) / (2 * power)
+    lag_3 = np.array([even[:-1] @ odd[1:], odd[:-2] @ even[2:]]) / power
+    scatter = 5 / math.sqrt(len(even))
+    is_stationary = max(np.ptp(lag_1), np.ptp(lag_3)) < 0.01 + scatter
+    return bool(is_stationary and max(np.abs(lag_1).min(), -lag_2) > 0.1 + scatter)

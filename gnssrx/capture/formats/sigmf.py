@@ -1,0 +1,328 @@
+"""SigMF recordings: a pair of files, or a tar archive whose members are read in place."""
+
+import json
+import math
+import re
+import tarfile
+from dataclasses import dataclass, replace
+from datetime import datetime
+from itertools import groupby, islice, pairwise, zip_longest
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+from gnssrx.capture.bands import Band, tuning_rank
+from gnssrx.capture.description import Extent, Metadata, Recording
+from gnssrx.capture.formats import metadata_files as files
+from gnssrx.capture.formats.sample_formats import SampleFormat, find_format
+from gnssrx.errors import CaptureError, Notice
+
+META_SUFFIX = ".sigmf-meta"
+DATA_SUFFIX = ".sigmf-data"
+INVERTED_KEY = "gnssrx:inverted"  # SigMF itself has no word for a mirrored spectrum
+MAX_CHANNELS = 64
+MAX_CAPTURES = 100_000
+MAX_ARCHIVE_MEMBERS = 1000
+MAX_JSON_ITEMS = 1_000_000
+
+_JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+_MAX_TAR_HEADER_BYTES = 1 << 16
+
+
+@dataclass(frozen=True, slots=True)
+class _Segment:
+    """One entry of `captures`."""
+
+    first_sample: int
+    header_bytes: int = 0
+    center_hz: float | None = None
+    start_utc: datetime | None = None
+    global_index: int | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class _Document:
+    name: str
+    sample_format: SampleFormat
+    sample_rate_hz: float | None
+    inverted: bool
+    description: str
+    dataset: str | None
+    trailing_bytes: int
+    segments: tuple[_Segment, ...]
+
+
+def read_pair(
+    meta_path: Path, declared: SampleFormat | None, band: Band | None, data_path: Path | None = None
+) -> Recording:
+    """The recording that a `.sigmf-meta` file describes. A `declared` format replaces its datatype."""
+    document = _parse(meta_path.name, files.read_metadata(meta_path), declared)
+    if data_path is None:
+        if document.dataset:
+            data_path = files.file_beside(meta_path, document.dataset)
+        if data_path is None or not data_path.is_file():
+            data_path = files.sibling(meta_path, DATA_SUFFIX)
+    if data_path is None:
+        wanted = document.dataset or meta_path.with_suffix(DATA_SUFFIX).name
+        raise CaptureError(f"The samples of {meta_path.name} are missing. Put {wanted} in the same folder.")
+    return _recording(document, data_path, Extent(0, data_path.stat().st_size), band)
+
+
+def read_beside(data_path: Path, declared: SampleFormat | None, band: Band | None) -> Recording | None:
+    """The recording, if a `.sigmf-meta` file beside these samples describes them and no others."""
+    is_sigmf_data = data_path.suffix.lower() == DATA_SUFFIX
+    for stem in (data_path, data_path.with_name(data_path.name + DATA_SUFFIX)):
+        meta_path = files.sibling(stem, META_SUFFIX)
+        if meta_path is None:
+            continue
+        if not is_sigmf_data:
+            dataset = _parse(meta_path.name, files.read_metadata(meta_path), declared).dataset
+            if dataset != data_path.name and (dataset or files.sibling(meta_path, DATA_SUFFIX)):
+                continue
+        return read_pair(meta_path, declared, band, data_path)
+    return None
+
+
+def read_archive(path: Path, declared: SampleFormat | None, band: Band | None) -> Recording:
+    """The recording in a `.sigmf` archive; of several, the first of those tuned nearest to the band."""
+    members = _archive_members(path)
+    metas = [name for name in members if name.suffix.lower() == META_SUFFIX]
+    if not metas:
+        raise CaptureError(f"{path.name} holds no {META_SUFFIX} file. Pass a SigMF archive, or unpack it.")
+    files.check_metadata_size(path.name, sum(members[name].size for name in metas))
+    data = {name.with_suffix(""): name for name in members if name.suffix.lower() == DATA_SUFFIX}
+    recordings, failures = {}, []
+    for meta in metas:
+        with path.open("rb") as file:
+            file.seek(members[meta].offset)
+            content = file.read(members[meta].size)
+        try:
+            document = _parse(f"{files.plain_text(meta.name)} in {path.name}", content, declared)
+            member = data.get(meta.with_suffix(""))
+            if document.dataset:
+                named = meta.parent.joinpath(*files.inner_parts(document.name, document.dataset))
+                member = named if named in members else member
+            if member is None:
+                raise CaptureError(f"The samples of {document.name} are missing. Pack the archive again.")
+            held = min(members[member].size, path.stat().st_size - members[member].offset)
+            recording = _recording(document, path, Extent(members[member].offset, held), band)
+        except CaptureError as failure:
+            failures.append(failure)
+            continue
+        if held < members[member].size:
+            message = f"{path.name} is cut short: its last {members[member].size - held} bytes are missing."
+            recording = _with_notice(recording, Notice("truncated", message))
+        recordings[meta] = recording
+    if not recordings:
+        raise failures[0]
+    chosen = min(recordings, key=lambda meta: tuning_rank(recordings[meta].metadata.center_hz, band))
+    if len(metas) == 1:
+        return recordings[chosen]
+    message = f"{path.name} holds {len(metas)} recordings. Only {files.plain_text(chosen.stem)} is used."
+    return _with_notice(recordings[chosen], Notice("partly_used", message))
+
+
+class _BoundedTarInfo(tarfile.TarInfo):
+    """Refuses the extended headers that tarfile would read whole, however long they claim to be."""
+
+    def _proc_member(self, archive: tarfile.TarFile) -> Any:
+        if self.type in b"xgXLK" and self.size > _MAX_TAR_HEADER_BYTES:
+            raise tarfile.ReadError("a member's header is too long")
+        return super()._proc_member(archive)  # type: ignore[misc]
+
+
+def _archive_members(path: Path) -> dict[PurePosixPath, Extent]:
+    """Where the plain files of a tar lie. Links are never followed, and nothing is extracted."""
+    listed: list[tarfile.TarInfo] = []
+    try:
+        with tarfile.open(path, "r:", tarinfo=_BoundedTarInfo) as archive:
+            for member in islice(archive, MAX_ARCHIVE_MEMBERS + 1):
+                listed.append(member)  # one by one, to keep the members before a cut
+    except (tarfile.TarError, ValueError, OverflowError, RecursionError) as error:
+        if not listed:
+            raise CaptureError(
+                f"{path.name} is not a plain tar archive ({error}). If it is compressed, unpack it first."
+            ) from None
+    if len(listed) > MAX_ARCHIVE_MEMBERS:
+        raise CaptureError(
+            f"{path.name} has more than {MAX_ARCHIVE_MEMBERS} members. Unpack it and pass one recording."
+        )
+    members = {}
+    for member in listed:
+        name = PurePosixPath(member.name)
+        if name.is_absolute() or ".." in name.parts:
+            raise CaptureError(
+                f"{path.name} has a member, {member.name[:80]!r}, whose path leads out of the archive. "
+                "Pack it again with relative paths."
+            )
+        # macOS's tar adds a "._" file of attributes for each member.
+        if member.isreg() and not member.issparse() and member.size >= 0 and not name.name.startswith("._"):
+            members[name] = Extent(member.offset_data, member.size)
+    return members
+
+
+def _load_json(name: str, content: bytes) -> Any:
+    text = files.decode_text(content)
+    if max(sum(map(text.count, ",[{")), text.count('"') // 4) > MAX_JSON_ITEMS:
+        raise CaptureError(f"{name} has more than {MAX_JSON_ITEMS} values. Remove its annotations.")
+    depth = 0
+    for bracket in re.finditer(r"[\[\]{}]", _JSON_STRING.sub("", text)):
+        depth += 1 if bracket[0] in "[{" else -1
+        if depth <= 0:
+            break
+        if depth > files.MAX_NESTING:
+            raise CaptureError(f"{name} is nested more than {files.MAX_NESTING} deep. Flatten it.")
+    try:
+        return json.loads(text)
+    except json.JSONDecodeError as error:
+        place = f" at line {error.lineno}, column {error.colno}: {error.msg}"
+    except ValueError:
+        place = ": a number in it is too long"
+    raise CaptureError(f"{name} is not valid JSON{place}. Correct it there.")
+
+
+@dataclass(frozen=True, slots=True)
+class _Fields:
+    """A JSON object whose fields are checked as they are taken."""
+
+    name: str
+    place: str
+    content: Any
+
+    def error(self, key: str, wanted: str) -> CaptureError:
+        found = f"is {json.dumps(self.content[key])[:60]}" if key in self.content else "is missing"
+        return CaptureError(f"{self.name}: {key} in {self.place} {found}. Make it {wanted}.")
+
+    def get(self, key: str) -> Any:
+        if not isinstance(self.content, dict):
+            raise CaptureError(f"{self.name}: {self.place} is not a JSON object, as SigMF needs. Correct it.")
+        return self.content.get(key)
+
+    def text(self, key: str) -> str | None:
+        value = self.get(key)
+        if value is not None and not isinstance(value, str):
+            raise self.error(key, "a string")
+        return value
+
+    def number(self, key: str, wanted: str = "a number") -> float | None:
+        value = self.get(key)
+        if value is None:
+            return None
+        try:
+            if not isinstance(value, bool) and math.isfinite(number := float(value)):
+                return number
+        except (TypeError, ValueError, OverflowError):
+            pass
+        raise self.error(key, wanted)
+
+    def count(self, key: str) -> int | None:
+        wanted = "a whole number, zero or more"
+        number = self.number(key, wanted)
+        if number is not None and not (number.is_integer() and 0 <= number < 2**64):
+            raise self.error(key, wanted)
+        value = self.get(key)
+        return None if number is None else value if isinstance(value, int) else int(number)
+
+
+def _parse(name: str, content: bytes, declared: SampleFormat | None) -> _Document:
+    top = _Fields(name, "the top level", _load_json(name, content))
+    if top.get("global") is None:
+        raise top.error("global", "an object with core:datatype and core:sample_rate")
+    fields = _Fields(name, "global", top.get("global"))
+    if fields.get("core:metadata_only") is True:
+        raise CaptureError(f"{name} is marked core:metadata_only, so it has no samples. Pass a recording.")
+    sample_format = declared or find_format(fields.text("core:datatype") or "")
+    if sample_format is None:
+        raise fields.error("core:datatype", "a SigMF datatype such as cu8 or ci16_le, or pass --format")
+    channels = fields.count("core:num_channels")
+    if channels is not None and not 1 <= channels <= MAX_CHANNELS:
+        raise fields.error("core:num_channels", f"a number from 1 to {MAX_CHANNELS}")
+    captures = top.get("captures") or []
+    if not isinstance(captures, list):
+        raise top.error("captures", "a list")
+    if len(captures) > MAX_CAPTURES:
+        raise CaptureError(f"{name} has more than {MAX_CAPTURES} captures. Split the recording.")
+    return _Document(
+        name=name,
+        sample_format=replace(sample_format, channels=channels or 1),
+        sample_rate_hz=fields.number("core:sample_rate") or None,
+        inverted=fields.get(INVERTED_KEY) is True,
+        description=files.plain_text(fields.text("core:description") or ""),
+        dataset=fields.text("core:dataset"),
+        trailing_bytes=fields.count("core:trailing_bytes") or 0,
+        segments=_segments(name, captures, fields.count("core:offset") or 0),
+    )
+
+
+def _segments(name: str, captures: list[Any], offset: int) -> tuple[_Segment, ...]:
+    segments: list[_Segment] = []
+    for index, capture in enumerate(captures):
+        fields = _Fields(name, f"captures[{index}]", capture)
+        first_sample = fields.count("core:sample_start") or 0
+        if segments and first_sample < segments[-1].first_sample:
+            raise fields.error("core:sample_start", "no less than that of the capture before")
+        time = fields.text("core:datetime")
+        start_utc = files.parse_utc(time) if time else None
+        if time and start_utc is None:
+            raise fields.error("core:datetime", "a time such as 2025-01-31T12:00:00Z")
+        # Writers put 0 for a frequency that they do not know.
+        center_hz = fields.number("core:frequency") or (segments[-1].center_hz if segments else None)
+        header_bytes = fields.count("core:header_bytes") or 0
+        global_index = fields.count("core:global_index")
+        segments.append(_Segment(first_sample, header_bytes, center_hz, start_utc, global_index))
+    # Indices include core:offset, though some writers count from the file's start all the same.
+    if segments and segments[0].first_sample >= offset:
+        segments = [replace(segment, first_sample=segment.first_sample - offset) for segment in segments]
+    return tuple(segments) or (_Segment(0),)
+
+
+def _with_notice(recording: Recording, notice: Notice) -> Recording:
+    metadata = recording.metadata
+    return replace(recording, metadata=replace(metadata, notices=(*metadata.notices, notice)))
+
+
+def _recording(document: _Document, path: Path, data: Extent, band: Band | None) -> Recording:
+    """The first stretch of the data that was tuned nearest to the band, without the headers in it."""
+    frame_bytes = document.sample_format.frame_bytes
+    end = data.size - document.trailing_bytes
+    placed, headers = [], 0
+    for segment, following in zip_longest(document.segments, document.segments[1:]):
+        headers += segment.header_bytes
+        start = headers + segment.first_sample * frame_bytes
+        stop = end if following is None else min(end, headers + following.first_sample * frame_bytes)
+        if stop > start:
+            placed.append((segment, Extent(data.offset + start, stop - start)))
+    if not placed:
+        raise CaptureError(f"{document.name} describes no samples. Check that {path.name} is complete.")
+    stretches = [list(group) for _, group in groupby(placed, lambda pair: pair[0].center_hz)]
+    stretch = min(stretches, key=lambda group: tuning_rank(group[0][0].center_hz, band))
+    segments = [segment for segment, _ in stretch]
+    notices = _loss_notices(document.name, segments)
+    if len(stretches) > 1:
+        samples = sum(extent.size for _, extent in stretch) // frame_bytes
+        part = f"the {samples} samples from sample {segments[0].first_sample}"
+        notices.append(Notice("partly_used", f"{document.name} was retuned. Only {part} are used."))
+    if (channels := document.sample_format.channels) > 1:
+        notices.append(Notice("partly_used", f"{document.name} has {channels} channels. The first is used."))
+    metadata = Metadata(
+        packing=document.sample_format,
+        sample_rate_hz=document.sample_rate_hz,
+        center_hz=segments[0].center_hz,
+        inverted=document.inverted,
+        start_utc=segments[0].start_utc,
+        description=document.description,
+        notices=tuple(notices),
+    )
+    return Recording(path, tuple(extent for _, extent in stretch), metadata)
+
+
+def _loss_notices(name: str, segments: list[_Segment]) -> list[Notice]:
+    leads = [
+        (segment.first_sample, segment.global_index - segment.first_sample)
+        for segment in segments
+        if segment.global_index is not None
+    ]
+    losses = [(at, lead - before) for (_, before), (at, lead) in pairwise(leads) if lead > before]
+    if not losses:
+        return []
+    where = f"at sample {losses[0][0]}" + (f" and {len(losses) - 1} more places" if losses[1:] else "")
+    return [Notice("gap", f"{name} says that {sum(lost for _, lost in losses)} samples were lost, {where}.")]

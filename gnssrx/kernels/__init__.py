@@ -1,0 +1,1 @@
+"""Compiling, vectors, small matrices and Fourier transforms: speed, and nothing about GNSS."""

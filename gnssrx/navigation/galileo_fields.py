@@ -1,0 +1,104 @@
+"""What Galileo's two messages, I/NAV and F/NAV, say in the same way (Galileo OS SIS ICD)."""
+
+from collections.abc import Sequence
+from math import hypot, sqrt
+
+import numpy as np
+
+from gnssrx.gps_time import GpsTime, leap_seconds
+from gnssrx.navigation import health
+from gnssrx.navigation.elements import from_values, nearest_time, on_grid, to_values
+from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
+from gnssrx.navigation.fields import Layout, Values, signed, unsigned
+from gnssrx.navigation.health import GALILEO_SHIFTS, NO_ACCURACY_SISA
+from gnssrx.signals import Satellite
+
+FIRST_WEEK = 1024
+TOE_STEP_S = 60
+DUMMY_TYPE = 63
+IONOSPHERE: Layout = {
+    "ai0": unsigned(0, 11, 2**-2),
+    "ai1": signed(11, 11, 2**-8),
+    "ai2": signed(22, 14, 2**-15),
+}
+
+_GROUP_DELAYS = ("BGD_E5a", "BGD_E5b")
+_UNKNOWN_DELAY_M = 3.0  # the size of a group delay
+# The accuracy that each SISA index stands for.
+_ACCURACIES_M = tuple(
+    centimetres / 100
+    for centimetres in (*range(50), *range(50, 100, 2), *range(100, 200, 4), *range(200, 601, 16))
+)
+
+
+def flags(values: Values, message_name: str) -> Values:
+    """The health flags among a word's fields. A SISA is a flag only where it stands for no accuracy."""
+    found = {name: value for name, value in values.items() if name.endswith((" HS", " DVS"))}
+    if "sisa" in values:
+        found[f"{message_name} SISA"] = values["sisa"] * (values["sisa"] >= len(_ACCURACIES_M))
+    return found
+
+
+def health_bits(values: Values) -> int:
+    """RINEX's health field, from the flags among these fields."""
+    return sum(
+        int(2 * values.get(f"{name} HS", 0) + values.get(f"{name} DVS", 0)) << shift
+        for name, shift in GALILEO_SHIFTS.items()
+    )
+
+
+def ionosphere(values: Values, sent: GpsTime | None) -> IonosphereSet:
+    return IonosphereSet("ntcm", tuple(values[name] for name in IONOSPHERE), sent, sent)
+
+
+def ionosphere_and_utc(navigation: NavigationData, now: GpsTime) -> Values:
+    leap = navigation.leap_seconds or leap_seconds(now.utc())
+    coefficients = zip(IONOSPHERE, navigation.galileo_ionosphere or (0, 0, 0), strict=False)
+    return dict(coefficients, leap_seconds=leap, next_leap_seconds=leap)
+
+
+def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTime) -> Ephemeris:
+    """From the fields of orbit and clock, and those of health and group delay if they were received."""
+    sisa = int(values["sisa"])
+    has_accuracy = sisa < len(_ACCURACIES_M)
+    accuracy_m = _ACCURACIES_M[sisa] if has_accuracy else -1.0  # as RINEX writes "no prediction"
+    delays_s = {name: values[name] for name in _GROUP_DELAYS if name in values}
+    bits = health_bits(values)
+    return from_values(
+        values,
+        satellite=satellite,
+        message=message,
+        issue=int(values["issue"]),
+        clock_issue=int(values["issue"]),
+        healthy=has_accuracy and health.is_fit("E", message, bits),
+        health_bits=bits,
+        accuracy_m=hypot(accuracy_m, _UNKNOWN_DELAY_M) if has_accuracy and not delays_s else accuracy_m,
+        transmitted=sent,
+        toe=nearest_time(values["toe_s"], sent),
+        toc=nearest_time(values["toc_s"], sent),
+        group_delays_s=delays_s,
+        semi_major_axis_m=values["root_axis"] ** 2,
+    )
+
+
+def from_ephemeris(ephemeris: Ephemeris, signals: Sequence[str]) -> Values:
+    """The fields to send. An unfit ephemeris that names no cause puts these signals out of service."""
+    e = on_grid(ephemeris, TOE_STEP_S)
+    has_accuracy = 0 <= e.accuracy_m <= _ACCURACIES_M[-1]
+    status: Values = {}
+    for name, shift in GALILEO_SHIFTS.items():
+        status[f"{name} HS"], status[f"{name} DVS"] = divmod(e.health_bits >> shift & 0b111, 2)
+    if has_accuracy and not e.healthy:
+        status |= {f"{name} HS": 1 for name in signals if not status[f"{name} HS"] + status[f"{name} DVS"]}
+    sisa = int(np.argmin(np.abs(np.subtract(_ACCURACIES_M, e.accuracy_m))))
+    return {
+        **to_values(e),
+        **status,
+        **{name: e.group_delays_s.get(name, 0.0) for name in _GROUP_DELAYS},
+        "issue": e.issue,
+        "svid": e.satellite.number,
+        "sisa": sisa if has_accuracy else NO_ACCURACY_SISA,
+        "toe_s": e.toe.tow_s,
+        "toc_s": e.toc.tow_s,
+        "root_axis": sqrt(e.semi_major_axis_m),
+    }

@@ -1,0 +1,172 @@
+"""The verdict's words on accuracy. They rest on measured errors, never on a sigma's likeness to its bound."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from gnssrx.plots.accuracy import (
+    Accuracy,
+    Channel,
+    far_off,
+    known,
+    measured_only,
+    phase_accuracy,
+    pooled,
+    range_accuracy,
+    true_range_accuracy,
+)
+from gnssrx.plots.scales import finite
+from gnssrx.plots.true_errors import position_rms_m, truth_name
+from gnssrx.plots.words import length_text, listed
+
+if TYPE_CHECKING:
+    from gnssrx.results.folder import Results
+
+# In bounds. A smoothed error hardly changes in a minute, so even an ideal estimator's RMS scatters widely.
+_NEAR, _WELL_ABOVE = 1.5, 2.0
+_POOR_PHASE = 3.0
+_NOISY = 1.5
+_UNSETTLED_SIGMAS, _UNSETTLED_M = 3.0, 1.0
+
+
+def error_sentences(results: "Results") -> list[str]:
+    channels = results.summary["channels"]
+    return [*_ranges(results), *_true_position(results), *_phases(channels), *_noise(channels)]
+
+
+def _ranges(results: "Results") -> list[str]:
+    channels = results.summary["channels"]
+    if accuracies := measured_only(true_range_accuracy(results, channel) for channel in channels):
+        whole = pooled(accuracies)
+        found = f"Against {truth_name(results)}, the pseudoranges' RMS error is {length_text(whole.error)}"
+    elif accuracies := measured_only(map(range_accuracy, channels)):
+        whole = pooled(accuracies)
+        size = f"at most {length_text(whole.high)}"
+        if whole.low > 0:
+            size = (
+                f"{length_text(whole.error)} ({length_text(whole.low)} to {length_text(whole.high)} at 95%)"
+            )
+        found = f"Against the fix that the other satellites make, the pseudoranges' RMS error is {size}"
+    else:
+        return _unmeasured_ranges(results)
+    beside = (
+        f"their sigma is {length_text(whole.sigma)} and their Cramér-Rao bound {length_text(whole.bound)}"
+    )
+    return [f"{found}; {beside}. {_standing(accuracies, channels)}".strip()]
+
+
+def _standing(accuracies: list[Accuracy], channels: Sequence[Channel]) -> str:
+    """Only an upper limit can show that errors are small, and only a lower one that they are large."""
+    whole = pooled(accuracies)
+    if whole.low >= _WELL_ABOVE * whole.bound:
+        return "So it is not noise that limits them, but echoes, orbits, the atmosphere or a fault."
+    # A bound allows for the echoes that it was told of, and so could grow to meet any error.
+    if any(channel["multipath"] for channel in channels):
+        return "Echoes were found, so the bound is no test of these ranges."
+    # Channel by channel, so that a weak one's wide bound cannot cover for the others.
+    ratios = pooled([Accuracy(*np.divide(each, each.bound)) for each in accuracies])
+    if ratios.high <= _NEAR and 2 * len(accuracies) > len(channels):
+        return "So the ranges are near the bound, the least that noise allows any receiver."
+    if whole.low < whole.high:
+        return "This test is too coarse to say how close they come; --reference gives true errors."
+    return f"Channel by channel, the error is {ratios.error:.1f} times the bound."
+
+
+def _unmeasured_ranges(results: "Results") -> list[str]:
+    channels = results.summary["channels"]
+    if not len(bounds_m := finite(np.array([known(c, "pseudorange_bound_m") for c in channels]))):
+        return []
+    bound = length_text(float(np.median(bounds_m)))
+    reason = "that takes a fix with satellites to spare"
+    if len(results.positions["capture_s"]) and "left_out_residual_m" not in results.observables:
+        reason = "an earlier release stored these results, and gnssrx solve will measure it"
+    return [
+        f"On the median channel the pseudorange's Cramér-Rao bound is {bound}. "
+        f"Its error was not measured: {reason}."
+    ]
+
+
+def _true_position(results: "Results") -> list[str]:
+    if not math.isfinite(error_m := position_rms_m(results)):
+        return []
+    sentence = f"Against {truth_name(results)}, the position's RMS error is {length_text(error_m)}"
+    reference = results.summary.get("reference", {})
+    across_m, most_m = known(reference, "rms_horizontal_m"), known(reference, "p95_horizontal_m")
+    if math.isfinite(across_m + most_m):
+        sentence += f"; horizontally it is {length_text(across_m)}, and 95% lie within {length_text(most_m)}"
+    return [f"{sentence}."]
+
+
+def _phases(channels: Sequence[Channel]) -> list[str]:
+    if not (accuracies := measured_only(map(phase_accuracy, channels))):
+        return []
+    usual = Accuracy(*np.median(accuracies, axis=0))
+    bound, sigma, error, low, high = (f"{1e3 * rad:.{int(rad < 0.00995)}f}" for rad in usual)
+    size = f"too small to measure, and at most {high} mrad"
+    if not usual.is_upper_limit:
+        size = f"{error} mrad ({low} to {high} at 95%)"
+    return [
+        f"On the median channel the carrier's measured tracking error, which sees no echo, is {size}; "
+        f"its sigma is {sigma} mrad and its bound {bound} mrad."
+    ]
+
+
+def _noise_ratio(channels: Sequence[Channel]) -> float:
+    ratios = finite(np.array([known(channel, "error_to_bound") for channel in channels]))
+    return float(np.median(ratios)) if len(ratios) else math.nan
+
+
+def _noise(channels: Sequence[Channel]) -> list[str]:
+    if math.isnan(ratio := _noise_ratio(channels)):
+        return []
+    return [
+        f"The code's thermal noise is {ratio:.2f} times what its C/N0 predicts. "
+        "That checks the radio, and cannot see an echo or a wrong estimate."
+    ]
+
+
+def error_warnings(results: "Results") -> list[tuple[str, str]]:
+    """Each has a title, and the cause with what to do."""
+    channels, warnings = results.summary["channels"], []
+    if far := far_off(results):
+        named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
+        message = (
+            f"Some ranges are off by far more than their sigmas: {named}. The usual cause is an echo, or a "
+            "poor orbit or ionosphere. Move the antenna away from walls, or leave them out with --exclude."
+        )
+        warnings.append(("Far off", message))
+    if names := [_name(channel) for channel in channels if _has_poor_phase(phase_accuracy(channel))]:
+        message = (
+            f"The phase error of {listed(names)} is over {_POOR_PHASE:g} times its bound, so the tracker did "
+            "not follow the carrier as well as it could have. Do not rely on the phase's sigma."
+        )
+        warnings.append(("Poor phase", message))
+    if names := [_name(channel) for channel in channels if _is_unsettled(channel)]:
+        message = (
+            f"The EM was still moving the delay of {listed(names)} when it stopped. Distrust those ranges."
+        )
+        warnings.append(("Not converged", message))
+    if (ratio := _noise_ratio(channels)) > _NOISY:
+        message = (
+            f"The pseudoranges are {ratio:.1f} times as noisy as their C/N0 explains. "
+            "Look for interference in the spectrum, and for clipping in the histogram."
+        )
+        warnings.append(("Excess noise", message))
+    return warnings
+
+
+def _name(channel: Channel) -> str:
+    return f"{channel['sat']} {channel['signal']}"
+
+
+def _has_poor_phase(phase: Accuracy) -> bool:
+    """By twice the interval's reach: one of forty good channels would pass the lower limit by chance."""
+    return 2 * phase.low**2 - phase.error**2 > (_POOR_PHASE * phase.bound) ** 2
+
+
+def _is_unsettled(channel: Channel) -> bool:
+    moves_m = np.array(channel.get("em_moves_m", ()), float)
+    limit_m = np.fmax(_UNSETTLED_SIGMAS * known(channel, "pseudorange_sigma_m"), _UNSETTLED_M)
+    return len(moves_m) > 1 and bool(moves_m[-1] > limit_m)

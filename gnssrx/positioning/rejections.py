@@ -1,0 +1,86 @@
+"""Why a range is not in the fix, for each row and for the user."""
+
+from collections import Counter, defaultdict
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Array, Floats, Table
+from gnssrx.errors import Notice
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.ranges import RowMap
+from gnssrx.positioning.reception import SHADOWED_DB
+
+_NOTABLE_SHARE = 0.1  # of a channel's ranges
+_ADVICE = {
+    "blocked": "A blocked satellite is weak and late, as only its echo arrives: give the antenna more sky.",
+    "outlier": "An outlier disagrees with the other satellites, through an echo or a fault of its own.",
+}
+
+
+def row_status(geometry: Table, rows: RowMap, shortfall_db: Floats, options: PositioningOptions) -> Array:
+    """Empty for a row without a pseudorange or a fix, unless it would have been left out anyway."""
+    residual_m = geometry["residual_m"]
+    mask_deg = -np.inf if options.mask_deg is None else options.mask_deg
+    conditions = {
+        "ok": geometry["used"],
+        "excluded": rows.excluded,
+        "unhealthy": (rows.unfit != "") & (not options.use_unhealthy),
+        "no_orbit": rows.slot < 0,
+        "masked": geometry["elevation_deg"] < mask_deg,
+        "blocked": (residual_m > 0) & (shortfall_db > SHADOWED_DB),
+        "outlier": np.isfinite(residual_m),
+    }
+    return np.select(list(conditions.values()), list(conditions), "")
+
+
+def rejected_channels(geometry: Table, rows: RowMap) -> list[dict[str, Any]]:
+    """Those of which the fix distrusted a notable share, each with its commonest status."""
+    status, listed = geometry["status"], []
+    is_rejected = np.isin(status, list(_ADVICE))
+    for number, (sat, signal) in enumerate(rows.channels):
+        own = rows.channel == number
+        rejected = own & is_rejected
+        share = rejected.sum() / max(np.sum(rejected | (own & geometry["used"])), 1)
+        if share >= _NOTABLE_SHARE:
+            listed.append(
+                {
+                    "sat": sat,
+                    "signal": signal,
+                    "status": Counter(status[rejected].tolist()).most_common(1)[0][0],
+                    "share": round(float(share), 3),
+                    "residual_m": round(float(np.median(geometry["residual_m"][rejected])), 2),
+                }
+            )
+    return listed
+
+
+def rejection_notices(rejected: list[dict[str, Any]]) -> tuple[Notice, ...]:
+    if not rejected:
+        return ()
+    worst = {channel["sat"]: channel for channel in sorted(rejected, key=lambda channel: channel["share"])}
+    named = ", ".join(
+        f"{sat} ({channel['status']}, {channel['share']:.0%} of the time, {channel['residual_m']:+.0f} m)"
+        for sat, channel in sorted(worst.items())
+    )
+    advice = " ".join(_ADVICE[status] for status in sorted({channel["status"] for channel in worst.values()}))
+    return (Notice("rejected", f"The fix left out {named}. {advice}"),)
+
+
+def health_notices(rows: RowMap, options: PositioningOptions) -> tuple[Notice, ...]:
+    """Names each flag that is raised, with the signals that it speaks of."""
+    flagged = defaultdict(list)
+    unfit = (rows.unfit != "") & ~rows.excluded
+    for number, reason in sorted(set(zip(rows.channel[unfit].tolist(), rows.unfit[unfit], strict=True))):
+        flagged[reason].append(" ".join(rows.channels[number]))
+    if not flagged:
+        return ()
+    named = "; ".join(f"{', '.join(channels)}: {reason}" for reason, channels in flagged.items())
+    outcome = (
+        "They were used all the same, as --use-unhealthy asks."
+        if options.use_unhealthy
+        else "They are measured, but left out of the fix. Pass --use-unhealthy to use them at your own risk."
+    )
+    if any(reason.startswith("L5 health") for reason in flagged):
+        outcome += " GPS flags L5 so on every satellite until it is declared operational."
+    return (Notice("unhealthy", f"Some signals are flagged unfit by their satellites. {named}. {outcome}"),)

@@ -1,0 +1,215 @@
+"""From tracks to observables and fixes."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from typing import Any
+
+from gnssrx.acquisition.calibration import Calibration
+from gnssrx.arrays import Rows, Table
+from gnssrx.capture.baseband import Baseband
+from gnssrx.errors import Notice
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.gaps import Gap, Segment
+from gnssrx.positioning.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.solver import ForwardSolver, Solution, solve, solve_epochs
+from gnssrx.positioning.timing import Reading, read_clock
+from gnssrx.receiver.messages import MessageStore
+from gnssrx.receiver.multipath import Multipath, Refined
+from gnssrx.receiver.options import Options
+from gnssrx.receiver.stopwatch import Stopwatch
+from gnssrx.receiver.timekeeping import Hints, cut_at_jump, keep_time
+from gnssrx.receiver.tuning import Tuning, estimate_tuning
+from gnssrx.runtime.spool import Spool
+from gnssrx.smoothing.delay import DelayNoise, TunerOffset, offset_slope
+from gnssrx.smoothing.estimator import LIVE_TUNE_EVERY_S, Plan, TrackEstimator
+from gnssrx.smoothing.main_peak import on_main_peak
+from gnssrx.smoothing.track_estimate import TrackEstimate, delay_steps, finish_track
+from gnssrx.tracking.record import Track
+
+_MIN_SYMBOLS = 2
+_LIVE_BLOCKS, _LIVE_MEMORY_S = 1200, 120.0  # two minutes of history are enough for a running fix
+
+
+@dataclass(frozen=True, slots=True)
+class Recording:
+    """What the solver needs to know of a capture, beyond its tracks."""
+
+    input_rate_hz: float
+    start_utc: datetime | None  # by its metadata
+    rough_tuner: TunerOffset
+    baseband: Baseband | None = None
+    shapes: Mapping[object, Rows] = field(
+        default_factory=dict
+    )  # in place of the samples, by a track's origin
+    jamming: Sequence[Mapping[str, Any]] = ()  # likewise, as in the summary
+
+
+@dataclass(frozen=True, slots=True)
+class Outcome:
+    tracks: Sequence[Track]  # also those that were too short to be estimated
+    estimates: Mapping[Track, TrackEstimate]
+    frame_counts: Mapping[Track, int]
+    tuning: Tuning
+    gaps: Sequence[Gap]
+    interval_s: float
+    observables: Table
+    solution: Solution
+    navigation: NavigationData
+    notices: tuple[Notice, ...]
+    refined: Refined | None = None  # a running solution fits no rays
+
+
+def rough_tuner(calibration: Calibration) -> TunerOffset:
+    return TunerOffset(calibration.tuner_offset_hz, calibration.tuner_sigma_hz)
+
+
+class Solver:
+    """Keeps what it has estimated of each track, so that solving again costs only what is new."""
+
+    def __init__(
+        self, recording: Recording, options: Options, plan: Plan, threads: Executor, stopwatch: Stopwatch
+    ) -> None:
+        self._recording, self._options, self._plan = recording, options, plan
+        self._stopwatch, self._spool = stopwatch, Spool()
+        # A running solution is many small steps in Python, which threads would only slow down.
+        self._map: Callable[..., Iterator[Any]] = map if plan.keep_up else threads.map
+        self._delay_noises: dict[object, tuple[float, DelayNoise]] = {}  # of a running one, and until when
+        self._estimators: dict[object, TrackEstimator] = {}  # by the track's origin
+        self._parts: dict[object, list[Track]] = {}  # of the tracks that had to be cut
+        self._running_fix = ForwardSolver(options.positioning)
+        baseband = recording.baseband
+        baseband_of = (lambda track: baseband.tuned_to(track.signal.carrier_hz)) if baseband else None
+        self.multipath = Multipath(options.multipath, options.taps, threads, self._spool, baseband_of)
+        self._hints = Hints.of(options, recording.start_utc)
+        self._messages = MessageStore(options.navigation, self._hints, plan.keep_up)
+
+    def solve(self, tracks: Sequence[Track], duration_s: float, since_s: float = 0.0) -> Outcome:
+        """The epochs from `since_s` on."""
+        options, keep_up = self._options, self._plan.keep_up
+        if keep_up:
+            tracks = self._without_old(tracks, since_s - _LIVE_MEMORY_S)
+        last_blocks = _LIVE_BLOCKS if keep_up else 0
+        with self._stopwatch.stage("estimation"):
+            tracks, readings = self._read_tracks(tracks)
+            navigation = self._messages.navigation
+            estimators = [self._estimators[track.origin] for track in readings]
+            slopes = {e.track: offset_slope(delay_steps(e, last_blocks)) for e in estimators}
+            tuning = estimate_tuning(slopes, self._recording.rough_tuner)
+            current = [e for e in estimators if e.track.stop_s >= since_s]
+            finished = self._map(lambda e: self._finish(e, tuning.of(e.track), duration_s), current)
+            estimates = {estimate.track: estimate for estimate in finished}
+
+        refined = None if keep_up else self._without_echoes(estimates, tuning)
+        estimates = dict(refined.estimates) if refined else estimates
+
+        def measure(segments: Sequence[Segment], interval_s: float) -> Table:
+            return form_observables(
+                [replace(s, tracks=tuple(t for t in s.tracks if t in estimates)) for s in segments],
+                estimates,
+                interval_s=interval_s,
+                tuner_of=tuning.hz_of,
+                settling_s=min(FORWARD_SETTLING_S, duration_s / 2),
+                span_s=(since_s, math.inf),
+            )
+
+        def trial_fix(segment: Segment, interval_s: float) -> tuple[Table, Solution]:
+            """With the default options, so that the observables do not depend on the user's."""
+            observables = measure([segment], interval_s)
+            return observables, solve_epochs(observables, navigation, PositioningOptions())
+
+        with self._stopwatch.stage("positioning"):
+            timing = keep_time(
+                readings,
+                tuning=tuning,
+                input_rate_hz=self._recording.input_rate_hz,
+                duration_s=duration_s,
+                hints=self._hints,
+                navigation=navigation,
+                trial_fix=None if keep_up else trial_fix,
+            )
+            interval_s = options.interval_s or (1.0 if keep_up else default_interval_s(duration_s))
+            observables = measure(timing.segments, interval_s)
+            if keep_up:
+                solution = self._running_fix.extend(observables, navigation)
+            else:
+                gaps_s = [gap.capture_s for gap in timing.gaps]
+                solution = solve(
+                    observables, navigation, options.positioning, smooth=options.smooth, gaps_s=gaps_s
+                )
+        return Outcome(
+            tracks=tracks,
+            estimates=estimates,
+            frame_counts={track: len(self._estimators[track.origin].frames) for track in estimates},
+            tuning=tuning,
+            gaps=timing.gaps,
+            interval_s=interval_s,
+            observables=observables,
+            solution=timing.widen(solution),
+            navigation=navigation,
+            notices=timing.notices + (refined.notices if refined else ()),
+            refined=refined,
+        )
+
+    def forget(self) -> None:
+        """Free what it has estimated."""
+        self._estimators.clear()
+        self._running_fix = ForwardSolver(self._options.positioning)
+
+    def _without_old(self, tracks: Sequence[Track], before_s: float) -> list[Track]:
+        """Forget the tracks that ended before that, so that hours of input cost no more than minutes."""
+        old = {track.origin for track in tracks if (track.ended_s or math.inf) < before_s}
+        for origin in old & self._estimators.keys():
+            del self._estimators[origin]
+            self._delay_noises.pop(origin, None)
+        return [track for track in tracks if track.origin not in old]
+
+    def _finish(self, estimator: TrackEstimator, tuner: TunerOffset, now_s: float) -> TrackEstimate:
+        if not self._plan.keep_up:
+            return finish_track(estimator, tuner)
+        track = estimator.track
+        until_s, noise = self._delay_noises.get(track.origin, (0.0, None))
+        estimate = finish_track(estimator, tuner, _LIVE_BLOCKS, noise if now_s < until_s else None)
+        if now_s >= until_s:
+            until_s = now_s + min(LIVE_TUNE_EVERY_S, (now_s - track.start_s) / 4)
+            self._delay_noises[track.origin] = until_s, estimate.delay_noise
+        return estimate
+
+    def _without_echoes(self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning) -> Refined:
+        shapes, baseband = self._recording.shapes, self._recording.baseband
+        jamming = baseband.interference.episodes() if baseband else self._recording.jamming
+        jammed_s = [(episode["start_s"], episode["stop_s"]) for episode in jamming]
+        with_shapes = {t: replace(e, shape=shapes.get(t.origin, e.shape)) for t, e in estimates.items()}
+        with self._stopwatch.stage("multipath"):
+            return self.multipath.refine(with_shapes, tuning.at(0.0), jammed_s)
+
+    def _read_tracks(self, tracks: Sequence[Track]) -> tuple[Sequence[Track], dict[Track, Reading]]:
+        """Estimate and decode every track, cutting any whose message shows that samples were lost in it."""
+        while True:
+            while any(track.origin in self._parts for track in tracks):
+                tracks = [part for track in tracks for part in self._parts.get(track.origin, [track])]
+            estimators = [self._estimator_of(track) for track in tracks if len(track.record) >= _MIN_SYMBOLS]
+            list(self._map(TrackEstimator.update, estimators))
+            messages = self._messages.read(
+                {e.track: [*e.frames.values()] for e in estimators if len(e.blocks)}
+            )
+            clocks = {track: read_clock(track, message.time_tags) for track, message in messages.items()}
+            jumps = {track: jump for track, (_, jump) in clocks.items() if jump}
+            if not jumps or self._plan.keep_up:
+                estimated = {e.track.origin: e.track for e in estimators}
+                readings = {track: reading for track, (reading, jump) in clocks.items() if not jump}
+                return [estimated.get(track.origin, track) for track in tracks], readings
+            self._parts |= {track.origin: cut_at_jump(track, *jump) for track, jump in jumps.items()}
+
+    def _estimator_of(self, track: Track) -> TrackEstimator:
+        plan, estimator = self._plan, self._estimators.get(track.origin)
+        if estimator is None:
+            if plan.smooth and plan.baseband and track.ending:
+                track = on_main_peak(track, plan.baseband, self._spool)
+            estimator = self._estimators[track.origin] = TrackEstimator(track, plan, self._spool)
+        elif estimator.track.ending is None:
+            estimator.track = track  # it may have ended since
+        return estimator

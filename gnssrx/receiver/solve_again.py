@@ -1,0 +1,91 @@
+"""New results from stored ones, without the capture."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+from gnssrx.acquisition.calibration import Calibration
+from gnssrx.errors import ResultsError
+from gnssrx.gps_time import GpsTime
+from gnssrx.positioning.options import stored_keywords
+from gnssrx.positioning.solver import solve
+from gnssrx.receiver.measurements import Recording, Solver, rough_tuner
+from gnssrx.receiver.options import Options, check_options
+from gnssrx.receiver.stopwatch import Stopwatch
+from gnssrx.receiver.summary import measured, solved
+from gnssrx.results.folder import Results
+from gnssrx.results.reopening import can_be_timed, reopen
+from gnssrx.results.unsolved import without_solution
+from gnssrx.smoothing.estimator import Plan
+from gnssrx.smoothing.methods import METHODS
+from gnssrx.spellings import parse_time
+
+
+def solve_again(results: Results, **keywords: Any) -> Results:
+    """The keywords are those of `check_options`. One that is None keeps the value that made the results.
+
+    The stored observables are used as they are, unless other epochs, smoothing or a time are asked for.
+    """
+    settings, stopwatch = results.summary.get("settings", {}), Stopwatch()
+    stored = {"interval": settings.get("interval_s"), "smooth": settings.get("smoothed", True)}
+    given = {name: value for name, value in keywords.items() if value is not None}
+    options = check_options(**stored | stored_keywords(settings) | given, multipath=settings.get("multipath"))
+    options = replace(options, navigation=options.navigation.merged(results.navigation))
+    changed = [name for name in (*stored, "time") if given.get(name, stored.get(name)) != stored.get(name)]
+    results = without_solution(results)
+    if changed:
+        again = _estimate_again(results, options, "--" + changed[0], stopwatch)
+    else:
+        with stopwatch.stage("positioning"):
+            gaps_s = [gap["capture_s"] for gap in results.summary.get("gaps", ())]
+            solution = solve(
+                results.observables,
+                options.navigation,
+                options.positioning,
+                smooth=options.smooth,
+                gaps_s=gaps_s,
+            )
+        again = solved(replace(results, navigation=options.navigation), solution, options)
+    return replace(again, summary=again.summary | {"seconds_by_stage": stopwatch.rounded()})
+
+
+def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:
+    summary, instead = results.summary, f"Leave {option} out, or process the capture again with gnssrx run."
+    method = METHODS.get(summary.get("settings", {}).get("tracker"))
+    if not results.tracks:
+        raise ResultsError(f"{option} needs the tracks of tracking.nc, and this folder has none. {instead}")
+    if not can_be_timed(results.tracks):
+        raise ResultsError(
+            f"{option} needs each track's place in its message, which the release that wrote this folder did "
+            f"not store. {instead}"
+        )
+    if method is None or method.needs_samples:
+        raise ResultsError(f"{option} needs the samples, for the tracker that made this folder. {instead}")
+
+    capture = summary["capture"]
+    start_utc = datetime.fromisoformat(capture["start_utc"]) if capture["start_utc"] else None
+    tracks = reopen(results.tracks)
+    shapes = {
+        track.origin: one.shape for track, one in zip(tracks, results.tracks, strict=True) if len(one.shape)
+    }
+    recording = Recording(
+        capture["sample_rate_hz"],
+        start_utc,
+        rough_tuner(Calibration()),
+        shapes=shapes,
+        jamming=summary.get("jamming", ()),
+    )
+    options = replace(options, method=method)
+    if options.time is None and summary.get("first_sample_utc"):
+        # A short capture may have been dated by hints, which its first fix now stands in for.
+        options = replace(options, time=GpsTime.from_utc(parse_time(summary["first_sample_utc"])))
+    with ThreadPoolExecutor(options.threads, "gnssrx") as threads:
+        solver = Solver(recording, options, Plan(method, options.smooth), threads, stopwatch)
+        outcome = solver.solve(tracks, capture["duration_s"])
+    again = measured(summary, outcome, options)
+    # Stretches on a side peak were never stored, so only the earlier summary knows of them.
+    events = {(channel["sat"], channel["signal"]): channel["events"] for channel in summary["channels"]}
+    for channel in again.summary["channels"]:
+        channel["events"] = events.get((channel["sat"], channel["signal"]), channel["events"])
+    return solved(again, outcome.solution, options)

@@ -1,0 +1,76 @@
+"""Finished results, set against where the antenna really was."""
+
+from dataclasses import asdict, replace
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Floats
+from gnssrx.errors import Notice
+from gnssrx.positioning.options import check_positioning, stored_keywords
+from gnssrx.positioning.reference import Reference
+from gnssrx.positioning.true_errors import position_errors_m, range_errors_m
+from gnssrx.results.folder import Results
+
+_AXES = ("east", "north", "up")
+_ELSEWHERE_M = 1000.0
+_WARNING = "reference"
+
+
+def with_reference(results: Results, reference: Reference | None) -> Results:
+    """The results with their true errors, as further columns and keys. No estimate changes."""
+    if reference is None:
+        return results
+    observables, positions, summary = results.observables, results.positions, results.summary
+    settings = summary.get("settings", {})
+    # Folders from before the choice of troposphere were all solved with the flat one.
+    keywords: dict[str, Any] = (
+        {"tropo": "flat"} | stored_keywords(settings) | {"iono": settings.get("ionosphere")}
+    )
+    range_m = range_errors_m(observables, results.navigation, check_positioning(**keywords), reference)
+    error_m = position_errors_m(positions, reference)
+    known_m = error_m[np.isfinite(error_m).all(axis=1)]
+    horizontal_m = np.hypot(known_m[:, 0], known_m[:, 1])
+    figures = {
+        "source": reference.source,
+        "fixes": len(known_m),
+        "rms_3d_m": _rms(np.linalg.norm(known_m, axis=1)),
+        "rms_horizontal_m": _rms(horizontal_m),
+        "p95_horizontal_m": round(float(np.percentile(horizontal_m, 95)), 4) if len(known_m) else None,
+    }
+
+    def with_true_error(channel: dict[str, Any]) -> dict[str, Any]:
+        own = (observables["sat"] == channel["sat"]) & (observables["signal"] == channel["signal"])
+        return channel | {"true_error_m": _rms(range_m[own])}
+
+    warnings = [warning for warning in summary.get("warnings", []) if warning["code"] != _WARNING]
+    additions = {
+        "reference": figures,
+        "channels": [with_true_error(channel) for channel in summary.get("channels", [])],
+        "warnings": warnings + [asdict(notice) for notice in _notices(len(error_m), known_m)],
+    }
+    return replace(
+        results,
+        summary=summary | additions,
+        observables=observables | {"true_pseudorange_error_m": range_m},
+        positions=positions | {f"true_{axis}_error_m": error_m[:, n] for n, axis in enumerate(_AXES)},
+    )
+
+
+def _rms(values_m: Floats) -> float | None:
+    known_m = values_m[np.isfinite(values_m)]
+    return round(float(np.sqrt(np.mean(known_m**2))), 4) if len(known_m) else None
+
+
+def _notices(fix_count: int, known_m: Floats) -> list[Notice]:
+    if fix_count and not len(known_m):
+        return [
+            Notice(_WARNING, "The reference has no place for the times of the fixes. Check its day and hour.")
+        ]
+    if fix_count and (nearest_m := np.linalg.norm(known_m, axis=1).min()) > _ELSEWHERE_M:
+        message = (
+            f"Every fix is at least {nearest_m / 1000:.1f} km from the reference. Check that it gives "
+            "latitude before longitude, with their signs."
+        )
+        return [Notice(_WARNING, message)]
+    return []

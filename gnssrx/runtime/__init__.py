@@ -1,0 +1,1 @@
+"""Temporary storage, processes and clusters."""

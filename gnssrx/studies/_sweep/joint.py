@@ -1,0 +1,155 @@
+"""Trials of several satellites on one clock, at rest: the joint tracker against the joint bound."""
+
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gnssrx.arrays import Complexes, Floats
+from gnssrx.bounds.information import phase_information, soft_symbol_share
+from gnssrx.bounds.joint import joint_bounds
+from gnssrx.capture.baseband import Baseband
+from gnssrx.capture.history import History
+from gnssrx.capture.opening import open_capture
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.runtime.parallel import open_executor
+from gnssrx.runtime.spool import Spool
+from gnssrx.signals.response import DATA, PILOT
+from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
+from gnssrx.smoothing.delay import TunerOffset
+from gnssrx.smoothing.estimator import Plan, TrackEstimator
+from gnssrx.smoothing.track_estimate import TrackEstimate, finish_track
+from gnssrx.studies._sweep.bounds import true_bounds, true_snr
+from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
+from gnssrx.studies.monte_carlo import Errors
+from gnssrx.tracking.ekf import CarrierNoise, carrier_model
+from gnssrx.tracking.joint.geometry import Seed
+from gnssrx.tracking.joint.guided_tracks import guided_tracks
+from gnssrx.tracking.joint.recorder import Recorder
+from gnssrx.tracking.joint.vector_loop import VectorLoop
+
+_MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
+_START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of the place: a joint search's
+_NODES = 8  # in a symbol, where the phase moves too; information enters at every other one
+
+
+def run_joint_trial(
+    cn0s_dbhz: Sequence[float], satellites: int, conditions: Conditions, rng: np.random.Generator
+) -> dict[Hashable, ArrayLike]:
+    """RMS errors over the satellites, by C/N0 and quantity. Where any one is lost, they are left out."""
+    signal, seed = conditions.signal, int(rng.integers(1 << 63))
+    channels = [
+        Channel(
+            signal,
+            signal.satellites[index],
+            cn0_dbhz=0.0,
+            delay_s=rng.uniform(0.05, 0.95) * signal.symbol_s,
+            doppler_hz=rng.uniform(-1, 1) * _MAX_DOPPLER_HZ,
+            doppler_rate_hz_s=rng.uniform(-1, 1) * _MAX_DOPPLER_RATE_HZ_S,
+            phase_rad=rng.uniform(0, math.tau),
+        )
+        for index in rng.choice(len(signal.satellites), satellites, replace=False)
+    ]
+    direction = rng.normal(size=(satellites, 3))
+    direction = (
+        np.column_stack((direction[:, :2], np.abs(direction[:, 2])))
+        / np.linalg.norm(direction, axis=1)[:, None]
+    )
+    start = Seed(
+        capture_s=0.0,
+        time_s=signal.time_lag_s + rng.normal(0, _START_SIGMA_M) / SPEED_OF_LIGHT_M_S,
+        position_m=rng.normal(0, _START_SIGMA_M, 3),
+        velocity_m_s=np.zeros(3),
+        carrier_drift_m_s=rng.normal(0, _START_SIGMA_HZ) * signal.wavelength_m,
+        tuner_m_s=0.0,
+        tuner_sigma_m_s=0.0,
+    )
+    front_end, duration_s = conditions.front_end, conditions.duration_s
+    clean = simulate_channels(
+        channels, duration_s, front_end=replace(front_end, noise=False),
+        phase_noise_rad2_s=conditions.phase_noise_rad2_s, seed=seed,
+    )  # fmt: skip
+    noise = simulate_channels([], duration_s, front_end=front_end, seed=seed).samples
+
+    errors: dict[Hashable, ArrayLike] = {}
+    for cn0_dbhz in cn0s_dbhz:
+        samples = np.float32(10 ** (cn0_dbhz / 20)) * clean.samples + noise
+        estimates = _receive(conditions, samples, channels, direction, start)
+        by_satellite = [_errors(conditions, estimates.get(t.channel.satellite), t) for t in clean.truths]
+        rms = np.sqrt(np.mean(np.square(by_satellite), axis=0))
+        errors |= {
+            (cn0_dbhz, q): error for q, error in zip(QUANTITIES, rms, strict=True) if np.isfinite(error)
+        }
+    return errors
+
+
+def _receive(
+    conditions: Conditions, samples: Complexes, channels: Sequence[Channel], direction: Floats, start: Seed
+) -> dict[Any, TrackEstimate]:
+    """The receiver knows the orbits, as it does on a recording; not the place, the clock or any phase."""
+    signal, spool = conditions.signal, Spool()
+    delay_s, doppler_hz, rate_hz_s = np.array(
+        [(c.delay_s, c.doppler_hz, c.doppler_rate_hz_s) for c in channels]
+    ).T
+
+    def sky(time_s: float, position_m: Floats) -> tuple[Floats, Floats, Floats]:
+        time_s -= signal.time_lag_s
+        cycles = time_s * (doppler_hz + rate_hz_s * time_s / 2)
+        range_m = SPEED_OF_LIGHT_M_S * delay_s - signal.wavelength_m * cycles - direction @ position_m
+        return range_m, -signal.wavelength_m * (doppler_hz + rate_hz_s * time_s), direction
+
+    capture = open_capture(samples, rate=conditions.sample_rate_hz, signals=[signal])
+    baseband, keys = Baseband(History(capture)), [(channel.satellite, signal) for channel in channels]
+    with open_executor(1) as inline:
+        recorder = Recorder(
+            VectorLoop(baseband, keys, sky, start, [[] for _ in keys], inline), spool, smooth=True
+        )
+        while recorder.loop.time_s < conditions.duration_s - 1e-6 and not recorder.loop.is_lost:
+            recorder.step()
+        recorder.finish()
+    estimates = {}
+    for track in guided_tracks(recorder, True, spool):
+        estimator = TrackEstimator(track, Plan(baseband=baseband), spool)
+        estimator.update()
+        estimates[track.satellite] = finish_track(estimator, TunerOffset(0.0, 0.0))
+    return estimates
+
+
+def _errors(conditions: Conditions, estimate: TrackEstimate | None, truth: ChannelTruth) -> Floats:
+    """RMS by quantity over the scored symbols; NaN if the track does not hold them all."""
+    scored, signal = conditions.scored, conditions.signal
+    first = scored.start - estimate.track.first_symbol if estimate else -1
+    stop = first + scored.stop - scored.start
+    if estimate is None or first < 0 or stop > len(estimate.carrier):
+        return np.full(len(QUANTITIES), np.nan)
+    rows, path = estimate.carrier[first:stop], estimate.path(first, stop)
+    turn_rad = math.tau if signal.has_pilot else math.pi
+    phase_rad = math.tau * rows["smoothed_phase_cycles"] - truth.phase_rad(rows["capture_s"])
+    phase_rad -= turn_rad * np.round(np.median(phase_rad) / turn_rad)
+    doppler_hz = rows["smoothed_doppler_hz"] - truth.doppler_hz(rows["capture_s"])
+    time_s = (path.middle_sample + path.middle_fraction) / estimate.track.rate_hz
+    delay_m = SPEED_OF_LIGHT_M_S * (time_s - truth.delay_s(time_s) - (path.symbol + 0.5) * signal.symbol_s)
+    return np.sqrt(np.mean(np.square([phase_rad, doppler_hz, delay_m]), axis=1))
+
+
+def joint_results(
+    cn0s_dbhz: Sequence[float], satellites: int, conditions: Conditions, errors: Mapping[Hashable, Errors]
+) -> Iterator[tuple[float, str, Errors | None, float]]:
+    """Each C/N0 and quantity, its errors unless every trial was lost, and its bound with unknown symbols."""
+    for cn0_dbhz in cn0s_dbhz:
+        snr = true_snr(conditions, cn0_dbhz)
+        share = soft_symbol_share(snr[DATA])
+        information = np.zeros((conditions.symbols, _NODES))
+        information[:, ::2] = phase_information(snr[PILOT] + snr[DATA] * share) / (_NODES // 2)
+        model = carrier_model(
+            conditions.signal.symbol_s / _NODES, CarrierNoise(conditions.phase_noise_rad2_s, 0)
+        )
+        offline = joint_bounds(model, information.ravel(), satellites).offline[_NODES // 2 - 1 :: _NODES]
+        phase_rad, rate_rad_s, _ = np.sqrt(offline[conditions.scored].mean(axis=0))
+        # The codes share nothing, so each delay keeps its own bound.
+        delay_m = true_bounds(conditions, cn0_dbhz, share)["smoothed", "nda", "delay_m"]
+        for quantity, bound in zip(QUANTITIES, (phase_rad, rate_rad_s / math.tau, delay_m), strict=True):
+            yield cn0_dbhz, quantity, errors.get((cn0_dbhz, quantity)), float(bound)

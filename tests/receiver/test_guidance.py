@@ -1,0 +1,88 @@
+import os
+import threading
+from dataclasses import replace
+from datetime import timedelta
+
+import numpy as np
+import pytest
+
+import gnssrx
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.navigation.rinex.writer import format_navigation
+from gnssrx.simulation import Scenario, simulate_samples
+from gnssrx.simulation.scenario import Blockage, Level, Oscillator, Sky
+from tests.bench import position_errors_m, range_errors_m, rms, sky, write_navigation
+
+
+@pytest.fixture(scope="module", params=["file", "pipe"])
+def among_strong(tmp_path_factory, request):
+    """E02 is at 18 dB-Hz and 30 m off its broadcast orbit, E24 sends nothing, and E08 fades for a while."""
+    levels = (
+        Level(cn0_dbhz=(50,)),
+        Level(satellites=("E02",), cn0_dbhz=(18,)),
+        Level(satellites=("E08",), times_s=(3, 3.5, 6.5, 7), cn0_dbhz=(45, 16, 16, 45)),
+    )
+    crystal = Oscillator(error_ppm=-60 if request.param == "file" else 1.5)
+    samples, truth = simulate_samples(
+        sky(duration_s=10, levels=levels, blockages=(Blockage(satellites=("E24",)),), oscillator=crystal)
+    )
+    ephemerides = tuple(
+        replace(one, af0_s=one.af0_s + 30 / SPEED_OF_LIGHT_M_S * (str(one.satellite) == "E02"))
+        for one in truth.navigation.ephemerides
+    )
+    nav = tmp_path_factory.mktemp("guided") / "nav.rnx"
+    nav.write_text(format_navigation(replace(truth.navigation, ephemerides=ephemerides)))
+    capture = samples
+    if request.param == "pipe":
+        os.mkfifo(capture := nav.with_name("pipe.cf32"))
+        threading.Thread(target=capture.write_bytes, args=[samples.data], daemon=True).start()
+    return gnssrx.run(capture, rate=2.4e6, signals="E1", nav=nav), truth
+
+
+def test_a_faint_satellites_range_is_measured_and_not_predicted(among_strong):
+    results, truth = among_strong
+    table, own = results.observables, results.observables["sat"] == "E02"
+    assert own.sum() >= 9
+    assert table["guided"][own].all()
+    assert np.mean(table["cn0_dbhz"][own]) == pytest.approx(18, abs=2)
+    sigma_m = rms(table["pseudorange_sigma_m"][own])
+    assert rms(range_errors_m(results, truth)[own]) < 3 * sigma_m < 12
+    assert np.mean(table["residual_m"][own]) == pytest.approx(30, abs=3 * sigma_m)
+
+
+def test_a_satellite_that_sends_nothing_gets_no_range(among_strong):
+    results, truth = among_strong
+    assert "E24" in {str(one.satellite) for one in truth.navigation.ephemerides}
+    assert "E24" not in results.observables["sat"]
+
+
+def test_a_fade_is_one_track_and_the_strong_ones_keep_their_own_loops(among_strong):
+    results, truth = among_strong
+    table, own = results.observables, results.observables["sat"] == "E08"
+    assert own.sum() >= 9
+    assert sum(track.sat == "E08" for track in results.tracks) == 1
+    assert rms(range_errors_m(results, truth)[own]) < 1
+    assert set(table["sat"][table["guided"]]) == {"E02", "E08"}
+
+
+def test_guided_tracks_can_be_stored_and_estimated_again(among_strong, tmp_path):
+    among_strong[0].save(tmp_path)
+    stored = gnssrx.load(tmp_path).tracks
+    first, again = (next(t for t in tracks if t.sat == "E02") for tracks in (stored, gnssrx.estimate(stored)))
+    assert again.carrier["smoothed_phase_cycles"] == pytest.approx(
+        first.carrier["smoothed_phase_cycles"], abs=0.02
+    )
+
+
+def test_hints_find_a_sky_too_faint_for_any_loop(tmp_path):
+    faint = Sky(zenith_cn0_dbhz=24, horizon_cn0_dbhz=22)
+    scenario = Scenario(
+        duration_s=2.05, signals=("L1CA", "E1"), sky=faint, oscillator=Oscillator(error_ppm=0.3)
+    )
+    samples, truth = simulate_samples(scenario)
+    hints = {"time": scenario.start + timedelta(seconds=1.5), "near": (43.8, 1.7)}
+    results = gnssrx.run(samples, rate=2.4e6, signals="E1", nav=write_navigation(truth, tmp_path), **hints)
+    assert len(set(results.observables["sat"])) >= 8
+    assert results.observables["guided"].all()
+    assert len(results.positions["capture_s"]) >= 3
+    assert position_errors_m(results, truth).max() < 25
