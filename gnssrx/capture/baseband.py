@@ -205,9 +205,12 @@ class Baseband:
         return rows
 
     def forget(self) -> None:
-        """Free the blocks that were kept in case they were read again."""
-        with self._lock:
-            self._blocks.clear()
+        """Free the blocks that were kept in case they were read again, on every carrier."""
+        with self._retuning:
+            carriers = [self, *self._retuned.values()]
+        for each in carriers:
+            with each._lock:
+                each._blocks.clear()
 
     def preparations(self, start: int, count: int) -> list[Callable[[], object]]:
         """Jobs for any threads, which make reading that span quick."""

@@ -59,3 +59,14 @@ def test_missing_samples_become_zeros():
     cleaned = whole(baseband_of(samples))
     assert not cleaned[120_000:180_000].any()
     assert likeness(cleaned[220_000:], noise()[220_000:]) > 0.999
+
+
+def test_forgetting_frees_the_blocks_of_every_carrier():
+    baseband = baseband_of(noise())
+    carriers = baseband, baseband.tuned_to(baseband.carrier_hz + 200e3)
+    before = [whole(each) for each in carriers]
+    assert not any(each.preparations(0, each.end) for each in carriers)
+    baseband.forget()
+    for each, samples in zip(carriers, before, strict=True):
+        assert each.preparations(0, each.end)
+        np.testing.assert_array_equal(whole(each), samples)
