@@ -1,6 +1,7 @@
 """All channels, advancing together through the capture."""
 
 import math
+import statistics
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, wait
@@ -24,6 +25,7 @@ STEP_S = 0.2
 _SAFETY_S = 0.02  # cut from the record before any trouble, whose start is known only that well
 _SAFETY_SNR = 40.0  # and for a weak signal, as long as it takes to gather this
 _STEP_WITNESSES = 8  # channels that are watched for a frequency step: the oldest
+_STEP_READINGS = round(2 * breaks.DRIFT_TEST_S / STEP_S)
 
 
 class ChannelBank:
@@ -45,6 +47,7 @@ class ChannelBank:
         self._make_loop = make_loop
         self.breaks: list[Break] = []
         self._small_steps: deque[Break] = deque()
+        self._step_readings: deque[tuple[float, float]] = deque(maxlen=_STEP_READINGS)
         self._recalibrations: dict[float, Calibration] = {}  # by the time of each frequency step
         self._threads, self._thread_count = threads, thread_count
         self.step_samples = round(STEP_S * baseband.rate_hz)
@@ -155,6 +158,8 @@ class ChannelBank:
         # In the capture's last step, no symbol may have ended.
         if ready := [channel for channel in ready if marks[channel][-1] != marks[channel][-2]]:
             times_s, cycles = np.array([marks[channel] for channel in ready]).transpose(2, 0, 1)
+            common_hz = statistics.median(breaks.carrier_steps_hz(times_s, cycles).tolist())
+            self._step_readings.append((float(times_s.mean()), common_hz))
             if step := breaks.frequency_step_ridden_through([c.track for c in ready], times_s, cycles):
                 if abs(step.step_hz) > breaks.HELD_STEP_HZ:
                     self.note_break(step)
@@ -168,7 +173,8 @@ class ChannelBank:
             has_ended or now_s > self._small_steps[0].capture_s + breaks.DRIFT_TEST_S
         ):
             step = self._small_steps.popleft()
-            if breaks.parts_code_from_carrier([t for t in self.open_tracks if len(t.record)], step):
+            tracks = [track for track in self.open_tracks if len(track.record)]
+            if breaks.parts_code_from_carrier(tracks, step, self._step_readings):
                 self.note_break(step)
 
     def _share_out(self, jobs: Sequence[Callable[[], object]]) -> None:

@@ -6,7 +6,7 @@ that ride through, or in where the lost signals are found again.
 
 import cmath
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,8 @@ _MAX_RUN_ON_RAD = 0.8  # of the squared carrier, from one half of the span to th
 _YOUNG_S = 0.3
 _COMMON_CODE_STEP_M, _CODE_STEP_SIGMAS = 15.0, 6.0
 _MIN_STEP_HZ, _CRYSTAL_NOISE_HZ, _PRIOR_LOG_ODDS = 3.0, 4.3, 3.0
+_RARITY_LOG_ODDS = 10.0  # against a step of the tuner at any one reading
+_STEP_REACH_S = 0.6  # a step disturbs the readings this far to each side
 _STEP_SPREAD_HZ, _STEP_SPREAD_SHARE = 1.5, 0.15
 # How far a signal that comes back may be from where it was lost, and how fast that grows.
 _RETURN_M, _RETURN_M_S = 60.0, 40.0
@@ -161,15 +163,20 @@ def is_gap_ridden_through(tracks: Sequence[Track], instant_s: float) -> bool:
     return abs(turn) < _MIN_AGREEMENT or (2 * len(passed) < len(passages) and turn.real < 0)
 
 
-def frequency_step_ridden_through(tracks: Sequence[Track], times_s: Floats, cycles: Floats) -> Break | None:
-    """A step that all carriers share, in the middle one of five intervals.
+def carrier_steps_hz(times_s: Floats, cycles: Floats) -> Floats:
+    """How far each carrier's frequency stepped in the middle one of five intervals.
 
     Each row holds one track's replica phase at STEP_TEST_MARKS times. The intervals on either side give
     the Doppler and its rate, so that neither a drifting crystal nor a steady acceleration counts.
     """
     hz = np.diff(cycles) / np.diff(times_s)
+    return hz[:, 3] - hz[:, 1] - (hz[:, 1] - hz[:, 0]) - (hz[:, 4] - hz[:, 3])
+
+
+def frequency_step_ridden_through(tracks: Sequence[Track], times_s: Floats, cycles: Floats) -> Break | None:
+    """One of `carrier_steps_hz` that is abrupt, and that all carriers share."""
+    hz, steps_hz = np.diff(cycles) / np.diff(times_s), carrier_steps_hz(times_s, cycles)
     ramp_before_hz, ramp_after_hz = hz[:, 1] - hz[:, 0], hz[:, 4] - hz[:, 3]
-    steps_hz = hz[:, 3] - hz[:, 1] - ramp_before_hz - ramp_after_hz
     if np.abs(steps_hz).max() < _MIN_STEP_HZ or abs(step_hz := float(np.median(steps_hz))) < _MIN_STEP_HZ:
         return None
     is_abrupt = np.abs(ramp_after_hz - ramp_before_hz) < abs(step_hz) / 4
@@ -187,8 +194,25 @@ def frequency_step_ridden_through(tracks: Sequence[Track], times_s: Floats, cycl
     return Break(to_s - min(max(share_after, 0), 1) * (to_s - from_s), Ending.FREQUENCY_STEP, step_hz)
 
 
-def parts_code_from_carrier(tracks: Sequence[Track], step: Break) -> bool:
-    """Whether it was the tuner that stepped. The crystal takes the codes along, which does no harm."""
+def _tuner_log_odds(step: Break, readings: Iterable[tuple[float, float]]) -> float:
+    """Before the codes are asked: a step is the tuner's if it stands out from the readings around it.
+
+    A walker's stride swings every carrier by some hertz, and so reads as a step about once a second.
+    """
+    log_odds = math.copysign(_PRIOR_LOG_ODDS, abs(step.step_hz) - _CRYSTAL_NOISE_HZ)
+    others_hz = [hz for time_s, hz in readings if abs(time_s - step.capture_s) > _STEP_REACH_S]
+    if not any(others_hz):
+        return log_odds
+    return min(log_odds, step.step_hz**2 / (2 * float(np.mean(np.square(others_hz)))) - _RARITY_LOG_ODDS)
+
+
+def parts_code_from_carrier(
+    tracks: Sequence[Track], step: Break, readings: Iterable[tuple[float, float]]
+) -> bool:
+    """Whether it was the tuner that stepped. Crystal and motion take the codes along, which does no harm.
+
+    `readings` are the times and the medians of `carrier_steps_hz` in the seconds around it.
+    """
     shares = []  # of the step, by which each code has bent away from its carrier: 1 or 0, but for noise
     for track in tracks:
         rows = _span(track, step.capture_s, (-DRIFT_TEST_S, DRIFT_TEST_S))
@@ -201,10 +225,10 @@ def parts_code_from_carrier(tracks: Sequence[Track], step: Break) -> bool:
             bend_m = step.step_hz * signal.wavelength_m * np.maximum(time_s, 0)
             design = np.column_stack((np.ones(len(rows)), time_s, bend_m))
             shares.append(np.linalg.lstsq(design, offset_m - offset_m[0])[0][2])
-    # Where the codes are too short to tell, a step beyond the crystal's own noise is taken for the tuner's.
-    log_odds = math.copysign(_PRIOR_LOG_ODDS, abs(step.step_hz) - _CRYSTAL_NOISE_HZ)
+    log_odds = _tuner_log_odds(step, readings)
     if len(shares) >= _MIN_WITNESSES:
-        log_odds += (float(np.mean(shares)) - 0.5) * len(shares) / float(np.var(shares, ddof=1))
+        # The likelihood ratio for an unknown variance, so that a few which agree by chance prove little.
+        log_odds += len(shares) / 2 * math.log(sum(s**2 for s in shares) / sum((s - 1) ** 2 for s in shares))
     return log_odds > 0
 
 

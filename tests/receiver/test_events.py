@@ -52,6 +52,20 @@ def test_a_small_step_of_the_crystal_cuts_no_track(calm):
     assert not results.summary["frequency_steps"]
 
 
+def bobbing(samples, stride_hz):
+    """Each stride lifts the antenna by some 4 cm each way, which turns all carriers nearly alike."""
+    time_s = np.arange(len(samples)) / RATE_HZ
+    return samples * np.exp(1.2j * np.sin(2 * np.pi * stride_hz * time_s)).astype(np.complex64)
+
+
+@pytest.mark.parametrize("stride_hz", [1.6, 1.75, 1.9])
+def test_a_walkers_stride_is_no_step_of_the_radio(calm, stride_hz):
+    samples, truth, _ = calm
+    results = run(bobbing(samples, stride_hz))
+    assert not results.summary["frequency_steps"]
+    assert len(results.tracks) == len(truth.channels)
+
+
 def test_a_blocked_sky_is_no_gap_and_one_clock_runs_through_it(tmp_path):
     blockages = Blockage(start_s=1, end_s=1.1), Blockage(start_s=1.7, end_s=3.2), Blockage(start_s=3.85)
     results, truth = receive(sky(duration_s=4, blockages=blockages), tmp_path, interval=0.1, **HINTS)
