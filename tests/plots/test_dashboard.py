@@ -103,6 +103,14 @@ def test_painting_in_parts_gives_the_picture_that_painting_afresh_does(watched):
     assert np.array_equal(in_parts, figure.canvas.buffer_rgba())
 
 
+def test_a_choice_that_the_toolkit_draws_first_still_counts_as_a_redraw(watched):
+    dashboard, figure = new_dashboard(watched[1])
+    dashboard.repaint(0.0)
+    dashboard.choose(("E05", "E1"))
+    figure.canvas.draw()
+    assert [dashboard.repaint(0.0), dashboard.repaint(0.0)] == [True, False]
+
+
 def test_the_windows_process_starts_without_the_receivers_libraries():
     code = "import sys, gnssrx.plots.live.window; print(*{'numba', 'scipy', 'h5py'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == ""
@@ -125,7 +133,7 @@ def test_between_statuses_the_constellation_plays_on_and_then_rests(watched):
         if dashboard.repaint(now_s):
             counts.append(len(dots.get_xdata()))
     assert counts[-1] == 200
-    assert np.diff(counts)[:-1] == pytest.approx([0.125 / 0.004] * 2, abs=1)
+    assert np.diff(counts)[:-1] == pytest.approx([0.125 / 0.004] * 3, abs=1)
 
 
 def test_while_it_runs_a_spoilt_range_shows_in_the_heading(results):

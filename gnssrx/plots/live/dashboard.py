@@ -40,6 +40,7 @@ class Dashboard:
         self._painted: dict[Panel, Hashable] = {}
         self._playhead = Playhead()
         self._is_stale = True
+        self._toolkit_has_drawn = False
         with style.styled():
             self._lay_out()
         canvas = figure.canvas
@@ -101,7 +102,7 @@ class Dashboard:
         self._on_choice(name)
 
     def repaint(self, now_s: float) -> bool:
-        """Returns whether there was anything new to draw. `now_s` is by the wall clock."""
+        """Returns whether anything was drawn since the last call. `now_s` is by the wall clock."""
         if self.chosen and (detail := self._details.get(self.chosen)):
             shown = self._playhead.symbols_due(detail)
             self._playhead.advance(detail, now_s)
@@ -109,7 +110,9 @@ class Dashboard:
         cells = self._paint() if self._is_stale else []
         for cell in cells:
             self._figure.canvas.blit(cell.transformed(self._figure.transFigure))
-        return bool(cells)
+        # The toolkit's own redraw may have shown the news first, and left nothing to paint here.
+        was_drawn, self._toolkit_has_drawn = bool(cells) or self._toolkit_has_drawn, False
+        return was_drawn
 
     def _paint(self) -> list[Bbox]:
         self._is_stale = False
@@ -214,6 +217,7 @@ class Dashboard:
         """The toolkit has wiped the canvas, as it does at a change of size."""
         self._painted.clear()
         self._paint()
+        self._toolkit_has_drawn = True
 
     def _on_key(self, event: Any) -> None:
         names = list(self.scene.readings)
