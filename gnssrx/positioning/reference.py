@@ -16,6 +16,7 @@ from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.spellings import parse_place
+from gnssrx.text_files import decode_text
 
 _LARGEST_FILE_BYTES = 200 << 20
 _RADII_M = (6.3e6, 5e7)  # from below the ground to beyond the satellites
@@ -83,8 +84,7 @@ def read_reference(given: str | os.PathLike[str] | Sequence[float]) -> Reference
 
 def parse_reference(content: bytes, source: str) -> Reference:
     """From the content of a CSV or an RTKLIB solution."""
-    is_utf16 = content.startswith((b"\xff\xfe", b"\xfe\xff"))
-    text = content.decode("utf-16" if is_utf16 else "utf-8-sig", "replace")
+    text = decode_text(content, errors="replace")
     lines = [line for line in text.splitlines() if line.strip()]
     try:
         if not lines:

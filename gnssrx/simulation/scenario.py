@@ -13,6 +13,7 @@ from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
 from gnssrx.signals import SIGNALS, Satellite, Signal, parse_signals
 from gnssrx.simulation.schema import Between, check, from_table, refuse
+from gnssrx.text_files import decode_text
 
 FORMAT_VERSION = 1
 _MAX_FILE_BYTES = 1 << 20
@@ -313,10 +314,8 @@ def _read_toml(path: Path) -> dict[str, object]:
         raise ScenarioError(f"{error.strerror}. Give the path of a TOML scenario.") from None
     if len(content) > _MAX_FILE_BYTES:
         raise ScenarioError("a scenario is at most 1 MiB. Give a TOML file; the capture goes after -o.")
-    # Windows PowerShell saves text as UTF-16.
-    encoding = "utf-16" if content.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8-sig"
     try:
-        return tomllib.loads(content.decode(encoding))
+        return tomllib.loads(decode_text(content))
     except UnicodeDecodeError as error:
         raise ScenarioError(f"byte {error.start} is not text. Save the scenario as UTF-8.") from None
     except RecursionError:

@@ -1,11 +1,11 @@
 """Gets the lines of a RINEX navigation file, packed or not, or says what the file is instead."""
 
-import codecs
 import gzip
 import zlib
 from pathlib import Path
 
 from gnssrx.errors import NavigationFileError
+from gnssrx.text_files import decode_text
 
 # A day of all systems in RINEX 4 is about 12 MB and 150 000 lines of 80 characters.
 MAX_BYTES = 128 * 2**20
@@ -85,8 +85,7 @@ def _too_large(path: Path, limit: str) -> NavigationFileError:
 
 
 def _split(content: bytes) -> list[str]:
-    wide = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = content.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    text = decode_text(content, errors="replace")
     # DOS ends a file with Ctrl-Z and some loggers pad theirs with zeros. Joining leaves such marks inside.
     for mark in "\x1a\0\ufeff":
         text = text.replace(mark, "")
