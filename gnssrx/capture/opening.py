@@ -23,7 +23,7 @@ from gnssrx.capture.live.saving import free_paths
 from gnssrx.capture.parts import join_parts
 from gnssrx.capture.source import Source
 from gnssrx.errors import CaptureError, UsageError
-from gnssrx.shell import command_line
+from gnssrx.runtime.shell import command_line
 from gnssrx.signals import Signal
 
 Capture = str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | Array

@@ -14,7 +14,7 @@ from gnssrx.cli.acquire import print_satellites
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain
 from gnssrx.cli.run_options import json_option, signals_option, threads_option
-from gnssrx.shell import command_line
+from gnssrx.runtime.shell import command_line
 
 if TYPE_CHECKING:
     from gnssrx.receiver.inspection import Inspection

@@ -34,7 +34,7 @@ def _by_stretch(
 def phase_errors(delays: Sequence[Rows], length_s: float) -> Array:
     """Of the delivered phase, from the delay rows of a channel's tracks."""
     # The window's process must start without the receiver's libraries.
-    from gnssrx.smoothing.measured_error import measured_error
+    from gnssrx.smoothing.errors import measured_error
 
     if not delays or "forward_phase_error_rad2" not in (delays[0].dtype.names or ()):
         return np.empty(0, ERRORS)

@@ -8,13 +8,12 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Table
 from gnssrx.errors import Notice
+from gnssrx.models.error_budget import SYSTEM_OFFSET_SIGMAS_M
+from gnssrx.models.geometry import local_axes, sky
+from gnssrx.models.ionosphere.choice import choose_ionosphere
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning import no_fix, rejections, survey
-from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M
-from gnssrx.positioning.geometry import local_axes, sky
-from gnssrx.positioning.ionosphere import choose_ionosphere
-from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.point_position import (
+from gnssrx.positioning.epoch import (
     CLOCK,
     OFFSETS,
     POSITION,
@@ -23,9 +22,10 @@ from gnssrx.positioning.point_position import (
     lines_of_sight,
     position_design,
 )
+from gnssrx.positioning.measurements import SlotGrid, gather_ranges
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.position_bound import position_bound_m2
 from gnssrx.positioning.range_errors import measure_range_errors
-from gnssrx.positioning.ranges import SlotGrid, gather_ranges
 from gnssrx.positioning.reception import SHADOWED_DB, describe_reception
 from gnssrx.positioning.signal_delays import delays_against_first
 from gnssrx.positioning.solution import Solution, tabulate, utc_column

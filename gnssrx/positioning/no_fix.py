@@ -7,11 +7,11 @@ import numpy as np
 from gnssrx.arrays import Bools, Table
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.selection import select
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.epoch import Estimates
+from gnssrx.positioning.measurements import Ranges, RowMap
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.point_position import Estimates
-from gnssrx.positioning.ranges import Ranges, RowMap
-from gnssrx.positioning.selection import select
 from gnssrx.positioning.solution import SATELLITES_FOR_A_FIX
 from gnssrx.signals import Satellite
 

@@ -7,8 +7,8 @@ from numbers import Real
 from typing import Any
 
 from gnssrx.errors import UsageError
-from gnssrx.positioning.atmosphere import TROPOSPHERE_MODELS
-from gnssrx.positioning.ionosphere import IONOSPHERE_MODELS
+from gnssrx.models.atmosphere import TROPOSPHERE_MODELS
+from gnssrx.models.ionosphere.choice import IONOSPHERE_MODELS
 from gnssrx.positioning.reference import Reference, read_reference
 from gnssrx.signals import Satellite
 

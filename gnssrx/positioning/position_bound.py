@@ -3,9 +3,9 @@
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Table
-from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M
-from gnssrx.positioning.point_position import OFFSETS, POSITION, Estimates, lines_of_sight, position_design
-from gnssrx.positioning.ranges import Ranges, RowMap, SlotGrid, stated
+from gnssrx.models.error_budget import SYSTEM_OFFSET_SIGMAS_M
+from gnssrx.positioning.epoch import OFFSETS, POSITION, Estimates, lines_of_sight, position_design
+from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid, stated
 from gnssrx.positioning.reception import Reception
 
 _NO_INFORMATION = 1e-10  # per square metre

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Floats, Table
-from gnssrx.positioning.least_squares import fit, spare_count
-from gnssrx.positioning.point_position import (
+from gnssrx.positioning.epoch import (
     OFFSETS,
     Estimates,
     lines_of_sight,
     position_design,
     with_offset_priors,
 )
-from gnssrx.positioning.ranges import Ranges, RowMap, SlotGrid
+from gnssrx.positioning.least_squares import fit, spare_count
+from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid
 
 _USELESS_FIX_SIGMAS = 10.0  # a fix whose budgeted error is this many times the range's own measures nothing
 _FITS_AT_ONCE = 2000

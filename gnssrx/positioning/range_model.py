@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats
-from gnssrx.positioning.atmosphere import troposphere_delay_m
-from gnssrx.positioning.error_budget import PathErrors, path_errors
-from gnssrx.positioning.geometry import Sight, Sky, sky
-from gnssrx.positioning.ionosphere import Ionosphere
+from gnssrx.models.atmosphere import troposphere_delay_m
+from gnssrx.models.error_budget import PathErrors, path_errors
+from gnssrx.models.geometry import Sight, Sky, sky
+from gnssrx.models.ionosphere.choice import Ionosphere
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.ranges import Ranges
 
 
 class Modelled(NamedTuple):

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Floats, Ints, Table
-from gnssrx.positioning.observables import HALF_CYCLE, SLIP
-from gnssrx.positioning.ranges import RowMap, stated
+from gnssrx.positioning.measurements import RowMap, stated
 
+SLIP, HALF_CYCLE = 1, 2  # bits of `lli`, as in RINEX
 SHADOWED_DB = 3.0
 _USUAL_QUANTILE = 0.9
 # How much weaker than the best a satellite may be with nothing in its way: anywhere, and at the horizon.

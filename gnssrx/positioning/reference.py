@@ -15,8 +15,8 @@ import pymap3d
 from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.runtime.text import decode_text
 from gnssrx.spellings import parse_place
-from gnssrx.text_files import decode_text
 
 _LARGEST_FILE_BYTES = 200 << 20
 _RADII_M = (6.3e6, 5e7)  # from below the ground to beyond the satellites

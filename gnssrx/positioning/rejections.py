@@ -7,8 +7,8 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats, Table
 from gnssrx.errors import Notice
+from gnssrx.positioning.measurements import RowMap
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.ranges import RowMap
 from gnssrx.positioning.reception import SHADOWED_DB
 
 _NOTABLE_SHARE = 0.1  # of a channel's ranges

@@ -9,11 +9,12 @@ from gnssrx.arrays import Array, Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.positioning import geometry, point_position
-from gnssrx.positioning.geoid import geoid_height_m
+from gnssrx.models import geometry
+from gnssrx.models.geoid import geoid_height_m
+from gnssrx.positioning import epoch as point_position
+from gnssrx.positioning.epoch import CLOCK, POSITION
 from gnssrx.positioning.least_squares import fit
-from gnssrx.positioning.point_position import CLOCK, POSITION
-from gnssrx.positioning.ranges import Ranges, RowMap, SlotGrid
+from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid
 
 # Every results folder has these.
 POSITION_COLUMNS = (

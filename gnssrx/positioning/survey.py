@@ -9,7 +9,7 @@ import numpy as np
 from gnssrx.arrays import Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime, wrap_week_s
-from gnssrx.positioning.ranges import Ranges
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.solution import utc_text
 
 _PLACE_COLUMNS = (

@@ -4,13 +4,13 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.models import geometry
+from gnssrx.models.ionosphere.choice import choose_ionosphere
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning import geometry
-from gnssrx.positioning.ionosphere import choose_ionosphere
+from gnssrx.positioning.epoch import epoch_median
+from gnssrx.positioning.measurements import SlotGrid, gather_ranges, stated
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.point_position import epoch_median
 from gnssrx.positioning.range_model import model_ranges
-from gnssrx.positioning.ranges import SlotGrid, gather_ranges, stated
 from gnssrx.positioning.reference import Reference
 
 

@@ -14,11 +14,12 @@ from gnssrx.acquisition.strategy import DEEP_S, searched_blind
 from gnssrx.arrays import Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
-from gnssrx.positioning.observables import HALF_CYCLE, SLIP, stack
-from gnssrx.positioning.prediction import predict
-from gnssrx.positioning.snapshot import CodePhase, SnapshotSolution, solve_snapshot
+from gnssrx.models.prediction import predict
+from gnssrx.positioning.reception import HALF_CYCLE, SLIP
 from gnssrx.receiver.options import Options
 from gnssrx.signals import SIGNALS, Satellite, Signal
+from gnssrx.timing.observables import stack
+from gnssrx.timing.snapshot import CodePhase, SnapshotSolution, solve_snapshot
 
 _MOTION_HZ = 1400.0  # an airliner's speed
 _STILL_HZ = 150.0

@@ -16,7 +16,6 @@ from gnssrx.capture.levels import spread_values
 from gnssrx.capture.opening import open_capture
 from gnssrx.capture.source import Source
 from gnssrx.errors import CaptureError, Notice, UnknownFormatError, UnknownRateError
-from gnssrx.receiver import time_notices
 from gnssrx.receiver.capture_check import examine, explain_silence
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.pipeline import Observer, Run
@@ -25,6 +24,7 @@ from gnssrx.receiver.search.cold_start import ColdStart, cold_start
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import describe_capture, front_end_notices
 from gnssrx.signals.replica import period_samples
+from gnssrx.timing import notices as time_notices
 
 Progress = Callable[[str, float | None], None]
 

@@ -11,23 +11,23 @@ from gnssrx.acquisition.calibration import Calibration
 from gnssrx.arrays import Rows, Table
 from gnssrx.capture.baseband import Baseband
 from gnssrx.errors import Notice
+from gnssrx.multipath.stage import Multipath, Refined
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.gaps import Gap, Segment
-from gnssrx.positioning.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import ForwardSolver, Solution, solve, solve_epochs
-from gnssrx.positioning.timing import Reading, read_clock
-from gnssrx.receiver.messages import MessageStore
-from gnssrx.receiver.multipath import Multipath, Refined
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
-from gnssrx.receiver.timekeeping import Hints, cut_at_jump, keep_time
-from gnssrx.receiver.tuning import Tuning, estimate_tuning
 from gnssrx.runtime.spool import Spool
 from gnssrx.smoothing.delay import DelayNoise, TunerOffset, offset_slope
 from gnssrx.smoothing.estimator import LIVE_TUNE_EVERY_S, Plan, TrackEstimator
 from gnssrx.smoothing.main_peak import on_main_peak
 from gnssrx.smoothing.track_estimate import TrackEstimate, delay_steps, finish_track
+from gnssrx.timing.clocks import Reading, read_clock
+from gnssrx.timing.gaps import Gap, Segment
+from gnssrx.timing.messages import MessageStore
+from gnssrx.timing.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
+from gnssrx.timing.timekeeping import cut_at_jump, keep_time
+from gnssrx.timing.tuning import Tuning, estimate_tuning
 from gnssrx.tracking.record import Track
 
 _MIN_SYMBOLS = 2
@@ -84,7 +84,7 @@ class Solver:
         baseband = recording.baseband
         baseband_of = (lambda track: baseband.tuned_to(track.signal.carrier_hz)) if baseband else None
         self.multipath = Multipath(options.multipath, options.taps, threads, self._spool, baseband_of)
-        self._hints = Hints.of(options, recording.start_utc)
+        self._hints = options.hints(recording.start_utc)
         self._messages = MessageStore(options.navigation, self._hints, plan.keep_up)
 
     def solve(self, tracks: Sequence[Track], duration_s: float, since_s: float = 0.0) -> Outcome:

@@ -6,19 +6,23 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any
 
+import numpy as np
+import pymap3d
+
 from gnssrx.capture.bands import Band, signals_in
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
+from gnssrx.multipath.stage import check_multipath
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation_files
 from gnssrx.positioning.options import PositioningOptions, check_positioning
-from gnssrx.receiver.multipath import check_multipath
 from gnssrx.runtime.parallel import available_cores
 from gnssrx.signals import Signal, parse_signals
 from gnssrx.smoothing.custom import Custom, method_for
 from gnssrx.smoothing.ekf_methods import BlockEkf
 from gnssrx.smoothing.methods import Method
 from gnssrx.spellings import parse_place, parse_time
+from gnssrx.timing.timekeeping import Hints
 from gnssrx.tracking.custom import Tracker
 
 NavigationFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
@@ -46,6 +50,12 @@ class Options:
     def within(self, band: Band) -> "Options":
         """With only the signals that a capture of that band holds."""
         return replace(self, signals=signals_in(band, self.signals))
+
+    def hints(self, start_utc: datetime | None) -> Hints:
+        """`start_utc` is the time in the capture's metadata, which --time overrides."""
+        time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
+        place_m = np.array(pymap3d.geodetic2ecef(*self.near_deg, 0.0)) if self.near_deg else None
+        return Hints(time, self.time is not None, place_m)
 
     @property
     def ionosphere(self) -> str | None:

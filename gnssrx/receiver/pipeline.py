@@ -12,7 +12,6 @@ from gnssrx.capture.history import History
 from gnssrx.capture.live.stream_source import StreamSource
 from gnssrx.capture.source import Source
 from gnssrx.errors import Notice, UsageError
-from gnssrx.positioning.observables import empty_observables
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.receiver.capture_check import CaptureCheck, examine, explain_silence
 from gnssrx.receiver.guidance.passes import Guidance
@@ -32,8 +31,9 @@ from gnssrx.runtime.memory import release_free_memory
 from gnssrx.smoothing.ekf_methods import BlockEkf
 from gnssrx.smoothing.estimator import Plan
 from gnssrx.smoothing.methods import METHODS
+from gnssrx.timing.observables import empty_observables
 from gnssrx.tracking.bank import STEP_S, ChannelBank
-from gnssrx.tracking.joint.guided_tracks import fitted_in
+from gnssrx.vector.guided_tracks import fitted_in
 
 _STATUS_EVERY_S, _SOLVE_EVERY_S, _RELEASE_EVERY_S = 0.1, 1.0, 5.0
 _INTERRUPTED = Notice("interrupted", "The run was interrupted. The results are for the part before that.")

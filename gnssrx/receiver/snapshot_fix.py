@@ -6,7 +6,6 @@ from gnssrx.receiver import hints
 from gnssrx.receiver.measurements import Outcome
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.cold_start import ColdStart
-from gnssrx.receiver.timekeeping import Hints
 
 _SNAPSHOT_EPOCHS = 2
 
@@ -20,7 +19,7 @@ def try_snapshot(outcome: Outcome, first: ColdStart, options: Options) -> Outcom
     detected = len({detection.satellite for detection in first.detections})
     if len(tracked) > _SNAPSHOT_EPOCHS or (len(tracked) and tracked.max() >= detected - 1):
         return outcome
-    rough_time = Hints.of(options, first.baseband.history.source.info.start_utc).time
+    rough_time = options.hints(first.baseband.history.source.info.start_utc).time
     if not (rough_time and options.near_deg and options.navigation.ephemerides and first.detections):
         return outcome
     observables, solution = hints.snapshot(first.detections, options, rough_time, first.start_s)

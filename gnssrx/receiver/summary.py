@@ -16,9 +16,9 @@ from gnssrx.capture.conditioning.interference import Tone
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
+from gnssrx.multipath.summary import describe_channels
 from gnssrx.positioning.solution import Solution, empty_tables
 from gnssrx.receiver.capture_check import CaptureCheck, tone_notices
-from gnssrx.receiver.echo_summary import describe_channels
 from gnssrx.receiver.measurements import Outcome
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.cold_start import ColdStart
@@ -26,7 +26,7 @@ from gnssrx.results.folder import Results
 from gnssrx.results.reference import with_reference
 from gnssrx.results.summary import FORMAT_VERSION
 from gnssrx.results.tracks import StoredTrack
-from gnssrx.smoothing.measured_error import measured_error
+from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Ending, Track
 

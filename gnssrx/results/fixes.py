@@ -7,7 +7,7 @@ import numpy as np
 
 from gnssrx.arrays import Table
 from gnssrx.gps_time import GpsTime, UtcReading
-from gnssrx.positioning.geoid import geoid_height_m
+from gnssrx.models.geoid import geoid_height_m
 from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results.tables import rows_of
 

@@ -12,7 +12,7 @@ from gnssrx.errors import UsageError
 from gnssrx.signals import Satellite, signal_named
 from gnssrx.signals.passband import Passband
 from gnssrx.signals.response import DATA, PILOT, response_of
-from gnssrx.tracking.joint.track import GuidedTrack
+from gnssrx.tracking.guided_track import GuidedTrack
 from gnssrx.tracking.record import Ending, Track
 
 if TYPE_CHECKING:

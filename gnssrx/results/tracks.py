@@ -65,7 +65,7 @@ class StoredTrack:
     def of(cls, estimate: "TrackEstimate") -> Self:
         # These load the compiler, which merely opening a folder should not wait for.
         from gnssrx.results.reopening import lock_row, passband_rows
-        from gnssrx.tracking.joint.track import GuidedTrack
+        from gnssrx.tracking.guided_track import GuidedTrack
 
         track = estimate.track
         return cls(

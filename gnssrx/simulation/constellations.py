@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from gnssrx.gps_time import WEEK_S, GpsTime, leap_seconds
+from gnssrx.models.orbits import EARTH_RATE_RAD_S
 from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
 from gnssrx.navigation.messages import as_broadcast
 from gnssrx.navigation.rinex.reader import read_navigation
-from gnssrx.positioning.orbits import EARTH_RATE_RAD_S
 from gnssrx.signals import B1C, E1, L1CA, Satellite, Signal
 from gnssrx.simulation.schema import refuse
 from gnssrx.simulation.seeds import random_stream

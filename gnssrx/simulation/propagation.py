@@ -8,10 +8,10 @@ import pymap3d
 from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.atmosphere import klobuchar_delay_m, troposphere_delay_m
+from gnssrx.models.ionosphere.ntcm import L1_DELAY_M_PER_TECU, slant_content_tecu
+from gnssrx.models.orbits import EARTH_RATE_RAD_S, satellite_state
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.positioning.atmosphere import klobuchar_delay_m, troposphere_delay_m
-from gnssrx.positioning.ntcm import L1_DELAY_M_PER_TECU, slant_content_tecu
-from gnssrx.positioning.orbits import EARTH_RATE_RAD_S, satellite_state
 from gnssrx.simulation.scenario import Sky
 
 _LIGHT_TIME_STEPS = 3  # each divides the error by 100 000 or more

@@ -11,9 +11,9 @@ from typing import Annotated, Literal
 
 from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
+from gnssrx.runtime.text import decode_text
 from gnssrx.signals import SIGNALS, Satellite, Signal, parse_signals
 from gnssrx.simulation.schema import Between, check, from_table, refuse
-from gnssrx.text_files import decode_text
 
 FORMAT_VERSION = 1
 _MAX_FILE_BYTES = 1 << 20

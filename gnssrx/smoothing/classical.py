@@ -7,7 +7,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
 from gnssrx.signals.response import DATA, PILOT
-from gnssrx.smoothing.phase import DOPPLER, PHASE, CarrierPasses, CarrierPosterior, start_state
+from gnssrx.smoothing.carrier import DOPPLER, PHASE, CarrierPasses, CarrierPosterior, start_state
 from gnssrx.smoothing.pll import smooth_phase
 from gnssrx.smoothing.windows import Window
 from gnssrx.tracking.ekf import CarrierNoise

@@ -14,9 +14,9 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
+from gnssrx.smoothing.carrier import CarrierPasses, CarrierPosterior, kalman_passes
 from gnssrx.smoothing.delay import DelayMeasurements
 from gnssrx.smoothing.methods import METHODS, Method
-from gnssrx.smoothing.phase import CarrierPasses, CarrierPosterior, kalman_passes
 from gnssrx.smoothing.windows import Window, running_mean
 from gnssrx.tracking.custom import CustomLoop, Tracker
 from gnssrx.tracking.ekf import CarrierNoise

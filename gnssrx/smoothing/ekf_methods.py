@@ -4,8 +4,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
-from gnssrx.smoothing.code_aided import Prior, expected_prompts
-from gnssrx.smoothing.phase import (
+from gnssrx.smoothing.carrier import (
     FREE,
     PHASE,
     CarrierPasses,
@@ -14,6 +13,7 @@ from gnssrx.smoothing.phase import (
     measure_phase,
     start_state,
 )
+from gnssrx.smoothing.code_aided import Prior, expected_prompts
 from gnssrx.smoothing.windows import Window
 from gnssrx.tracking.ekf import CarrierNoise, EkfLoop, carrier_model
 from gnssrx.tracking.sample_ekf import sample_ekf

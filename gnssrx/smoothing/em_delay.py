@@ -10,8 +10,8 @@ from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.bounds.information import delay_information
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals.response import DATA, PILOT
+from gnssrx.smoothing.carrier import CarrierPosterior
 from gnssrx.smoothing.code_aided import Prior, expected_prompts, usable_snr
-from gnssrx.smoothing.phase import CarrierPosterior
 from gnssrx.smoothing.windows import Window
 
 DELAY_STEP = np.dtype(

@@ -11,12 +11,7 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.navigation import messages
 from gnssrx.navigation.frames import Decoded, Frame
 from gnssrx.runtime.spool import Spool, SpooledRows
-from gnssrx.smoothing.code_aided import soft_symbols, symbol_llr, usable_snr
-from gnssrx.smoothing.coupling import Coupled, Decoder, take_turns
-from gnssrx.smoothing.em_delay import bound_information, em_delay_step
-from gnssrx.smoothing.measured_error import phase_error_variance
-from gnssrx.smoothing.methods import METHODS, Method
-from gnssrx.smoothing.phase import (
+from gnssrx.smoothing.carrier import (
     DOPPLER,
     DOPPLER_RATE,
     PHASE,
@@ -24,6 +19,11 @@ from gnssrx.smoothing.phase import (
     carrier_bounds,
     tune_carrier,
 )
+from gnssrx.smoothing.code_aided import soft_symbols, symbol_llr, usable_snr
+from gnssrx.smoothing.em_delay import bound_information, em_delay_step
+from gnssrx.smoothing.errors import phase_error_variance
+from gnssrx.smoothing.joint import Coupled, Decoder, take_turns
+from gnssrx.smoothing.methods import METHODS, Method
 from gnssrx.smoothing.tables import BLOCK, CARRIER
 from gnssrx.smoothing.windows import Window, read_window
 from gnssrx.tracking.ekf import CarrierNoise

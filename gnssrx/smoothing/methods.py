@@ -3,9 +3,9 @@
 from typing import Protocol
 
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
+from gnssrx.smoothing.carrier import CarrierPasses
 from gnssrx.smoothing.classical import Classical
 from gnssrx.smoothing.ekf_methods import BlockEkf, SampleEkf
-from gnssrx.smoothing.phase import CarrierPasses
 from gnssrx.smoothing.windows import Window
 from gnssrx.tracking.ekf import CarrierNoise
 from gnssrx.tracking.loop import LoopFactory

@@ -10,7 +10,7 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.signals.response import DATA, PILOT, Response
 from gnssrx.smoothing.aliasing import without_alias
 from gnssrx.tracking.correlate import Path, correlate
-from gnssrx.tracking.joint.track import GuidedTrack
+from gnssrx.tracking.guided_track import GuidedTrack
 from gnssrx.tracking.record import Track
 
 _STRENGTH_S = 1.0

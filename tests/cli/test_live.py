@@ -14,10 +14,10 @@ from gnssrx.capture.opening import open_capture
 from gnssrx.cli.live import open_view
 from gnssrx.cli.live_table import table_lines
 from gnssrx.plots.live.scene import Reading, Scene
-from gnssrx.positioning.observables import empty_observables
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.receiver.live import ChannelStatus, Status
 from gnssrx.simulation import Scenario, simulate
+from gnssrx.timing.observables import empty_observables
 
 BYTES_A_SECOND = 4_800_000
 

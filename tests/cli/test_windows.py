@@ -4,7 +4,7 @@ import pytest
 from click.testing import CliRunner
 
 from gnssrx.cli import main
-from gnssrx.shell import command_line
+from gnssrx.runtime.shell import command_line
 
 
 @pytest.mark.parametrize(("arguments", "status"), [("sweep --help", 0), ("acquire Łódź.cu8", 2)])

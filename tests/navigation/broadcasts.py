@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
-from gnssrx.positioning.orbits import satellite_state
 from gnssrx.signals import L1CB, SIGNALS, Satellite
 
 # L1C/B has the message of C/A.

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gnssrx.errors import NavigationFileError
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import HealthReport
 from gnssrx.navigation.health import unfit_reason
 from gnssrx.navigation.rinex.reader import read_navigation, read_navigation_files
 from gnssrx.navigation.rinex.writer import format_navigation
-from gnssrx.positioning.orbits import satellite_state
 from tests.navigation.broadcasts import NAVIGATION, SENT, TOE, channel, make_ephemeris, receive, send
 
 every_signal = pytest.mark.parametrize("signal", SENT, ids=lambda signal: signal.name)

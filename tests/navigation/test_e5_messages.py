@@ -9,6 +9,7 @@ import pytest
 
 from gnssrx.fec.crc import append_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation import bcnav2, cnav, fnav, messages
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.fields import unpack
@@ -16,7 +17,6 @@ from gnssrx.navigation.frames import Frame
 from gnssrx.navigation.group_delays import signal_delay_s, signal_delay_sigma_m
 from gnssrx.navigation.health import unfit_reason
 from gnssrx.navigation.rinex.reader import read_navigation
-from gnssrx.positioning.orbits import satellite_state
 from gnssrx.signals import B2A, E1, E5, E5A, E5B, L1CA, L1CB, L5, Satellite
 from tests.navigation.broadcasts import (
     TOE,

@@ -8,9 +8,9 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.fec.bits import to_bits, to_numbers
 from gnssrx.fec.crc import crc24q
 from gnssrx.gps_time import WEEK_S
+from gnssrx.models.orbits import group_delay_s, satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.inav import outer_code, pages
-from gnssrx.positioning.orbits import group_delay_s, satellite_state
 from gnssrx.signals import E1, Satellite
 from tests.navigation.broadcasts import (
     TOE,

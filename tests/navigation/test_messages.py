@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.group_delays import signal_delay_s
-from gnssrx.positioning.orbits import satellite_state
 from gnssrx.signals import B1C, B2A, E1, E5A, E5B, L1C, L1CA, L5
 from tests.navigation.broadcasts import NAVIGATION, SENT, TOE, channel, make_ephemeris, receive, send
 

@@ -7,11 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
-from gnssrx.positioning.orbits import satellite_state
 from tests.navigation.broadcasts import NAVIGATION, SENT
 from tests.navigation.broadcasts import make_ephemeris as ephemeris_of
 from tests.positioning.skies import KLOBUCHAR, TOE, make_ephemeris

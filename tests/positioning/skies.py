@@ -11,9 +11,9 @@ import pymap3d
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.gps_time import WEEK_S, GpsTime
+from gnssrx.models.atmosphere import klobuchar_delay_m, troposphere_delay_m
+from gnssrx.models.orbits import satellite_state
 from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
-from gnssrx.positioning.atmosphere import klobuchar_delay_m, troposphere_delay_m
-from gnssrx.positioning.orbits import satellite_state
 from gnssrx.signals import E1, Satellite
 
 TOE = GpsTime(2300, 216_000.0)

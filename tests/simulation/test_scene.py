@@ -11,10 +11,10 @@ import pytest
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import ScenarioError
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.orbits import group_delay_s, satellite_state
 from gnssrx.navigation.messages import decode, read_message
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
-from gnssrx.positioning.orbits import group_delay_s, satellite_state
 from gnssrx.signals import E1, Satellite, signal_named
 from gnssrx.simulation import Scenario, load_scenario, simulate_samples
 from gnssrx.simulation.channels import Channel, simulate_channels

@@ -7,8 +7,8 @@ from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
 from gnssrx.smoothing import ekf_methods
 from gnssrx.smoothing.ekf_methods import BlockEkf
+from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.estimator import Plan, TrackEstimator
-from gnssrx.smoothing.measured_error import measured_error
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.windows import signal_strength
 from tests.bench import hand_over, on_air, rms, track

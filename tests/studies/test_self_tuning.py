@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from gnssrx.estimation.kalman import Measurements
-from gnssrx.smoothing import phase
+from gnssrx.smoothing import carrier as phase
 from gnssrx.tracking.ekf import CarrierNoise
 
 STEP_S, COUNT, PHASE_NOISE_RAD2_S, INFORMATION = 0.004, 500, 0.05, 80.0

@@ -5,7 +5,7 @@ import zlib
 from pathlib import Path
 
 from gnssrx.errors import NavigationFileError
-from gnssrx.text_files import decode_text
+from gnssrx.runtime.text import decode_text
 
 # A day of all systems in RINEX 4 is about 12 MB and 150 000 lines of 80 characters.
 MAX_BYTES = 128 * 2**20

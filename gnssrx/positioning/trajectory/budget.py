@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints
-from gnssrx.positioning.ranges import Ranges
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
 from gnssrx.positioning.trajectory.carriers import Carriers
 from gnssrx.positioning.trajectory.states import SHARED

@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints, Table
-from gnssrx.positioning.ranges import Ranges, RowMap, SlotGrid, stated
+from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid, stated
 from gnssrx.positioning.reception import Reception
 
 _UNSTATED_PHASE_SIGMA_RAD = 0.1

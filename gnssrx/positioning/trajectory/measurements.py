@@ -7,9 +7,9 @@ import numpy as np
 from gnssrx.arrays import Bools, Floats, Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.kalman import Measurements
-from gnssrx.positioning.point_position import epoch_median, position_design
+from gnssrx.positioning.epoch import epoch_median, position_design
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.range_model import Modelled
-from gnssrx.positioning.ranges import Ranges
 from gnssrx.positioning.trajectory.carriers import Carriers
 from gnssrx.positioning.trajectory.states import ATMOSPHERE, OFFSETS, PLACE, POSITION, RATE, SHARED, STEP
 

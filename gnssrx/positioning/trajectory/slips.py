@@ -3,9 +3,8 @@
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints, Table
-from gnssrx.positioning.observables import HALF_CYCLE, SLIP
-from gnssrx.positioning.ranges import RowMap, SlotGrid, stated
-from gnssrx.positioning.reception import Reception
+from gnssrx.positioning.measurements import RowMap, SlotGrid, stated
+from gnssrx.positioning.reception import HALF_CYCLE, SLIP, Reception
 from gnssrx.positioning.trajectory.carriers import phase_noise_m2, steps_m
 from gnssrx.positioning.trajectory.window import Smoothed
 

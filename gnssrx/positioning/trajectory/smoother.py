@@ -9,9 +9,8 @@ import numpy as np
 from gnssrx.arrays import Bools, Floats, Ints
 from gnssrx.estimation.kalman import Estimate, Hindsight
 from gnssrx.gps_time import WEEK_S
-from gnssrx.positioning.ionosphere import Ionosphere
-from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.point_position import (
+from gnssrx.models.ionosphere.choice import Ionosphere
+from gnssrx.positioning.epoch import (
     POSITION,
     WORST_SIGMA_M,
     Estimates,
@@ -19,7 +18,8 @@ from gnssrx.positioning.point_position import (
     lines_of_sight,
     position_sigma_m,
 )
-from gnssrx.positioning.ranges import Ranges, RowMap
+from gnssrx.positioning.measurements import Ranges, RowMap
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.reception import SHADOWED_DB
 from gnssrx.positioning.solution import SATELLITES_FOR_A_FIX, satellite_count
 from gnssrx.positioning.trajectory.carriers import Carriers

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats
-from gnssrx.positioning.error_budget import SYSTEM_OFFSET_SIGMAS_M
+from gnssrx.models.error_budget import SYSTEM_OFFSET_SIGMAS_M
 
 # Three groups of x, y, z and clock: where they are, their rates, and their step since the epoch before.
 PLACE, RATE, STEP = slice(0, 4), slice(4, 8), slice(8, 12)

@@ -9,12 +9,12 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation import kalman
 from gnssrx.estimation.models import StateModel
 from gnssrx.gps_time import WEEK_S
-from gnssrx.positioning.geometry import local_axes, sight
-from gnssrx.positioning.ionosphere import Ionosphere
+from gnssrx.models.geometry import local_axes, sight
+from gnssrx.models.ionosphere.choice import Ionosphere
+from gnssrx.positioning.epoch import Estimates, epoch_median
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.point_position import Estimates, epoch_median
 from gnssrx.positioning.range_model import Modelled, model_ranges
-from gnssrx.positioning.ranges import Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
 from gnssrx.positioning.solution import SATELLITES_FOR_A_FIX
 from gnssrx.positioning.trajectory import budget, measurements, motion, states, weights

@@ -18,12 +18,12 @@ from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.prediction import Prediction, predict
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.prediction import Prediction, predict
-from gnssrx.positioning.snapshot import CodePhase, solve_snapshot
 from gnssrx.receiver.guidance.sky import OrbitSky, symbol_0
 from gnssrx.signals import SIGNALS, Signal
-from gnssrx.tracking.joint.geometry import Seed
+from gnssrx.timing.snapshot import CodePhase, solve_snapshot
+from gnssrx.vector.geometry import Seed
 
 SHORTEST_S = 2.0
 _CLOCK_DWELL_S, _DWELLS_S = 2.0, (4.0, 12.0)

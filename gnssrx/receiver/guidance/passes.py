@@ -22,15 +22,14 @@ from gnssrx.receiver.guidance.joint_start import SHORTEST_S, JointSearch, Start
 from gnssrx.receiver.guidance.sky import OrbitSky, symbol_0
 from gnssrx.receiver.measurements import Outcome
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.timekeeping import Hints
 from gnssrx.signals import Satellite, Signal
 from gnssrx.tracking.bank import ChannelBank
-from gnssrx.tracking.joint.geometry import Seed
-from gnssrx.tracking.joint.guided_tracks import guided_tracks
-from gnssrx.tracking.joint.recorder import Recorder
-from gnssrx.tracking.joint.track import GuidedTrack
-from gnssrx.tracking.joint.vector_loop import STEP_S, VectorLoop
+from gnssrx.tracking.guided_track import GuidedTrack
 from gnssrx.tracking.record import Track
+from gnssrx.vector.geometry import Seed
+from gnssrx.vector.guided_tracks import guided_tracks
+from gnssrx.vector.loop import STEP_S, VectorLoop
+from gnssrx.vector.recorder import Recorder
 
 _PROBE_S, _PROBE_EVERY_S, _IDLE_S = 3.0, 60.0, 5.0
 _BEFORE_LOSS_S, _BEFORE_FINDING_S, _LATE_S = 1.5, 10.0, 1.0
@@ -136,7 +135,7 @@ class Guidance:
 
     def _rough_time_and_place(self, capture_s: float) -> tuple[GpsTime | None, Floats | None]:
         """Sample 0's time, and the place: by the nearest fix, or else by the messages and the hints."""
-        hints = Hints.of(self._options, self._bank.baseband.history.source.info.start_utc)
+        hints = self._options.hints(self._bank.baseband.history.source.info.start_utc)
         if len(fixes_s := self._fixes["capture_s"]):
             origin, seed = self._seed_of_fix(int(np.abs(fixes_s - capture_s).argmin()))
             return origin + (seed.time_s - seed.capture_s), seed.position_m

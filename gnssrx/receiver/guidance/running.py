@@ -10,9 +10,9 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.receiver.guidance.passes import Guidance, is_over, was_cut_short
 from gnssrx.receiver.measurements import Outcome
 from gnssrx.tracking.bank import ChannelBank
-from gnssrx.tracking.joint.guided_tracks import guided_tracks
-from gnssrx.tracking.joint.recorder import Recorder
-from gnssrx.tracking.joint.track import GuidedTrack
+from gnssrx.tracking.guided_track import GuidedTrack
+from gnssrx.vector.guided_tracks import guided_tracks
+from gnssrx.vector.recorder import Recorder
 
 _BEHIND_S = 1.5  # a loop takes a while to notice that it has lost its signal
 _LOOK_BACK_S = 6.0  # within what a stream remembers

@@ -7,13 +7,13 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.atmosphere import troposphere_delay_m
+from gnssrx.models.geometry import sky
+from gnssrx.models.prediction import predict, trace_signals
+from gnssrx.models.selection import select_all
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.atmosphere import troposphere_delay_m
-from gnssrx.positioning.geometry import sky
-from gnssrx.positioning.prediction import predict, trace_signals
-from gnssrx.positioning.selection import select_all
 from gnssrx.signals import Satellite, Signal
-from gnssrx.tracking.joint.geometry import Seed
+from gnssrx.vector.geometry import Seed
 
 _MASK_DEG = 2.0
 _CODES_REPEAT_S = 18  # every secondary code starts again after that, and so does a week

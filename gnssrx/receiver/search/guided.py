@@ -9,7 +9,7 @@ import numpy as np
 from gnssrx.acquisition.detection import Detection, Target
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
-from gnssrx.positioning.prediction import predict
+from gnssrx.models.prediction import predict
 from gnssrx.receiver.measurements import Outcome
 from gnssrx.signals import Satellite, Signal
 

@@ -13,13 +13,13 @@ from itertools import product
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats
+from gnssrx.multipath.pulse import FrontEnd, Pulse, TapModel
+from gnssrx.multipath.rays import RayFitter, Scatter, direct_bound_m2
+from gnssrx.multipath.shape import tap_lags_m
+from gnssrx.multipath.snapshots import take_snapshots
 from gnssrx.signals import E1
 from gnssrx.signals.passband import Passband
 from gnssrx.signals.response import response_of
-from gnssrx.smoothing.pulse import FrontEnd, Pulse, TapModel
-from gnssrx.smoothing.rays import RayFitter, Scatter, direct_bound_m2
-from gnssrx.smoothing.shape import tap_lags_m
-from gnssrx.smoothing.snapshots import take_snapshots
 from gnssrx.studies._experiments.runner import Estimators, Outcome, Runner, simulated, user_estimates
 from gnssrx.studies.charts import Axis, Chart, Curve
 from gnssrx.studies.modulation import complex_noise

@@ -26,10 +26,10 @@ from gnssrx.studies._sweep.bounds import true_bounds, true_snr
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies.monte_carlo import Errors
 from gnssrx.tracking.ekf import CarrierNoise, carrier_model
-from gnssrx.tracking.joint.geometry import Seed
-from gnssrx.tracking.joint.guided_tracks import guided_tracks
-from gnssrx.tracking.joint.recorder import Recorder
-from gnssrx.tracking.joint.vector_loop import VectorLoop
+from gnssrx.vector.geometry import Seed
+from gnssrx.vector.guided_tracks import guided_tracks
+from gnssrx.vector.loop import VectorLoop
+from gnssrx.vector.recorder import Recorder
 
 _MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
 _START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of the place: a joint search's

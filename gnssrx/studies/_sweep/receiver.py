@@ -16,7 +16,7 @@ from gnssrx.estimation.kalman import Measurements
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA
-from gnssrx.smoothing import phase
+from gnssrx.smoothing import carrier as phase
 from gnssrx.smoothing.code_aided import Prior
 from gnssrx.smoothing.delay import TunerOffset, estimate_delay
 from gnssrx.smoothing.em_delay import em_delay_step

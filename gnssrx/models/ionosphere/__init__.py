@@ -1,0 +1,1 @@
+"""Models of the delay in the ionosphere."""

@@ -1,0 +1,95 @@
+"""What summary.json says of echoes and of the front end's filter."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gnssrx.errors import Notice
+from gnssrx.multipath.filter_delays import FilterDelays
+from gnssrx.multipath.front_end import Sky
+from gnssrx.multipath.rays import GROUND_SHARE
+from gnssrx.multipath.stretches import Stretch
+from gnssrx.smoothing.track_estimate import TrackEstimate
+from gnssrx.tracking.record import Track
+
+_MARKED_ECHO_DB = -20.0
+_MARKED_FITTED_M = 2.0  # the scatter of any place moves a range by less
+_MARKED_UNFITTED_M = 0.5
+_FILTER_POINTS = 129
+
+
+def describe_front_end(sky: Sky, delays: FilterDelays, stretches: Sequence[Stretch]) -> dict[str, Any]:
+    front_end, passband = sky.front_end, sky.front_end.passband
+    frequency_hz = np.linspace(-1, 1, _FILTER_POINTS) * passband.edge_hz
+    response = front_end.response(frequency_hz)
+    # Nothing shows a gain, a phase or a delay that all frequencies share. The middle of the band sets them.
+    middle, phase_rad = np.abs(frequency_hz) <= passband.edge_hz / 2, np.unwrap(np.angle(response))
+    phase_rad -= np.polyval(np.polyfit(frequency_hz[middle], phase_rad[middle], 1), frequency_hz)
+    gains = np.abs(response), np.interp(np.abs(frequency_hz), passband.offset_hz, passband.signal_gain)
+    gain_db, noise_gain_db = (20 * np.log10(np.maximum(gain / gain[middle].mean(), 1e-3)) for gain in gains)
+    scatter = sky.scatter
+    return {
+        "carrier_hz": stretches[0].estimate.track.signal.carrier_hz,
+        "satellites": len({stretch.estimate.track.satellite for stretch in stretches}),
+        "signal_delays_m": {name: round(delay_m, 3) for name, delay_m in delays.by_signal_m.items()},
+        "scatter_db": round(10 * math.log10(scatter.power * (1 - GROUND_SHARE)), 1)
+        if scatter.power
+        else None,
+        "scatter_delay_m": scatter.delay_m if scatter.power else None,
+        "frequency_hz": frequency_hz.round().tolist(),
+        "gain_db": gain_db.round(2).tolist(),
+        "phase_deg": np.degrees(phase_rad).round(2).tolist(),
+        "noise_gain_db": noise_gain_db.round(2).tolist(),
+    }
+
+
+def describe_channels(
+    single: Mapping[Track, TrackEstimate], refined: Mapping[Track, TrackEstimate]
+) -> dict[tuple[str, str], dict[str, Any]]:
+    """Each channel is described by its worst track."""
+    channels: dict[tuple[str, str], dict[str, Any]] = {}
+    for track, estimate in single.items():
+        key, described = (str(track.satellite), track.signal.name), _describe_track(estimate, refined[track])
+        channels[key] = max(
+            described, channels.get(key, described), key=lambda d: (d["multipath"], d["echo_m"])
+        )
+    return channels
+
+
+def _describe_track(single: TrackEstimate, refined: TrackEstimate) -> dict[str, Any]:
+    rays, time_s = refined.rays, single.delay["capture_s"]
+    is_fitted = np.zeros(len(time_s), bool)
+    for direct in rays[rays["ray"] == 0]:
+        is_fitted |= (time_s > direct["start_s"]) & (time_s <= direct["stop_s"])
+    echoes = rays[rays["ray"] > 0]
+    if len(echoes):
+        echoes = echoes[echoes["start_s"] == echoes["start_s"][echoes["power_db"].argmax()]]
+
+    echo_m = math.sqrt(single.delay_noise.echo_m2)
+    is_marked = echo_m > _MARKED_UNFITTED_M
+    if is_fitted.mean() > 0.8:
+        # Noise is independent from block to block, and so drops out of the product of neighbours.
+        error_m = (single.delay["measured_m"] - refined.delay["smoothed_m"])[is_fitted].astype(np.float64)
+        echo_m = math.sqrt(max(float(error_m[1:] @ error_m[:-1]) / len(error_m), 0))
+        is_marked = echo_m > _MARKED_FITTED_M + 2 * float(refined.delay["smoothed_bound_m"].mean())
+    return {
+        "rays": int(refined.delay["rays"].max()),
+        "echoes": [
+            {name: round(float(echo[name]), 1) for name in ("delay_m", "power_db")} for echo in echoes
+        ],
+        "echo_m": float(f"{echo_m:.3g}"),
+        "multipath": bool(is_marked or (echoes["power_db"] > _MARKED_ECHO_DB).any()),
+    }
+
+
+def echo_notices(channels: Mapping[tuple[str, str], dict[str, Any]]) -> tuple[Notice, ...]:
+    echoed = sorted({sat for (sat, _), channel in channels.items() if channel["multipath"]})
+    was_fitted = any(channel["rays"] > 1 for channel in channels.values())
+    remedy = "They were taken out where they could be told apart, and the" if was_fitted else "The"
+    message = (
+        f"Echoes move the code of {', '.join(echoed)}. {remedy} sigmas allow for what is left. "
+        "Put the antenna on a ground plane, away from walls."
+    )
+    return (Notice("multipath", message),) if echoed else ()

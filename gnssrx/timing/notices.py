@@ -1,0 +1,105 @@
+"""The warnings about a capture's time and frequency."""
+
+from collections.abc import Sequence
+
+from gnssrx.errors import Notice
+from gnssrx.timing.dating import Dated
+from gnssrx.timing.gaps import Gap
+from gnssrx.timing.tuning import FrequencyStep
+
+_NOTABLE_DOUBT_S = 0.008  # it moves a fix by some four metres
+_LONGER = "Record for 40 s or more, so that the satellites give the time themselves."
+
+ERA = Notice(
+    "week_era",
+    "GPS sends only ten bits of the week, so the date is a guess that may be 19.6 years out. "
+    "Pass --time or --nav, or track Galileo or BeiDou too.",
+)
+WEEK_ON_TRUST = Notice(
+    "time_from_hint",
+    "The satellites gave the time of week, but not the week. That was taken from --time, the metadata or "
+    f"--nav, and nothing confirms it. {_LONGER}",
+)
+HINT_FITS_NOTHING = Notice(
+    "wrong_time",
+    "The ranges fit no time near --time, so the results are not dated. Check that --time is UTC, that --nav "
+    "is for that day, and that --near is right to 50 km.",
+)
+
+
+def on_trust(period_s: float) -> Notice:
+    return Notice(
+        "time_from_hint",
+        f"The signals give the time only modulo {period_s:g} s. The rest comes from --time and could not be "
+        "tested, which takes five satellites and --nav. If --time is wrong, so are the dates and any fix. "
+        f"{_LONGER}",
+    )
+
+
+def wrong_hint(off_s: float) -> Notice:
+    way = "later" if off_s > 0 else "earlier"
+    return Notice(
+        "wrong_time",
+        f"The satellites show that the capture began {abs(off_s):.0f} s {way} than --time says, and their "
+        "time is used. Give --time in UTC, or leave it out.",
+    )
+
+
+def of_doubt(by_ranges: Sequence[Dated]) -> list[Notice]:
+    if not (doubtful := [dated for dated in by_ranges if dated.time_sigma_s > _NOTABLE_DOUBT_S]):
+        return []
+    time_s = max(dated.time_sigma_s for dated in doubtful)
+    position_m = max(dated.position_sigma_m for dated in doubtful)
+    message = (
+        f"No message gave the time, and the satellites' motion confirms it only to {time_s:.2g} s. That may "
+        f"move the fixes by {position_m:.0f} m, which their sigmas allow for. {_LONGER}"
+    )
+    return [Notice("time_from_hint", message)]
+
+
+def _and_later(count: int) -> str:
+    return {1: "", 2: ", and once more later"}.get(count, f", and {count - 1} more times later")
+
+
+def of_gaps(gaps: Sequence[Gap]) -> list[Notice]:
+    lost = [gap for gap in gaps if gap.samples is None or gap.samples > 0]
+    repeated = [gap for gap in gaps if gap not in lost]
+    sentences = []
+    if lost:
+        what = _samples_were(lost[0].samples) + (" lost" if lost[0].samples else " lost or repeated")
+        sentences.append(f"{what} at {lost[0].capture_s:.2f} s{_and_later(len(lost))}.")
+    if repeated:
+        what = _samples_were(repeated[0].samples)
+        sentences.append(
+            f"{what} repeated or put in at {repeated[0].capture_s:.2f} s{_and_later(len(repeated))}."
+        )
+    remedy = (
+        "Use a lower sample rate, another USB port or a faster disk."
+        if lost
+        else "Check the program that recorded or joined the file."
+    )
+    return [Notice("gap", f"{' '.join(sentences)} No measurement is carried across a gap. {remedy}")] * bool(
+        gaps
+    )
+
+
+def _samples_were(count: int | None) -> str:
+    return (
+        "Samples were"
+        if count is None
+        else "1 sample was"
+        if abs(count) == 1
+        else f"{abs(count)} samples were"
+    )
+
+
+def of_steps(steps: Sequence[FrequencyStep]) -> list[Notice]:
+    if not steps:
+        return []
+    size = "" if steps[0].step_hz is None else f" by {steps[0].step_hz:+.0f} Hz"
+    message = (
+        f"Every carrier stepped{size} at {steps[0].capture_s:.2f} s{_and_later(len(steps))}. Tracking began "
+        "again there, so the phase is not carried across. Do not retune the radio or change its ppm "
+        "correction while it records, and keep it from knocks and draughts."
+    )
+    return [Notice("frequency_step", message)]

@@ -1,0 +1,152 @@
+"""Pseudorange, carrier phase and Doppler of every track, on one regular grid of the receiver's clock."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from gnssrx.arrays import Array, Floats, Ints, Rows, Table
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.positioning.reception import HALF_CYCLE, SLIP
+from gnssrx.smoothing.tables import OTHER_BOUNDS
+from gnssrx.smoothing.track_estimate import TrackEstimate
+from gnssrx.timing.clocks import WEEK_MS, Clock, TunerOf
+from gnssrx.timing.gaps import Segment
+from gnssrx.tracking.guided_track import GuidedTrack
+from gnssrx.tracking.record import Track
+
+FORWARD_SETTLING_S = 0.5
+_USUAL = {"rays": 1, "guided": False}
+_ROWS_AT_ONCE = 1 << 14
+_COLUMNS = (
+    "capture_s", "gps_week", "gps_tow_s", "sat", "signal", "pseudorange_m", "pseudorange_sigma_m",
+    "pseudorange_bound_m", "carrier_phase_cycles", "phase_sigma_rad", "phase_bound_rad", "doppler_hz",
+    "doppler_bound_hz", "cn0_dbhz", "lli", "doppler_sigma_hz",
+    *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS),
+    *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
+    "rays", "pseudorange_bound_rays_m", "guided",
+)  # fmt: skip
+
+
+def default_interval_s(duration_s: float) -> float:
+    """One second, or the longest round interval that still gives a few epochs."""
+    return next((step for step in (1.0, 0.5, 0.2, 0.1, 0.05, 0.02) if duration_s >= 4 * step), 0.01)
+
+
+def empty_observables() -> Table:
+    types = {"sat": np.str_, "signal": np.str_, "lli": np.int64, "rays": np.int64, "guided": np.bool_}
+    return {name: np.empty(0, types.get(name, np.float64)) for name in _COLUMNS}
+
+
+def stack(tables: Iterable[Table]) -> Table:
+    """One table of observables, by epoch, satellite and signal. What a part lacks is NaN, or usual."""
+    parts = [empty_observables(), *tables]
+
+    def joined(name: str) -> Array:
+        filled = (part.get(name, np.full(len(part["sat"]), _USUAL.get(name, np.nan))) for part in parts)
+        return np.concatenate(list(filled))
+
+    order = np.lexsort((joined("signal"), joined("sat"), joined("capture_s")))
+    return {name: joined(name)[order] for name in _COLUMNS}
+
+
+def form_observables(
+    segments: Sequence[Segment],
+    estimates: Mapping[Track, TrackEstimate],
+    *,
+    interval_s: float,
+    tuner_of: TunerOf,
+    settling_s: float,
+    span_s: tuple[float, float] = (0.0, math.inf),
+) -> Table:
+    """Rows for the epochs within `span_s`. Forward estimates start `settling_s` after each lock."""
+    parts = []
+    for segment in segments:
+        for track in segment.tracks:
+            estimate = estimates[track]
+            first_s = track.start_s + (settling_s if estimate.stage == "forward" else 0)
+            if estimate.stage != "forward" and first_s < 1.01 * track.signal.symbol_s:
+                first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
+            last_s = float(estimate.delay[-1:]["capture_s"][0])
+            first_s = max(first_s, segment.from_s, span_s[0])
+            epochs = _epochs(segment.clock, interval_s, first_s, min(last_s, span_s[1]))
+            if len(epochs["capture_s"]):
+                reading_ms = segment.readings_ms.get(track)
+                clock = segment.clock
+                lead_s = math.nan if reading_ms is None else (clock.ms - reading_ms) / 1000 + clock.rest_s
+                parts.append(epochs | _measure(estimate, epochs["capture_s"], lead_s, tuner_of(track)))
+    return stack(parts)
+
+
+def _epochs(clock: Clock, interval_s: float, first_s: float, last_s: float) -> Table:
+    """Multiples of the interval in time of week; without the time, in the capture's own seconds."""
+    is_timed = clock.modulo_ms >= WEEK_MS
+    week, tow_ms = divmod(clock.ms, WEEK_MS)
+    start_s = tow_ms / 1000 if is_timed else 0.0
+    rest_s = clock.rest_s if is_timed else 0.0
+    first, last = (round((start_s + rest_s + time_s) / interval_s, 7) for time_s in (first_s, last_s))
+    ticks_s = np.round(np.arange(math.ceil(first), math.floor(last) + 1) * interval_s, 9)
+    weeks, tow_s = np.divmod(ticks_s, WEEK_MS / 1000)
+    return {
+        # Both are whole nanoseconds, and saying so keeps the rounding of a large float out of the ranges.
+        "capture_s": np.round(ticks_s - start_s, 9) - rest_s,
+        "gps_week": week + weeks if clock.modulo_ms > WEEK_MS else np.full(len(ticks_s), np.nan),
+        "gps_tow_s": tow_s if is_timed else np.full(len(ticks_s), np.nan),
+    }
+
+
+def _nearest_rows(carrier: Rows, capture_s: Floats) -> Array:
+    """Symbols are so nearly even that a straight line finds each row to within a few."""
+    first_s, last_s = carrier[:1]["capture_s"][0], carrier[-1:]["capture_s"][0]
+    guesses: Ints = np.rint(np.interp(capture_s, [first_s, last_s], [0, len(carrier) - 1])).astype(np.int64)
+    found = []
+    for group in np.split(np.arange(len(guesses)), np.flatnonzero(np.diff(guesses // _ROWS_AT_ONCE)) + 1):
+        rows = carrier[max(guesses[group[0]] - 8, 0) : guesses[group[-1]] + 9]
+        between_s = (rows["capture_s"][1:] + rows["capture_s"][:-1]) / 2
+        found.append(rows[np.searchsorted(between_s, capture_s[group])])
+    return np.concatenate(found)
+
+
+def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, tuner_offset_hz: float) -> Table:
+    """`lead_s` is the receiver's clock at capture time 0, less the satellite's at symbol 0."""
+    track, stage = estimate.track, estimate.stage
+    rows = _nearest_rows(estimate.carrier, capture_s)
+    ahead_s = capture_s - rows["capture_s"]
+    rate_hz_s, doppler_hz = rows[f"{stage}_doppler_rate_hz_s"], rows[f"{stage}_doppler_hz"]
+    cycles = rows[f"{stage}_phase_cycles"] + ahead_s * (doppler_hz + ahead_s * rate_hz_s / 2)
+    cycles -= tuner_offset_hz * capture_s
+
+    # A forward estimate is that of the last block to have ended; a smoothed one, of the block in progress.
+    index = np.searchsorted(estimate.delay["capture_s"], capture_s) - (stage == "forward")
+    delay = estimate.delay[:][np.clip(index, 0, len(estimate.delay) - 1)]
+    constant_m = SPEED_OF_LIGHT_M_S * lead_s + estimate.origin_m
+    pseudorange_m = constant_m + delay[f"{stage}_m"].astype(np.float64) - track.signal.wavelength_m * cycles
+    whole_cycles = 0 if math.isnan(constant_m) else round(constant_m / track.signal.wavelength_m)
+
+    slips_so_far = np.searchsorted(estimate.slips_s, capture_s)
+    lli = SLIP * (np.diff(slips_so_far, prepend=-1) > 0) + HALF_CYCLE * (estimate.half_cycle is None)
+
+    def of_range(name: str) -> Floats:
+        return np.where(np.isnan(pseudorange_m), np.nan, delay[name])
+
+    columns: Table = {
+        "sat": np.full(len(rows), str(track.satellite)),
+        "signal": np.full(len(rows), track.signal.name),
+        "pseudorange_m": pseudorange_m,
+        "pseudorange_sigma_m": of_range(f"{stage}_sigma_m"),
+        "pseudorange_bound_m": of_range(f"{stage}_bound_m"),
+        "carrier_phase_cycles": whole_cycles - cycles + (0.5 if estimate.half_cycle else 0),
+        "doppler_hz": doppler_hz + ahead_s * rate_hz_s - tuner_offset_hz,
+        "cn0_dbhz": rows["cn0_dbhz"],
+        "lli": lli,
+        "guided": np.full(len(rows), isinstance(track, GuidedTrack)),
+        "rays": delay["rays"],
+        "pseudorange_bound_rays_m": of_range("bound_rays_m"),
+    }
+    for name in ("phase_sigma_rad", "phase_bound_rad", "doppler_sigma_hz", "doppler_bound_hz"):
+        columns[name] = rows[f"{stage}_{name}"]
+    for kind in OTHER_BOUNDS:
+        columns[f"pseudorange_bound_{kind}_m"] = of_range(f"bound_{kind}_m")
+        columns[f"phase_bound_{kind}_rad"] = rows[f"phase_bound_{kind}_rad"]
+    # A bound is infinite where it has nothing to go on, as the pilot's has for a signal without one.
+    return {n: np.where(np.isinf(c), np.nan, c) if c.dtype.kind == "f" else c for n, c in columns.items()}
