@@ -1,5 +1,6 @@
-"""Lets the receiver go back a few seconds in a stream."""
+"""Reads samples again: any part of a file or an array, and the last few seconds of a stream."""
 
+import math
 import threading
 from collections import deque
 from dataclasses import dataclass, replace
@@ -11,26 +12,33 @@ from gnssrx.capture.alignment import Alignment
 from gnssrx.capture.source import CaptureInfo, Source
 from gnssrx.errors import Notice
 
-_KEPT_S = 8.0
-_KEPT_BYTES = 160e6
+_STREAM_MEMORY_S = 8.0  # trades memory against how far back a search or a new track can start
+_STREAM_MEMORY_BYTES = 160e6  # shortens the memory of fast streams
+_CHUNKS_PER_S = 20  # a stream is received in pieces this short, to keep the latency low
 
 
 class History:
-    """Reads any recent part of a stream, or any part at all of a file, from any thread."""
+    """The samples of a source by index, from any thread.
+
+    Attributes:
+        memory_s: How far behind the newest sample reading can still start. Infinite for a file or an array.
+    """
 
     def __init__(self, source: Source) -> None:
         self.source = source
-        # Apart from this object, so that no cycle keeps the samples until the garbage collector runs.
-        self._store = _Store(source)
-        self.alignment = Alignment(self._store.read, source.info, source.seekable)
+        # A separate object, so that no reference cycle keeps the samples until the garbage collector runs.
+        self._store = _Store(source) if source.seekable else _StreamStore(source)
+        self.memory_s = self._store.memory_s
+        self.alignment = Alignment(self._store.read, source.info, is_file=source.seekable)
 
     @property
     def earliest(self) -> int:
+        """The index of the oldest sample that can still be read."""
         return self._store.earliest
 
     @property
     def end(self) -> int | None:
-        """None until a stream has ended. Setting it cuts a stream short."""
+        """The number of samples; None until a stream has ended. Setting it cuts a stream short."""
         return self._store.end
 
     @end.setter
@@ -63,21 +71,34 @@ class Excerpt:
 
 
 class _Store:
-    """The values as they were recorded."""
+    """The values as they were recorded, from a source that can be read anywhere."""
+
+    memory_s = math.inf
 
     def __init__(self, source: Source) -> None:
         self.source = source
         self.earliest = 0
         self.end = source.info.sample_count
+
+    def read(self, start: int, count: int) -> tuple[int, Array]:
+        first = max(start, 0)
+        return first, self.source.read(first, max(start + count - first, 0))
+
+
+class _StreamStore(_Store):
+    """The latest values of a source that can be read only once, and in order."""
+
+    def __init__(self, source: Source) -> None:
+        super().__init__(source)
+        no_values = source.read(0, 0)
+        bytes_per_s = no_values.itemsize * no_values.shape[1] * source.info.sample_rate_hz
+        self.memory_s = min(_STREAM_MEMORY_S, _STREAM_MEMORY_BYTES / bytes_per_s)
         self._received = 0
         self._chunks: deque[tuple[int, Array]] = deque()
         self._lock = threading.Lock()
 
     def read(self, start: int, count: int) -> tuple[int, Array]:
         stop = start + count
-        if self.source.seekable:
-            start = max(start, 0)
-            return start, self.source.read(start, max(stop - start, 0))
         with self._lock:
             self._receive(stop)
             stop = stop if self.end is None else min(stop, self.end)
@@ -88,14 +109,13 @@ class _Store:
 
     def _receive(self, stop: int) -> None:
         rate_hz = self.source.info.sample_rate_hz
-        chunk = int(rate_hz / 20)
+        chunk = int(rate_hz / _CHUNKS_PER_S)
         while not self._chunks or self._received < (stop if self.end is None else min(stop, self.end)):
             values = self.source.read(self._received, chunk)
             self._chunks.append((self._received, values))
             self._received += len(values)
             if len(values) < chunk:
                 self.end = self._received
-            kept = min(_KEPT_S * rate_hz, _KEPT_BYTES / (values.itemsize * values.shape[1]))
-            while self._received - self._chunks[0][0] > kept:
+            while self._received - self._chunks[0][0] > self.memory_s * rate_hz:
                 self._chunks.popleft()
             self.earliest = self._chunks[0][0]

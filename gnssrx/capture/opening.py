@@ -39,8 +39,8 @@ def open_capture(
     band: str | None = None,
     signals: Iterable[Signal] = (),
     invert: bool | None = None,
-    skip_s: float = 0.0,
-    duration_s: float | None = None,
+    skip: float = 0.0,
+    duration: float | None = None,
     gain_db: float | None = None,
     bias_tee: bool = False,
     save_samples: str | os.PathLike[str] | None = None,
@@ -58,8 +58,8 @@ def open_capture(
         band: "L1", "L5", "E5b" or "E5". Default: what `signals` or the tuning implies, else L1.
         signals: Those that are wanted. They imply a band if one holds them all.
         invert: Whether the spectrum is mirrored.
-        skip_s: Seconds to leave out at the start.
-        duration_s: Seconds to use at most.
+        skip: Seconds to leave out at the start.
+        duration: Seconds to use at most.
         gain_db: The tuner gain that rtl_tcp is asked for.
         bias_tee: Whether rtl_tcp is asked to power the antenna.
         save_samples: A new file in which to keep what is read from live input, as SigMF.
@@ -70,8 +70,8 @@ def open_capture(
         center_hz=center_hz,
         band=band_of_signals(signals) if band is None else parse_band(band),
         invert=invert,
-        skip_s=skip_s,
-        duration_s=duration_s,
+        skip_s=skip,
+        duration_s=duration,
     )
     declared = None if format is None else parse_format(format)
     save_to = None if save_samples is None else Path(save_samples)

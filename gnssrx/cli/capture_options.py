@@ -47,10 +47,8 @@ _DESCRIPTION_OPTIONS = (
         "else L1.",
     ),
     click.option("--invert/--no-invert", default=None, help="Whether the spectrum is mirrored."),
-    click.option(
-        "--skip", "skip_s", type=float, default=0.0, metavar="S", help="Seconds to leave out first."
-    ),
-    click.option("--duration", "duration_s", type=float, metavar="S", help="Seconds to use. Default: all."),
+    click.option("--skip", type=float, default=0.0, metavar="S", help="Seconds to leave out first."),
+    click.option("--duration", type=float, metavar="S", help="Seconds to use. Default: all."),
 )
 
 _LIVE_OPTIONS = (

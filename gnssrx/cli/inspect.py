@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _FLAGS = {
     "format": "--format", "rate": "--rate", "if_hz": "--if", "center_hz": "--center", "band": "--band",
-    "skip_s": "--skip", "duration_s": "--duration", "gain_db": "--gain",
+    "skip": "--skip", "duration": "--duration", "gain_db": "--gain",
 }  # fmt: skip
 
 
@@ -115,7 +115,7 @@ def _run_command(capture: dict[str, Any], inspection: "Inspection") -> str:
         *(f"./{name}" if name.startswith("-") and name != "-" else name for name in names),
     ]
     for keyword, flag in _FLAGS.items():
-        if (value := capture[keyword]) is not None and (keyword, value) != ("skip_s", 0):
+        if (value := capture[keyword]) is not None and (keyword, value) != ("skip", 0):
             words += [flag, value if isinstance(value, str) else f"{value:.12g}"]
     if inspection.capture["sample_rate_hz"] is None:
         words += ["--rate", "RATE"]

@@ -11,7 +11,6 @@ import numpy as np
 from gnssrx.arrays import Table
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import Capture, open_capture
-from gnssrx.capture.source import Source
 from gnssrx.positioning.options import POSITIONING_KEYWORDS, check_positioning
 from gnssrx.receiver.inspection import satellite_rows
 from gnssrx.receiver.keywords import checks_keywords
@@ -22,15 +21,7 @@ from gnssrx.results.folder import Results
 from gnssrx.tracking.custom import Tracker
 
 
-def open_described(
-    capture: Capture, *, skip: float = 0.0, duration: float | None = None, **description: Any
-) -> Source:
-    """`open_capture`, with the keywords that the command line has."""
-    description = {"skip_s": skip, "duration_s": duration} | description
-    return open_capture(capture, **description)
-
-
-@checks_keywords(check_positioning, open_described, open_capture)
+@checks_keywords(check_positioning, open_capture)
 def run(
     capture: Capture,
     *,
@@ -78,11 +69,11 @@ def run(
         signals=signals, interval=interval, nav=nav, time=time, near=near, tracker=tracker, smooth=smooth,
         max_doppler=max_doppler, multipath=multipath, taps=taps, threads=threads, **positioning,
     )  # fmt: skip
-    with closing(open_described(capture, signals=options.signals, **keywords)) as source:
+    with closing(open_capture(capture, signals=options.signals, **keywords)) as source:
         return receive(source, options, Observer())
 
 
-@checks_keywords(open_described, open_capture)
+@checks_keywords(open_capture)
 def acquire(
     capture: Capture,
     *,
@@ -97,7 +88,7 @@ def acquire(
     """
     options = check_options(signals=signals, max_doppler=max_doppler, threads=threads)
     with (
-        closing(open_described(capture, signals=options.signals, **description)) as source,
+        closing(open_capture(capture, signals=options.signals, **description)) as source,
         ThreadPoolExecutor(options.threads) as pool,
     ):
         rows = satellite_rows(

@@ -22,7 +22,6 @@ from gnssrx.navigation.frames import Message
 from gnssrx.navigation.rinex.reader import read_navigation_files
 from gnssrx.positioning import solver
 from gnssrx.positioning.options import check_positioning
-from gnssrx.receiver.api import open_described
 from gnssrx.receiver.keywords import checks_keywords
 from gnssrx.receiver.measurements import rough_tuner
 from gnssrx.receiver.options import NavigationFiles, check_options
@@ -41,7 +40,7 @@ from gnssrx.tracking.record import Track
 _DETECTION_COLUMNS = ("sat", "signal", "doppler_hz", "code_delay_samples", "cn0_dbhz")
 
 
-@checks_keywords(open_described, open_capture)
+@checks_keywords(open_capture)
 def track(
     capture: Capture,
     satellites: Mapping[str, Any],
@@ -57,7 +56,7 @@ def track(
     """
     table, options = _columns(satellites, _DETECTION_COLUMNS), check_options(tracker=tracker, threads=threads)
     count = options.threads
-    with closing(open_described(capture, **description)) as source, ThreadPoolExecutor(count) as pool:
+    with closing(open_capture(capture, **description)) as source, ThreadPoolExecutor(count) as pool:
         if not source.seekable:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))

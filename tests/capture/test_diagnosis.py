@@ -172,7 +172,7 @@ def test_the_format_shows_in_the_values(tmp_path, shape, name, scale):
 )
 def test_a_wrong_format_is_the_only_notice_and_names_the_right_one(tmp_path, size, true, declared):
     stored(size * NOISE, true).tofile(path := tmp_path / "sky.bin")
-    with closing(open_capture(path, format=declared, rate=4e6, skip_s=3 / 4e6)) as source:
+    with closing(open_capture(path, format=declared, rate=4e6, skip=3 / 4e6)) as source:
         (notice,) = value_notices(spread_values(source), measure_levels(source), source.info)
     assert notice.code == "format"
     assert f"--format {true}." in notice.message

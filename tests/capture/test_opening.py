@@ -52,7 +52,7 @@ def test_a_declared_format_overrides_the_extension(sky):
 
 
 def test_skip_and_duration_choose_the_part(sky):
-    with closing(open_capture(sky, rate=2e6, skip_s=0.001, duration_s=0.0005)) as source:
+    with closing(open_capture(sky, rate=2e6, skip=0.001, duration=0.0005)) as source:
         assert (source.info.skipped_samples, source.info.sample_count) == (2000, 1000)
         np.testing.assert_array_equal(source.read(900, 500), VALUES[2900:3000])
         assert source.read(5000, 10).shape == (0, 2)
@@ -126,7 +126,7 @@ def test_the_if_follows_from_tuning_mirroring_and_aliasing(sky, flags, if_hz):
         ({"format": "int7"}, "no sample format called 'int7'.*cu8"),
         ({"if_hz": 2e6}, "outside the ±2 MHz"),
         ({"center_hz": 433e6}, "433 MHz.*not hold"),
-        ({"skip_s": 1}, "leaves nothing"),
+        ({"skip": 1}, "leaves nothing"),
     ],
 )
 def test_a_capture_that_cannot_be_as_described_is_refused_with_the_fix(sky, flags, message):
@@ -139,10 +139,10 @@ def test_a_capture_that_cannot_be_as_described_is_refused_with_the_fix(sky, flag
     [
         {"if_hz": 0, "center_hz": 1575.42e6},
         {"if_hz": np.nan},
-        {"skip_s": -1},
-        {"skip_s": np.inf},
-        {"duration_s": 0},
-        {"duration_s": np.nan},
+        {"skip": -1},
+        {"skip": np.inf},
+        {"duration": 0},
+        {"duration": np.nan},
         {"bias_tee": True},
         {"gain_db": 30},
         {"save_samples": "copy"},
@@ -181,7 +181,7 @@ def test_a_gqrx_name_describes_the_file_and_flags_override_it(tmp_path):
     np.testing.assert_array_equal(values, VALUES)
     assert (source.info.sample_rate_hz, source.info.if_hz) == (2.4e6, 420e3)
     assert source.info.start_utc == datetime(2024, 2, 29, 13, 45, 1, tzinfo=UTC)
-    info = read_all(path, rate=2e6, if_hz=0, skip_s=0.002)[0].info
+    info = read_all(path, rate=2e6, if_hz=0, skip=0.002)[0].info
     assert (info.sample_rate_hz, info.if_hz, info.start_utc.microsecond) == (2e6, 0, 2000)
 
 
@@ -199,7 +199,7 @@ def test_a_gqrx_name_describes_the_file_and_flags_override_it(tmp_path):
     ],
 )
 def test_arrays_of_any_type_and_layout_give_i_and_q(samples):
-    values = read_all(samples, rate=2e6, skip_s=0.001)[1]
+    values = read_all(samples, rate=2e6, skip=0.001)[1]
     assert values.flags.c_contiguous
     assert values.dtype in (np.int16, np.float32)
     np.testing.assert_array_equal(values, VALUES[2000:])

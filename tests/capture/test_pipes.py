@@ -1,5 +1,6 @@
 import io
 import json
+import math
 import os
 import signal
 import subprocess
@@ -12,6 +13,7 @@ import pytest
 import sigmf
 from scipy.io import wavfile
 
+from gnssrx.capture.history import History
 from gnssrx.capture.live import backlog
 from gnssrx.capture.opening import open_capture
 from gnssrx.errors import CaptureError
@@ -75,7 +77,7 @@ def test_a_pipe_closed_inside_a_sample_gives_the_whole_ones(piped):
 
 def test_skip_and_duration_end_an_endless_pipe_without_a_notice(piped):
     with piped(bytes(VALUES), stays_open=True):
-        _, codes, values = read_all(**CI8, skip_s=0.01, duration_s=0.1)
+        _, codes, values = read_all(**CI8, skip=0.01, duration=0.1)
     assert codes == []
     np.testing.assert_array_equal(values, VALUES[20_000:220_000])
 
@@ -90,6 +92,16 @@ def test_a_stream_cannot_be_read_out_of_order(piped):
         assert not source.seekable
         with pytest.raises(ValueError, match="in order"):
             source.read(5, 10)
+
+
+def test_a_stream_can_be_read_again_as_far_back_as_its_memory_says(piped):
+    assert History(open_capture(VALUES, rate=2e6)).memory_s == math.inf
+    with piped(bytes(VALUES) * 60), closing(open_capture("-", **CI8)) as source:
+        history = History(source)
+        history.read(59 * len(VALUES), len(VALUES))
+        first, values = history.read(0, 60 * len(VALUES))
+    assert first > 0 and len(values) / 2e6 == pytest.approx(history.memory_s, abs=0.05)
+    np.testing.assert_array_equal(values[-len(VALUES) :], VALUES)
 
 
 def test_the_sender_is_not_held_up_while_the_receiver_is_busy(piped):
@@ -123,7 +135,7 @@ def test_a_stop_gives_what_has_come_and_then_ends(piped):
 
 def test_packed_bits_on_a_pipe_are_read_at_any_sample(piped):
     with piped(np.packbits(VALUES > 0).tobytes()):
-        values = read_all(format="c1", rate=2e6, skip_s=3 / 2e6)[2]
+        values = read_all(format="c1", rate=2e6, skip=3 / 2e6)[2]
     np.testing.assert_array_equal(values, np.where(VALUES > 0, 1, -1)[3:])
 
 
@@ -181,7 +193,7 @@ def test_an_unusable_pipe_is_refused_with_the_fix(piped, length, flags, message)
 )
 def test_saved_samples_are_valid_sigmf(piped, tmp_path, target, data_name):
     with piped(bytes(VALUES)):
-        read_all(**CI8, center_hz=1575e6, invert=True, skip_s=0.01, save_samples=tmp_path / target)
+        read_all(**CI8, center_hz=1575e6, invert=True, skip=0.01, save_samples=tmp_path / target)
     assert {path.name for path in tmp_path.iterdir()} == {"sky.sigmf-meta", data_name}
     sigmf.validate.validate(json.loads((tmp_path / "sky.sigmf-meta").read_text()))
     theirs = sigmf.fromfile(str(tmp_path / "sky.sigmf-meta"))

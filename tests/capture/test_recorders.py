@@ -95,7 +95,7 @@ def test_the_band_picks_a_channel_of_pocketsdrs_raw_frames(tmp_path):
 def test_packed_bits_start_at_the_top_with_1_for_positive(tmp_path, name, width):
     (tmp_path / f"sky.{name}").write_bytes(bytes([0b1101_0000, 0b0000_0001]))
     signs = [1, 1, -1, 1, *[-1] * 11, 1]
-    assert read_all(tmp_path / f"sky.{name}", rate=4e6, skip_s=0.25e-6)[2].ravel().tolist() == signs[width:]
+    assert read_all(tmp_path / f"sky.{name}", rate=4e6, skip=0.25e-6)[2].ravel().tolist() == signs[width:]
 
 
 def test_packed_bits_are_not_guessed_to_be_bytes(shared):
@@ -129,7 +129,7 @@ def split(folder, content, names, cuts):
 
 def test_raw_parts_may_be_cut_at_any_byte(tmp_path):
     parts = split(tmp_path, VALUES.tobytes(), ["a.cs16", "b", "c", "d"], [1001, 1002, 12000])
-    info, codes, values = read_all(parts, rate=4e6, skip_s=25e-6)
+    info, codes, values = read_all(parts, rate=4e6, skip=25e-6)
     assert (info.name, codes) == ("a.cs16 to c", [])
     np.testing.assert_array_equal(values, VALUES[100:])
 

@@ -20,7 +20,7 @@ stand_in = partial(serving, VALUES)
 
 
 def test_the_radio_is_set_for_l1_and_the_bias_tee_is_left_alone():
-    with stand_in() as (url, commands), closing(open_capture(url, duration_s=0.01)) as source:
+    with stand_in() as (url, commands), closing(open_capture(url, duration=0.01)) as source:
         values = source.read(0, 10**6)
     assert dict(commands) == {2: 2_400_000, 1: 1_575_420_000, 8: 0, 3: 1, 4: 400}
     np.testing.assert_array_equal(values, VALUES[SETTLING : SETTLING + 24_000])

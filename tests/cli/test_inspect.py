@@ -66,7 +66,7 @@ def test_satellites_decide_what_other_programs_files_are(cli, shared, name, opti
 
 
 def test_the_other_band_is_tried_before_giving_up(shared):
-    given = {"capture": [shared / "captures/real/estec-l5-12msps.ci8"], "rate": 12e6, "duration_s": 0.008}
+    given = {"capture": [shared / "captures/real/estec-l5-12msps.ci8"], "rate": 12e6, "duration": 0.008}
     given |= {"format": None, "if_hz": 0.0, "center_hz": None, "band": None}
     assert complete_description(given, check_options(), lambda *_: None) == (given | {"band": "L5"}, [])
 
