@@ -12,7 +12,7 @@ from gnssrx.plots.accuracy import far_off
 from gnssrx.plots.report.verdict import judge
 from gnssrx.receiver.solve_again import solve_again
 from tests.bench import hand_over, on_air, track
-from tests.smoothing.test_coupling import CHANNEL, estimated
+from tests.smoothing.test_joint import CHANNEL, estimated
 
 NEAR = "near the bound"
 
