@@ -106,6 +106,33 @@ def position_design(lines: Sight) -> Floats:
     return np.concatenate((-lines.direction, np.ones((*lines.range_m.shape, 1))), axis=-1)
 
 
+def design_matrix(direction: Floats, rate_m_s: Floats | None = None) -> Floats:
+    """How each range depends on position and clock, and on the time if the range rates are given."""
+    columns = [-direction, np.ones_like(direction[..., :1])]
+    return np.concatenate(columns if rate_m_s is None else [*columns, rate_m_s[..., None]], axis=-1)
+
+
+class Velocity(NamedTuple):
+    """The antenna's Earth-fixed velocity, and the clock's drift."""
+
+    velocity_m_s: Floats
+    drift_m_s: float
+    covariance_m2_s2: Floats  # of the velocity
+
+
+def solve_velocity(direction: Floats, excess_m_s: Floats, sigma_m_s: Floats | float) -> Velocity | None:
+    """From one epoch's range rates, less those predicted at rest. None if they are too few or disagree."""
+    design, values = design_matrix(direction)[None], excess_m_s[None]
+    variance = np.broadcast_to(np.square(sigma_m_s), values.shape)
+    loose_weights = 1 / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2)
+    kept, trusted, _ = screen_leniently(design, values, loose_weights, len(excess_m_s))
+    weights = kept / (variance + _DOPPLER_FLOOR_M_S**2)
+    result = fit(design, values, weights)
+    factor = variance_factor(design, weights, kept, result, np.ones(1))[0]
+    unknowns, covariance = result.unknowns[0], factor * result.covariance[0, POSITION, POSITION]
+    return Velocity(unknowns[POSITION], float(unknowns[CLOCK]), covariance) if trusted[0] else None
+
+
 def epoch_median(values: Floats, present: Bools) -> Floats:
     """Of each epoch, with shape (epochs, 1); zero where there is nothing."""
     ordered = np.sort(np.where(present, values, np.inf), axis=1)
