@@ -10,14 +10,15 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import print_table, print_warnings
-from gnssrx.cli.run_options import json_option, max_doppler_option, signals_option, threads_option
+from gnssrx.cli.run_options import (
+    flags,
+    json_option,
+)
 
 
 @click.command()
 @capture_options
-@signals_option
-@max_doppler_option
-@threads_option
+@flags("signals", "max_doppler", "threads")
 @json_option
 def command(
     signals: str | None, max_doppler: float | None, threads: int | None, as_json: bool, **capture: Any

@@ -7,7 +7,12 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE, EXIT_UNUSABLE
 from gnssrx.cli.capture_options import description_options
 from gnssrx.cli.printing import plain, print_table
-from gnssrx.cli.run_options import receiver_options, scheduler_option, take_receiver_keywords
+from gnssrx.cli.run_options import (
+    flags,
+    report_option,
+    scheduler_option,
+)
+from gnssrx.receiver.options import Options
 
 
 @click.command()
@@ -16,7 +21,8 @@ from gnssrx.cli.run_options import receiver_options, scheduler_option, take_rece
     "-o", "--output", required=True, metavar="DIR", help="Each capture's results go in DIR/<its stem>."
 )
 @description_options
-@receiver_options
+@flags()
+@report_option
 @scheduler_option
 def command(
     captures: tuple[str, ...], output: str, report: bool, scheduler: str | None, **arguments: Any
@@ -29,7 +35,7 @@ def command(
     from gnssrx.cli.progress import progress_bar
 
     with progress_bar() as progress:
-        receiver = take_receiver_keywords(arguments)
+        receiver = Options.take(arguments)
         rows = run_batch(captures, output, receiver, arguments, report, scheduler, progress)
     print_table(
         ["Folder", "Status", "Channels", "Fixes"],

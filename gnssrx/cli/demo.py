@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gnssrx.cli.run import finish, process, real_time_option
-from gnssrx.cli.run_options import live_option, report_option, signals_option
+from gnssrx.cli.run_options import flags, live_option, report_option
 
 if TYPE_CHECKING:
     from gnssrx.simulation import Scenario
@@ -41,7 +41,7 @@ def _scenario(names: str | None) -> "Scenario":
 @click.option(
     "-o", "--output", default="demo-results", show_default=True, metavar="DIR", help="The results folder."
 )
-@signals_option
+@flags("signals")
 @click.option(
     "--keep-capture", is_flag=True, help=f"Leave {_CAPTURE_NAME} (170 MB on L1) and its truth in the folder."
 )

@@ -13,7 +13,7 @@ from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.acquire import print_satellites
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain
-from gnssrx.cli.run_options import json_option, signals_option, threads_option
+from gnssrx.cli.run_options import flags, json_option
 from gnssrx.runtime.shell import command_line
 
 if TYPE_CHECKING:
@@ -27,8 +27,7 @@ _FLAGS = {
 
 @click.command()
 @capture_options
-@signals_option
-@threads_option
+@flags("signals", "threads")
 @json_option
 def command(signals: str | None, threads: int | None, as_json: bool, **capture: Any) -> None:
     """Say what a capture is, what is wrong with it, and the run command to use.

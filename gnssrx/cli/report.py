@@ -2,13 +2,13 @@
 
 import click
 
-from gnssrx.cli.position_options import reference_option
 from gnssrx.cli.printing import plain, print_warnings
+from gnssrx.cli.run_options import flags
 
 
 @click.command()
 @click.argument("folder", metavar="DIR")
-@reference_option
+@flags("reference")
 def command(folder: str, reference: str | None) -> None:
     """Draw report.html again from a results folder. No other file changes."""
     from gnssrx.cli.closing_table import print_results

@@ -9,9 +9,10 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import WarningLines, plain, print_warnings
-from gnssrx.cli.run_options import live_option, receiver_options, take_receiver_keywords
+from gnssrx.cli.run_options import flags, live_option, report_option
 from gnssrx.cli.stopping import stoppable
 from gnssrx.plots.live.launch import launch
+from gnssrx.receiver.options import Options
 
 if TYPE_CHECKING:
     from gnssrx.receiver.live import Status
@@ -35,7 +36,8 @@ real_time_option = click.option(
 @click.command()
 @capture_options
 @click.option("-o", "--output", required=True, metavar="DIR", help="The results folder.")
-@receiver_options
+@flags()
+@report_option
 @live_option
 @real_time_option
 @click.option(
@@ -53,7 +55,7 @@ def command(
     """
     from gnssrx.cli.closing_table import print_results
 
-    results = process(take_receiver_keywords(arguments), arguments, output, report, live, real_time, nmea)
+    results = process(Options.take(arguments), arguments, output, report, live, real_time, nmea)
     with redirect_stdout(sys.stderr if nmea == "-" else sys.stdout):
         print_results(results)
         finish(results, output)
@@ -71,10 +73,9 @@ def process(
     from gnssrx.capture.opening import open_capture
     from gnssrx.cli.progress import progress_bar
     from gnssrx.cli.storing import Keeper, store
-    from gnssrx.receiver.options import check_options
     from gnssrx.results.folder import check_writable
 
-    options = check_options(**receiver)
+    options = Options.of(**receiver)
     check_writable(output, report=report)
     with ExitStack() as stack:
         followers: list[Follower] = []

@@ -4,20 +4,15 @@ from typing import Any
 
 import click
 
-from gnssrx.cli.position_options import position_options
 from gnssrx.cli.run import finish
-from gnssrx.cli.run_options import interval_option, nav_option, report_option, threads_option, time_option
+from gnssrx.cli.run_options import flags, report_option
+from gnssrx.positioning.options import PositioningOptions
 
 
 @click.command()
 @click.argument("folder", metavar="DIR")
 @click.option("-o", "--output", required=True, metavar="DIR2", help="The new results folder.")
-@interval_option
-@nav_option
-@position_options
-@time_option
-@click.option("--smooth/--no-smooth", default=None, help="--no-smooth gives forward estimates only.")
-@threads_option
+@flags("interval", "nav", "time", "smooth", "threads", *PositioningOptions.keywords())
 @report_option
 def command(folder: str, output: str, report: bool, **keywords: Any) -> None:
     """Solve again from a results folder, without the capture.

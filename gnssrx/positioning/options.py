@@ -1,124 +1,155 @@
-"""What the user asks of the positions, checked before any work is done."""
+"""What the user asks of the positions, checked before any work is done.
 
-import os
-from collections.abc import Iterable, Sequence
+The command line builds its flags from this module, so each parser imports what it needs only when it runs.
+"""
+
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gnssrx.errors import UsageError
-from gnssrx.models.atmosphere import TROPOSPHERE_MODELS
-from gnssrx.models.ionosphere.choice import IONOSPHERE_MODELS
-from gnssrx.positioning.reference import Reference, read_reference
-from gnssrx.signals import Satellite
+from gnssrx.runtime.options import OptionRecord, one_of, option
 
-MOTIONS = ("auto", "static", "moving", "epoch")
-POSITIONING_KEYWORDS = (
-    "iono", "tropo", "motion", "mask", "exclude", "use_unhealthy", "reference",
-    "marker", "antenna", "antenna_height",
-)  # fmt: skip
+if TYPE_CHECKING:
+    from gnssrx.positioning.reference import Reference
 
 _MARKER_CHARACTERS, _ANTENNA_CHARACTERS = 60, 20  # the widths of RINEX's fields
-_TALLEST_MAST_M = 1000.0
+_TALLEST_MAST_M = 1000.0  # no building is taller
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
-class PositioningOptions:
-    """The defaults are those of the command line."""
+def _ionosphere(name: Any) -> str:
+    from gnssrx.models.ionosphere.choice import IONOSPHERE_MODELS
 
-    ionosphere: str | None = None  # None for the best that has coefficients
-    troposphere: str = "standard"
-    motion: str = "auto"
-    mask_deg: float | None = None
-    excluded: tuple[str, ...] = ()
-    use_unhealthy: bool = False
-    reference: Reference | None = None  # judges finished results; no estimate reads it
-    marker: str | None = None
-    antenna: str | None = None
-    antenna_height_m: float = 0.0
-
-    def settings(self) -> dict[str, Any]:
-        """For the `settings` of summary.json. Its `ionosphere` is the model that the solution then used."""
-        return {
-            "ionosphere_wanted": self.ionosphere,
-            "troposphere": self.troposphere,
-            "motion": self.motion,
-            "mask_deg": self.mask_deg,
-            "excluded": list(self.excluded),
-            "use_unhealthy": self.use_unhealthy,
-            "marker": self.marker,
-            "antenna": self.antenna,
-            "antenna_height_m": self.antenna_height_m,
-        }
+    return one_of("ionosphere model", IONOSPHERE_MODELS)(name)
 
 
-DEFAULTS = PositioningOptions()
+def _troposphere(name: Any) -> str:
+    from gnssrx.models.atmosphere import TROPOSPHERE_MODELS
+
+    return one_of("troposphere model", TROPOSPHERE_MODELS)(name)
 
 
-def check_positioning(
-    *,
-    iono: str | None = None,
-    tropo: str | None = None,
-    motion: str | None = None,
-    mask: float | None = None,
-    exclude: str | Iterable[str] | None = None,
-    use_unhealthy: bool | None = None,
-    reference: str | os.PathLike[str] | Sequence[float] | None = None,
-    marker: str | None = None,
-    antenna: str | None = None,
-    antenna_height: float | None = None,
-) -> PositioningOptions:
-    """The record for these keywords, of which None means the default. A reference file is read here."""
-    if mask is not None and not (isinstance(mask, Real) and -90 <= mask < 90):
+def _mask_deg(mask: Any) -> float:
+    if not (isinstance(mask, Real) and -90 <= float(mask) < 90):
         raise UsageError(f"{mask!r} is not an elevation. Give --mask in degrees below 90, such as 10.")
-    height_m = 0.0 if antenna_height is None else antenna_height
-    if not (isinstance(height_m, Real) and abs(height_m) <= _TALLEST_MAST_M):
-        raise UsageError(
-            f"{height_m!r} is not an antenna's height. Give --antenna-height in metres above the marker."
-        )
-    return PositioningOptions(
-        ionosphere=_choice("ionosphere model", iono, IONOSPHERE_MODELS),
-        troposphere=_choice("troposphere model", tropo, TROPOSPHERE_MODELS) or "standard",
-        motion=_choice("motion", motion, MOTIONS) or "auto",
-        mask_deg=None if mask is None else float(mask),
-        excluded=_satellite_names(exclude or ()),
-        use_unhealthy=bool(use_unhealthy),
-        reference=None if reference is None else read_reference(reference),
-        marker=_header_field("--marker", marker, _MARKER_CHARACTERS),
-        antenna=_header_field("--antenna", antenna, _ANTENNA_CHARACTERS),
-        antenna_height_m=float(height_m),
-    )
+    return float(mask)
 
 
-def stored_keywords(settings: dict[str, Any]) -> dict[str, Any]:
-    """The keywords that made a results folder, from its `settings`, for solving it again."""
-    keywords = {
-        "troposphere": "tropo", "motion": "motion", "mask_deg": "mask", "excluded": "exclude",
-        "use_unhealthy": "use_unhealthy", "marker": "marker", "antenna": "antenna",
-        "antenna_height_m": "antenna_height", "ionosphere_wanted": "iono",
-    }  # fmt: skip
-    return {keyword: settings[key] for key, keyword in keywords.items() if key in settings}
+def _satellite_names(names: Any) -> tuple[str, ...]:
+    from gnssrx.signals import Satellite
 
-
-def _choice(kind: str, value: str | None, choices: Sequence[str]) -> str | None:
-    if value is None:
-        return None
-    if str(value).lower() not in choices:
-        raise UsageError(f"There is no {kind} called {value!r}. Choose from {', '.join(choices)}.")
-    return value.lower()
-
-
-def _satellite_names(names: str | Iterable[str]) -> tuple[str, ...]:
-    lists = [names] if isinstance(names, str) or not isinstance(names, Iterable) else names
+    lists = names if isinstance(names, Iterable) and not isinstance(names, str) else [names]
     listed = (name for text in lists for name in str(text).replace(",", " ").split())
     return tuple(sorted({str(Satellite.parse(name)) for name in listed}))
 
 
-def _header_field(option: str, text: str | None, width: int) -> str | None:
-    if text is not None and not (
-        isinstance(text, str) and text.isascii() and text.isprintable() and len(text) <= width
-    ):
+def _reference(given: Any) -> "Reference":
+    from gnssrx.positioning.reference import read_reference
+
+    return read_reference(given)
+
+
+def _header_field(flag: str, width: int) -> Callable[[Any], str | None]:
+    def parse(text: Any) -> str | None:
+        if not (isinstance(text, str) and text.isascii() and text.isprintable() and len(text) <= width):
+            raise UsageError(
+                f"{text!r} does not fit RINEX's header. Give {flag} at most {width} plain ASCII characters."
+            )
+        return text or None
+
+    return parse
+
+
+def _antenna_height_m(height: Any) -> float:
+    if not (isinstance(height, Real) and abs(float(height)) <= _TALLEST_MAST_M):
         raise UsageError(
-            f"{text!r} does not fit RINEX's header. Give {option} at most {width} plain ASCII characters."
+            f"{height!r} is not an antenna's height. Give --antenna-height in metres above the marker."
         )
-    return text or None
+    return float(height)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PositioningOptions(OptionRecord):
+    ionosphere: str | None = option(
+        "iono",
+        "Ionosphere model. Default: the best that has coefficients.",
+        _ionosphere,
+        metavar="klobuchar|ntcm|bdgim|none",
+        stored_as="ionosphere_wanted",
+    )
+    troposphere: str = option(
+        "tropo",
+        "Troposphere: over a curved Earth (default), mapped by 1/sin, or none.",
+        _troposphere,
+        "standard",
+        metavar="standard|flat|none",
+        stored_as="troposphere",
+    )
+    motion: str = option(
+        "motion",
+        "One trajectory that finds its stops (default), one place, never at rest, or each epoch alone.",
+        one_of("motion", ("auto", "static", "moving", "epoch")),
+        "auto",
+        metavar="auto|static|moving|epoch",
+        stored_as="motion",
+    )
+    mask_deg: float | None = option(
+        "mask",
+        "Leave satellites below this elevation out of the fix.",
+        _mask_deg,
+        metavar="DEG",
+        flag_type=float,
+        stored_as="mask_deg",
+    )
+    excluded: tuple[str, ...] = option(
+        "exclude",
+        "Leave these satellites out of the fix, as in E14,G05.",
+        _satellite_names,
+        (),
+        metavar="SATS",
+        flag_type=list,
+        stored_as="excluded",
+    )
+    use_unhealthy: bool = option(
+        "use_unhealthy",
+        "Use signals that are flagged unfit.",
+        bool,
+        False,
+        flag_type=bool,
+        stored_as="use_unhealthy",
+    )
+    # Only finished results are compared with the reference. No estimate reads it.
+    reference: "Reference | None" = option(
+        "reference",
+        "Where the antenna really was: a point, a CSV, an RTKLIB .pos or a truth folder. Gives true errors.",
+        _reference,
+        metavar="LAT,LON,HEIGHT|FILE",
+    )
+    marker: str | None = option(
+        "marker",
+        "For the RINEX header. Default: the capture's name.",
+        _header_field("--marker", _MARKER_CHARACTERS),
+        metavar="NAME",
+        stored_as="marker",
+    )
+    antenna: str | None = option(
+        "antenna",
+        "For the RINEX header.",
+        _header_field("--antenna", _ANTENNA_CHARACTERS),
+        metavar="TYPE",
+        stored_as="antenna",
+    )
+    antenna_height_m: float = option(
+        "antenna_height",
+        "Above the marker, for the RINEX header.",
+        _antenna_height_m,
+        0.0,
+        metavar="M",
+        flag_type=float,
+        stored_as="antenna_height_m",
+    )
+
+
+DEFAULTS = PositioningOptions()
+check_positioning, stored_keywords = PositioningOptions.of, PositioningOptions.stored_keywords

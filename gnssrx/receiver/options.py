@@ -1,110 +1,182 @@
-"""What the user asks of a run, checked before any work is done."""
+"""The one record of a run's options, checked before any work is done.
 
-import os
-from collections.abc import Iterable, Sequence
+The command line builds its flags from this module, so each parser imports what it needs only when it runs.
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import datetime
-from typing import Any
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any, Self
 
-import numpy as np
-import pymap3d
-
-from gnssrx.capture.bands import Band, signals_in
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
-from gnssrx.multipath.stage import check_multipath
-from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex.reader import read_navigation_files
-from gnssrx.positioning.options import PositioningOptions, check_positioning
-from gnssrx.runtime.parallel import available_cores
-from gnssrx.signals import Signal, parse_signals
-from gnssrx.smoothing.custom import Custom, method_for
-from gnssrx.smoothing.ekf_methods import BlockEkf
-from gnssrx.smoothing.methods import Method
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.runtime.options import one_of, option
 from gnssrx.spellings import parse_place, parse_time
-from gnssrx.timing.timekeeping import Hints
-from gnssrx.tracking.custom import Tracker
 
-NavigationFiles = str | os.PathLike[str] | Sequence[str | os.PathLike[str]]
+if TYPE_CHECKING:
+    from datetime import datetime
 
-_INTERVAL_S = (0.01, 3600.0)
-_MAX_THREADS = 256
-_MAX_DOPPLER_HZ = 200e3
+    from gnssrx.capture.bands import Band
+    from gnssrx.navigation.ephemeris import NavigationData
+    from gnssrx.signals import Signal
+    from gnssrx.smoothing.methods import Method
+    from gnssrx.timing.timekeeping import Hints
 
 
-@dataclass(frozen=True, slots=True)
-class Options:
-    signals: tuple[Signal, ...]
-    interval_s: float | None
-    navigation: NavigationData
-    positioning: PositioningOptions
-    time: GpsTime | None
-    near_deg: tuple[float, float] | None
-    max_doppler_hz: float | None
-    method: Method
-    smooth: bool
-    multipath: str
-    taps: int | None
-    threads: int
+def _between(lowest: float, highest: float, refusal: str, kind: type = Real) -> Callable[[Any], Any]:
+    """A parser for a number. The `refusal` has a place for the value."""
 
-    def within(self, band: Band) -> "Options":
+    def parse(value: Any) -> Any:
+        number: Any = value
+        if not (isinstance(value, kind) and lowest <= number <= highest):
+            raise UsageError(refusal.format(value))
+        return value
+
+    return parse
+
+
+def _signals(names: Any = None) -> "tuple[Signal, ...]":
+    from gnssrx.signals import parse_signals
+
+    return parse_signals(names)
+
+
+def _navigation(files: Any = ()) -> "NavigationData":
+    from gnssrx.navigation.ephemeris import NavigationData
+    from gnssrx.navigation.rinex.reader import read_navigation_files
+
+    return files if isinstance(files, NavigationData) else read_navigation_files(files)
+
+
+def _gps_time(time: Any) -> GpsTime:
+    parsed = GpsTime.from_utc(parse_time(time))
+    if parsed.week < 0:
+        raise UsageError(f"{time} is before GPS time began in 1980. Give the time of the recording.")
+    return parsed
+
+
+def _method(tracker: Any = "ekf") -> "Method":
+    from gnssrx.smoothing.custom import method_for
+
+    return method_for(tracker.lower() if isinstance(tracker, str) else tracker)
+
+
+def _cores() -> int:
+    from gnssrx.runtime.parallel import available_cores
+
+    return available_cores()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options(PositioningOptions):
+    signals: "tuple[Signal, ...]" = option(
+        "signals",
+        "Some of E1,L1C,B1C,L1CA,L1CB,E5a,L5,B2a,E5b,E5. Default: all in the band.",
+        _signals,
+        default=_signals,
+        metavar="NAMES",
+        stored_as="signals",
+    )
+    interval_s: float | None = option(
+        "interval",
+        "Seconds between epochs. Default: 1, or less for a short capture.",
+        _between(0.01, 3600, "Epochs cannot be {} s apart. Give an --interval from 0.01 to 3600."),
+        metavar="S",
+        flag_type=float,
+        stored_as="interval_s",
+    )
+    navigation: "NavigationData" = option(
+        "nav",
+        "RINEX navigation files. Default: what the signals carry.",
+        _navigation,
+        default=_navigation,
+        metavar="FILE",
+        flag_type=list,
+    )
+    time: GpsTime | None = option(
+        "time", "UTC of the first sample used, to 2 s, for a short capture.", _gps_time, metavar="ISO"
+    )
+    near_deg: tuple[float, float] | None = option(
+        "near",
+        "The place in degrees, to 50 km, for a short capture.",
+        lambda place: parse_place(place)[:2],
+        metavar="LAT,LON",
+    )
+    max_doppler_hz: float | None = option(
+        "max_doppler",
+        "How far satellites may lie from the crystal's offset. Default: as on the ground. In orbit, 45k.",
+        _between(1e-9, 200e3, "Cannot search {} Hz of Doppler. Give a --max-doppler up to 200k."),
+        flag_type="hertz",
+    )
+    method: "Method" = option(
+        "tracker",
+        "The block EKF (default), the paper's sample-wise EKF, or a classical PLL and DLL.",
+        _method,
+        default=_method,
+        metavar="ekf|sample|pll",
+        stored_as="tracker",
+    )
+    smooth: bool = option(
+        "smooth",
+        "Without smoothing, the estimates are the forward filter's.",
+        bool,
+        default=True,
+        flag_type="switch",
+        stored_as="smoothed",
+    )
+    multipath: str = option(
+        "multipath",
+        "Where to fit several rays: where a test finds echoes (default), everywhere, or nowhere.",
+        one_of("--multipath", ("auto", "on", "off")),
+        default="auto",
+        metavar="auto|on|off",
+        stored_as="multipath",
+    )
+    taps: int | None = option(
+        "taps",
+        "Keep this many taps of the correlation, for all of every track.",
+        _between(5, 201, "Cannot keep {} taps. Ask for 5 to 201.", Integral),
+        metavar="N",
+        flag_type=int,
+    )
+    threads: int = option(
+        "threads",
+        "Default: one for each core.",
+        _between(1, 256, "Cannot work with {} threads. Ask for 1 to 256.", Integral),
+        default=_cores,
+        metavar="N",
+        flag_type=int,
+    )
+
+    @classmethod
+    def of(cls, **keywords: Any) -> Self:
+        """A baseline or a user's own tracker is judged as it is, so its defaults add nothing to it."""
+        options = super().of(**keywords)
+        if keywords.get("multipath") is None and options.method.name not in ("ekf", "sample"):
+            options = replace(options, multipath="off")
+        return replace(options, smooth=options.smooth and type(options.method).__name__ != "Custom")
+
+    def within(self, band: "Band") -> Self:
         """With only the signals that a capture of that band holds."""
+        from gnssrx.capture.bands import signals_in
+
         return replace(self, signals=signals_in(band, self.signals))
 
-    def hints(self, start_utc: datetime | None) -> Hints:
+    def hints(self, start_utc: "datetime | None") -> "Hints":
         """`start_utc` is the time in the capture's metadata, which --time overrides."""
+        import numpy as np
+        import pymap3d
+
+        from gnssrx.timing.timekeeping import Hints
+
         time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
         place_m = np.array(pymap3d.geodetic2ecef(*self.near_deg, 0.0)) if self.near_deg else None
         return Hints(time, self.time is not None, place_m)
 
     @property
-    def ionosphere(self) -> str | None:
-        return self.positioning.ionosphere
+    def positioning(self) -> PositioningOptions:
+        return self
 
 
-def check_options(
-    *,
-    signals: str | Iterable[str] | None = None,
-    interval: float | None = None,
-    nav: NavigationFiles | None = None,
-    time: str | datetime | None = None,
-    near: str | Sequence[float] | None = None,
-    max_doppler: float | None = None,
-    tracker: str | type[Tracker] = "ekf",
-    smooth: bool = True,
-    multipath: str | None = None,
-    taps: int | None = None,
-    threads: int | None = None,
-    **positioning: Any,
-) -> Options:
-    if interval is not None and not _INTERVAL_S[0] <= interval <= _INTERVAL_S[1]:
-        raise UsageError(f"Epochs cannot be {interval} s apart. Give an --interval from 0.01 to 3600.")
-    if threads is not None and not 1 <= threads <= _MAX_THREADS:
-        raise UsageError(f"Cannot work with {threads} threads. Ask for 1 to {_MAX_THREADS}.")
-    if max_doppler is not None and not 0 < max_doppler <= _MAX_DOPPLER_HZ:
-        raise UsageError(f"Cannot search {max_doppler} Hz of Doppler. Give a --max-doppler up to 200k.")
-    method = method_for(tracker)
-    # A baseline or a user's own tracker is to be judged as it is.
-    multipath = multipath or ("auto" if isinstance(method, BlockEkf) else "off")
-    check_multipath(multipath, taps)
-    return Options(
-        signals=parse_signals(signals),
-        interval_s=interval,
-        positioning=check_positioning(**positioning),
-        time=None if time is None else _gps_time(time),
-        near_deg=None if near is None else parse_place(near)[:2],
-        max_doppler_hz=max_doppler,
-        method=method,
-        smooth=smooth and not isinstance(method, Custom),
-        multipath=multipath,
-        taps=taps,
-        threads=threads or available_cores(),
-        navigation=NavigationData() if nav is None else read_navigation_files(nav),
-    )
-
-
-def _gps_time(time: str | datetime) -> GpsTime:
-    parsed = GpsTime.from_utc(parse_time(time))
-    if parsed.week < 0:
-        raise UsageError(f"{time} is before GPS time began in 1980. Give the time of the recording.")
-    return parsed
+check_options = Options.of

@@ -17,47 +17,37 @@ from gnssrx.capture.history import History
 from gnssrx.capture.opening import Capture, open_capture
 from gnssrx.errors import UsageError
 from gnssrx.navigation import messages
-from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.frames import Message
-from gnssrx.navigation.rinex.reader import read_navigation_files
 from gnssrx.positioning import solver
-from gnssrx.positioning.options import check_positioning
-from gnssrx.receiver.keywords import checks_keywords
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.receiver.measurements import rough_tuner
-from gnssrx.receiver.options import NavigationFiles, check_options
+from gnssrx.receiver.options import Options
 from gnssrx.results.reopening import reopen
 from gnssrx.results.tables import OBSERVABLE_COLUMNS
 from gnssrx.results.tracks import StoredTrack
+from gnssrx.runtime.keywords import also_takes, keywords_of
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import Satellite, Signal, parse_signals
 from gnssrx.smoothing.delay import estimate_tuner_offset, offset_slope
 from gnssrx.smoothing.estimator import Plan, TrackEstimator
 from gnssrx.smoothing.track_estimate import delay_steps, finish_track
 from gnssrx.tracking.bank import ChannelBank
-from gnssrx.tracking.custom import Tracker
 from gnssrx.tracking.record import Track
 
 _DETECTION_COLUMNS = ("sat", "signal", "doppler_hz", "code_delay_samples", "cn0_dbhz")
 
 
-@checks_keywords(open_capture)
-def track(
-    capture: Capture,
-    satellites: Mapping[str, Any],
-    *,
-    tracker: str | type[Tracker] = "ekf",
-    threads: int | None = None,
-    **description: Any,
-) -> list[Track]:
+@also_takes(("tracker", "threads"), keywords_of(open_capture))
+def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> list[Track]:
     """Follow satellites from the start of a file or an array until each is lost. Nothing is searched for.
 
     `satellites` has the columns that `acquire` gives; those that fail to lock are left out. The other
     arguments are those of `run`.
     """
-    table, options = _columns(satellites, _DETECTION_COLUMNS), check_options(tracker=tracker, threads=threads)
+    table, options = _columns(satellites, _DETECTION_COLUMNS), Options.of(**Options.take(keywords))
     count = options.threads
-    with closing(open_capture(capture, **description)) as source, ThreadPoolExecutor(count) as pool:
-        if not source.seekable:
+    with closing(open_capture(capture, **keywords)) as source, ThreadPoolExecutor(count) as pool:
+        if History(source).memory_s < math.inf:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
         bank = ChannelBank(baseband, Calibration(), pool, count, options.method.loop)
@@ -72,7 +62,7 @@ def track(
     return [one for one in bank.tracks if len(one.record) > 1]
 
 
-@checks_keywords()
+@also_takes()
 def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> list[StoredTrack]:
     """Phase, Doppler and delay with their bounds, for tracks of one capture. The samples are not needed.
 
@@ -93,7 +83,7 @@ def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> l
     return [StoredTrack.of(finish_track(estimator, tuner)) for estimator in estimators]
 
 
-@checks_keywords()
+@also_takes()
 def decode(llr: ArrayLike, sat: str, signal: str, first_symbol: int = 0) -> Message:
     """The times and navigation data in a row of data symbols, given as log-odds that are positive for 0.
 
@@ -104,16 +94,16 @@ def decode(llr: ArrayLike, sat: str, signal: str, first_symbol: int = 0) -> Mess
     return messages.read_message(sent, satellite, decoded.frames)
 
 
-@checks_keywords(check_positioning)
-def solve(observables: Mapping[str, Any], nav: NavigationData | NavigationFiles, **positioning: Any) -> Table:
+@also_takes(PositioningOptions.keywords())
+def solve(observables: Mapping[str, Any], nav: Any = None, **keywords: Any) -> Table:
     """The columns of position.csv from those of observables.csv, with a row for each epoch that has a fix.
 
     `nav` is one or more RINEX navigation files, or the `navigation` of some results. The other keywords are
     those that `run` has for the positions.
     """
-    navigation = nav if isinstance(nav, NavigationData) else read_navigation_files(nav)
+    options = Options.of(nav=nav, **keywords)
     table = _columns(observables, [*OBSERVABLE_COLUMNS, *observables.keys()])
-    return solver.solve(table, navigation, check_positioning(**positioning)).positions
+    return solver.solve(table, options.navigation, options).positions
 
 
 def _columns(table: Mapping[str, Any], names: Iterable[str]) -> Table:

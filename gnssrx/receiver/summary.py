@@ -17,6 +17,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.multipath.summary import describe_channels
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables
 from gnssrx.receiver.capture_check import CaptureCheck, tone_notices
 from gnssrx.receiver.measurements import Outcome
@@ -95,7 +96,7 @@ def summarise_capture(
     return {
         "format_version": FORMAT_VERSION,
         "capture": describe_capture(capture_check, first.baseband, duration_s),
-        "settings": {"signals": [signal.name for signal in options.signals], "tracker": options.method.name},
+        "settings": Options.settings(options),
         "inverted": first.baseband.inverted,
         "warnings": [asdict(notice) for notice in (*notices, *front_end_notices(first))],
         "detections": [
@@ -154,7 +155,7 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
         asdict(notice) for notice in (*navigation.notices, *(solution.notices if has_satellites else ()))
     ]
     drift = positions["clock_drift_m_s"][np.isfinite(positions["clock_drift_m_s"])] / SPEED_OF_LIGHT_M_S
-    settings = {"ionosphere": solution.ionosphere} | options.positioning.settings()
+    settings = {"ionosphere": solution.ionosphere} | PositioningOptions.settings(options)
     summary = summary | solution.summary
     summary |= {
         "signal_delays_m": _whole_signal_delays_m(summary),
