@@ -67,3 +67,12 @@ def path_errors(
     )
     own_m2 = _MULTIPATH_M**2 * (1 + sine**-2) + (_PATCHY_IONOSPHERE_SHARE * ionosphere_error_m) ** 2
     return PathErrors(own_m2, np.stack((ionosphere_error_m, troposphere_error_m), axis=-1))
+
+
+def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> Floats:
+    """Multipath, and the part of the ionosphere's error that differs from one line of sight to the next.
+
+    Both grow so fast towards the horizon that no elevation mask is needed.
+    """
+    sine = np.maximum(np.sin(elevation_rad), 0.02)
+    return _MULTIPATH_M**2 * (1 + sine**-2) + (_PATCHY_IONOSPHERE_SHARE * ionosphere_sigma_m) ** 2

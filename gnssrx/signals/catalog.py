@@ -6,12 +6,14 @@ from math import sqrt
 from gnssrx.constants import L1_HZ
 from gnssrx.signals import codes
 from gnssrx.signals.model import Code, Component, Satellite, Signal, Subcarrier, square_wave
+from gnssrx.signals.systems import BEIDOU, GALILEO, GPS, QZSS, System
 
 BASE_RATE_HZ = 1.023e6  # the unit of m and n in BOC(m,n)
-_L5_HZ, _E5_HZ, _E5B_HZ = 1176.45e6, 1191.795e6, 1207.14e6
+_L5_HZ, _E5_HZ, _E5B_HZ = 1176.45e6, 1191.795e6, 1207.14e6  # from the Galileo OS SIS ICD
 _BPSK = (square_wave(0),)
 _BOC11 = (square_wave(1),)
 _BOC61 = (square_wave(6),)
+# IS-GPS-800: four chips in every 33 have the BOC(6,1) subcarrier.
 _TMBOC_FAST_CHIPS = tuple(int(chip in (0, 4, 6, 29)) for chip in range(33))
 TMBOC = (
     replace(square_wave(1), chip_pattern=tuple(1 - fast for fast in _TMBOC_FAST_CHIPS)),
@@ -45,17 +47,18 @@ def _quadrature_pair(
     )
 
 
-def _satellites(system: str, first: int, last: int) -> tuple[Satellite, ...]:
-    return tuple(Satellite(system, number) for number in range(first, last + 1))
+def _satellites(system: System, first: int, last: int) -> tuple[Satellite, ...]:
+    return tuple(Satellite(system.letter, number) for number in range(first, last + 1))
 
 
-_QZSS = _satellites("J", 1, 10)
-_GPS_AND_QZSS = _satellites("G", 1, 32) + _QZSS
-_GALILEO = _satellites("E", 1, 36)
-_ECCENTRIC_GALILEO = (14, 18)
+_QZSS = _satellites(QZSS, 1, 10)
+_GPS_AND_QZSS = _satellites(GPS, 1, 32) + _QZSS
+_GALILEO = _satellites(GALILEO, 1, 36)
+_ECCENTRIC_GALILEO = (14, 18)  # launched into the wrong orbits, so their Dopplers are larger
 
 E1 = Signal(
     name="E1",
+    other_names=("E1B", "E1C", "E1BC", "E1OS"),
     carrier_hz=L1_HZ,
     chip_rate_hz=BASE_RATE_HZ,
     code_chips=4092,
@@ -66,13 +69,13 @@ E1 = Signal(
     ),
     satellites=_GALILEO,
     max_doppler_hz=lambda satellite: 6500 if satellite.number in _ECCENTRIC_GALILEO else 4300,
-    time_lag_s=0,
     rinex_code="1X",
     rinex_phase_shift_cycles=0.5,
 )
 
 L1C = Signal(
     name="L1C",
+    other_names=("L1CP", "L1CD"),
     carrier_hz=L1_HZ,
     chip_rate_hz=BASE_RATE_HZ,
     code_chips=10230,
@@ -83,13 +86,13 @@ L1C = Signal(
     ),
     satellites=_GPS_AND_QZSS,
     max_doppler_hz=lambda _: 5000,
-    time_lag_s=0,
     rinex_code="1L",  # the pilot's code: RTKLIB passes over 1X for GPS
     rinex_phase_shift_cycles=0.25,
 )
 
 B1C = Signal(
     name="B1C",
+    other_names=("B1CP", "B1CD"),
     carrier_hz=L1_HZ,
     chip_rate_hz=BASE_RATE_HZ,
     code_chips=10230,
@@ -100,15 +103,15 @@ B1C = Signal(
         Component(True, -1j * sqrt(1 / 11), codes.b1c_pilot, _BOC61, codes.b1c_secondary),
     ),
     # 1-5 and 59 upwards are geostationary and send no B1C.
-    satellites=_satellites("C", 6, 50),
+    satellites=_satellites(BEIDOU, 6, 50),
     max_doppler_hz=lambda _: 4600,
-    time_lag_s=14,
     rinex_code="1X",
     rinex_phase_shift_cycles=0.25,
 )
 
 L1CA = Signal(
     name="L1CA",
+    other_names=("CA",),
     carrier_hz=L1_HZ,
     chip_rate_hz=BASE_RATE_HZ,
     code_chips=1023,
@@ -116,7 +119,6 @@ L1CA = Signal(
     components=(Component(False, 1.0, codes.l1ca, _BPSK),),
     satellites=_GPS_AND_QZSS,
     max_doppler_hz=lambda _: 5000,
-    time_lag_s=0,
     rinex_code="1C",
     rinex_phase_shift_cycles=0.0,
     optional_for=_QZSS,  # the newer ones send L1C/B in its place
@@ -125,6 +127,7 @@ L1CA = Signal(
 L1CB = replace(
     L1CA,
     name="L1CB",
+    other_names=("CB",),
     components=(Component(False, 1.0, codes.l1cb, _BOC11),),
     # Two more have their C/A code's number, and no search could tell which of the two signals they sent.
     satellites=tuple(s for s in _QZSS if codes.L1CB_CODE_NUMBERS.get(s.prn, s.prn) != s.prn),
@@ -134,6 +137,7 @@ L1CB = replace(
 
 E5A = Signal(
     name="E5a",
+    other_names=("E5AI", "E5AQ"),
     carrier_hz=_L5_HZ,
     chip_rate_hz=10 * BASE_RATE_HZ,
     code_chips=10230,
@@ -143,7 +147,6 @@ E5A = Signal(
     ),
     satellites=_GALILEO,
     max_doppler_hz=lambda satellite: E1.max_doppler_hz(satellite) * _L5_HZ / L1_HZ,
-    time_lag_s=0,
     rinex_code="5Q",
     rinex_phase_shift_cycles=0.25,
 )
@@ -151,6 +154,7 @@ E5A = Signal(
 L5 = replace(
     E5A,
     name="L5",
+    other_names=("L5I", "L5Q"),
     codes_per_symbol=10,
     components=_quadrature_pair(
         codes.l5_pilot, codes.l5_secondary, codes.l5_data, codes.l5_data_secondary, 1j
@@ -163,19 +167,20 @@ L5 = replace(
 B2A = replace(
     E5A,
     name="B2a",
+    other_names=("B2AD", "B2AP"),
     codes_per_symbol=5,
     components=_quadrature_pair(
         codes.b2a_pilot, codes.b2a_secondary, codes.b2a_data, codes.b2a_data_secondary, -1j
     ),
     satellites=B1C.satellites,
     max_doppler_hz=lambda satellite: B1C.max_doppler_hz(satellite) * _L5_HZ / L1_HZ,
-    time_lag_s=B1C.time_lag_s,
     rinex_code="5P",
 )
 
 E5B = replace(
     E5A,
     name="E5b",
+    other_names=("E5BI", "E5BQ"),
     carrier_hz=_E5B_HZ,
     codes_per_symbol=4,
     components=_quadrature_pair(
@@ -189,6 +194,7 @@ E5B = replace(
 E5 = replace(
     E5B,
     name="E5",
+    other_names=("ALTBOC", "E5ALTBOC", "E5AB"),
     carrier_hz=_E5_HZ,
     components=(
         Component(True, 1 / 2, codes.e5a_pilot, _altboc(0), codes.e5a_secondary),

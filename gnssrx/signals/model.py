@@ -4,18 +4,19 @@ import math
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats, Ints
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
+from gnssrx.signals.systems import SYSTEMS
 
 
 @dataclass(frozen=True, slots=True, order=True)
 class Satellite:
-    """A satellite as RINEX names it: a system letter (G, E, C or J) and a number."""
+    """A satellite as RINEX names it: the letter of one of `SYSTEMS`, and a number."""
 
     system: str
     number: int
@@ -26,12 +27,12 @@ class Satellite:
     @property
     def prn(self) -> int:
         """The number of its spreading codes."""
-        return self.number + 192 if self.system == "J" else self.number
+        return self.number + SYSTEMS[self.system].prn_offset
 
     @classmethod
     def parse(cls, name: str) -> Self:
-        match = re.fullmatch(r"([GECJ]) ?([0-9]{1,2})", name.strip().upper())
-        if not match:
+        match = re.fullmatch(r"([A-Z]) ?([0-9]{1,2})", name.strip().upper())
+        if not match or match[1] not in SYSTEMS:
             raise UsageError(f"{name!r} is not a satellite. Name it as in RINEX: E07, G18, C21 or J02.")
         return cls(match[1], int(match[2]))
 
@@ -57,7 +58,7 @@ class Subcarrier:
 
 
 def square_wave(cycles_per_chip: float, cosine: bool = False) -> Subcarrier:
-    """One that restarts with each chip, which holds a whole number of half cycles."""
+    """A square subcarrier that restarts with each chip, which holds a whole number of half cycles."""
     halves = max(round(2 * cycles_per_chip), 1)
     signs = [(quarter + 1) // 2 for quarter in range(2 * halves)] if cosine else range(halves)
     return Subcarrier(cycles_per_chip, tuple((-1.0) ** sign for sign in signs))
@@ -74,17 +75,17 @@ class Component:
     secondary_code: Code | None = None  # one chip for each code period
 
     def chip_weights(self, satellite: Satellite, subcarrier: Subcarrier) -> Floats:
-        """What multiplies that subcarrier in each chip of a code period."""
+        """The factor of the subcarrier in each chip of a code period."""
         chips = self.code(satellite.prn)
         pattern = np.tile(subcarrier.chip_pattern, len(chips) // len(subcarrier.chip_pattern))
         return subcarrier.weight * chips * pattern
 
     def secondary_chips(self, satellite: Satellite) -> Ints:
-        """A single +1 where there is no secondary code."""
+        """The secondary code, or a single +1 where there is none."""
         return self.secondary_code(satellite.prn) if self.secondary_code else np.ones(1, np.int8)
 
     def power_spectrum(self, frequency_per_chip: Floats) -> Floats:
-        """For a random code and without the amplitude, so that its integral over all frequencies is 1."""
+        """The power spectral density for a random code, scaled so that its integral is 1."""
         chips = sum(
             np.outer(np.multiply(part.chip_pattern, part.weight), part.spectrum(frequency_per_chip))
             for part in self.subcarriers
@@ -106,16 +107,17 @@ class Signal:
     code_chips: int = field(repr=False)
     codes_per_symbol: int = field(repr=False)  # a symbol is a data symbol, and one row of the record
     components: tuple[Component, ...] = field(repr=False)
-    satellites: tuple[Satellite, ...] = field(repr=False)  # those worth searching for
-    # The most that orbit and a fast vehicle add to the oscillator's offset.
+    satellites: tuple[Satellite, ...] = field(repr=False)  # the satellites that may send it
+    # The largest Doppler from the orbit and a fast vehicle, without the oscillator's offset.
     max_doppler_hz: Callable[[Satellite], float] = field(repr=False)
-    time_lag_s: int = field(repr=False)  # GPS time minus the time scale that its codes keep to
     rinex_code: str = field(repr=False)
     rinex_phase_shift_cycles: float = field(repr=False)  # aligns the reported phase with RINEX's reference
+    # What else people call it, in capitals and without punctuation. Its components' names belong here.
+    other_names: tuple[str, ...] = field(default=(), repr=False)
     # Those of its satellites that may send their other signals without this one.
     optional_for: tuple[Satellite, ...] = field(default=(), repr=False)
     sent_in_place_of: "Signal | None" = field(default=None, repr=False)
-    # Signals in their own right that make up this one, the lower first. A search finds it by them.
+    # AltBOC's two sidebands, the lower first. Each is a signal too, and acquisition searches for those.
     sidebands: tuple["Signal", ...] = field(default=(), repr=False)
     message_of: "Signal | None" = field(default=None, repr=False)  # a modulation borrows a real message
 
@@ -123,6 +125,11 @@ class Signal:
     def message_name(self) -> str:
         """The name under which its navigation message is known."""
         return (self.message_of or self).name
+
+    @property
+    def time_lag_s(self) -> int:
+        """GPS time minus the time scale that its codes keep to."""
+        return SYSTEMS[self.satellites[0].system].time_lag_s
 
     @property
     def has_pilot(self) -> bool:
@@ -171,3 +178,26 @@ class Signal:
     def secondary(self, satellite: Satellite) -> Ints:
         """The first component's sign at the start of each symbol, until the secondary codes repeat."""
         return self.secondary_signs(satellite, self.components[0])[:, 0]
+
+
+class Channel(NamedTuple):
+    """One signal from one satellite. Take the carrier from here, since channels need not share one."""
+
+    satellite: Satellite
+    signal: Signal
+
+    def __str__(self) -> str:
+        return f"{self.satellite} {self.signal.name}"
+
+    @property
+    def carrier_hz(self) -> float:
+        return self.signal.carrier_hz
+
+    @property
+    def wavelength_m(self) -> float:
+        return SPEED_OF_LIGHT_M_S / self.carrier_hz
+
+    @property
+    def ionosphere_scale(self) -> float:
+        """The ionosphere's delay on this carrier over its delay on L1."""
+        return (L1_HZ / self.carrier_hz) ** 2

@@ -5,30 +5,22 @@ from collections.abc import Iterable
 
 from gnssrx.errors import UsageError
 from gnssrx.signals.catalog import SIGNALS
-from gnssrx.signals.model import Signal
-
-_SYSTEM = re.compile(r"^(GPS|GALILEO|GAL|BEIDOU|BDS|QZSS)")
-# A component stands for its signal, since pilot and data are always tracked together.
-_OTHER_NAMES = {
-    "E1": ("E1B", "E1C", "E1BC", "E1OS"),
-    "L1C": ("L1CP", "L1CD"),
-    "B1C": ("B1CP", "B1CD"),
-    "L1CA": ("CA",),
-    "L1CB": ("CB",),
-    "E5a": ("E5AI", "E5AQ"),
-    "L5": ("L5I", "L5Q"),
-    "B2a": ("B2AD", "B2AP"),
-    "E5b": ("E5BI", "E5BQ"),
-    "E5": ("ALTBOC", "E5ALTBOC", "E5AB"),
-}
-_BY_SPELLING = {
-    spelling: signal for name, signal in SIGNALS.items() for spelling in (name.upper(), *_OTHER_NAMES[name])
-}
+from gnssrx.signals.model import Channel, Satellite, Signal
+from gnssrx.signals.systems import SYSTEMS
 
 
 def find_signal(name: str) -> Signal | None:
-    """The signal of the catalogue with that name, whatever its case and punctuation, or its system's name."""
-    return _BY_SPELLING.get(_SYSTEM.sub("", re.sub(r"[\s/_-]", "", name.upper())))
+    """The signal of the catalogue with that name, in any case and punctuation. Its system's name may lead."""
+    systems = "|".join(f"{system.name}|{system.abbreviation}" for system in SYSTEMS.values()).upper()
+    plain = re.sub(r"[\s/_-]", "", name.upper())
+    known = {other: signal for signal in reversed(SIGNALS.values()) for other in signal.other_names}
+    known |= {re.sub(r"[\s/_-]", "", own.upper()): signal for own, signal in SIGNALS.items()}
+    return known.get(plain) or known.get(re.sub(f"^({systems})", "", plain))
+
+
+def channel_named(satellite: str, signal: str) -> Channel:
+    """The channel for the `sat` and `signal` columns of a table."""
+    return Channel(Satellite.parse(satellite), SIGNALS[signal])
 
 
 def parse_signals(names: str | Iterable[str | Signal] | None) -> tuple[Signal, ...]:

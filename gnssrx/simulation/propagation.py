@@ -9,7 +9,8 @@ from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.atmosphere import klobuchar_delay_m, troposphere_delay_m
-from gnssrx.models.ionosphere.ntcm import L1_DELAY_M_PER_TECU, slant_content_tecu
+from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU
+from gnssrx.models.ionosphere.ntcm import slant_content_tecu
 from gnssrx.models.orbits import EARTH_RATE_RAD_S, satellite_state
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.simulation.scenario import Sky

@@ -11,12 +11,26 @@ from math import factorial, prod
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.models.geometry import LookAngles
+from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU, BroadcastIonosphere
+from gnssrx.models.times import GpsTimes
 
 _SHELL_RATIO = 6378 / (6378 + 400)  # the Earth's radius over that of the thin shell
 _POLE_LATITUDE_RAD, _POLE_LONGITUDE_RAD = np.radians(80.27), np.radians(-72.58)  # geomagnetic north
+# The degree and order of the harmonic that each broadcast coefficient weights.
 _BROADCAST_TERMS = ((0, 0), (1, 0), (1, 1), (1, -1), (2, 0), (2, 1), (2, -1), (2, 2), (2, -2))
+# The periods of the table's columns, from the interface document.
 _PERIODS_DAYS = (1, 0.5, 0.33, 14.6, 27, 121.6, 182.51, 365.25, 4028.71, 2014.35, 1342.9, 1007.18)
 _LEAST_SHARE = 0.1  # of the global mean: the series can dip below zero at night
+
+
+class Bdgim(BroadcastIonosphere):
+    """Its coefficients are alpha1 to alpha9, in TECU."""
+
+    name = "bdgim"
+
+    def modelled_m(self, seen: LookAngles, time: GpsTimes) -> Floats:
+        return L1_DELAY_M_PER_TECU * slant_content_tecu(self.coefficients, time.mjd, *seen.angles_rad)
 
 
 def slant_content_tecu(
@@ -42,7 +56,7 @@ def slant_content_tecu(
 def vertical_content_tecu(
     alphas: Sequence[float], mjd: Floats, latitude_rad: Floats, longitude_rad: Floats
 ) -> Floats:
-    """Above a geographic point."""
+    """The electron content straight above a geographic point."""
     latitude, longitude = _geomagnetic(latitude_rad, longitude_rad)
     longitude = longitude - _geomagnetic(np.zeros_like(mjd), np.pi * (1 - 2 * (mjd % 1)))[1]
     table = _predicted_table()
@@ -58,7 +72,7 @@ def vertical_content_tecu(
 
 
 def spherical_harmonic(degree: int, order: int, latitude_rad: Floats, longitude_rad: Floats) -> Floats:
-    """Of unit mean square, without the Condon-Shortley sign. A negative order is the sine's."""
+    """A real harmonic of unit mean square, with no Condon-Shortley sign. A negative order takes the sine."""
     m, sine = abs(order), np.sin(latitude_rad)
     below, legendre = 0 * sine, prod(range(1, 2 * m, 2)) * np.cos(latitude_rad) ** m
     for n in range(m + 1, degree + 1):

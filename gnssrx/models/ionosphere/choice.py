@@ -11,6 +11,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.models.atmosphere import klobuchar_delay_m
 from gnssrx.models.geometry import Sky
 from gnssrx.models.ionosphere import bdgim, ntcm
+from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU
 from gnssrx.navigation.ephemeris import IONOSPHERE_FIELDS, NavigationData
 
 IONOSPHERE_MODELS = ("ntcm", "bdgim", "klobuchar", "none")  # best first
@@ -40,12 +41,12 @@ class Ionosphere:
             content = ntcm.slant_content_tecu(
                 self.navigation.galileo_ionosphere, day_of_year, second / 3600, *angles
             )
-            return content * ntcm.L1_DELAY_M_PER_TECU
+            return content * L1_DELAY_M_PER_TECU
         if self.model == "bdgim" and self.navigation.beidou_ionosphere:
             mjd = (_FIRST_MJD + 7 * week + tow_s / _DAY_S)[:, None]
             return (
                 bdgim.slant_content_tecu(self.navigation.beidou_ionosphere, mjd, *angles)
-                * ntcm.L1_DELAY_M_PER_TECU
+                * L1_DELAY_M_PER_TECU
             )
         return np.zeros_like(sky.elevation_rad)
 

@@ -8,12 +8,24 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.constants import L1_HZ
-
-L1_DELAY_M_PER_TECU = 40.3e16 / L1_HZ**2
+from gnssrx.models.geometry import LookAngles
+from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU, BroadcastIonosphere
+from gnssrx.models.times import GpsTimes
 
 _SHELL_RATIO = 6371 / (6371 + 450)  # the Earth's radius over that of the thin shell
 _POLE_LATITUDE_RAD, _POLE_LONGITUDE_RAD = np.radians(79.74), np.radians(-71.78)  # geomagnetic north
+
+
+class NtcmG(BroadcastIonosphere):
+    """Its coefficients are Galileo's ai0, ai1 and ai2."""
+
+    name = "ntcm"
+
+    def modelled_m(self, seen: LookAngles, time: GpsTimes) -> Floats:
+        # GPS time stands in for UTC: the leap seconds move the delay by millimetres.
+        hours = 24 * (time.mjd % 1)
+        content_tecu = slant_content_tecu(self.coefficients, time.day_of_year, hours, *seen.angles_rad)
+        return L1_DELAY_M_PER_TECU * content_tecu
 
 
 def slant_content_tecu(

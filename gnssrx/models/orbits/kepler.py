@@ -1,87 +1,48 @@
 """Where a satellite is and what its clock reads, from a broadcast ephemeris."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from gnssrx.arrays import Floats, Ints
+from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S
+from gnssrx.models.orbits.interface import SatelliteState
 from gnssrx.navigation.ephemeris import Ephemeris
-from gnssrx.navigation.group_delays import signal_delay_s
-from gnssrx.signals import Signal
-
-EARTH_RATE_RAD_S = 7.2921151467e-5
-
-
-class _Frame(NamedTuple):
-    """The constants that a system fits its orbits with."""
-
-    gravity_m3_s2: float
-    earth_rate_rad_s: float
-    time_lag_s: int
-
-
-_FRAMES = {
-    "G": _Frame(3.986005e14, EARTH_RATE_RAD_S, 0),
-    "J": _Frame(3.986005e14, EARTH_RATE_RAD_S, 0),
-    "E": _Frame(3.986004418e14, EARTH_RATE_RAD_S, 0),
-    "C": _Frame(3.986004418e14, 7.2921150e-5, 14),
-}
+from gnssrx.signals import SYSTEMS
 
 # Newton's method on Kepler's equation reaches rounding error in this many steps up to an eccentricity of 0.5.
 _KEPLER_STEPS = 5
-_ELEMENT_COUNT = 22
-
-
-class SatelliteState(NamedTuple):
-    """Earth-fixed position and velocity, shape (n, 3), and the clock's lead on its system's time."""
-
-    position_m: Floats
-    velocity_m_s: Floats
-    clock_s: Floats  # with the relativistic term, without group delay
-    clock_drift_s_s: Floats
 
 
 def satellite_state(ephemeris: Ephemeris, since_toe_s: Floats) -> SatelliteState:
-    """The satellite at these system times, counted from the ephemeris's `toe`."""
-    return _kepler(np.array(_elements(ephemeris)), np.atleast_1d(np.asarray(since_toe_s, np.float64)))
+    """The satellite at these system times, counted from the ephemeris's `toe`. No group delay is applied."""
+    return propagate(np.array(orbit_elements(ephemeris)), np.atleast_1d(np.asarray(since_toe_s, np.float64)))
 
 
-def satellite_states(ephemerides: Sequence[Ephemeris], which: Ints, since_toe_s: Floats) -> SatelliteState:
-    """Many satellites in one pass: row k is `ephemerides[which[k]]` at `since_toe_s[k]`."""
-    elements = np.array([_elements(ephemeris) for ephemeris in ephemerides]).reshape(-1, _ELEMENT_COUNT)
-    return _kepler(elements.T[:, which], since_toe_s)
-
-
-def group_delay_s(ephemeris: Ephemeris, signal: Signal) -> float:
-    """What to subtract from the broadcast clock to get that of the signal (its pilot, where it has one)."""
-    return signal_delay_s(ephemeris, signal.name)
-
-
-def _elements(ephemeris: Ephemeris) -> tuple[float, ...]:
-    """The numbers that `_kepler` unpacks, with the Earth's rotation folded into the node."""
-    e, frame = ephemeris, _FRAMES[ephemeris.satellite.system]
-    own_toe_s = (e.toe.tow_s - frame.time_lag_s) % WEEK_S
-    relativity_s = -2 * (frame.gravity_m3_s2 * e.semi_major_axis_m) ** 0.5 / SPEED_OF_LIGHT_M_S**2
+def orbit_elements(ephemeris: Ephemeris) -> tuple[float, ...]:
+    """The numbers that `propagate` unpacks, with the Earth's rotation folded into the node."""
+    e, system = ephemeris, SYSTEMS[ephemeris.satellite.system]
+    own_toe_s = (e.toe.tow_s - system.time_lag_s) % WEEK_S
+    relativity_s = -2 * (system.gravity_m3_s2 * e.semi_major_axis_m) ** 0.5 / SPEED_OF_LIGHT_M_S**2
     return (
         e.semi_major_axis_m, e.semi_major_axis_rate_m_s, e.eccentricity, e.mean_anomaly_rad,
-        (frame.gravity_m3_s2 / e.semi_major_axis_m**3) ** 0.5 + e.mean_motion_offset_rad_s,
+        (system.gravity_m3_s2 / e.semi_major_axis_m**3) ** 0.5 + e.mean_motion_offset_rad_s,
         e.mean_motion_rate_rad_s2, e.perigee_rad, e.inclination_rad, e.inclination_rate_rad_s,
-        e.node_rad - frame.earth_rate_rad_s * own_toe_s, e.node_rate_rad_s - frame.earth_rate_rad_s,
+        e.node_rad - system.earth_rate_rad_s * own_toe_s, e.node_rate_rad_s - system.earth_rate_rad_s,
         e.cuc_rad, e.cus_rad, e.crc_m, e.crs_m, e.cic_rad, e.cis_rad,
         e.toe - e.toc, e.af0_s, e.af1_s_s, e.af2_s_s2, relativity_s * e.eccentricity,
     )  # fmt: skip
 
 
-def _kepler(elements: Floats, t: Floats) -> SatelliteState:
-    """The user algorithm of IS-GPS-200 and IS-GPS-800, which all four systems share, and its derivative."""
-    axis0, axis_rate, e, mean0, motion, motion_rate, perigee, tilt0, tilt_rate0, node0, node_rate = elements[
-        :11
-    ]
+def propagate(elements: Floats, since_toe_s: Floats) -> SatelliteState:
+    """The user algorithm of IS-GPS-200 and IS-GPS-800, which the other systems share, and its derivative.
+
+    `elements` holds one set of `orbit_elements`, or a column of them for each time.
+    """
+    axis0, axis_rate, e, mean0, motion, motion_rate, perigee = elements[:7]
+    tilt0, tilt_rate0, node0, node_rate = elements[7:11]
     cuc, cus, crc, crs, cic, cis, toe_since_toc, af0, af1, af2, relativity = elements[11:]
 
+    t = since_toe_s
     mean = mean0 + (motion + motion_rate * t / 2) * t
     eccentric = mean
     for _ in range(_KEPLER_STEPS):

@@ -1,0 +1,168 @@
+"""The only code that predicts a pseudorange, a carrier phase or a Doppler."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gnssrx.arrays import Floats
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.errors import Notice
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.gps_time import GpsTime
+from gnssrx.models.error_budget import unshared_variance_m2
+from gnssrx.models.geometry import LookAngles, look_angles, sight
+from gnssrx.models.ionosphere.interface import Ionosphere
+from gnssrx.models.ionosphere.sources import best_ionosphere
+from gnssrx.models.orbits.interface import Orbits, SatelliteState, SelectedOrbits
+from gnssrx.models.orbits.sources import best_orbits
+from gnssrx.models.staleness import stale_notices
+from gnssrx.models.times import GpsTimes
+from gnssrx.models.troposphere import TROPOSPHERES, Troposphere
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.signals import SYSTEMS, Channel, Signal
+
+
+@dataclass(frozen=True)
+class RangeModel:
+    """Orbits and atmosphere together. `range_model` makes one from navigation data."""
+
+    orbits: Orbits
+    ionosphere: Ionosphere
+    troposphere: Troposphere
+    notices: tuple[Notice, ...] = ()  # about data that was stale or missing
+
+    def ranges(
+        self, state: SatelliteState, carrier_hz: Floats, time: GpsTime | GpsTimes, receiver_m: Floats
+    ) -> "PredictedRanges":
+        """Predictions from the satellites' states when they sent, for any number of epochs.
+
+        `time` has shape (...), `receiver_m` (..., 3), and the states and carriers (..., channels).
+        """
+        return PredictedRanges(self, state, carrier_hz, time, receiver_m)
+
+    def select(self, channels: Sequence[Channel], time: GpsTime, allow_stale: bool = False) -> SelectedOrbits:
+        """The orbit of each channel at one time."""
+        count = len(channels)
+        return self.orbits.select(channels, np.arange(count), GpsTimes.repeated(time, count), allow_stale)
+
+    def predict(
+        self,
+        channels: Sequence[Channel],
+        time: GpsTime,
+        receiver_m: Floats,
+        selected: SelectedOrbits | None = None,
+    ) -> "PredictedRanges":
+        """Predictions for the signals that arrive at one place at the true time `time`; NaN without an orbit.
+
+        Pass `selected`, from `select`, to allow stale orbits or to predict often from the same ones.
+        """
+        selected = selected or self.select(channels, time)
+        received = GpsTimes.repeated(time, len(channels))
+        flight_s = np.array([SYSTEMS[channel.satellite.system].travel_s for channel in channels])
+        # A typical time of flight is within 20 ms, and one correction gains five digits.
+        rough = selected.state(received + -flight_s)
+        flight_s = sight(receiver_m, rough.position_m, rough.velocity_m_s).range_m / SPEED_OF_LIGHT_M_S
+        state = selected.state(received + -flight_s)
+        return self.ranges(state, np.array([channel.carrier_hz for channel in channels]), time, receiver_m)
+
+    def in_view(
+        self, signals: Iterable[Signal], time: GpsTime, receiver_m: Floats, mask_deg: float = 0.0
+    ) -> tuple[list[Channel], "PredictedRanges"]:
+        """The channels above the mask, highest first, and their predictions.
+
+        Stale orbits count, and so do unhealthy satellites, which can still be tracked.
+        """
+        signals, known = tuple(signals), sorted(self.orbits.satellites)
+        channels = [Channel(one, signal) for one in known for signal in signals if one in signal.satellites]
+        every = self.predict(channels, time, receiver_m, self.select(channels, time, allow_stale=True))
+        elevation_deg = np.degrees(every.seen.elevation_rad)
+        order = np.argsort(-elevation_deg, kind="stable")
+        order = order[elevation_deg[order] >= mask_deg]
+        state = SatelliteState._make(values[order] for values in every.state)
+        return [channels[k] for k in order], self.ranges(state, every.carrier_hz[order], time, receiver_m)
+
+
+def range_model(
+    navigation: NavigationData,
+    time: GpsTime | None,
+    ionosphere: str | None = None,
+    troposphere: str = "standard",
+) -> RangeModel:
+    """The model for a recording made near `time`, with the user's choice of atmosphere.
+
+    An `ionosphere` of None is the best that has data. With no `time`, nothing counts as stale.
+    """
+    model, notices = best_ionosphere(navigation, time, ionosphere)
+    stale = stale_notices(navigation, time) if time else ()
+    return RangeModel(best_orbits(navigation), model, TROPOSPHERES[troposphere], (*stale, *notices))
+
+
+class PredictedRanges:
+    """What a receiver at rest with a perfect clock would measure, with shape (..., channels).
+
+    The atmosphere is worked out on first use, so a caller that needs only the geometry does not pay for it.
+    """
+
+    def __init__(
+        self,
+        model: RangeModel,
+        state: SatelliteState,
+        carrier_hz: Floats,
+        time: GpsTime | GpsTimes,
+        receiver_m: Floats,
+    ) -> None:
+        self._model, self._time, self._receiver_m = model, time, receiver_m
+        self.state, self.carrier_hz = state, carrier_hz
+        self.lines = sight(receiver_m, state.position_m, state.velocity_m_s)
+
+    @cached_property
+    def seen(self) -> LookAngles:
+        return look_angles(self._receiver_m, self.lines.direction)
+
+    @cached_property
+    def troposphere_m(self) -> Gaussian[Floats]:
+        return self._model.troposphere.delay_m(self.seen)
+
+    @cached_property
+    def ionosphere_m(self) -> Gaussian[Floats]:
+        """The code's delay on each channel's own carrier."""
+        week, tow_s = (np.asarray(part, float)[..., None] for part in (self._time.week, self._time.tow_s))
+        on_l1_m = self._model.ionosphere.delay_m(self.seen, GpsTimes(week, tow_s))
+        scale = (L1_HZ / self.carrier_hz) ** 2
+        return Gaussian(scale * on_l1_m.mean, scale * on_l1_m.sigma)
+
+    @property
+    def vacuum_m(self) -> Floats:
+        """The pseudorange without the atmosphere: the distance, less the satellite's clock."""
+        return self.lines.range_m - SPEED_OF_LIGHT_M_S * self.state.clock_s
+
+    @property
+    def code_m(self) -> Floats:
+        return self.vacuum_m + self.troposphere_m.mean + self.ionosphere_m.mean
+
+    @property
+    def carrier_m(self) -> Floats:
+        """The ionosphere advances the phase by as much as it delays the code."""
+        return self.vacuum_m + self.troposphere_m.mean - self.ionosphere_m.mean
+
+    def rate_m_s(self, velocity_m_s: Floats | None = None) -> Floats:
+        """The pseudorange's rate, for a receiver with that Earth-fixed velocity, of shape (..., 3)."""
+        at_rest_m_s = self.lines.range_rate_m_s - SPEED_OF_LIGHT_M_S * self.state.clock_drift_s_s
+        if velocity_m_s is None:
+            return at_rest_m_s
+        return at_rest_m_s - (self.lines.direction @ velocity_m_s[..., None])[..., 0]
+
+    def doppler_hz(self, velocity_m_s: Floats | None = None) -> Floats:
+        return -self.rate_m_s(velocity_m_s) * self.carrier_hz / SPEED_OF_LIGHT_M_S
+
+    @property
+    def unshared_variance_m2(self) -> Floats:
+        """The errors on the way that are independent between satellites. A satellite's signals share them."""
+        return unshared_variance_m2(self.seen.elevation_rad, self.ionosphere_m.sigma)
+
+    @property
+    def shared_sigmas_m(self) -> Floats:
+        """Shape (..., channels, 2): the ionosphere's and the troposphere's, each one error over the sky."""
+        return np.stack((self.ionosphere_m.sigma, self.troposphere_m.sigma), axis=-1)

@@ -1,0 +1,38 @@
+"""Navigation data of another day: it is passed over, and the user is told."""
+
+from gnssrx.errors import Notice
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.ephemeris import NavigationData
+
+_STALE_S = 6 * 3600  # longer than any ephemeris serves; a file of the day before still serves the small hours
+
+
+def current_coefficients(
+    navigation: NavigationData, model: str, time: GpsTime | None
+) -> tuple[float, ...] | None:
+    """The ionosphere model's coefficients that were broadcast nearest to `time`, unless they are stale."""
+    if time is None:
+        return navigation.coefficients(model)
+    nearest = navigation.nearest_ionosphere(model, time)
+    is_current = nearest and nearest.age_s(time) <= _STALE_S and any(nearest.coefficients[:4])
+    return nearest.coefficients if nearest and is_current else None
+
+
+def stale_notices(navigation: NavigationData, time: GpsTime) -> tuple[Notice, ...]:
+    """A warning if a navigation file is of no use for that time."""
+    models = {one.model for one in navigation.ionospheres}
+    nearest = filter(None, (navigation.nearest_ionosphere(model, time) for model in models))
+    dates = [one.first for one in nearest if one.first and one.age_s(time) > _STALE_S]
+    # A receiver hears only half of the satellites, so a stale file has many that no current set covers.
+    far = [e for e in navigation.ephemerides if abs(e.toe - time) > _STALE_S]
+    near = {e.satellite for e in navigation.ephemerides if abs(e.toe - time) <= _STALE_S}
+    if len({e.satellite for e in far} - near) > len(near) / 2:
+        dates += [e.toe for e in far]
+    if not dates:
+        return ()
+    date = min(dates, key=lambda date: abs(date - time))
+    message = (
+        f"Navigation data from {date.calendar():%Y-%m-%d %H:%M} was passed over, as the recording is from "
+        f"{time.calendar():%Y-%m-%d %H:%M}. Pass the file of the recording's day with --nav."
+    )
+    return (Notice("stale_navigation", message),)
