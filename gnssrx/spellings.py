@@ -91,9 +91,13 @@ def _read_time(text: str) -> datetime:
     text = re.sub(r" ?\(.*\)$", "", text)  # JavaScript spells the zone out after its offset
     text = re.sub(r"([+-]00:?00)Z$", r"\1", text)  # some SigMF writers say UTC twice
     text = re.sub(r"(GMT|UTC) ?(?=[+-]\d)", "", text)  # dateutil would read GMT+2 as two hours behind
-    with suppress(ValueError):
-        return datetime.fromisoformat(text.removesuffix("UTC").strip())
-    return _read_free_form(re.sub(r"(?<=\d)_(?=\d)", " ", text))
+    text = re.sub(r"(?<=\d)_(?=\d)", " ", text)
+    if (second_before := re.sub(r"(:\d\d):60", r"\1:59", text, count=1)) != text:  # a leap second
+        return _read_time(second_before) + timedelta(seconds=1)
+    if re.search(r"\d[T ]\d", text):  # the usual form, at a hundredth of dateutil's cost
+        with suppress(ValueError):
+            return datetime.fromisoformat(text.removesuffix("UTC").strip())
+    return _read_free_form(text)
 
 
 def _read_free_form(text: str) -> datetime:

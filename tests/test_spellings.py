@@ -42,6 +42,10 @@ def test_each_spelling_gives_the_same_instant(written):
     assert parse_time(written) == INSTANT
 
 
+def test_a_leap_second_reads_as_the_second_after_it():
+    assert parse_time("2016-12-31T23:59:60.5Z") == datetime(2017, 1, 1, 0, 0, 0, 500_000, tzinfo=UTC)
+
+
 @pytest.mark.parametrize("written", ["04/06/2025 09:00:31", "4.6.2025 9:00", "09:00 04-06-2025"])
 def test_a_date_that_reads_two_ways_is_called_ambiguous(written):
     with pytest.raises(UsageError, match=r"ambiguous.*2025-06-04 or 2025-04-06"):
@@ -54,7 +58,7 @@ def test_a_date_that_reads_one_way_is_taken(written):
 
 
 @pytest.mark.parametrize(
-    "written", ["", "noon", "09:00:31", "June 4 09:00", "04/06/25 09:00", "2025/06/04", 5]
+    "written", ["", "noon", "09:00:31", "June 4 09:00", "04/06/25 09:00", "2025/06/04", "2025-06-04", 5]
 )
 def test_nothing_that_is_missing_from_a_time_is_made_up(written):
     with pytest.raises(UsageError, match="is not a time"):

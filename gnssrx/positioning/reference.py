@@ -1,12 +1,12 @@
 """Where the antenna really was, as the user tells it: a point, a CSV, an RTKLIB solution or a folder."""
 
-import csv
 import math
 import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import timedelta
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -15,13 +15,14 @@ import pymap3d
 from gnssrx.arrays import Floats
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.runtime.text import decode_text
-from gnssrx.spellings import parse_place
+from gnssrx.runtime.csv_tables import parse_csv
+from gnssrx.runtime.text import decode_text, read_limited
+from gnssrx.spellings import parse_place, parse_time
 
 _LARGEST_FILE_BYTES = 200 << 20
 _RADII_M = (6.3e6, 5e7)  # from below the ground to beyond the satellites
-_ECEF_COLUMNS = (("ecef_x_m", "ecef_y_m", "ecef_z_m"), ("x_m", "y_m", "z_m"))
 _GEODETIC_COLUMNS = ("latitude_deg", "longitude_deg", "height_m")
+_PLACE_COLUMNS = (("ecef_x_m", "ecef_y_m", "ecef_z_m"), ("x_m", "y_m", "z_m"), _GEODETIC_COLUMNS)
 _FORMS = "Give LAT,LON,HEIGHT, a CSV like position.csv, an RTKLIB .pos file or a truth folder."
 _HOLE_STEPS = 2.5  # a step this many times the usual one is a hole, across which nothing is interpolated
 _EDGE_S = 0.02  # an epoch is off the whole second by the receiver clock's error
@@ -72,27 +73,24 @@ def read_reference(given: str | os.PathLike[str] | Sequence[float]) -> Reference
         if not inside:
             raise UsageError(f"The folder {path} has no trajectory.csv or position.csv. {_FORMS}")
         path = inside[0]
+    too_large = UsageError(f"{path} is over {_LARGEST_FILE_BYTES >> 20} MB. Cut it to the recording's hours.")
     try:
-        with path.open("rb") as file:
-            content = file.read(_LARGEST_FILE_BYTES + 1)
+        return parse_reference(read_limited(path, _LARGEST_FILE_BYTES, too_large), str(path))
     except OSError as error:
         raise UsageError(f"Cannot read {path}: {error.strerror}. Check that it is yours to read.") from error
-    if len(content) > _LARGEST_FILE_BYTES:
-        raise UsageError(f"{path} is over {_LARGEST_FILE_BYTES >> 20} MB. Cut it to the recording's hours.")
-    return parse_reference(content, str(path))
 
 
 def parse_reference(content: bytes, source: str) -> Reference:
     """From the content of a CSV or an RTKLIB solution."""
-    text = decode_text(content, errors="replace")
+    text = decode_text(content)
     lines = [line for line in text.splitlines() if line.strip()]
     try:
         if not lines:
             raise ValueError("it is empty")
         with np.errstate(all="ignore"):
-            rows = _rtklib_rows(lines) if re.match(r"\s*[%\d]", lines[0]) else _csv_rows(lines)
+            rows = _rtklib_rows(lines) if re.match(r"\s*[%\d]", lines[0]) else _csv_rows(text)
             return _trajectory(source, rows)
-    except (ValueError, OverflowError, csv.Error) as error:
+    except (ValueError, OverflowError) as error:
         raise UsageError(f"Cannot use {source} as a reference: {str(error)[:200]}. {_FORMS}") from error
 
 
@@ -137,29 +135,18 @@ def _trajectory(source: str, rows: Floats) -> Reference:
     return Reference(source, position_m[kept], since_s - since_s[0], float(tow_s[first]), float(week[first]))
 
 
-def _csv_rows(lines: Sequence[str]) -> Floats:
-    header, *body = csv.reader(lines)
-    names = [name.strip().lower() for name in header]
-    if any(len(row) != len(names) for row in body[:-1]):
-        raise ValueError("its rows differ in length from its header")
-    body = [row for row in body if len(row) == len(names)]  # the last may have been cut short
-
-    def columns(*wanted: str) -> Floats:
-        places = [names.index(name) for name in wanted]
-        values = [[float(row[place].strip() or "nan") for place in places] for row in body]
-        return np.array(values).reshape(len(body), len(wanted))
-
-    if ecef := [axes for axes in _ECEF_COLUMNS if set(axes) <= set(names)]:
-        position_m = columns(*ecef[0])
-    elif set(_GEODETIC_COLUMNS) <= set(names):
-        position_m = _from_geodetic(columns(*_GEODETIC_COLUMNS))
-    else:
+def _csv_rows(text: str) -> Floats:
+    numbers = ("gps_week", "gps_tow_s", *chain(*_PLACE_COLUMNS))
+    table = parse_csv(text.lower().splitlines(), numbers=numbers, may_be_cut=True)
+    axes = next((names for names in _PLACE_COLUMNS if set(names) <= table.keys()), None)
+    if axes is None:
         raise ValueError(f"its header has neither x_m, y_m, z_m nor {', '.join(_GEODETIC_COLUMNS)}")
-    if "gps_tow_s" not in names and len(body) > 1:
+    place = np.column_stack([table[name] for name in axes])
+    if "gps_tow_s" not in table and len(place) > 1:
         raise ValueError("it has several rows, but no column gps_tow_s")
-    tow_s = columns("gps_tow_s") if "gps_tow_s" in names else np.zeros(len(body))
-    week = columns("gps_week") if "gps_week" in names else np.full(len(body), np.nan)
-    return np.column_stack((week, tow_s, position_m))
+    week = table.get("gps_week", np.full(len(place), np.nan))
+    tow_s = table.get("gps_tow_s", np.zeros(len(place)))
+    return np.column_stack((week, tow_s, _from_geodetic(place) if axes == _GEODETIC_COLUMNS else place))
 
 
 def _rtklib_rows(lines: Sequence[str]) -> Floats:
@@ -192,9 +179,7 @@ def _rtklib_rows(lines: Sequence[str]) -> Floats:
 def _rtklib_time(fields: Sequence[str], scale: str) -> tuple[float, float]:
     first, second, *_ = fields
     if "/" in first:
-        year, month, day = map(int, first.split("/"))
-        hours, minutes, seconds = map(float, second.split(":"))
-        reading = datetime(year, month, day) + timedelta(hours=hours, minutes=minutes, seconds=seconds)
+        reading = parse_time(f"{first.replace('/', '-')} {second}")
     else:
         reading = GpsTime(int(first), float(second)).calendar()
     reading -= timedelta(hours=9 * (scale == "JST"))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gnssrx.errors import ResultsError
+from gnssrx.results.tables import unreadable
 
 FORMAT_VERSION = 1
 
@@ -36,9 +37,7 @@ def read_summary(path: Path) -> dict[str, Any]:
     try:
         summary = json.loads(path.read_bytes())
     except (ValueError, RecursionError) as error:
-        raise ResultsError(
-            f"Cannot read {path}: it is not JSON ({error}). Restore the file, or process the capture again."
-        ) from error
+        raise unreadable(path, f"it is not JSON ({error})") from error
     version = summary.get("format_version") if isinstance(summary, dict) else None
     if type(version) is not int or version < 1:
         raise ResultsError(

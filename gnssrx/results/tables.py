@@ -3,6 +3,7 @@
 import csv
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Table
 from gnssrx.errors import ResultsError
+from gnssrx.runtime.csv_tables import parse_csv
 
 OBSERVABLE_COLUMNS = (
     "capture_s", "gps_week", "gps_tow_s", "sat", "signal",
@@ -91,50 +93,17 @@ def read_csv(path: Path, standard: Sequence[str], may_be_cut: bool = False) -> T
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
             whole = (line for line in file if line.endswith("\n") or not may_be_cut)
-            lines = {number: row for number, row in enumerate(csv.reader(whole), 1) if "".join(row).strip()}
-    except (UnicodeDecodeError, csv.Error) as error:
-        raise _broken(path, f"it is not CSV in UTF-8 ({error})") from error
-    names = [name.strip() for name in lines.pop(min(lines))] if lines else []
-    if absent := [name for name in standard if name not in names]:
-        raise _broken(path, f"its comma-separated header has no column {absent[0]}")
-    if len(set(names)) < len(names):
-        raise _broken(path, f"its header has the column {max(names, key=names.count)!r} twice")
-    for number, row in lines.items():
-        if len(row) != len(names):
-            raise _broken(path, f"line {number} has {len(row)} values where the header has {len(names)}")
-
-    table = {}
-    for index, name in enumerate(names):
-        cells = [row[index].strip() for row in lines.values()]
-        try:
-            table[name] = np.array(cells, str) if name in _TEXT_COLUMNS else _numbers(name, cells)
-        except ValueError as error:
-            if name in standard:
-                number, cell = next(
-                    pair for pair in zip(lines, cells, strict=True) if not _is_number(pair[1])
-                )
-                raise _broken(path, f"{name} on line {number} is {cell[:40]!r}, not a number") from error
-            table[name] = np.array(cells, str)
+            table = parse_csv(whole, standard, numbers=standard, texts=_TEXT_COLUMNS)
+    except ValueError as error:
+        cause = f"it is not CSV in UTF-8 ({error})" if isinstance(error, UnicodeError) else error
+        raise unreadable(path, cause) from error
+    for name in _WHOLE_TYPES.keys() & table.keys():
+        with np.errstate(invalid="ignore"), suppress(ValueError):
+            integers: Array = table[name].astype(_WHOLE_TYPES[name])
+            if np.array_equal(integers, table[name]):
+                table[name] = integers
     return table
 
 
-def _numbers(name: str, cells: list[str]) -> Array:
-    values = np.array([float(cell or "nan") for cell in cells])
-    if name in _WHOLE_TYPES:
-        with np.errstate(invalid="ignore"):
-            whole: Array = values.astype(_WHOLE_TYPES[name])
-        if np.array_equal(whole, values):
-            return whole
-    return values
-
-
-def _is_number(cell: str) -> bool:
-    try:
-        float(cell or "nan")
-    except ValueError:
-        return False
-    return True
-
-
-def _broken(path: Path, cause: str) -> ResultsError:
+def unreadable(path: Path, cause: object) -> ResultsError:
     return ResultsError(f"Cannot read {path}: {cause}. Restore the file, or process the capture again.")

@@ -1,19 +1,20 @@
 """What to simulate. Each field is a key of a scenario file, and `Scenario()` is the demo."""
 
-import math
 import tomllib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from os import PathLike
 from pathlib import Path
 from typing import Annotated, Literal
 
+from msgspec import Meta
+
 from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
-from gnssrx.runtime.text import decode_text
+from gnssrx.runtime.text import decode_text, read_limited
 from gnssrx.signals import SIGNALS, Satellite, Signal, parse_signals
-from gnssrx.simulation.schema import Between, check, from_table, refuse
+from gnssrx.simulation.schema import checked_fields, refuse
 
 FORMAT_VERSION = 1
 _MAX_FILE_BYTES = 1 << 20
@@ -24,16 +25,17 @@ _MAX_RATE_HZ = 120e6
 _MAX_JAMMER_LINES = 1e6
 _USUAL_SIGNALS = ("E1", "L1C", "B1C", "L1CA")
 
-Time = Annotated[float, Between(0, _MAX_DURATION_S)]
-Cn0 = Annotated[float, Between(0, 90)]
-Offset = Annotated[float, Between(-_MAX_RATE_HZ / 2, _MAX_RATE_HZ / 2)]
+Time = Annotated[float, Meta(ge=0, le=_MAX_DURATION_S)]
+Cn0 = Annotated[float, Meta(ge=0, le=90)]
+Bandwidth = Annotated[float, Meta(ge=1e6, le=_MAX_RATE_HZ)]
+Offset = Annotated[float, Meta(ge=-_MAX_RATE_HZ / 2, le=_MAX_RATE_HZ / 2)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Sky:
     """The satellites' orbits and strength, and the atmosphere."""
 
-    elevation_mask_deg: Annotated[float, Between(1, 89)] = 8.0
+    elevation_mask_deg: Annotated[float, Meta(ge=1, le=89)] = 8.0
     zenith_cn0_dbhz: Cn0 = 45.0
     horizon_cn0_dbhz: Cn0 = 36.0
     ionosphere: Literal["ntcm", "klobuchar", "none"] = "ntcm"
@@ -47,19 +49,19 @@ class Segment:
     """A stretch of the journey. After the last one, speed and heading stay as they are."""
 
     duration_s: Time
-    acceleration_m_s2: Annotated[float, Between(-100, 100)] = 0.0
-    turn_deg_s: Annotated[float, Between(-180, 180)] = 0.0  # positive to the right
+    acceleration_m_s2: Annotated[float, Meta(ge=-100, le=100)] = 0.0
+    turn_deg_s: Annotated[float, Meta(ge=-180, le=180)] = 0.0  # positive to the right
 
 
 @dataclass(frozen=True, kw_only=True)
 class Receiver:
     """Where the antenna starts, and how it moves at that height."""
 
-    latitude_deg: Annotated[float, Between(-90, 90)] = 43.56
-    longitude_deg: Annotated[float, Between(-180, 360)] = 1.48
-    height_m: Annotated[float, Between(-500, 50_000)] = 200.0
-    speed_m_s: Annotated[float, Between(0, _MAX_SPEED_M_S)] = 0.0
-    heading_deg: Annotated[float, Between(-360, 360)] = 0.0
+    latitude_deg: Annotated[float, Meta(ge=-90, le=90)] = 43.56
+    longitude_deg: Annotated[float, Meta(ge=-180, le=360)] = 1.48
+    height_m: Annotated[float, Meta(ge=-500, le=50_000)] = 200.0
+    speed_m_s: Annotated[float, Meta(ge=0, le=_MAX_SPEED_M_S)] = 0.0
+    heading_deg: Annotated[float, Meta(ge=-360, le=360)] = 0.0
     segments: tuple[Segment, ...] = ()
 
 
@@ -67,26 +69,26 @@ class Receiver:
 class Oscillator:
     """The one crystal that drives both tuner and ADC."""
 
-    error_ppm: Annotated[float, Between(-_MAX_CLOCK_PPM, _MAX_CLOCK_PPM)] = 0.8  # positive when fast
-    drift_ppm_s: Annotated[float, Between(-1, 1)] = 0.0002
-    phase_noise_rad2_s: Annotated[float, Between(0, 1000)] = 0.05  # random walk of the carrier's phase
+    error_ppm: Annotated[float, Meta(ge=-_MAX_CLOCK_PPM, le=_MAX_CLOCK_PPM)] = 0.8  # positive when fast
+    drift_ppm_s: Annotated[float, Meta(ge=-1, le=1)] = 0.0002
+    phase_noise_rad2_s: Annotated[float, Meta(ge=0, le=1000)] = 0.05  # random walk of the carrier's phase
 
 
 @dataclass(frozen=True, kw_only=True)
 class Tone:
     frequency_hz: Offset
-    power_db: Annotated[float, Between(-60, 60)]  # above all the noise
+    power_db: Annotated[float, Meta(ge=-60, le=60)]  # above all the noise
 
 
 @dataclass(frozen=True, kw_only=True)
 class Jammer:
     """A carrier that sweeps upwards, or pulses, or both, once in each period. It passes the filter."""
 
-    power_db: Annotated[float, Between(-60, 80)]  # above all the noise, while it is on and in the passband
+    power_db: Annotated[float, Meta(ge=-60, le=80)]  # above all the noise, while it is on and in the passband
     frequency_hz: Offset = 0.0  # the middle of the sweep, from the centre of the capture
-    sweep_hz: Annotated[float, Between(0, 100e6)] = 0.0  # from end to end
-    period_s: Annotated[float, Between(1e-6, 0.1)] = 10e-6
-    duty: Annotated[float, Between(0.001, 1)] = 1.0  # the part of each period for which it is on
+    sweep_hz: Annotated[float, Meta(ge=0, le=100e6)] = 0.0  # from end to end
+    period_s: Annotated[float, Meta(ge=1e-6, le=0.1)] = 10e-6
+    duty: Annotated[float, Meta(ge=0.001, le=1)] = 1.0  # the part of each period for which it is on
     start_s: Time = 0.0
     end_s: Time = _MAX_DURATION_S
 
@@ -96,10 +98,10 @@ class AnalogFilter:
     """A low-pass filter on I and on Q, whose group delay grows towards its edge."""
 
     kind: Literal["butterworth", "chebyshev", "bessel"] = "butterworth"
-    order: Annotated[int, Between(1, 10)] = 5
+    order: Annotated[int, Meta(ge=1, le=10)] = 5
     # Two-sided, at -3 dB or at the end of the ripple. Without it, the front end's bandwidth.
-    bandwidth_hz: Annotated[float, Between(1e6, _MAX_RATE_HZ)] | None = None
-    ripple_db: Annotated[float, Between(0.01, 3)] = 0.5  # Chebyshev's
+    bandwidth_hz: Bandwidth | None = None
+    ripple_db: Annotated[float, Meta(ge=0.01, le=3)] = 0.5  # Chebyshev's
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,29 +109,26 @@ class Drop:
     """Samples that never reach the file."""
 
     at_s: Time
-    samples: Annotated[int, Between(1, 10**12)]
+    samples: Annotated[int, Meta(ge=1, le=10**12)]
 
 
 @dataclass(frozen=True, kw_only=True)
 class FrontEnd:
     """The radio. Counts are those of an 8-bit converter."""
 
-    sample_rate_hz: Annotated[float, Between(2e6, _MAX_RATE_HZ)] = 2.4e6
-    bandwidth_hz: Annotated[float, Between(1e6, _MAX_RATE_HZ)] | None = (
-        None  # two-sided, at -6 dB; 92% of the rate
-    )
-    edge_hz: Annotated[float, Between(2e4, _MAX_RATE_HZ / 4)] | None = (
-        None  # gain 0.9 to 0.1; 5% of the bandwidth
-    )
+    sample_rate_hz: Annotated[float, Meta(ge=2e6, le=_MAX_RATE_HZ)] = 2.4e6
+    bandwidth_hz: Bandwidth | None = None  # two-sided, at -6 dB; by default 92% of the rate
+    # The width in which the gain falls from 0.9 to 0.1; by default 5% of the bandwidth.
+    edge_hz: Annotated[float, Meta(ge=2e4, le=_MAX_RATE_HZ / 4)] | None = None
     analog_filter: AnalogFilter | None = None  # in series with that filter, which has no phase
     if_hz: Offset = 0.0
-    tuner_offset_hz: Annotated[float, Between(-1e4, 1e4)] = -62.0  # shifts every carrier, and no code
-    noise_counts: Annotated[float, Between(0.01, 1000)] = 16.0  # standard deviation of I, and of Q
+    tuner_offset_hz: Annotated[float, Meta(ge=-1e4, le=1e4)] = -62.0  # shifts every carrier, and no code
+    noise_counts: Annotated[float, Meta(ge=0.01, le=1000)] = 16.0  # standard deviation of I, and of Q
     noise: bool = True  # False leaves it out, and the signals keep their size
-    dc_i_counts: Annotated[float, Between(-128, 128)] = 0.0
-    dc_q_counts: Annotated[float, Between(-128, 128)] = 0.0
-    iq_gain_db: Annotated[float, Between(-6, 6)] = 0.0  # of Q over I
-    iq_phase_deg: Annotated[float, Between(-45, 45)] = 0.0
+    dc_i_counts: Annotated[float, Meta(ge=-128, le=128)] = 0.0
+    dc_q_counts: Annotated[float, Meta(ge=-128, le=128)] = 0.0
+    iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] = 0.0  # of Q over I
+    iq_phase_deg: Annotated[float, Meta(ge=-45, le=45)] = 0.0
     mirrored: bool = False
     tones: tuple[Tone, ...] = ()
     jammers: tuple[Jammer, ...] = ()
@@ -164,7 +163,7 @@ class Drift:
     """Code and carrier part at this rate, half each way, as under a thickening ionosphere."""
 
     satellites: tuple[str, ...] = ()
-    rate_m_s: Annotated[float, Between(-10, 10)]
+    rate_m_s: Annotated[float, Meta(ge=-10, le=10)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -172,18 +171,18 @@ class Echo:
     """A reflection, whose phase against the direct signal turns once in each fading period."""
 
     satellites: tuple[str, ...] = ()
-    power_db: Annotated[float, Between(-60, 20)] = -10.0
-    extra_path_m: Annotated[float, Between(0, 10_000)] = 30.0
-    fading_period_s: Annotated[float, Between(0.01, math.inf)] = 60.0  # infinite if it stands still
-    phase_deg: Annotated[float, Between(-360, 360)] = 0.0  # at the first sample
+    power_db: Annotated[float, Meta(ge=-60, le=20)] = -10.0
+    extra_path_m: Annotated[float, Meta(ge=0, le=10_000)] = 30.0
+    fading_period_s: Annotated[float, Meta(ge=0.01)] = 60.0  # infinite if it stands still
+    phase_deg: Annotated[float, Meta(ge=-360, le=360)] = 0.0  # at the first sample
 
 
 @dataclass(frozen=True, kw_only=True)
 class Scenario:
     """A recording to simulate. Raises ScenarioError for a value that is impossible."""
 
-    duration_s: Annotated[float, Between(0.001, _MAX_DURATION_S)] = 36.0
-    seed: Annotated[int, Between(0, 2**63 - 1)] = 0
+    duration_s: Annotated[float, Meta(ge=0.001, le=_MAX_DURATION_S)] = 36.0
+    seed: Annotated[int, Meta(ge=0, le=2**63 - 1)] = 0
     # UTC. Two seconds before the I/NAV pages with the ephemeris, which is then complete after 16 s.
     start: datetime = datetime(2025, 6, 4, 10, 0, 31, tzinfo=UTC)
     signals: tuple[str, ...] = _USUAL_SIGNALS
@@ -198,7 +197,7 @@ class Scenario:
     echoes: tuple[Echo, ...] = ()
 
     def __post_init__(self) -> None:
-        check(self)
+        vars(self).update(checked_fields(Scenario, vars(self)))
         _check_radio(self.front_end, self.oscillator, self.duration_s)
         _check_names(self)
         _check_times(self)
@@ -301,23 +300,20 @@ def load_scenario(path: str | PathLike[str]) -> Scenario:
         version = table.pop("format_version", FORMAT_VERSION)
         if type(version) is not int or version != FORMAT_VERSION:
             refuse("format_version", f"is not {FORMAT_VERSION}. Correct it, or upgrade gnssrx to read it")
-        return from_table(Scenario, table, path.parent)
+        values = checked_fields(Scenario, table)
+        if (sky := values.get("sky")) and sky.navigation_file:
+            values["sky"] = replace(sky, navigation_file=path.parent / sky.navigation_file)
+        return Scenario(**values)
     except ScenarioError as error:
         raise ScenarioError(f"{path}: {error}") from None
 
 
 def _read_toml(path: Path) -> dict[str, object]:
+    too_large = ScenarioError("a scenario is at most 1 MiB. Give a TOML file; the capture goes after -o.")
     try:
-        with path.open("rb") as file:
-            content = file.read(_MAX_FILE_BYTES + 1)
+        return tomllib.loads(decode_text(read_limited(path, _MAX_FILE_BYTES, too_large)))
     except OSError as error:
         raise ScenarioError(f"{error.strerror}. Give the path of a TOML scenario.") from None
-    if len(content) > _MAX_FILE_BYTES:
-        raise ScenarioError("a scenario is at most 1 MiB. Give a TOML file; the capture goes after -o.")
-    try:
-        return tomllib.loads(decode_text(content))
-    except UnicodeDecodeError as error:
-        raise ScenarioError(f"byte {error.start} is not text. Save the scenario as UTF-8.") from None
     except RecursionError:
         raise ScenarioError("it is nested too deeply. No key needs more than a list of tables.") from None
     except ValueError as error:

@@ -15,6 +15,7 @@ from gnssrx.errors import ScenarioError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
+from gnssrx.runtime.csv_tables import parse_csv
 from gnssrx.simulation.truth_record import Gap, Truth
 
 FORMAT_VERSION = 1
@@ -89,28 +90,24 @@ def _write_table(file: TextIO, table: Table, formats: dict[str, str]) -> None:
         file.write("".join(line % row for row in rows).replace("nan", ""))
 
 
-def _read_table(file: TextIO, formats: dict[str, str], required: int) -> Table:
-    names = file.readline().strip().split(",")
-    for name in list(formats)[:required]:
-        if name not in names:
-            raise KeyError(name)
-    kinds = [(name, "U4" if formats.get(name) == "%s" else float) for name in names]
-    lines = (line.replace(",,", ",nan,") for line in file)
-    rows = np.loadtxt(lines, kinds, delimiter=",", ndmin=1)
-    return {name: rows[name].copy() if name in names else np.full(len(rows), np.nan) for name in formats}
+def _read_table(file: TextIO, formats: dict[str, str], required: int | None = None) -> Table:
+    table = parse_csv(file, list(formats)[:required], numbers=formats, texts=("sat", "signal"))
+    if not len(table["gps_tow_s"]):
+        raise ValueError("a table has no rows")
+    return {name: table.get(name, np.full(len(table["gps_tow_s"]), np.nan)) for name in formats}
 
 
 def load_truth(folder: str | PathLike[str]) -> Truth:
     """Read a truth folder."""
     folder = Path(folder)
     try:
-        about = json.loads((folder / "truth.json").read_bytes())
+        about = dict(json.loads((folder / "truth.json").read_bytes()))
         if about.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
             raise ScenarioError(f"{folder} was written by a later gnssrx. Upgrade to read it.")
         with gzip.open(folder / "truth.csv.gz", "rt", encoding="utf-8-sig") as file:
             observables = _read_table(file, _OBSERVABLE_FORMATS, _MEASURED_COLUMNS)
         with (folder / "trajectory.csv").open(encoding="utf-8-sig") as file:
-            trajectory = _read_table(file, _TRAJECTORY_FORMATS, len(_TRAJECTORY_FORMATS))
+            trajectory = _read_table(file, _TRAJECTORY_FORMATS)
         return Truth(
             start=GpsTime(int(about["start_gps_week"]), float(about["start_gps_tow_s"])),
             duration_s=float(about["duration_s"]),
@@ -121,16 +118,7 @@ def load_truth(folder: str | PathLike[str]) -> Truth:
             gaps=tuple(Gap(**gap) for gap in about.get("gaps", ())),
             **{key: about[key] for key in _RADIO_KEYS if key in about},
         )
-    except (
-        OSError,
-        EOFError,
-        zlib.error,
-        ValueError,
-        KeyError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-    ) as error:
+    except (OSError, EOFError, zlib.error, ValueError, KeyError, TypeError, RecursionError) as error:
         cause = f"{error} is missing" if isinstance(error, KeyError) else str(error)
         raise ScenarioError(f"The truth in {folder} cannot be read: {cause}. Simulate it again.") from None
 

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from gnssrx.capture.formats.file_names import read_name
 from gnssrx.capture.formats.format_guess import likely_format
-from gnssrx.capture.formats.metadata_files import parse_utc
+from gnssrx.capture.formats.metadata_files import stated_time
 from gnssrx.capture.live.rtl_tcp import _address
 from gnssrx.capture.opening import open_capture
 from gnssrx.cli.capture_options import Frequency
@@ -121,7 +121,7 @@ def test_any_text_is_a_name_a_time_an_address_or_a_frequency_or_is_refused(conte
     text = content.decode("utf-8", "surrogateescape")
     with bounded():
         assert read_name(text).sample_rate_hz != 0
-        assert (time := parse_utc(text)) is None or time.tzinfo
+        assert (time := stated_time(text)) is None or time.tzinfo
         with suppress(GnssrxError):
             assert 0 < _address(text)[1] < 65536
         with suppress(click.BadParameter):

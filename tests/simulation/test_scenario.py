@@ -3,6 +3,7 @@ from dataclasses import fields
 from datetime import UTC, datetime
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -59,9 +60,10 @@ def path(tmp_path_factory):
         TEXT.encode("utf-8-sig"),
         TEXT.replace("\n", "\r\n").encode("utf-8-sig"),
         TEXT.replace("\n", "\r\n").encode("utf-16"),
+        TEXT.encode("cp1252"),
         TEXT.strip().encode(),
     ],
-    ids=["plain", "bom", "bom and crlf", "utf-16", "no last newline"],
+    ids=["plain", "bom", "bom and crlf", "utf-16", "windows-1252", "no last newline"],
 )
 def test_a_file_reads_the_same_however_it_was_saved(path, content):
     path.write_bytes(content)
@@ -81,7 +83,7 @@ def test_a_file_reads_the_same_however_it_was_saved(path, content):
     [
         ("duration = 3", "'duration' is not a key. Write duration_s"),
         ("[front_end]\ncolour = 3", "'front_end.colour' is not a key. The keys here are sample_rate_hz"),
-        ("duration_s = 1e9", "duration_s is 1000000000.0. Use a value from 0.001 to 3600"),
+        ("duration_s = 1e9", "duration_s is 1000000000.0. It must be a number from 0.001 to 3600"),
         ("duration_s = nan", "duration_s is nan"),
         ("duration_s = true", "must be a number"),
         ("seed = 1.5", "must be a whole number"),
@@ -123,8 +125,14 @@ def test_a_missing_file_or_a_folder_is_refused(tmp_path):
 
 
 def test_a_scenario_made_in_python_is_checked_too():
-    with pytest.raises(ScenarioError, match=r"front_end\.sample_rate_hz is 2\.4\. Use a value from 2e\+06"):
+    with pytest.raises(ScenarioError, match=r"front_end\.sample_rate_hz is 2\.4\. .* from 2e\+06 to 1"):
         Scenario(front_end=FrontEnd(sample_rate_hz=2.4))
+
+
+def test_numpy_values_and_lists_make_the_same_scenario_as_plain_ones():
+    levels = [Level(times_s=np.arange(2), cn0_dbhz=[np.float32(40), 24])]
+    plain = Scenario(seed=3, levels=(Level(times_s=(0, 1), cn0_dbhz=(40, 24)),))
+    assert Scenario(seed=np.int64(3), levels=levels) == plain
 
 
 KEYS = [(table, field.name) for table, kind in TABLES.items() for field in fields(kind)]

@@ -1,10 +1,11 @@
 """What a file's name says: its extension, and the fields that recording programs put in it."""
 
 import re
-from datetime import UTC, datetime
+from datetime import datetime
 from pathlib import Path
 
 from gnssrx.capture.description import Metadata
+from gnssrx.capture.formats.metadata_files import stated_time
 from gnssrx.capture.formats.sample_formats import find_format
 
 _FLAGS = re.ASCII | re.IGNORECASE
@@ -30,14 +31,14 @@ def read_name(name: str) -> Metadata:
             packing=packing or find_format("cf32"),
             sample_rate_hz=float(match["rate"]) or None,
             center_hz=float(match["hz"]) or None,
-            start_utc=_stamp_utc(match["time"]),
+            start_utc=stated_time(match["time"]),
         )
     if match := _STAMPED.search(name):
         is_utc = match["zulu"] and match["program"].lower() not in _LOCAL_TIME_DESPITE_Z
         return Metadata(
             packing=packing,
             center_hz=float(match["hz"]) * (1e3 if match["kilo"] else 1) or None,
-            start_utc=_stamp_utc(match["time"]) if is_utc else None,
+            start_utc=stated_time(match["time"]) if is_utc else None,
         )
     match = _TUNED.search(name)
     return Metadata(
@@ -47,15 +48,8 @@ def read_name(name: str) -> Metadata:
 
 def sdrangel_start_utc(name: str) -> datetime | None:
     match = _SDRANGEL.search(name)
-    return match and _stamp_utc(f"{match['day']}T{match['time'].replace('_', ':')}.{match['ms']}")
+    return match and stated_time(f"{match['day']}T{match['time'].replace('_', ':')}.{match['ms']}")
 
 
 def names_a_recorder(name: str) -> bool:
     return bool(_STAMPED.search(name))
-
-
-def _stamp_utc(stamp: str) -> datetime | None:
-    try:
-        return datetime.fromisoformat(stamp.replace("_", "T")).replace(tzinfo=UTC)
-    except ValueError:
-        return None

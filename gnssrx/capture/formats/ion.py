@@ -17,6 +17,7 @@ from gnssrx.capture.formats import metadata_files as files
 from gnssrx.capture.formats.packed import ENCODINGS, Field, PackedFormat, Piece
 from gnssrx.capture.formats.xml_tree import MAX_XML_BYTES, Element, parse_xml
 from gnssrx.errors import CaptureError, Notice
+from gnssrx.runtime.text import decode_text
 
 SUFFIXES = (".sdrx", ".usbx", ".smfx", ".tgx", ".xml")
 MAX_CHUNK_BYTES = 4096
@@ -156,9 +157,7 @@ def read_beside(data_path: Path, band: Band | None) -> Recording | None:
     named = re.compile(rf"url>\s*(\./)?{re.escape(data_path.name)}\s*<")
     for path in candidates:
         try:
-            text = (
-                files.decode_text(files.read_metadata(path, MAX_XML_BYTES)) if path and path.is_file() else ""
-            )
+            text = decode_text(files.read_metadata(path, MAX_XML_BYTES)) if path and path.is_file() else ""
         except (OSError, CaptureError):
             continue
         if path and "lane" in text and named.search(text):
@@ -237,7 +236,7 @@ def _recording(document: _Document, choice: _Choice, path: Path, notices: tuple[
         center_hz=choice.held.carrier_hz - (if_hz if packed.is_complex else math.remainder(if_hz, rate_hz)),
         band=choice.held,
         inverted=inverted,
-        start_utc=files.parse_utc(_text(choice.file, "timestamp")),
+        start_utc=files.stated_time(_text(choice.file, "timestamp")),
         description=files.plain_text(_text(_system(document, choice.lane), "equipment")),
         notices=notices,
     )

@@ -1,21 +1,14 @@
-"""What the readers of metadata share: limits, text, times, and the files that metadata may name."""
+"""What the readers of metadata share: limits, free text, times, and the files that metadata may name."""
 
-import json
-import re
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from pathlib import Path, PureWindowsPath
 
-from gnssrx.errors import CaptureError
+from gnssrx.errors import CaptureError, UsageError
+from gnssrx.spellings import parse_time
 
 MAX_METADATA_BYTES = 16 << 20
 MAX_NESTING = 64
 MAX_DESCRIPTION_CHARACTERS = 2000
-
-_TIME = re.compile(
-    r"(\d{4})[-/](\d\d?)[-/](\d\d?)[T ](\d\d?):(\d\d?)(?::(\d\d?(?:\.\d+)?))? ?"
-    r"(?:([+-])(\d\d):?(\d\d)?)?(?:Z|UTC|GMT)?",
-    re.ASCII | re.IGNORECASE,
-)
 
 
 def check_metadata_size(name: str, size: int, limit: int = MAX_METADATA_BYTES) -> None:
@@ -32,32 +25,17 @@ def read_metadata(path: Path, limit: int = MAX_METADATA_BYTES) -> bytes:
         return file.read(limit)
 
 
-def decode_text(content: bytes) -> str:
-    """UTF-8, UTF-16 or UTF-32, with or without a byte-order mark; failing those, Windows' code page."""
-    try:
-        return content.decode(json.detect_encoding(content))
-    except UnicodeDecodeError:
-        return content.decode("cp1252", "replace")
-
-
 def plain_text(text: str) -> str:
     """Free text as one short printable line, so that it can do nothing to a terminal or a header."""
     printable = "".join(c if c.isprintable() else " " for c in text[:MAX_DESCRIPTION_CHARACTERS])
     return " ".join(printable.split())
 
 
-def parse_utc(text: str) -> datetime | None:
-    """An ISO 8601 time, also with slashes or without seconds or leading zeros; UTC if it has no offset."""
-    match = _TIME.fullmatch(text.strip())
-    if not match:
-        return None
-    year, month, day, hour, minute = (int(part) for part in match.groups()[:5])
-    seconds = float(match[6] or 0)
-    offset = timedelta(hours=int(match[8] or 0), minutes=int(match[9] or 0)) * (-1 if match[7] == "-" else 1)
+def stated_time(text: str) -> datetime | None:
+    """The instant that a recorder wrote, or None if the text is no time."""
     try:
-        start = datetime(year, month, day, hour, minute, tzinfo=UTC)
-        return start + timedelta(seconds=seconds) - offset if seconds < 61 else None
-    except (ValueError, OverflowError):
+        return parse_time(text) if text else None
+    except UsageError:
         return None
 
 

@@ -9,6 +9,7 @@ from gnssrx.capture.formats import metadata_files as files
 from gnssrx.capture.formats.packed import Field, PackedFormat, Piece
 from gnssrx.capture.formats.sample_formats import Packing, SampleFormat
 from gnssrx.errors import CaptureError
+from gnssrx.runtime.text import decode_text
 
 SUFFIX = ".tag"
 MAX_TAG_BYTES = 1 << 20
@@ -56,14 +57,14 @@ def read_tag(tag_path: Path, band: Band | None) -> Recording:
         sample_rate_hz=round(1e6 * _numbers(name, fields, "F_S", 0)[0], 3) or None,
         center_hz=tunings_hz[channel],
         inverted=packing.is_complex and layout not in _UPRIGHT,
-        start_utc=files.parse_utc(fields.get("TIME", "")),
+        start_utc=files.stated_time(fields.get("TIME", "")),
         description=files.plain_text(fields.get("PROG", "")),
     )
     return Recording(data_path, (Extent(0, data_path.stat().st_size),), metadata)
 
 
 def _read_fields(tag_path: Path) -> dict[str, str]:
-    lines = files.decode_text(files.read_metadata(tag_path, MAX_TAG_BYTES)).splitlines()
+    lines = decode_text(files.read_metadata(tag_path, MAX_TAG_BYTES)).splitlines()
     pairs = (line.partition("=") for line in lines)
     return {key.strip().upper(): value.strip() for key, _, value in pairs}
 

@@ -15,6 +15,7 @@ from gnssrx.capture.description import Extent, Metadata, Recording
 from gnssrx.capture.formats import metadata_files as files
 from gnssrx.capture.formats.sample_formats import SampleFormat, find_format
 from gnssrx.errors import CaptureError, Notice
+from gnssrx.runtime.text import decode_text
 
 META_SUFFIX = ".sigmf-meta"
 DATA_SUFFIX = ".sigmf-data"
@@ -161,7 +162,7 @@ def _archive_members(path: Path) -> dict[PurePosixPath, Extent]:
 
 
 def _load_json(name: str, content: bytes) -> Any:
-    text = files.decode_text(content)
+    text = decode_text(content)
     if max(sum(map(text.count, ",[{")), text.count('"') // 4) > MAX_JSON_ITEMS:
         raise CaptureError(f"{name} has more than {MAX_JSON_ITEMS} values. Remove its annotations.")
     depth = 0
@@ -261,7 +262,7 @@ def _segments(name: str, captures: list[Any], offset: int) -> tuple[_Segment, ..
         if segments and first_sample < segments[-1].first_sample:
             raise fields.error("core:sample_start", "no less than that of the capture before")
         time = fields.text("core:datetime")
-        start_utc = files.parse_utc(time) if time else None
+        start_utc = files.stated_time(time or "")
         if time and start_utc is None:
             raise fields.error("core:datetime", "a time such as 2025-01-31T12:00:00Z")
         # Writers put 0 for a frequency that they do not know.

@@ -3,8 +3,9 @@
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
-from gnssrx.capture.formats.metadata_files import MAX_NESTING, decode_text
+from gnssrx.capture.formats.metadata_files import MAX_NESTING
 from gnssrx.errors import CaptureError
+from gnssrx.runtime.text import decode_text
 
 MAX_XML_BYTES = 4 << 20
 MAX_ELEMENTS = 50_000

@@ -1,0 +1,9 @@
+from .errors import GnssrxError as GnssrxError
+from .receiver.api import acquire as acquire
+from .receiver.api import run as run
+from .receiver.stages import decode as decode
+from .receiver.stages import estimate as estimate
+from .receiver.stages import solve as solve
+from .receiver.stages import track as track
+from .results.folder import Results as Results
+from .results.folder import load as load
