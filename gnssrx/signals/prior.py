@@ -1,0 +1,39 @@
+"""Where to look for a signal."""
+
+import math
+from dataclasses import dataclass
+
+from gnssrx.signals.model import Channel
+
+
+@dataclass(frozen=True, slots=True)
+class Prior:
+    """A channel's Doppler and code delay at one time of the capture, each with its reach to either side."""
+
+    channel: Channel
+    capture_s: float  # a search starts here
+    doppler_hz: float  # as seen in the capture, with the errors of crystal and tuner
+    reach_hz: float
+    tuner_hz: float = 0.0  # the part of the Doppler that the code's rate does not share
+    code_start_s: float | None = None  # a time at which a code period starts; None for any delay
+    reach_m: float = math.inf
+    cn0_dbhz: float | None = None  # None unless the signal has been seen
+
+    @property
+    def low_hz(self) -> float:
+        return self.doppler_hz - self.reach_hz
+
+    @property
+    def high_hz(self) -> float:
+        return self.doppler_hz + self.reach_hz
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether it spans every Doppler that the satellite can have, as when its orbit is unknown."""
+        return self.reach_hz >= self.channel.signal.max_doppler_hz(self.channel.satellite)
+
+    @property
+    def code_period_s(self) -> float:
+        """In seconds of the capture, so with the Doppler."""
+        signal = self.channel.signal
+        return signal.code_period_s / signal.code_rate(self.doppler_hz - self.tuner_hz)
