@@ -32,8 +32,9 @@ def command(source: str, output: str, report: bool, **keywords: Any) -> None:
     from gnssrx.cli.closing_table import print_results
     from gnssrx.cli.storing import store
     from gnssrx.receiver.solve_again import solve_again
-    from gnssrx.receiver.solve_observations import passed_over_text, solve_observations
+    from gnssrx.receiver.solve_observations import solve_observations
     from gnssrx.results.folder import check_writable, load
+    from gnssrx.results.passed_over import passed_over_sentences
 
     check_writable(output, report=report)
     part = {name: keywords.pop(name) for name in ("signals", "skip", "duration")}
@@ -49,8 +50,8 @@ def command(source: str, output: str, report: bool, **keywords: Any) -> None:
         results = solve_again(load(source), **keywords)
     store(results, output, report)
     print_results(results)
-    if passed_over := passed_over_text(results.summary.get("passed_over", {})):
-        click.echo(plain(passed_over))
+    for sentence in passed_over_sentences(results.summary):
+        click.echo(plain(sentence))
     finish(results, output)
 
 

@@ -2,7 +2,6 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from datetime import datetime
 from typing import Any
 
 from gnssrx.acquisition.calibration import Calibration
@@ -51,7 +50,8 @@ def solve_again(results: Results, **keywords: Any) -> Results:
 
 
 def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:
-    summary, instead = results.summary, f"Leave {option} out, or process the capture again with gnssrx run."
+    summary = results.summary
+    instead = f"Leave {option} out, or start again from the capture or the RINEX file."
     method = METHODS.get(summary.get("settings", {}).get("tracker"))
     if not results.tracks:
         raise ResultsError(f"{option} needs the tracks of tracking.nc, and this folder has none. {instead}")
@@ -64,7 +64,7 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
         raise ResultsError(f"{option} needs the samples, for the tracker that made this folder. {instead}")
 
     capture = summary["capture"]
-    start_utc = datetime.fromisoformat(capture["start_utc"]) if capture["start_utc"] else None
+    start_utc = parse_time(capture["start_utc"]) if capture["start_utc"] else None
     tracks = reopen(results.tracks)
     shapes = {
         track.origin: one.shape for track, one in zip(tracks, results.tracks, strict=True) if len(one.shape)

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import asdict
 from numbers import Real
 from pathlib import Path
@@ -56,19 +56,9 @@ def solve_observations(
     return solve_again(Results(summary, observables, {}, navigation, ()), **positioning)
 
 
-def passed_over_text(passed_over: Mapping[str, Mapping[str, int]]) -> str:
-    """The summary's `passed_over` in words; empty if every signal was used."""
-    reasons = {"unsupported": "of signals that gnssrx lacks", "not_chosen": "that --signals can choose"}
-    return " ".join(
-        f"Passed over {sum(counts.values())} pseudoranges {reasons[reason]}: {', '.join(counts)}."
-        for reason, counts in passed_over.items()
-        if counts
-    )
-
-
 def _why_empty(found: Observations) -> str:
     if found.not_chosen:
-        return f"has none of the signals chosen. Give --signals from {', '.join(found.not_chosen)}."
+        return "has none of the signals chosen. Give --signals from {', '.join(sorted(found.not_chosen))}."
     if found.unsupported:
         held = ", ".join(sorted(found.unsupported))
         return f"has only signals that gnssrx lacks ({held}). It needs one of {', '.join(SIGNALS)}."
@@ -117,7 +107,7 @@ def _summary(path: Path, found: Observations, smooth: bool) -> dict[str, Any]:
         },
         "passed_over": {
             "unsupported": dict(sorted(found.unsupported.items())),
-            "not_chosen": dict(found.not_chosen),
+            "not_chosen": dict(sorted(found.not_chosen.items())),
         },
         "clock_jumps": found.clock_jumps,
         "inverted": False,
