@@ -12,12 +12,11 @@ from gnssrx.models.atmosphere import ionosphere_obliquity
 from gnssrx.models.selection import overdue_s
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
+from gnssrx.signals import SYSTEMS
 
 # How far each system's time may be from GPS time, as one antenna and front end see it.
 SYSTEM_OFFSET_SIGMAS_M = {"E": 10.0, "C": 25.0, "J": 5.0}
 
-# Broadcast accuracies are bounds for integrity, several times the usual error.
-_SHARE_OF_BROADCAST_ACCURACY = {"G": 0.3, "J": 0.3, "E": 0.12, "C": 0.3}
 _LEAST_EPHEMERIS_M = 0.3
 _COARSE_EPHEMERIS_M = 4.0
 _HOUR_OVERDUE_M = 25.0
@@ -40,7 +39,7 @@ class PathErrors(NamedTuple):
 def ephemeris_sigma_m(ephemeris: Ephemeris, signal_name: str, since_toe_s: Floats) -> Floats:
     """Orbit, clock and group delay together, growing quickly outside the span that they were fitted to."""
     least_m = _COARSE_EPHEMERIS_M if ephemeris.message == COARSE_MESSAGE else _LEAST_EPHEMERIS_M
-    stated_m = ephemeris.accuracy_m * _SHARE_OF_BROADCAST_ACCURACY[ephemeris.satellite.system]
+    stated_m = ephemeris.accuracy_m * SYSTEMS[ephemeris.satellite.system].error_per_stated_accuracy
     fitted_m = np.hypot(np.fmax(least_m, stated_m), signal_delay_sigma_m(ephemeris, signal_name))
     return fitted_m + _HOUR_OVERDUE_M * (overdue_s(ephemeris, since_toe_s) / 3600) ** 2
 

@@ -10,7 +10,7 @@ from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
-from gnssrx.signals import Satellite
+from gnssrx.signals import SYSTEMS, Satellite
 
 _HOUR_S = 3600.0
 
@@ -35,13 +35,15 @@ _VALIDITY = {
     "BCNAV2": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 0),
     "D1": _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 1),  # lacks B1C's group delay
 }
-_QZSS_VALIDITY = {name: span._replace(before_s=_HOUR_S, after_s=_HOUR_S) for name, span in _VALIDITY.items()}
+_OTHER_VALIDITY = _Validity(_HOUR_S, _HOUR_S, _HOUR_S, 1)  # for a message that is not listed
 _OUT_OF_SPAN_RANK, _UNFIT_RANK = 2, 5
 _FLAG_COVERS_ORBIT = ("LNAV", "INAV", "FNAV", "D1")  # in the others it speaks of one signal alone
 
 
 def _validity(ephemeris: Ephemeris) -> _Validity:
-    return (_QZSS_VALIDITY if ephemeris.satellite.system == "J" else _VALIDITY)[ephemeris.message]
+    before_s, after_s, grace_s, rank = _VALIDITY.get(ephemeris.message, _OTHER_VALIDITY)
+    reach_s = SYSTEMS[ephemeris.satellite.system].fit_reach_s
+    return _Validity(min(before_s, reach_s), min(after_s, reach_s), grace_s, rank)
 
 
 def by_satellite(ephemerides: Iterable[Ephemeris]) -> dict[Satellite, list[Ephemeris]]:

@@ -11,17 +11,16 @@ def current_coefficients(
     navigation: NavigationData, model: str, time: GpsTime | None
 ) -> tuple[float, ...] | None:
     """The ionosphere model's coefficients that were broadcast nearest to `time`, unless they are stale."""
-    if time is None:
-        return navigation.coefficients(model)
-    nearest = navigation.nearest_ionosphere(model, time)
-    is_current = nearest and nearest.age_s(time) <= _STALE_S and any(nearest.coefficients[:4])
-    return nearest.coefficients if nearest and is_current else None
+    nearest = navigation.ionosphere(model, time)
+    if not nearest or (time and nearest.age_s(time) > _STALE_S):
+        return None
+    return nearest.coefficients if any(nearest.coefficients[:4]) else None  # zero amplitudes mean "not known"
 
 
 def stale_notices(navigation: NavigationData, time: GpsTime) -> tuple[Notice, ...]:
     """A warning if a navigation file is of no use for that time."""
     models = {one.model for one in navigation.ionospheres}
-    nearest = filter(None, (navigation.nearest_ionosphere(model, time) for model in models))
+    nearest = filter(None, (navigation.ionosphere(model, time) for model in models))
     dates = [one.first for one in nearest if one.first and one.age_s(time) > _STALE_S]
     # A receiver hears only half of the satellites, so a stale file has many that no current set covers.
     far = [e for e in navigation.ephemerides if abs(e.toe - time) > _STALE_S]

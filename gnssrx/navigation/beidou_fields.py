@@ -11,9 +11,9 @@ from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
 from gnssrx.navigation.fields import Layout, Values, angle, signed, unsigned
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.signals import Satellite
+from gnssrx.signals.systems import BEIDOU
 
-LAG_S = 14  # GPS time minus BeiDou's
-FIRST_WEEK = 1356
+LAG_S, FIRST_WEEK = BEIDOU.time_lag_s, BEIDOU.first_week
 
 _TOE_STEP_S = 300
 _INCLINED_ORBIT, _MEDIUM_ORBIT = 2, 3
@@ -81,7 +81,7 @@ def gps_leap_seconds(values: Values) -> int | None:
 def ionosphere_and_utc(navigation: NavigationData, now: GpsTime) -> Values:
     """The fields of those two blocks."""
     leap = (navigation.leap_seconds or leap_seconds(now.utc())) - LAG_S
-    alphas = navigation.beidou_ionosphere or (0.0,) * len(BDGIM)
+    alphas = navigation.coefficients("bdgim") or (0.0,) * len(BDGIM)
     return dict(zip(BDGIM, alphas, strict=True), leap_seconds=leap, next_leap_seconds=leap)
 
 
@@ -104,7 +104,7 @@ def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTi
 
 
 def from_ephemeris(ephemeris: Ephemeris) -> Values:
-    e = on_grid(ephemeris, _TOE_STEP_S, LAG_S)
+    e = on_grid(ephemeris, _TOE_STEP_S)
     orbit_type = _MEDIUM_ORBIT if e.semi_major_axis_m < 1.2 * _MEDIUM_AXIS_M else _INCLINED_ORBIT
     return {
         **to_values(e),

@@ -11,12 +11,9 @@ from typing import Any
 from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
 from gnssrx.navigation.ephemeris import Ephemeris
 from gnssrx.navigation.fields import Values
+from gnssrx.signals import SYSTEMS
 
 _NUMBERS = tuple(field.name for field in fields(Ephemeris) if field.type is float)
-
-# Each system's gravitational constant in m^3/s^2, and its rate of the Earth in rad/s.
-_GRAVITY = {"G": 3.986005e14, "J": 3.986005e14, "E": 3.986004418e14, "C": 3.986004418e14}
-_EARTH_RATE = {"G": 7.2921151467e-5, "J": 7.2921151467e-5, "E": 7.2921151467e-5, "C": 7.2921150e-5}
 
 
 def to_values(ephemeris: Ephemeris) -> Values:
@@ -35,22 +32,24 @@ def nearest_time(tow_s: float, near: GpsTime) -> GpsTime:
     return near + wrap_week_s(tow_s - near.tow_s)
 
 
-def on_grid(ephemeris: Ephemeris, step_s: float, lag_s: int = 0) -> Ephemeris:
+def on_grid(ephemeris: Ephemeris, step_s: float) -> Ephemeris:
     """The same orbit and clock, referred to the nearest times that a message with that step can name."""
+    lag_s = SYSTEMS[ephemeris.satellite.system].time_lag_s
     toe, toc = (
         GpsTime(time.week, 0) + (step_s * round((time.tow_s - lag_s) / step_s) + lag_s)
         for time in (ephemeris.toe, ephemeris.toc)
     )
-    return referred_to(ephemeris, toe, toc, lag_s)
+    return referred_to(ephemeris, toe, toc)
 
 
-def referred_to(ephemeris: Ephemeris, toe: GpsTime, toc: GpsTime, lag_s: int = 0) -> Ephemeris:
-    """The same orbit and clock about other reference times. `lag_s` is GPS time minus the system's."""
-    e, system = ephemeris, ephemeris.satellite.system
+def referred_to(ephemeris: Ephemeris, toe: GpsTime, toc: GpsTime) -> Ephemeris:
+    """The same orbit and clock about other reference times."""
+    e, system = ephemeris, SYSTEMS[ephemeris.satellite.system]
+    gravity, lag_s = system.gravity_m3_s2, system.time_lag_s
     orbit_s, clock_s = toe - e.toe, toc - e.toc
-    motion = sqrt(_GRAVITY[system] / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
+    motion = sqrt(gravity / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
     axis_m = e.semi_major_axis_m + e.semi_major_axis_rate_m_s * orbit_s
-    motion_change = sqrt(_GRAVITY[system] / e.semi_major_axis_m**3) - sqrt(_GRAVITY[system] / axis_m**3)
+    motion_change = sqrt(gravity / e.semi_major_axis_m**3) - sqrt(gravity / axis_m**3)
     # The node's longitude is the one at the start of the week.
     weeks = (toe + -lag_s).week - (e.toe + -lag_s).week
     return replace(
@@ -63,14 +62,14 @@ def referred_to(ephemeris: Ephemeris, toe: GpsTime, toc: GpsTime, lag_s: int = 0
             e.mean_motion_offset_rad_s + motion_change + e.mean_motion_rate_rad_s2 * orbit_s
         ),
         inclination_rad=e.inclination_rad + e.inclination_rate_rad_s * orbit_s,
-        node_rad=e.node_rad + e.node_rate_rad_s * orbit_s - _EARTH_RATE[system] * WEEK_S * weeks,
+        node_rad=e.node_rad + e.node_rate_rad_s * orbit_s - system.earth_rate_rad_s * WEEK_S * weeks,
         af0_s=e.af0_s + (e.af1_s_s + e.af2_s_s2 * clock_s) * clock_s,
         af1_s_s=e.af1_s_s + 2 * e.af2_s_s2 * clock_s,
     )
 
 
 def is_possible_orbit(semi_major_axis_m: float, eccentricity: float) -> bool:
-    """Satellites under test, and archives that merge many stations' logs, send others."""
+    """False for the wild orbits that satellites under test send, and that merged archives hold."""
     return 16e6 < semi_major_axis_m < 49e6 and 0 <= eccentricity < 0.5
 
 

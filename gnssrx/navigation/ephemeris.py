@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import groupby
-from typing import Any, Self
+from typing import Self
 
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
@@ -12,8 +12,6 @@ from gnssrx.signals import Satellite
 
 COARSE_MESSAGE = "INAV16"
 HEALTH_REFRESH_S = 300  # a flag that keeps its value is noted again this often
-# The attribute of `NavigationData` that holds each model's coefficients.
-IONOSPHERE_FIELDS = {"klobuchar": "klobuchar", "ntcm": "galileo_ionosphere", "bdgim": "beidou_ionosphere"}
 _SAME_BROADCAST_S = 6 * 3600  # equal coefficients, heard this far apart, were also sent in between
 
 
@@ -80,12 +78,6 @@ class IonosphereSet:
         """How far that time lies outside the span of the broadcast."""
         return max(self.first - time, time - self.last, 0.0) if self.first and self.last else 0.0
 
-    def as_field(self) -> dict[str, Any]:
-        """The keyword of `NavigationData` that puts these coefficients in force."""
-        values = self.coefficients
-        is_klobuchar = self.model == "klobuchar"
-        return {IONOSPHERE_FIELDS[self.model]: Klobuchar(values[:4], values[4:]) if is_klobuchar else values}
-
 
 @dataclass(frozen=True, slots=True)
 class HealthReport:
@@ -103,10 +95,10 @@ class NavigationData:
 
     ephemerides: tuple[Ephemeris, ...] = ()
     klobuchar: Klobuchar | None = None
-    galileo_ionosphere: tuple[float, ...] | None = None  # ai0, ai1, ai2
+    galileo_ionosphere: tuple[float, ...] | None = None
     leap_seconds: int | None = None
-    beidou_ionosphere: tuple[float, ...] | None = None  # BDGIM's alpha1 to alpha9, in TECU
-    ionospheres: tuple[IonosphereSet, ...] = ()  # all that have a date; the fields above hold those in force
+    beidou_ionosphere: tuple[float, ...] | None = None
+    ionospheres: tuple[IonosphereSet, ...] = ()  # where no time is given, each model's first set serves
     health: tuple[HealthReport, ...] = ()
     notices: tuple[Notice, ...] = field(default=(), compare=False)  # on the files that it was read from
 
@@ -119,54 +111,44 @@ class NavigationData:
         leap_seconds: int | None,
     ) -> Self:
         """From what one signal said, in order. Coefficients that are all zero mean that it has none."""
-        sets = [one for one in ionospheres if any(one.coefficients)]
-        latest = {name: value for one in sets for name, value in one.as_field().items()}
         return cls(
             tuple(ephemerides),
             leap_seconds=leap_seconds,
-            ionospheres=joined_ionospheres(sets),
+            ionospheres=joined_ionospheres(one for one in ionospheres if any(one.coefficients)),
             health=_thinned(health),
-            **latest,
         )
+
+    @property
+    def sets(self) -> tuple[IonosphereSet, ...]:
+        k = self.klobuchar
+        old = ("klobuchar", k and k.alpha + k.beta), ("ntcm", self.galileo_ionosphere)
+        more = (*old, ("bdgim", self.beidou_ionosphere))
+        return (*(IonosphereSet(model, values) for model, values in more if values), *self.ionospheres)
 
     def merged(self, other: "NavigationData") -> "NavigationData":
         """Both sets of data; where they overlap, this one wins."""
         return NavigationData(
             _each_once(self.ephemerides + other.ephemerides),
-            self.klobuchar or other.klobuchar,
-            self.galileo_ionosphere or other.galileo_ionosphere,
-            other.leap_seconds if self.leap_seconds is None else self.leap_seconds,
-            self.beidou_ionosphere or other.beidou_ionosphere,
-            joined_ionospheres(self.ionospheres + other.ionospheres),
-            _thinned(self.health + other.health),
-            tuple(dict.fromkeys(self.notices + other.notices)),
+            leap_seconds=other.leap_seconds if self.leap_seconds is None else self.leap_seconds,
+            ionospheres=joined_ionospheres(self.sets + other.sets),
+            health=_thinned(self.health + other.health),
+            notices=tuple(dict.fromkeys(self.notices + other.notices)),
         )
 
-    def coefficients(self, model: str) -> tuple[float, ...] | None:
-        """That model's coefficients in force, as `IonosphereSet` holds them."""
-        values = getattr(self, IONOSPHERE_FIELDS[model])
-        return (*values.alpha, *values.beta) if isinstance(values, Klobuchar) else values
+    def ionosphere(self, model: str, time: GpsTime | None = None) -> IonosphereSet | None:
+        """The model's set that was broadcast nearest to `time`, or its first set without a time."""
+        sets = (one for one in self.sets if one.model == model)
+        return min(sets, key=lambda one: one.age_s(time) if time else 0.0, default=None)
 
-    def nearest_ionosphere(self, model: str, time: GpsTime) -> IonosphereSet | None:
-        """The model's set that was broadcast nearest to that time.
-
-        Coefficients in force that are in no dated set were put there on purpose, and are returned undated.
-        """
-        in_force = self.coefficients(model)
-        sets = [one for one in self.ionospheres if one.model == model]
-        if not any(one.coefficients == in_force for one in sets):
-            return IonosphereSet(model, in_force) if in_force else None
-        return min(sets, key=lambda one: one.age_s(time))
+    def coefficients(self, model: str, time: GpsTime | None = None) -> tuple[float, ...] | None:
+        """The coefficients of the set that `ionosphere` gives."""
+        nearest = self.ionosphere(model, time)
+        return nearest.coefficients if nearest else None
 
     def at(self, time: GpsTime) -> "NavigationData":
-        """For a capture at that time: with the nearest coefficients in force, and undated ones dated."""
-        nearest = filter(None, (self.nearest_ionosphere(model, time) for model in IONOSPHERE_FIELDS))
-        sets = (one if one.first else replace(one, first=time, last=time) for one in self.ionospheres)
-        return replace(
-            self,
-            ionospheres=joined_ionospheres(sets),
-            **{name: value for one in nearest for name, value in one.as_field().items()},
-        )
+        """For storing with a capture of that time: undated sets get its date, and the nearest come first."""
+        dated = (one if one.first else replace(one, first=time, last=time) for one in self.ionospheres)
+        return replace(self, ionospheres=joined_ionospheres(sorted(dated, key=lambda one: one.age_s(time))))
 
 
 def joined_ionospheres(sets: Iterable[IonosphereSet]) -> tuple[IonosphereSet, ...]:

@@ -12,8 +12,9 @@ from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
 from gnssrx.navigation.fields import Layout, Values, signed, unsigned
 from gnssrx.navigation.health import GALILEO_SHIFTS, NO_ACCURACY_SISA
 from gnssrx.signals import Satellite
+from gnssrx.signals.systems import GALILEO
 
-FIRST_WEEK = 1024
+FIRST_WEEK = GALILEO.first_week
 TOE_STEP_S = 60
 DUMMY_TYPE = 63
 IONOSPHERE: Layout = {
@@ -53,7 +54,7 @@ def ionosphere(values: Values, sent: GpsTime | None) -> IonosphereSet:
 
 def ionosphere_and_utc(navigation: NavigationData, now: GpsTime) -> Values:
     leap = navigation.leap_seconds or leap_seconds(now.utc())
-    coefficients = zip(IONOSPHERE, navigation.galileo_ionosphere or (0, 0, 0), strict=False)
+    coefficients = zip(IONOSPHERE, navigation.coefficients("ntcm") or (0, 0, 0), strict=False)
     return dict(coefficients, leap_seconds=leap, next_leap_seconds=leap)
 
 
@@ -70,7 +71,7 @@ def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTi
         message=message,
         issue=int(values["issue"]),
         clock_issue=int(values["issue"]),
-        healthy=has_accuracy and health.is_fit("E", message, bits),
+        healthy=has_accuracy and health.is_fit(satellite.system, message, bits),
         health_bits=bits,
         accuracy_m=hypot(accuracy_m, _UNKNOWN_DELAY_M) if has_accuracy and not delays_s else accuracy_m,
         transmitted=sent,

@@ -24,11 +24,13 @@ def signal_delay_sigma_m(ephemeris: Ephemeris, signal_name: str) -> float:
 
 
 def _delay(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
+    """The delay in seconds and its sigma in metres. A message may state it under the signal's own name."""
     if not ephemeris.group_delays_s:
         # Word 16's clock is that of E1 itself.
         return 0.0, 0.0 if (ephemeris.message, signal_name) == (COARSE_MESSAGE, "E1") else _UNKNOWN_M
-    by_system = {"E": _galileo, "C": _beidou, "G": _gps, "J": _gps}
-    return by_system[ephemeris.satellite.system](ephemeris, signal_name)
+    if signal_name in ephemeris.group_delays_s:
+        return ephemeris.group_delays_s[signal_name], 0.0
+    return _RULES[signal_name](ephemeris, signal_name) if signal_name in _RULES else (0.0, _UNKNOWN_M)
 
 
 def _galileo(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
@@ -39,7 +41,7 @@ def _galileo(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
     after_e1_s = {"E1": 0.0, "E5a": (L5_GAMMA - 1) * e5a_s, "E5b": (_E5B_GAMMA - 1) * e5b_s}
     after_e1_s["E5"] = (after_e1_s["E5a"] + after_e1_s["E5b"]) / 2
     sigma_m = _SAME_BAND_M if is_fnav and signal_name in ("E5b", "E5") else 0.0
-    return (e5a_s if is_fnav else e5b_s) + after_e1_s.get(signal_name, 0.0), sigma_m
+    return (e5a_s if is_fnav else e5b_s) + after_e1_s[signal_name], sigma_m
 
 
 def _gps(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
@@ -61,3 +63,10 @@ def _beidou(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
     if own in delays_s:
         return delays_s[own], 0.0
     return (0.0, _UNKNOWN_M) if signal_name == "B2a" else (delays_s.get("TGD1", 0.0), _B1I_M)
+
+
+_RULES = {
+    **dict.fromkeys(("E1", "E5a", "E5b", "E5"), _galileo),
+    **dict.fromkeys(("L1CA", "L1CB", "L1C", "L5"), _gps),
+    **dict.fromkeys(("B1C", "B2a"), _beidou),
+}

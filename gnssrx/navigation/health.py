@@ -1,4 +1,4 @@
-"""Whether a signal is fit for use, by the latest word on each flag that speaks of it."""
+"""Whether a signal is healthy, by the latest known value of each health flag that applies to it."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -21,6 +21,7 @@ _E5A = ("E5a dummy", "E5a HS", "E5a DVS", "F/NAV SISA")
 _E5B = ("E5b dummy", "E5b HS", "E5b DVS", "I/NAV SISA")
 _LNAV = ("SV health", "LNAV alert")
 # For each signal: its own flags, and those of other signals, which stand in where its own are not known.
+# A signal that is not listed is unfit whenever any flag of its satellite is raised.
 _FLAGS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "E1": (_E1, _E5A),
     "E5a": (_E5A, _E5B + _E1),
@@ -64,17 +65,17 @@ _REACH_S = 2 * HEALTH_REFRESH_S  # what was heard this near in time outweighs an
 _LAPSE_S = 6 * 3600  # longer than any ephemeris serves
 _LATEST_TRANSMISSION_S = 4 * 3600  # a set's time of transmission is not believed further from its toe
 
-_Word = tuple[float, int]  # seconds since 1980, and the flag's value
+_Statement = tuple[float, int]  # seconds since 1980, and the flag's value
 
 
 def reports(satellite: Satellite, said: GpsTime | None, flags: Mapping[str, float]) -> Iterator[HealthReport]:
-    """What was heard at one time. Without a date, a fit value might be the older word, so it is left out."""
+    """The flags decoded at one time. An undated healthy value might be out of date, so it is left out."""
     return (HealthReport(satellite, flag, int(value), said) for flag, value in flags.items() if said or value)
 
 
 def flags_in_bits(system: str, message: str, bits: int) -> dict[str, int]:
     """The flags in a health field, as RINEX writes it for that message. Zero is fit."""
-    if system == "E":
+    if message in ("INAV", "FNAV", COARSE_MESSAGE):
         flags: dict[str, int] = {}
         for name, shift in GALILEO_SHIFTS.items():
             # The zeros of a signal that the message does not speak of say nothing.
@@ -90,13 +91,13 @@ def flags_in_bits(system: str, message: str, bits: int) -> dict[str, int]:
             "SV health for L5": bits & 0b100,
             "SV health for L1C": bits & 0b10,
         }
-    return {_MAIN_FLAGS[message][0]: bits}
+    return {_main_flags(message)[0]: bits}
 
 
 def is_fit(system: str, message: str, bits: int) -> bool:
     """Whether a health field clears the signal that carries the message; for I/NAV that is E1."""
     flags = flags_in_bits(system, message, bits)
-    return not any(flags.get(name) for name in _MAIN_FLAGS[message])
+    return not any(flags.get(name) for name in _main_flags(message))
 
 
 def unfit_reasons(
@@ -104,14 +105,13 @@ def unfit_reasons(
 ) -> Array:
     """For each GPS time, the flag that marks the signal unfit, in words; an empty string where it is fit.
 
-    Every ephemeris is a word on its flags at the time when it was sent, and so is every report that was
-    heard. The latest decides. A flag is heard only once in a while, so the first report also speaks for the
-    minutes before it.
+    Each ephemeris states its flags for the time when it was sent, and so does each decoded report. The latest
+    statement decides. A flag is sent only now and then, so the first report also covers the minutes before.
     """
     times_s = np.atleast_1d(np.asarray(week, np.float64) * WEEK_S + tow_s)
     reasons = np.full(len(times_s), "", object)
-    filed, heard = _words(navigation, satellite, times_s)
-    own, stand_ins = _FLAGS[signal_name]
+    filed, heard = _statements(navigation, satellite, times_s)
+    own, stand_ins = _FLAGS.get(signal_name, ((*filed, *heard), ()))
     own_age_s = np.full(len(times_s), np.inf)
     for flag in own + stand_ins:
         if not filed[flag] and not heard[flag]:
@@ -131,6 +131,10 @@ def unfit_reason(navigation: NavigationData, satellite: Satellite, signal_name: 
     return str(unfit_reasons(navigation, satellite, signal_name, time.week, np.array([time.tow_s]))[0])
 
 
+def _main_flags(message: str) -> tuple[str, ...]:
+    return _MAIN_FLAGS.get(message, (f"{message} health",))
+
+
 def _in_words(flag: str, value: int) -> str:
     subject, _, kind = flag.rpartition(" ")
     if kind == "dummy":
@@ -141,7 +145,7 @@ def _in_words(flag: str, value: int) -> str:
 
 def _flags_of(ephemeris: Ephemeris) -> dict[str, int]:
     flags = flags_in_bits(ephemeris.satellite.system, ephemeris.message, ephemeris.health_bits)
-    main = _MAIN_FLAGS[ephemeris.message]
+    main = _main_flags(ephemeris.message)
     if main[-1].endswith("SISA"):
         flags[main[-1]] = NO_ACCURACY_SISA * (ephemeris.accuracy_m < 0)
     if not ephemeris.healthy and not any(flags.get(name) for name in main):
@@ -149,12 +153,12 @@ def _flags_of(ephemeris: Ephemeris) -> dict[str, int]:
     return flags
 
 
-def _words(
+def _statements(
     navigation: NavigationData, satellite: Satellite, times_s: Floats
-) -> tuple[dict[str, list[_Word]], dict[str, list[_Word]]]:
+) -> tuple[dict[str, list[_Statement]], dict[str, list[_Statement]]]:
     """By flag: what the ephemerides say, and what was heard."""
-    filed: dict[str, list[_Word]] = defaultdict(list)
-    heard: dict[str, list[_Word]] = defaultdict(list)
+    filed: dict[str, list[_Statement]] = defaultdict(list)
+    heard: dict[str, list[_Statement]] = defaultdict(list)
     for e in navigation.ephemerides:
         if e.satellite == satellite:
             sent = e.transmitted if abs(e.transmitted - e.toe) <= _LATEST_TRANSMISSION_S else e.toe
@@ -168,18 +172,20 @@ def _words(
     return filed, heard
 
 
-def _latest(filed: Sequence[_Word], heard: Sequence[_Word], times_s: Floats) -> tuple[Array, Floats]:
-    """One flag's value at each time, and the age of that word: zero while it is heard, infinite for none."""
+def _latest(
+    filed: Sequence[_Statement], heard: Sequence[_Statement], times_s: Floats
+) -> tuple[Array, Floats]:
+    """One flag's value at each time, and its age: zero while it is heard, infinite if never stated."""
     values, age_s = _look_up([*filed, *heard], times_s, _LAPSE_S)
     heard_values, heard_age_s = _look_up(heard, times_s, _REACH_S)
     is_heard = np.isfinite(heard_age_s)
     return np.where(is_heard, heard_values, values), np.where(is_heard, 0.0, age_s)
 
 
-def _look_up(words: Sequence[_Word], times_s: Floats, reach_s: float) -> tuple[Array, Floats]:
-    """The last word up to each time or else the next, within reach, and how far away it is."""
-    said_s, values = np.array([(-np.inf, 0), *sorted(words), (np.inf, 0)]).T
-    before = np.minimum(np.searchsorted(said_s, times_s, side="right") - 1, len(words))
+def _look_up(statements: Sequence[_Statement], times_s: Floats, reach_s: float) -> tuple[Array, Floats]:
+    """The last value up to each time or else the next, within reach, and its distance in seconds."""
+    said_s, values = np.array([(-np.inf, 0), *sorted(statements), (np.inf, 0)]).T
+    before = np.minimum(np.searchsorted(said_s, times_s, side="right") - 1, len(statements))
     chosen = np.where(times_s - said_s[before] <= reach_s, before, before + 1)
     distance_s = np.abs(times_s - said_s[chosen])
     in_reach = distance_s <= reach_s

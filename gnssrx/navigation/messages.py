@@ -16,7 +16,7 @@ from gnssrx.signals import Satellite, Signal
 _LLR_LIMIT = 1e3  # keeps sums of LLRs finite
 
 
-class _MessageModule(Protocol):
+class MessageModule(Protocol):
     """What each message provides. Its frames start at `FRAME_START_S` modulo `FRAME_S` on the GPS scale."""
 
     FRAME_S: int
@@ -36,7 +36,8 @@ class _MessageModule(Protocol):
     def as_broadcast(self, ephemeris: Ephemeris, /) -> Ephemeris: ...
 
 
-_MODULES: dict[str, _MessageModule] = {
+# By the name of the signal that carries the message.
+MESSAGES: dict[str, MessageModule] = {
     "E1": e1,
     "L1C": cnav2,
     "B1C": bcnav1,
@@ -58,7 +59,7 @@ def decode(signal: Signal, satellite: Satellite, llr: Floats, first_symbol: int)
     llr = np.clip(np.nan_to_num(np.asarray(llr, np.float64)), -_LLR_LIMIT, _LLR_LIMIT)
     if not signal.has_data or not llr.any():
         return Decoded((), np.zeros(len(llr)), 0, None)
-    return _MODULES[signal.message_name].decode(satellite, llr, int(first_symbol))
+    return MESSAGES[signal.message_name].decode(satellite, llr, int(first_symbol))
 
 
 def read_message(
@@ -72,7 +73,7 @@ def read_message(
     if not signal.has_data:
         return Message((), NavigationData())
     ordered = sorted(frames, key=lambda frame: frame.first_symbol)
-    return _MODULES[signal.message_name].read_message(satellite, ordered, near)
+    return MESSAGES[signal.message_name].read_message(satellite, ordered, near)
 
 
 def encode(
@@ -82,7 +83,7 @@ def encode(
 
     The ionosphere and the leap seconds come from `navigation`.
     """
-    module = _MODULES[signal.message_name]
+    module = MESSAGES[signal.message_name]
     frame_symbols = round(module.FRAME_S / module.SYMBOL_S)
     frame, skipped = divmod(round((first.tow_s - module.FRAME_START_S) / module.SYMBOL_S), frame_symbols)
     starts = [
@@ -95,4 +96,4 @@ def encode(
 
 def as_broadcast(signal: Signal, ephemeris: Ephemeris) -> Ephemeris:
     """The ephemeris that a receiver reads from what `encode` sends, but for the time of transmission."""
-    return _MODULES[signal.message_name].as_broadcast(ephemeris)
+    return MESSAGES[signal.message_name].as_broadcast(ephemeris)

@@ -14,7 +14,7 @@ from gnssrx.plots.history import rms, rows_of_channel
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
-    from gnssrx.simulation.truth import Truth
+    from gnssrx.simulation.truth_record import Truth
 
 RANGE_ERROR, PHASE_ERROR = "true_pseudorange_error_m", "true_phase_error_rad"
 POSITION_ERRORS = ("true_east_error_m", "true_north_error_m", "true_up_error_m")
@@ -25,7 +25,7 @@ def with_true_errors(results: "Results", capture: str | os.PathLike[str]) -> "Re
 
     `capture` is the simulated file that they came from, with its truth folder beside it.
     """
-    from gnssrx.simulation.truth import find_truth
+    from gnssrx.simulation.truth_files import find_truth
 
     truth = find_truth(capture)
     if truth is None:
@@ -77,7 +77,7 @@ def with_any_truth(results: "Results", folder: Path) -> "Results":
     about = Path(capture).with_suffix(".truth") / "truth.json"
     if not about.is_file() or (summary.exists() and about.stat().st_mtime > summary.stat().st_mtime):
         return results
-    from gnssrx.simulation.truth import find_truth
+    from gnssrx.simulation.truth_files import find_truth
 
     truth = find_truth(capture)
     return against_truth(results, truth) if truth else results

@@ -13,18 +13,16 @@ import numpy as np
 from gnssrx.arrays import Table
 from gnssrx.gps_time import UtcReading
 from gnssrx.results.fixes import Fix
+from gnssrx.signals import SYSTEMS, System
 
 _KNOT_M_S = 1852 / 3600
-_SYSTEM_IDS = {"G": "1", "E": "3", "C": "4", "J": "5"}
-_TALKERS = {"G": "GP", "E": "GA", "C": "GB", "J": "GQ"}
-_TALKERS_BY_ID = {_SYSTEM_IDS[system]: talker for system, talker in _TALKERS.items()}
 _ROW_COLUMNS = ("sat", "used", "elevation_deg", "azimuth_deg", "cn0_dbhz")
 _GSA_SLOTS, _GSV_SLOTS, _ALL_SIGNALS = 12, 4, "0"
 _LONGEST_BODY = 82 - len("$GN*00\r\n")
 
 
 class InView(NamedTuple):
-    """NaN where it is not known."""
+    """A satellite in a GSV sentence. An unknown value is NaN."""
 
     elevation_deg: float
     azimuth_deg: float
@@ -42,13 +40,14 @@ def epochs_as_nmea(
     """The sentences of each fix."""
     order = np.argsort(observables["capture_s"], kind="stable")
     times_s = observables["capture_s"][order]
+    talkers = {str(system.nmea_id): system.nmea_talker for system in _listed_systems()}
     for utc, fix in fixes:
         first, stop = np.searchsorted(times_s, fix["capture_s"] + np.array([-5e-7, 5e-7]))
         rows = {name: observables[name][order[first:stop]] for name in _ROW_COLUMNS if name in observables}
         used = sorted(set(rows["sat"][rows["used"] == 1].tolist())) if "used" in rows else []
         *fix_sentences, errors = (
             # gpsd reads a GSA's satellites as GPS's unless its talker names their system.
-            _sentence(_TALKERS_BY_ID[fields[-1]] if with_sky and fields[0] == "GSA" else "GN", fields)
+            _sentence(talkers[fields[-1]] if with_sky and fields[0] == "GSA" else "GN", fields)
             for fields in _sentences(utc, fix, used)
         )
         yield b"".join((*fix_sentences, *(_sky_sentences(_in_view(rows)) if with_sky else ()), errors))
@@ -59,6 +58,10 @@ def no_fix_as_nmea(cn0_dbhz: Iterable[tuple[str, float]]) -> bytes:
     sky = {sat: InView(math.nan, math.nan, dbhz) for sat, dbhz in sorted(cn0_dbhz, key=lambda pair: pair[1])}
     void = ["RMC", "", "V", *[""] * 9, "N", "V"], ["GGA", *[""] * 5, "0", "00", *[""] * 7]
     return b"".join((*(_sentence("GN", fields) for fields in void), *_sky_sentences(sky)))
+
+
+def _listed_systems() -> list[System]:
+    return [system for system in SYSTEMS.values() if system.nmea_id]
 
 
 def _sentence(talker: str, fields: Iterable[str]) -> bytes:
@@ -80,12 +83,13 @@ def _sky_entry(sat: str, seen: InView) -> list[str]:
 
 
 def _sky_sentences(sky: Mapping[str, InView]) -> Iterator[bytes]:
-    for system, talker in _TALKERS.items():
-        entries = [_sky_entry(sat, seen) for sat, seen in sorted(sky.items()) if sat[0] == system]
+    for system in _listed_systems():
+        entries = [_sky_entry(sat, seen) for sat, seen in sorted(sky.items()) if sat[0] == system.letter]
         starts = range(0, len(entries), _GSV_SLOTS)
         for number, start in enumerate(starts, 1):
             heading = ["GSV", str(len(starts)), str(number), f"{len(entries):02d}"]
-            yield _sentence(talker, chain(heading, *entries[start : start + _GSV_SLOTS], [_ALL_SIGNALS]))
+            fields = chain(heading, *entries[start : start + _GSV_SLOTS], [_ALL_SIGNALS])
+            yield _sentence(system.nmea_talker, fields)
 
 
 def _sentences(utc: UtcReading, fix: Fix, used: list[str]) -> Iterator[list[str]]:
@@ -108,11 +112,11 @@ def _sentences(utc: UtcReading, fix: Fix, used: list[str]) -> Iterator[list[str]
             break
     yield fields
 
-    for system, system_id in _SYSTEM_IDS.items():
-        numbers = [sat[1:] for sat in used if sat[0] == system]
+    for system in _listed_systems():
+        numbers = [sat[1:] for sat in used if sat[0] == system.letter]
         for start in range(0, len(numbers), _GSA_SLOTS):
             slots = (numbers[start:] + [""] * _GSA_SLOTS)[:_GSA_SLOTS]
-            yield ["GSA", "A", "3", *slots, pdop, hdop, vdop, system_id]
+            yield ["GSA", "A", "3", *slots, pdop, hdop, vdop, str(system.nmea_id)]
 
     sigmas = [_number(fix[f"sigma_{axis}_m"], ".3f") for axis in ("north", "east", "up")]
     yield ["GST", time, "", *_error_ellipse(fix), *sigmas]

@@ -125,9 +125,7 @@ def _approximate_position_m(positions: Table) -> list[float]:
 
 
 def _epochs(rows: Table, systems: SignalsBySystem) -> Iterator[str]:
-    last_wraps: dict[
-        tuple[str, str], int | None
-    ] = {}  # None while a slip waits for a phase to carry its flag
+    last_wraps: dict[tuple[str, str], int | None] = {}  # None while a slip's flag waits for the next phase
     for ticks, epoch in groupby(rows_of(rows, _COLUMNS), itemgetter(0)):
         satellites: dict[str, dict[str, str]] = {}
         for _, sat, signal, range_m, cycles, doppler_hz, cn0_dbhz, lli in epoch:

@@ -16,8 +16,9 @@ from gnssrx.signals.replica import Replica
 
 PROMPT, SLOPE = 0, 1
 _CHUNK = 2048  # the carrier and the wiped samples of a chunk stay in the first-level cache
-_CARRIER_PEAK = 180  # the most for which a wiped sample fits in int16
-_CARRIER_STEPS = 2**20  # in a cycle a sample: at a chunk's ends, half a step errs as much as rounding does
+_CARRIER_PEAK = 180  # the largest amplitude for which an int8 sample times the carrier fits in int16
+# Steps of frequency in one cycle per sample. Half a step errs as much at a chunk's ends as rounding does.
+_CARRIER_STEPS = 2**20
 _COSINE, _SINE, _REAL, _IMAG, _STEP = (row * _CHUNK for row in range(5))  # where each lies in the workspace
 _LINE = 32  # int16 in a cache line
 
@@ -53,7 +54,7 @@ def workspace() -> Ints:
 
 @lean_kernel
 def make_carrier(cycles_per_sample: float, work: Ints) -> None:
-    """Tabulate the conjugate carrier for one chunk, at the nearest step, unless that is there already.
+    """Tabulate the conjugate carrier for one chunk, at the nearest step of frequency, if that has changed.
 
     Its phase is 0 in the middle, so that the errors of the two halves cancel.
     """
@@ -138,7 +139,7 @@ def correlate_span(
 
 @lean_kernel
 def gather(replica: Replica, sums: Complexes, late_m: float, by_role: Complexes) -> None:
-    """Add the components' sums to pilot and data, undoing a table row that was `late_m` too late."""
+    """Add the components' sums to pilot and data, corrected for a table row that was `late_m` too late."""
     for component in range(len(replica.roles)):
         role = replica.roles[component]
         prompt = sums[2 * component] * replica.weights[component, PROMPT]

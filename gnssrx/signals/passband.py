@@ -1,4 +1,4 @@
-"""What the front end did to signal and noise, as seen from the carrier."""
+"""The front end's filter: its gain for the signal and the shape of its noise, around the carrier."""
 
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,9 +9,10 @@ from gnssrx.arrays import Floats
 
 # Whitening would lift the filter's skirts, but there an analogue filter's phase is not to be trusted.
 _MAX_REPLICA_GAIN = 1.25
-_MAX_DIGITAL_REPLICA_GAIN = 20.0
-_DIGITAL_SKIRT = 0.12  # the widest, over the band's half width: an analogue filter would need over 15 poles
-_SKIRT_POWERS = (0.5, 0.02)  # between which its width is measured
+_MAX_DIGITAL_REPLICA_GAIN = 20.0  # a digital filter's phase is linear, so its skirts may be lifted by 26 dB
+# A skirt narrower than this share of the band's half width is digital: analogue would need over 15 poles.
+_DIGITAL_SKIRT = 0.12
+_SKIRT_POWERS = (0.5, 0.02)  # a skirt's width is measured between these powers
 _MAIN_LOBES_HZ = 2e6  # of BOC(1,1)
 
 
@@ -41,7 +42,7 @@ class Passband:
         return 2 * float(self.offset_hz[np.flatnonzero(self.signal_gain**2 >= 0.5)[-1]])
 
     def with_skirts(self, doppler_hz: float) -> "Passband":
-        """Whitened far into its skirts, where that is safe for a signal so far from the carrier.
+        """The passband with replicas whitened far into its skirts, if that is safe at this Doppler.
 
         Only a digital filter has skirts so steep, and its phase is linear. But the replica moves with the
         signal, and a large Doppler would take its lifted edge into the full noise of the passband.

@@ -14,10 +14,10 @@ from gnssrx.kernels.vectors import MOST_LANES
 from gnssrx.signals.model import Component, Satellite, Signal, Subcarrier
 from gnssrx.signals.response import Response, role
 
-MAX_TAP_CHIPS = 12
-_FURTHEST_ECHO_M = 1200.0
-_ROW_STEP_RAD = 0.18  # at the rms bandwidth; what is left is corrected through the slope
-_TABLE_PEAK = 120
+# Correlator taps may lie this far from the prompt, in chips or in metres, whichever is further.
+MAX_TAP_CHIPS, _FURTHEST_ECHO_M = 12, 1200.0
+_ROW_STEP_RAD = 0.18  # the delay between rows, as a phase at the rms bandwidth; the slope corrects the rest
+_TABLE_PEAK = 120  # leaves room in int8 for the overshoot of interpolation
 
 
 class Replica(NamedTuple):
@@ -66,6 +66,7 @@ def spectral_lines(response: Response, component: Component, satellite: Satellit
 def build_replica(
     response: Response, satellite: Satellite, rate_hz: float, code_doppler_hz: float, with_slope: bool = True
 ) -> Replica:
+    """The table for one satellite, filtered for the passband and stretched to its code Doppler."""
     signal = response.signal
     period = period_samples(signal, rate_hz, code_doppler_hz)
     sample_m = SPEED_OF_LIGHT_M_S / rate_hz

@@ -13,10 +13,10 @@ from gnssrx.signals.model import Component, Signal
 from gnssrx.signals.passband import Passband
 
 PILOT, DATA = 0, 1
-_NEGLIGIBLE_SHARE = 0.005
-_MAIN_SHARE = 0.8
-_LAGS_PER_CYCLE = 100
-_REACH_CHIPS = 1.5
+_NEGLIGIBLE_SHARE = 0.005  # a component with less of the received power (0.02 dB) gets no replica
+_MAIN_SHARE = 0.8  # of the pilot's power, which the main components must hold
+_LAGS_PER_CYCLE = 100  # of the subcarrier, in the tabulated correlation
+_REACH_CHIPS = 1.5  # a correlation ends at one chip, and the filter rings a little longer
 _LOWEST_SIDE_PEAK = 0.3  # of the main one; no loop holds on to less
 
 
@@ -44,7 +44,7 @@ class Response:
 
     @property
     def side_peak_chips(self) -> float:
-        """Where the nearest lies; 0 if there is none."""
+        """The delay of the nearest side peak; 0 if there is none."""
         return float(self.side_peaks_chips[:1].sum())
 
     @property
@@ -64,7 +64,7 @@ def _side_peaks(correlation: Floats) -> list[int]:
 
 
 def _as_received(kept: Component, dropped: list[Component], frequency: Floats, filters: Floats) -> Component:
-    """Turned by what is left of weak components on the same code.
+    """The component, with the phase shift from dropped weak components on the same code.
 
     A narrow band makes B1C's two pilots alike. They are in quadrature, so the weak one adds 0.02 rad.
     """

@@ -1,5 +1,6 @@
 """The satellite systems, with every fact that holds for a whole system."""
 
+import math
 from dataclasses import dataclass
 
 EARTH_RATE_RAD_S = 7.2921151467e-5  # WGS 84, as IS-GPS-200 gives it
@@ -24,12 +25,13 @@ class System:
     # The constants that its broadcast orbits are fitted with, from its interface document.
     gravity_m3_s2: float = 3.986004418e14
     earth_rate_rad_s: float = EARTH_RATE_RAD_S
+    fit_reach_s: float = math.inf  # how far from `toe` they hold, if less far than their message allows
     travel_s: float = 0.085  # a signal's time of flight to the ground, midway between zenith and horizon
     # The usual error of orbit and clock over the broadcast accuracy, which is a bound for integrity.
     error_per_stated_accuracy: float = 0.3
 
     # NMEA 0183 4.11. Sentences that list satellites leave out a system that has no ID.
-    nmea_talker: str | None = None
+    nmea_talker: str = "GN"
     nmea_id: int | None = None
 
 
@@ -72,6 +74,7 @@ QZSS = System(
     sends_signals_of=GPS.letter,
     offset_sigma_m=5.0,
     gravity_m3_s2=GPS.gravity_m3_s2,
+    fit_reach_s=3600.0,
     travel_s=0.129,
     nmea_talker="GQ",
     nmea_id=5,

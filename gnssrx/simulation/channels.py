@@ -147,9 +147,8 @@ def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tup
     first_symbol = channel.start_symbol - math.ceil(channel.delay_s / signal.symbol_s) - 1
     count = math.ceil(duration_s * (1 + _MAX_DOPPLER_HZ / signal.carrier_hz) / signal.symbol_s) + 4
     if not (channel.real_message and signal.has_data):
-        return 1 - 2 * random_stream(seed, "symbols", number).integers(
-            2, size=count, dtype=np.int8
-        ), first_symbol
+        bits = random_stream(seed, "symbols", number).integers(2, size=count, dtype=np.int8)
+        return 1 - 2 * bits, first_symbol
     whole_s, skipped = divmod(first_symbol, round(1 / signal.symbol_s))
     first = _SYMBOL_ZERO + (signal.time_lag_s + whole_s)
     navigation = lone_navigation(channel.satellite, first, seed)

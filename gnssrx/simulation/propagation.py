@@ -1,4 +1,7 @@
-"""The way from a satellite to the antenna: light time, the Earth's rotation, clocks and the atmosphere."""
+"""The way from a satellite to the antenna: light time, the Earth's rotation, clocks and the atmosphere.
+
+The geometry is worked out apart from the receiver's `RangeModel`, so that each checks the other.
+"""
 
 from dataclasses import dataclass
 
@@ -8,11 +11,12 @@ import pymap3d
 from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.atmosphere import klobuchar_delay_m, troposphere_delay_m
+from gnssrx.models.ionosphere import klobuchar, ntcm
 from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU
-from gnssrx.models.ionosphere.ntcm import slant_content_tecu
-from gnssrx.models.orbits import EARTH_RATE_RAD_S, satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.models.troposphere import TROPOSPHERES, zenith_troposphere_m
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.signals.systems import EARTH_RATE_RAD_S
 from gnssrx.simulation.scenario import Sky
 
 _LIGHT_TIME_STEPS = 3  # each divides the error by 100 000 or more
@@ -57,21 +61,20 @@ def sightline(ephemeris: Ephemeris, journey: Journey) -> Sightline:
 
 def troposphere_m(sky: Sky, line: Sightline, journey: Journey) -> Floats:
     latitude_rad, _, height_m = journey.geodetic
-    return sky.troposphere * troposphere_delay_m(
-        latitude_rad, height_m, line.elevation_rad, sky.troposphere_mapping
-    )
+    mapping = TROPOSPHERES[sky.troposphere_mapping].mapping(line.elevation_rad)
+    return sky.troposphere * zenith_troposphere_m(latitude_rad, height_m) * mapping
 
 
 def ionosphere_m(sky: Sky, navigation: NavigationData, line: Sightline, journey: Journey) -> Floats:
     """What delays the code and advances the carrier."""
-    start = journey.start
+    start, coefficients = journey.start, navigation.coefficients(sky.ionosphere)
     angles = *journey.geodetic[:2], line.azimuth_rad, line.elevation_rad
-    if sky.ionosphere == "klobuchar" and navigation.klobuchar:
-        return klobuchar_delay_m(navigation.klobuchar, start.tow_s + journey.times_s, *angles)
-    if sky.ionosphere == "ntcm" and navigation.galileo_ionosphere:
+    if sky.ionosphere == "klobuchar" and coefficients:
+        return klobuchar.slant_delay_m(coefficients, start.tow_s + journey.times_s, *angles)
+    if sky.ionosphere == "ntcm" and coefficients:
         # The day stays the first one: the model's step at midnight is no part of the real ionosphere.
         utc = start.utc()
         hours = utc.hour + utc.minute / 60 + (utc.second + journey.times_s) / 3600
-        content = slant_content_tecu(navigation.galileo_ionosphere, utc.timetuple().tm_yday, hours, *angles)
+        content = ntcm.slant_content_tecu(coefficients, utc.timetuple().tm_yday, hours, *angles)
         return L1_DELAY_M_PER_TECU * content
     return np.zeros(len(journey.times_s))

@@ -8,12 +8,12 @@ from typing import TypeVar
 import numpy as np
 
 from gnssrx.arrays import Floats, Table
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.messages import encode
-from gnssrx.signals import Satellite, Signal
+from gnssrx.signals import Channel, Satellite, Signal
 from gnssrx.simulation.constellations import file_navigation, nominal_navigation, rounded
 from gnssrx.simulation.propagation import Journey, Sightline, ionosphere_m, sightline, troposphere_m
 from gnssrx.simulation.radio import Arrival, Radio, steady_lead_s
@@ -36,10 +36,13 @@ class _View:
 
     ephemeris: Ephemeris
     line: Sightline
-    ranges_m: Callable[..., Floats]  # a spline: what code and carrier share, and what parts them at L1
+    ranges_m: Callable[..., Floats]  # a spline: what code and carrier share, and the ionosphere's delay on L1
     level: Level | None
     blockages: list[Blockage]
     echoes: list[Echo]
+
+    def ionosphere_scale(self, signal: Signal) -> float:
+        return Channel(self.ephemeris.satellite, signal).ionosphere_scale
 
 
 class Scene:
@@ -74,11 +77,11 @@ class Scene:
         return [signal for signal in sent if all(other.sent_in_place_of is not signal for other in sent)]
 
     def _ranges_m(self, view: _View, signal: Signal, times_s: Floats) -> tuple[Floats, Floats]:
-        """The code's and the carrier's."""
-        shared_m, parting_m = view.ranges_m(times_s).T
-        parting_m *= _parting_scale(signal)
-        code_m = shared_m + parting_m + SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, signal.name)
-        carrier_m = shared_m - parting_m
+        """The code range and the carrier range."""
+        shared_m, ionospheric_m = view.ranges_m(times_s).T
+        ionospheric_m *= view.ionosphere_scale(signal)
+        code_m = shared_m + ionospheric_m + SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, signal.name)
+        carrier_m = shared_m - ionospheric_m
         for whole in (other for other in self._signals if signal in other.sidebands):
             # The sidebands' phases make the subcarrier, which the group delay must move with the code.
             delay_m = SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, whole.name)
@@ -159,7 +162,7 @@ class Scene:
     def _rows(self, view: _View, signal: Signal, tow_s: Floats) -> Table:
         times_s = self._journey.times_s
         code_m, carrier_m = self._ranges_m(view, signal, times_s)
-        shared_m_s, parting_m_s = view.ranges_m(times_s, 1).T
+        shared_m_s, ionospheric_m_s = view.ranges_m(times_s, 1).T
         cn0_hz = self._cn0_hz(view, times_s)
         return {
             "gps_tow_s": tow_s,
@@ -167,16 +170,12 @@ class Scene:
             "signal": np.full(len(tow_s), signal.name),
             "pseudorange_m": code_m,
             "carrier_phase_cycles": carrier_m / signal.wavelength_m,
-            "doppler_hz": (_parting_scale(signal) * parting_m_s - shared_m_s) / signal.wavelength_m,
+            "doppler_hz": (view.ionosphere_scale(signal) * ionospheric_m_s - shared_m_s)
+            / signal.wavelength_m,
             "cn0_dbhz": 10 * np.log10(np.where(cn0_hz > 0, cn0_hz, np.nan)),
             "azimuth_deg": np.degrees(view.line.azimuth_rad),
             "elevation_deg": np.degrees(view.line.elevation_rad),
         }
-
-
-def _parting_scale(signal: Signal) -> float:
-    """The ionosphere's effect, over that at L1."""
-    return (L1_HZ / signal.carrier_hz) ** 2
 
 
 def _journey(scenario: Scenario) -> Journey:
@@ -235,8 +234,8 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
     satellite, line = ephemeris.satellite, sightline(ephemeris, journey)
     shared_m = line.range_m + troposphere_m(scenario.sky, line, journey)
     drift_m_s = sum(drift.rate_m_s for drift in _applying(scenario.drifts, satellite))
-    parting_m = ionosphere_m(scenario.sky, navigation, line, journey) + drift_m_s / 2 * journey.times_s
-    ranges_m = CubicSpline(journey.times_s, np.stack([shared_m, parting_m], axis=1))
+    ionospheric_m = ionosphere_m(scenario.sky, navigation, line, journey) + drift_m_s / 2 * journey.times_s
+    ranges_m = CubicSpline(journey.times_s, np.stack([shared_m, ionospheric_m], axis=1))
     levels = _applying(scenario.levels, satellite)
     return _View(
         ephemeris,

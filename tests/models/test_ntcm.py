@@ -5,10 +5,9 @@ import pymap3d
 import pytest
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.geometry import Sky
-from gnssrx.models.ionosphere.choice import Ionosphere
-from gnssrx.models.ionosphere.ntcm import slant_content_tecu
-from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.models.geometry import LookAngles
+from gnssrx.models.ionosphere.ntcm import NtcmG, slant_content_tecu
+from gnssrx.models.times import GpsTimes
 
 HIGH = (236.831641, -0.39362878, 0.00402826613)
 MEDIUM = (121.129893, 0.351254133, 0.0134635348)
@@ -44,9 +43,8 @@ def test_gives_the_published_values(coefficients, hour, station, satellite, expe
     assert slant_content_tecu(coefficients, 105, hour, *angles) == pytest.approx(expected_tecu, abs=1e-3)
 
     time = GpsTime.from_calendar(datetime(2023, 4, 15, hour))
-    sky = Sky(*(np.full((1, 1), value) for value in (*angles[:2], height, *angles[2:])))
-    model = Ionosphere("ntcm", NavigationData(galileo_ionosphere=coefficients))
-    delay_m = model.delay_m(np.array([time.week]), np.array([time.tow_s]), sky)
+    seen = LookAngles(*(np.full((1, 1), value) for value in (*angles[:2], height, *angles[2:])))
+    delay_m = NtcmG(coefficients).delay_m(seen, GpsTimes.repeated(time, 1)).mean
     assert delay_m.item() == pytest.approx(0.162372 * expected_tecu, abs=1e-3)
 
 

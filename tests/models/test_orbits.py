@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.orbits import group_delay_s, satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from tests.positioning.skies import make_ephemeris
@@ -78,4 +79,6 @@ def test_velocity_and_drift_are_the_derivatives():
     ],
 )
 def test_each_signal_gets_its_group_delay(name, message, signal, delays, expected):
-    assert group_delay_s(make_ephemeris(name, message=message, group_delays_s=delays), signal) == expected
+    assert (
+        signal_delay_s(make_ephemeris(name, message=message, group_delays_s=delays), signal.name) == expected
+    )

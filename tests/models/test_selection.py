@@ -1,7 +1,8 @@
 import pytest
 
-from gnssrx.models.selection import select
+from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.signals import SIGNALS, Channel
 from tests.positioning.skies import TOE, make_ephemeris
 
 
@@ -10,7 +11,10 @@ def made(name, minutes, **changes):
 
 
 def chosen(*ephemerides):
-    return select(NavigationData(ephemerides), ephemerides[0].satellite, TOE)
+    satellite = ephemerides[0].satellite
+    channel = Channel(satellite, next(one for one in SIGNALS.values() if satellite in one.satellites))
+    (issue,) = range_model(NavigationData(ephemerides), TOE).select([channel], TOE).issue
+    return ephemerides[issue] if issue >= 0 else None
 
 
 @pytest.mark.parametrize(

@@ -8,21 +8,21 @@ import numpy as np
 import pytest
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.orbits import satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import messages
-from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
+from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
 from gnssrx.signals import L1CB, SIGNALS, Satellite
 
 # L1C/B has the message of C/A.
 SENT = tuple(signal for signal in SIGNALS.values() if signal.has_data and signal is not L1CB)
 
 TOE = GpsTime(2380, 7200)
-NAVIGATION = NavigationData(
-    klobuchar=Klobuchar((2**-27, 2**-26, -(2**-24), -(2**-23)), (81920.0, 98304.0, -65536.0, -524288.0)),
-    galileo_ionosphere=(163.0, 0.25, -0.125),
-    leap_seconds=18,
-    beidou_ionosphere=(26.625, -3.5, 9.25, 8.375, -9.25, 1.0, 0.125, 0.5, 0.875),
+IONOSPHERES = (
+    IonosphereSet("klobuchar", (2**-27, 2**-26, -(2**-24), -(2**-23), 81920.0, 98304.0, -65536.0, -524288.0)),
+    IonosphereSet("ntcm", (163.0, 0.25, -0.125)),
+    IonosphereSet("bdgim", (26.625, -3.5, 9.25, 8.375, -9.25, 1.0, 0.125, 0.5, 0.875)),
 )
+NAVIGATION = NavigationData(leap_seconds=18, ionospheres=IONOSPHERES)
 _SYSTEMS = {
     "E1": ("E", "INAV", 29_600_300.0, {"BGD_E5a": -3e-9, "BGD_E5b": -4e-9}),
     "L1CA": ("G", "LNAV", 26_560_100.0, {"TGD": -8e-9}),

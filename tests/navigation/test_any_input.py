@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from gnssrx.errors import NavigationFileError
-from gnssrx.models.orbits import satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import HealthReport
 from gnssrx.navigation.health import unfit_reason

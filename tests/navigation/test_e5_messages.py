@@ -9,7 +9,7 @@ import pytest
 
 from gnssrx.fec.crc import append_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.models.orbits import satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import bcnav2, cnav, fnav, messages
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.fields import unpack

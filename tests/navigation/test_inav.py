@@ -8,8 +8,9 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.fec.bits import to_bits, to_numbers
 from gnssrx.fec.crc import crc24q
 from gnssrx.gps_time import WEEK_S
-from gnssrx.models.orbits import group_delay_s, satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import messages
+from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.inav import outer_code, pages
 from gnssrx.signals import E1, Satellite
 from tests.navigation.broadcasts import (
@@ -52,7 +53,7 @@ def radial_error_m(coarse, full):
     ranges_m = []
     for ephemeris in coarse, full:
         state = satellite_state(ephemeris, np.array([coarse.toe - ephemeris.toe]))
-        clock_s = state.clock_s[0] - group_delay_s(ephemeris, E1)
+        clock_s = state.clock_s[0] - signal_delay_s(ephemeris, E1.name)
         ranges_m.append(np.linalg.norm(state.position_m) - SPEED_OF_LIGHT_M_S * clock_s)
     return abs(ranges_m[0] - ranges_m[1])
 
@@ -105,7 +106,7 @@ def test_real_pages_give_the_expected_times_and_ephemerides(shared, real_frames)
             assert ours.group_delays_s["BGD_E5b"] == entry["si"]["BGD_E1E5b"]
             assert ours.accuracy_m == pytest.approx(0.16 * entry["si"]["SISA"] - 14)
         assert message.navigation.leap_seconds == 18
-        assert message.navigation.galileo_ionosphere == tuple(theirs[-1]["si"][f"ai{k}"] for k in range(3))
+        assert message.navigation.coefficients("ntcm") == tuple(theirs[-1]["si"][f"ai{k}"] for k in range(3))
 
 
 def test_any_four_real_words_give_the_ephemeris(real_frames):

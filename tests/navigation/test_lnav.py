@@ -54,10 +54,8 @@ def test_real_subframes_in_noise_give_the_expected_values(shared, sign):
         assert (ephemeris.issue, ephemeris.clock_issue) == (entry["si"]["IODE"], entry["si"]["IODC"])
         assert ephemeris.healthy and ephemeris.group_delays_s == {"TGD": entry["si"]["TGD"]}
         if entry["prn"] == expected["iono_utc"][0]["prn"]:
-            model, page = message.navigation.klobuchar, expected["iono_utc"][0]["si"]
-            assert model.alpha + model.beta == tuple(
-                page[f"{x}{k}"] for x in ("alpha", "beta") for k in range(4)
-            )
+            model, page = message.navigation.coefficients("klobuchar"), expected["iono_utc"][0]["si"]
+            assert model == tuple(page[f"{x}{k}"] for x in ("alpha", "beta") for k in range(4))
             assert message.navigation.leap_seconds == 18
 
 

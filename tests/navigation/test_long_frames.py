@@ -68,7 +68,7 @@ def test_real_cnav2_frames_give_the_expected_values(shared, es_n0_db):
                 assert group_delays(ephemeris) == [
                     entry["si"][name] for name in sorted(ephemeris.group_delays_s)
                 ]
-                assert navigation.klobuchar.alpha == tuple(
+                assert navigation.coefficients("klobuchar")[:4] == tuple(
                     entry["subframe3_si"][f"alpha{k}"] for k in range(4)
                 )
                 assert navigation.leap_seconds == 18
@@ -94,7 +94,7 @@ def test_a_real_bcnav1_frame_gives_the_expected_values(shared, es_n0_db):
     assert group_delays(ephemeris) == [real["si"][name] for name in sorted(ephemeris.group_delays_s)]
     assert ephemeris.healthy and message.navigation.leap_seconds == 18
     alphas = read_expected(shared, "b1c_bcnav1_frame.json")["subframe3_si"]
-    assert message.navigation.beidou_ionosphere == tuple(alphas[f"alpha{k}"] for k in range(1, 10))
+    assert message.navigation.coefficients("bdgim") == tuple(alphas[f"alpha{k}"] for k in range(1, 10))
 
 
 def test_encodes_real_subframes_into_the_real_symbols(shared):

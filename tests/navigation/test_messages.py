@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.models.orbits import satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.signals import B1C, B2A, E1, E5A, E5B, L1C, L1CA, L5
@@ -71,33 +71,33 @@ def test_refuses_to_send_a_value_that_its_field_cannot_hold(signal):
 
 
 @pytest.mark.parametrize(
-    ("signal", "field"),
+    ("signal", "model"),
     [
-        (E1, "galileo_ionosphere"),
+        (E1, "ntcm"),
         (L1CA, "klobuchar"),
         (L1C, "klobuchar"),
-        (B1C, "beidou_ionosphere"),
-        (E5A, "galileo_ionosphere"),
-        (E5B, "galileo_ionosphere"),
+        (B1C, "bdgim"),
+        (E5A, "ntcm"),
+        (E5B, "ntcm"),
         (L5, "klobuchar"),
-        (B2A, "beidou_ionosphere"),
+        (B2A, "bdgim"),
     ],
 )
-def test_carries_the_ionosphere_and_leap_seconds(signal, field):
+def test_carries_the_ionosphere_and_leap_seconds(signal, model):
     ephemeris = make_ephemeris(signal)
     symbols, first_symbol = send(signal, ephemeris, GpsTime(2380, 510), 60)  # LNAV's page 18
     navigation = receive(signal, ephemeris.satellite, channel(symbols, 10), first_symbol)[1].navigation
     assert navigation.leap_seconds == 18
-    for name in "galileo_ionosphere", "klobuchar", "beidou_ionosphere":
-        assert getattr(navigation, name) == (getattr(NAVIGATION, name) if name == field else None)
+    for name in "ntcm", "klobuchar", "bdgim":
+        assert navigation.coefficients(name) == (NAVIGATION.coefficients(name) if name == model else None)
 
 
 @pytest.mark.parametrize("signal", [E1, L1CA, L1C])
 def test_coefficients_of_zero_mean_no_ionosphere_model(signal):
-    ephemeris, blank = make_ephemeris(signal), replace(NAVIGATION, klobuchar=None, galileo_ionosphere=None)
+    ephemeris, blank = make_ephemeris(signal), replace(NAVIGATION, ionospheres=())
     symbols = messages.encode(signal, ephemeris, blank, GpsTime(2380, 504), round(40 / signal.symbol_s))
     navigation = receive(signal, ephemeris.satellite, channel(symbols, 10), 0)[1].navigation
-    assert (navigation.klobuchar, navigation.galileo_ionosphere, navigation.leap_seconds) == (None, None, 18)
+    assert (navigation.ionospheres, navigation.leap_seconds) == ((), 18)
 
 
 @every_signal

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from gnssrx.errors import NavigationFileError
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation.ephemeris import Klobuchar
 from gnssrx.navigation.rinex import text
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.signals import Satellite
@@ -55,7 +54,7 @@ ALPHA, BETA = (
     "  1.1176E-08  7.4506E-09 -5.9605E-08 -5.9605E-08",
     "  9.0112E+04  1.6384E+04 -1.9661E+05 -6.5536E+04",
 )
-KLOBUCHAR = Klobuchar(tuple(map(float, ALPHA.split())), tuple(map(float, BETA.split())))
+KLOBUCHAR = tuple(map(float, ALPHA.split() + BETA.split()))
 HEADER = header(
     3.05,
     ("GPSA " + ALPHA, "IONOSPHERIC CORR"),
@@ -87,8 +86,8 @@ def test_reads_a_mixed_file_and_skips_what_no_signal_needs(read):
     assert (g.group_delays_s, g.accuracy_m, g.healthy) == ({"TGD": -5e-9}, 2.8, True)
     assert (e.message, e.group_delays_s) == ("INAV", {"BGD_E5a": 1e-9, "BGD_E5b": 2e-9})
     assert (str(c.satellite), c.toe, c.toc, c.transmitted) == ("C21", NOON + 14, NOON + 14, NOON + 32)
-    assert (navigation.klobuchar, navigation.leap_seconds) == (KLOBUCHAR, 18)
-    assert navigation.galileo_ionosphere == (66, 0.2305, -0.005554)
+    assert (navigation.coefficients("klobuchar"), navigation.leap_seconds) == (KLOBUCHAR, 18)
+    assert navigation.coefficients("ntcm") == (66, 0.2305, -0.005554)
 
 
 def test_reads_rinex_2(read):
@@ -97,7 +96,7 @@ def test_reads_rinex_2(read):
     )
     navigation = read(text)
     assert navigation.ephemerides == read(MIXED).ephemerides[:1]
-    assert navigation.klobuchar == KLOBUCHAR
+    assert navigation.coefficients("klobuchar") == KLOBUCHAR
 
 
 @pytest.mark.parametrize(
@@ -173,12 +172,12 @@ def test_reads_the_l5_bands_records_and_bdgim_in_rinex_4(read):
     assert (g.message, g.healthy, g.transmitted) == ("CNAV", False, NOON + -3600)
     assert g.group_delays_s == {"TGD": 4e-9, "ISC_L5I5": 7e-9, "ISC_L5Q5": 8e-9}
     assert (c.message, c.group_delays_s) == ("BCNAV2", {"ISC_B2ad": 1e-9, "TGD_B1Cp": 2e-9, "TGD_B2ap": 3e-9})
-    assert navigation.beidou_ionosphere == (1, 2, 3, 4, -5, 6, 7, 8, 9)
+    assert navigation.coefficients("bdgim") == (1, 2, 3, 4, -5, 6, 7, 8, 9)
     assert [one.first for one in navigation.ionospheres] == [NOON + 14]
 
 
 def test_reads_rinex_4(read):
-    when, coefficients = "2024 02 06 12 00 00", (*KLOBUCHAR.alpha, *KLOBUCHAR.beta, 0)
+    when, coefficients = "2024 02 06 12 00 00", (*KLOBUCHAR, 0)
     b1c = (
         (2e-10, 1e-14, 3, 0),
         (0, -4, -1, -1),
@@ -207,7 +206,10 @@ def test_reads_rinex_4(read):
     )
     assert c.group_delays_s == {"ISC_B1Cd": 1e-9, "TGD_B1Cp": 2e-9, "TGD_B2ap": 3e-9}
     assert (j.toe, j.accuracy_m, j.group_delays_s["ISC_L1CP"]) == (NOON, 1.0, 6e-10)
-    assert (navigation.klobuchar, navigation.galileo_ionosphere) == (KLOBUCHAR, (66, 0.25, 0))
+    assert (navigation.coefficients("klobuchar"), navigation.coefficients("ntcm")) == (
+        KLOBUCHAR,
+        (66, 0.25, 0),
+    )
     assert navigation.leap_seconds == 18
 
 
@@ -362,4 +364,7 @@ def test_refuses_an_oversized_file_in_little_memory(tmp_path, packed):
 )
 def test_reads_other_programs_files(shared, name, count, has_klobuchar):
     navigation = read_navigation(shared / "captures" / name)
-    assert (len(navigation.ephemerides), navigation.klobuchar is not None) == (count, has_klobuchar)
+    assert (len(navigation.ephemerides), navigation.coefficients("klobuchar") is not None) == (
+        count,
+        has_klobuchar,
+    )

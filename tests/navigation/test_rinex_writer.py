@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.orbits import satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
-from tests.navigation.broadcasts import NAVIGATION, SENT
+from tests.navigation.broadcasts import IONOSPHERES, NAVIGATION, SENT
 from tests.navigation.broadcasts import make_ephemeris as ephemeris_of
-from tests.positioning.skies import KLOBUCHAR, TOE, make_ephemeris
+from tests.positioning.skies import TOE, make_ephemeris
 
 
 @pytest.fixture(scope="module")
@@ -48,15 +48,13 @@ def test_an_ephemeris_survives_the_round_trip(write, name, tow_s, sent_after_s, 
 
 def test_without_ephemerides_the_header_is_still_a_valid_file(write):
     assert read_navigation(write()) == NavigationData()
-    rest = {"klobuchar": KLOBUCHAR, "galileo_ionosphere": (66.0, 0.25, -0.005), "leap_seconds": 18}
-    rest["beidou_ionosphere"] = NAVIGATION.beidou_ionosphere
-    assert read_navigation(write(**rest)) == NavigationData(**rest)
+    assert read_navigation(write(leap_seconds=18, ionospheres=IONOSPHERES)) == NAVIGATION
 
 
 @pytest.mark.filterwarnings("ignore")
 def test_georinex_reads_the_same_values(write):
     ephemerides = [make_ephemeris(name) for name in ("G07", "J02", "E11", "C21")]
-    path = write(*ephemerides, klobuchar=KLOBUCHAR)
+    path = write(*ephemerides, ionospheres=IONOSPHERES)
     assert max(map(len, path.read_text().splitlines())) <= 80
     theirs = georinex.load(path)
     for e in ephemerides:
@@ -65,7 +63,10 @@ def test_georinex_reads_the_same_values(write):
         assert values["M0"].item() == pytest.approx(e.mean_anomaly_rad, rel=1e-12)
         assert values["TransTime"].item() == e.transmitted.tow_s - 14 * (e.satellite.system == "C")
     assert theirs["BDTWeek"].max() == 2300 - 1356
-    assert list(theirs.attrs["ionospheric_corr_GPS"]) == [*KLOBUCHAR.alpha, *KLOBUCHAR.beta]
+    assert list(theirs.attrs["ionospheric_corr_GPS"]) == pytest.approx(
+        NAVIGATION.coefficients("klobuchar"),
+        rel=5e-5,  # the header has five digits
+    )
 
 
 def as_others_read(path):

@@ -11,7 +11,8 @@ import pytest
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import ScenarioError
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.orbits import group_delay_s, satellite_state
+from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.messages import decode, read_message
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
@@ -31,7 +32,7 @@ from gnssrx.simulation.scenario import (
     Sky,
 )
 from gnssrx.simulation.scene import Scene
-from gnssrx.simulation.truth import load_truth
+from gnssrx.simulation.truth_files import load_truth
 
 L1_NAMES = "E1", "L1C", "B1C", "L1CA"
 QUIET = FrontEnd(noise=False, tuner_offset_hz=0)
@@ -145,11 +146,11 @@ def test_the_messages_carry_the_orbit_and_the_time(name, start):
     # Only CNAV-2 restates the orbit of another message, in steps of its own.
     assert np.linalg.norm(states[0].position_m - states[1].position_m) < (0.03 if name == "L1C" else 1e-6)
     clocks_s = [
-        state.clock_s - group_delay_s(e, signal) for state, e in zip(states, (sent, read), strict=True)
+        state.clock_s - signal_delay_s(e, name) for state, e in zip(states, (sent, read), strict=True)
     ]
     assert abs(clocks_s[0] - clocks_s[1]) < 1e-12
     if name == "E1":
-        assert message.navigation.galileo_ionosphere == truth.navigation.galileo_ionosphere
+        assert message.navigation.coefficients("ntcm") == truth.navigation.coefficients("ntcm")
 
 
 def rtklib_errors_m(rnx2rtkp, truth, folder, system, name, code):

@@ -8,7 +8,8 @@ from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.errors import ScenarioError
 from gnssrx.simulation import Scenario, simulate
 from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Oscillator, Receiver
-from gnssrx.simulation.truth import find_truth, load_truth, observable_errors, position_errors
+from gnssrx.simulation.truth import observable_errors, position_errors
+from gnssrx.simulation.truth_files import find_truth, load_truth
 
 # Across the end of a GPS week, on the equator at longitude 0, where east is y, north z and up x.
 SCENARIO = Scenario(

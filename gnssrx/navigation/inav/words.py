@@ -95,7 +95,7 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values, sent:
         message=COARSE_MESSAGE,
         issue=0,
         clock_issue=0,
-        healthy=health.is_fit("E", COARSE_MESSAGE, health_bits),
+        healthy=health.is_fit(satellite.system, COARSE_MESSAGE, health_bits),
         health_bits=health_bits,
         accuracy_m=_COARSE_ACCURACY_M,
         transmitted=sent,

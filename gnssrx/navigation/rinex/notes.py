@@ -19,7 +19,7 @@ from itertools import islice
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.elements import is_possible_orbit
 from gnssrx.navigation.ephemeris import Ephemeris, HealthReport, IonosphereSet
-from gnssrx.navigation.rinex.layout import IONOSPHERE_SIZES, LARGEST_VALUE, MESSAGES
+from gnssrx.navigation.rinex.layout import IONOSPHERE_SIZES, LARGEST_VALUE
 from gnssrx.signals import Satellite
 
 PREFIX = "gnssrx:"
@@ -143,8 +143,6 @@ def _set(words: Iterator[str]) -> Ephemeris:
         **dict(zip(_SET_FIELDS, map(_number, islice(words, len(_SET_FIELDS))), strict=True)),
         group_delays_s={name: _number(next(words)) for name in words},
     )
-    if ephemeris.message not in MESSAGES[ephemeris.satellite.system] or not is_possible_orbit(
-        ephemeris.semi_major_axis_m, ephemeris.eccentricity
-    ):
+    if not is_possible_orbit(ephemeris.semi_major_axis_m, ephemeris.eccentricity):
         raise ValueError("this is not a possible ephemeris")
     return ephemeris

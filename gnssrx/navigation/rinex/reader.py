@@ -6,12 +6,9 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import reduce
 from pathlib import Path
-from typing import Any
 
 from gnssrx.errors import NavigationFileError, Notice
-from gnssrx.navigation import beidou_fields
 from gnssrx.navigation.ephemeris import (
-    IONOSPHERE_FIELDS,
     Ephemeris,
     HealthReport,
     IonosphereSet,
@@ -22,6 +19,7 @@ from gnssrx.navigation.rinex import notes, records
 from gnssrx.navigation.rinex.layout import IONOSPHERE_SIZES
 from gnssrx.navigation.rinex.records import CutError, Line, LineError, read_number
 from gnssrx.navigation.rinex.text import ORBIT_TYPES, VERSION_LABEL, WHAT_TO_PASS, read_lines
+from gnssrx.signals.systems import BEIDOU
 
 AnyPath = str | os.PathLike[str]
 
@@ -46,8 +44,7 @@ class _Contents:
     """What has been read so far, of one file or of several that were joined."""
 
     ephemerides: list[Ephemeris] = field(default_factory=list)
-    header_sets: list[IonosphereSet] = field(default_factory=list)
-    dated_sets: list[IonosphereSet] = field(default_factory=list)
+    ionospheres: list[IonosphereSet] = field(default_factory=list)
     health: list[HealthReport] = field(default_factory=list)
     leap_seconds: int | None = None
     records: int = 0
@@ -68,8 +65,8 @@ def read_navigation(path: AnyPath) -> NavigationData:
     """The GPS, Galileo, BeiDou and QZSS data in a navigation file, which may be gzipped or several joined.
 
     Left out are other systems, BeiDou's geostationary satellites, records with an impossible orbit, and, with
-    a notice, a last record that is cut short. Of several sets of ionosphere coefficients the middle one is in
-    force, and those of a header take the dates of its records. `text` states the limits on size.
+    a notice, a last record that is cut short. A header's ionosphere coefficients take the dates of its
+    records. `text` states the limits on size.
     """
     path = Path(path)
     lines = list(_unjoined(read_lines(path)))
@@ -87,21 +84,15 @@ def read_navigation(path: AnyPath) -> NavigationData:
     if contents.records and not contents.ephemerides:
         raise NavigationFileError(f"{path} has no orbit of GPS, Galileo, BeiDou or QZSS. {WHAT_TO_PASS}")
 
-    in_force: dict[str, Any] = {}
-    for model in IONOSPHERE_FIELDS:
-        sets = [one for one in contents.header_sets if one.model == model]
-        if sets := sets or [one for one in contents.dated_sets if one.model == model]:
-            in_force |= sets[len(sets) // 2].as_field()
     advice = "That record was left out. Download the file again if later orbits are missing."
     return NavigationData(
         tuple(contents.ephemerides),
         leap_seconds=contents.leap_seconds,
-        ionospheres=joined_ionospheres(contents.dated_sets),
+        ionospheres=joined_ionospheres(contents.ionospheres),
         health=tuple(contents.health),
         notices=tuple(
             Notice("truncated", f"{path} is cut short at {cut}. {advice}") for cut in contents.cuts
         ),
-        **in_force,
     )
 
 
@@ -135,6 +126,7 @@ def _read_file(lines: list[Line], contents: _Contents) -> None:
     is_version_4 = version == 4 or next((text for _, text in body if text), "").startswith(">")
     last_line = next((number for number, text in reversed(body) if text), 0)
     ephemerides = list(header.noted.sets)
+    ionospheres = [one for one in header.noted.ionospheres if one.first]
     for record in records.split(body, is_version_4):
         contents.records += 1
         try:
@@ -147,16 +139,15 @@ def _read_file(lines: list[Line], contents: _Contents) -> None:
         if isinstance(item, Ephemeris) and notes.record_key(item) not in header.noted.stand_ins:
             ephemerides.append(item)
         elif isinstance(item, IonosphereSet) and any(item.coefficients):
-            contents.dated_sets.append(item)
+            ionospheres.append(item)
 
     contents.ephemerides += ephemerides
     contents.health += header.noted.health
     contents.leap_seconds = header.leap_seconds or contents.leap_seconds
-    for one in _header_sets(header):
-        contents.header_sets.append(one)
-        if not one.first and ephemerides:
-            contents.dated_sets.append(_dated(one, ephemerides))
-    contents.dated_sets += [one for one in header.noted.ionospheres if one.first]
+    stated = (
+        one if one.first or not ephemerides else _dated(one, ephemerides) for one in _header_sets(header)
+    )
+    contents.ionospheres += [*stated, *ionospheres]
 
 
 def _read_header(lines: list[Line]) -> _Header:
@@ -172,7 +163,7 @@ def _read_header(lines: list[Line]) -> _Header:
         elif label == "COMMENT" and comments and content.startswith(notes.CONTINUATION):
             comments[-1][1].append(content.removeprefix(notes.CONTINUATION))
         elif label == "LEAP SECONDS" and text[:6].strip():
-            lag_s = beidou_fields.LAG_S if text[24:27] == "BDS" else 0
+            lag_s = BEIDOU.time_lag_s if text[24:27] == BEIDOU.abbreviation else 0
             header.leap_seconds = int(read_number(text[:6], number)) + lag_s
         else:
             is_named = label == "IONOSPHERIC CORR"
@@ -190,18 +181,18 @@ def _read_header(lines: list[Line]) -> _Header:
 
 
 def _header_sets(header: _Header) -> Iterator[IonosphereSet]:
-    """The coefficients that a header puts in force. A note that agrees with its lines has more digits."""
+    """The coefficients in a header. A note that agrees with the header's lines is used, for its digits."""
     stated = {
         "klobuchar": header.coefficients.get("GPSA", ()) + header.coefficients.get("GPSB", ()),
         "ntcm": header.coefficients.get("GAL", ()),
     }
-    for model in IONOSPHERE_FIELDS:
+    for model, size in IONOSPHERE_SIZES.items():
         values = stated.get(model, ())
         noted = next((one for one in header.noted.ionospheres if one.model == model), None)
         pairs = zip(noted.coefficients, values, strict=False) if noted else ()
         if noted and all(math.isclose(*pair, rel_tol=_HEADER_PRECISION) for pair in pairs):
             yield noted
-        elif len(values) == IONOSPHERE_SIZES[model]:
+        elif len(values) == size:
             yield IonosphereSet(model, values)
 
 

@@ -7,21 +7,19 @@ from collections.abc import Iterator
 from datetime import datetime
 
 from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
-from gnssrx.navigation import beidou_fields, gps_fields, health
+from gnssrx.navigation import gps_fields, health
 from gnssrx.navigation.elements import is_possible_orbit
 from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet
-from gnssrx.navigation.rinex import layout as layout
+from gnssrx.navigation.rinex import layout
 from gnssrx.navigation.rinex.layout import FIELD_WIDTH
-from gnssrx.signals import Satellite
+from gnssrx.signals import SYSTEMS, Satellite
 
 Line = tuple[int, str]  # its number, from 1, and its text
 
-_SYSTEMS = "GECJRSI"
+_RINEX_LETTERS = "GECJRSI"
 _INDENT = 4
 _BEIDOU_GEOSTATIONARY = frozenset((*range(1, 6), *range(59, 64)))
-_QZSS_AS_GPS = range(
-    93, 98
-)  # the last two digits of the PRN, by which some RINEX 2 files list QZSS under GPS
+_QZSS_AS_GPS = range(93, 98)  # some RINEX 2 files list QZSS under GPS, by the last two digits of its PRN
 _NEVER_BLANK = frozenset((
     "af0_s", "eccentricity", "root_axis", "toe", "mean_anomaly_rad",
     "node_rad", "inclination_rad", "perigee_rad",
@@ -82,7 +80,7 @@ def read(record: list[Line], file_system: str, is_folded: bool) -> Ephemeris | I
     else:
         system = file_system if text[:2].strip().isdigit() else text[0]
         message = layout.LEGACY_MESSAGES.get(system, "")
-    if not system or system not in _SYSTEMS:
+    if not system or system not in _RINEX_LETTERS:
         raise LineError(number, f"{text[:14]!r} does not name a satellite")
     names = layout.FOLDED_D1 if is_folded and message == "D1" else layout.LAYOUTS.get((system, message))
     if names is None:
@@ -100,7 +98,7 @@ def _ionosphere(system: str, message: str, number: int, record: list[Line]) -> I
         return None
     model, names = layout.IONOSPHERE_LAYOUTS[system]
     record = _exactly(len(names), number, record)
-    sent = _epoch(record[0]) + beidou_fields.LAG_S * (system == "C")
+    sent = _epoch(record[0]) + SYSTEMS[system].time_lag_s
     return IonosphereSet(model, tuple(_fields(names, record).values()), sent, sent)
 
 
@@ -219,7 +217,7 @@ def _ephemeris(
         return None
     if system == "E" and int(values["source"]) & layout.GALILEO_FNAV_SOURCE:
         message = "INAV" if int(values["source"]) & layout.GALILEO_INAV_SOURCE else "FNAV"
-    lag_s = beidou_fields.LAG_S if system == "C" else 0
+    lag_s = SYSTEMS[system].time_lag_s
 
     def near_toc(tow_s: float) -> GpsTime:
         # Writers disagree on the week field (cut to 10 bits, or Galileo's own count), never on the date.

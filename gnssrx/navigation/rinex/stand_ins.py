@@ -6,8 +6,8 @@ from dataclasses import replace
 from gnssrx.navigation import health
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.group_delays import L5_GAMMA, signal_delay_s
+from gnssrx.signals import SYSTEMS
 
-_GRAVITY_M3_S2 = 3.986004418e14
 _UNFIT_BITS = {"LNAV": 0b111_111, "INAV": 0b1, "FNAV": 0b1_000, "D1": 1}
 _SIGNALS = {"LNAV": "L1CA", "INAV": "E1", "FNAV": "E5a", "D1": "B1C"}
 _IN_USE_S = 4 * 3600  # the furthest from its toe that a program takes a record
@@ -53,9 +53,9 @@ def _without_rates(e: Ephemeris) -> Ephemeris:
     axis grows by rate sin(x) / w and the satellite leads by rate (1 - cos x) / w², to second order in time.
     Both have the form of the harmonic corrections, which take them over.
     """
-    t = e.transmitted - e.toe
+    t, gravity = e.transmitted - e.toe, SYSTEMS[e.satellite.system].gravity_m3_s2
     axis_m = e.semi_major_axis_m + e.semi_major_axis_rate_m_s * t
-    motion = math.sqrt(_GRAVITY_M3_S2 / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
+    motion = math.sqrt(gravity / e.semi_major_axis_m**3) + e.mean_motion_offset_rad_s
     mean = e.mean_anomaly_rad + (motion + e.mean_motion_rate_rad_s2 * t / 2) * t
     motion += e.mean_motion_rate_rad_s2 * t
 
@@ -74,7 +74,7 @@ def _without_rates(e: Ephemeris) -> Ephemeris:
         semi_major_axis_m=axis_m,
         semi_major_axis_rate_m_s=0.0,
         mean_anomaly_rad=mean - motion * t,
-        mean_motion_offset_rad_s=motion - math.sqrt(_GRAVITY_M3_S2 / axis_m**3),
+        mean_motion_offset_rad_s=motion - math.sqrt(gravity / axis_m**3),
         mean_motion_rate_rad_s2=0.0,
         perigee_rad=e.perigee_rad + along_rad,
         crs_m=e.crs_m + radial_m * cos2,

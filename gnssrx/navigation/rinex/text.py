@@ -85,7 +85,7 @@ def _too_large(path: Path, limit: str) -> NavigationFileError:
 
 
 def _split(content: bytes) -> list[str]:
-    text = decode_text(content, errors="replace")
+    text = decode_text(content)
     # DOS ends a file with Ctrl-Z and some loggers pad theirs with zeros. Joining leaves such marks inside.
     for mark in "\x1a\0\ufeff":
         text = text.replace(mark, "")

@@ -6,18 +6,11 @@ from collections import defaultdict
 from datetime import UTC, datetime
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import beidou_fields
-from gnssrx.navigation.ephemeris import (
-    COARSE_MESSAGE,
-    IONOSPHERE_FIELDS,
-    Ephemeris,
-    IonosphereSet,
-    NavigationData,
-)
-from gnssrx.navigation.rinex import layout as layout
-from gnssrx.navigation.rinex import stand_ins
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
+from gnssrx.navigation.rinex import layout, stand_ins
 from gnssrx.navigation.rinex.notes import Notes, record_key
 from gnssrx.navigation.rinex.text import VERSION_LABEL
+from gnssrx.signals import SYSTEMS
 
 _NO_ACCURACY_M = {"E": -1.0}  # the other systems write 8192 m
 _FULL_MESSAGES = ("LNAV", "INAV", "FNAV", "D1")
@@ -44,7 +37,8 @@ def format_navigation(navigation: NavigationData) -> str:
     """The text of a mixed navigation file; the header alone when there is no ephemeris.
 
     What RINEX 3 cannot hold goes into notes in the header. For other programs, such a set is also written as
-    the nearest record that there is, unless the satellite has a proper one within the hour.
+    the nearest record that there is, unless the satellite has a proper one within the hour, or the set's
+    system or message has no layout here.
     """
     full_toes = defaultdict(list)
     for e in navigation.ephemerides:
@@ -52,7 +46,9 @@ def format_navigation(navigation: NavigationData) -> str:
             full_toes[e.satellite].append(e.toe)
     written: list[tuple[Ephemeris, Ephemeris | None]] = []  # each set, and its record
     for e in navigation.ephemerides:
-        if e.message in _FULL_MESSAGES:
+        if e.message not in layout.MESSAGES.get(e.satellite.system, ()):
+            written.append((e, None))
+        elif e.message in _FULL_MESSAGES:
             written.append((e, stand_ins.with_health(e, navigation)))
         elif any(abs(toe - e.toe) < 3600 for toe in full_toes[e.satellite]):
             written.append((e, None))
@@ -67,7 +63,7 @@ def format_navigation(navigation: NavigationData) -> str:
     noted = Notes(
         [e for e, record in written if not record or record_key(record) in inexact],
         inexact,
-        _ionospheres(navigation),
+        list(navigation.sets),
         list(navigation.health),
         is_folded=any(record.message == "D1" for record in records),
     )
@@ -86,19 +82,6 @@ def format_navigation(navigation: NavigationData) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _ionospheres(navigation: NavigationData) -> list[IonosphereSet]:
-    """Every set, with each model's coefficients in force first."""
-    sets = []
-    for model in IONOSPHERE_FIELDS:
-        in_force = navigation.coefficients(model)
-        listed = [one for one in navigation.ionospheres if one.model == model]
-        if in_force:
-            is_listed = any(one.coefficients == in_force for one in listed)
-            unlisted = [IonosphereSet(model, in_force[: layout.IONOSPHERE_SIZES[model]])]
-            sets += sorted(listed, key=lambda one: one.coefficients != in_force) if is_listed else unlisted
-    return sets
-
-
 def _header(navigation: NavigationData, comments: list[str]) -> list[str]:
     entries = [
         (f"{3.05:9.2f}{'':11}{'N: GNSS NAV DATA':20}M: MIXED", VERSION_LABEL),
@@ -106,10 +89,10 @@ def _header(navigation: NavigationData, comments: list[str]) -> list[str]:
     ]
     entries += [(line, "COMMENT") for line in comments]
     ionosphere = {}
-    if navigation.galileo_ionosphere:
-        ionosphere["GAL"] = (*navigation.galileo_ionosphere, 0.0)
-    if navigation.klobuchar:
-        ionosphere |= {"GPSA": navigation.klobuchar.alpha, "GPSB": navigation.klobuchar.beta}
+    if galileo := navigation.coefficients("ntcm"):
+        ionosphere["GAL"] = (*galileo, 0.0)
+    if gps := navigation.coefficients("klobuchar"):
+        ionosphere |= {"GPSA": gps[:4], "GPSB": gps[4:]}
     for name, values in ionosphere.items():
         entries.append((f"{name:5}" + "".join(f"{value:12.4E}" for value in values), "IONOSPHERIC CORR"))
     if navigation.leap_seconds is not None:
@@ -120,7 +103,8 @@ def _header(navigation: NavigationData, comments: list[str]) -> list[str]:
 
 def _record(ephemeris: Ephemeris, b1c_delay_s: float | None) -> list[str]:
     system = ephemeris.satellite.system
-    lag_s, first_week = (beidou_fields.LAG_S, beidou_fields.FIRST_WEEK) if system == "C" else (0, 0)
+    lag_s = SYSTEMS[system].time_lag_s
+    first_week = SYSTEMS[system].first_week if lag_s else 0  # RINEX counts Galileo's weeks as GPS's
     toe = ephemeris.toe + -lag_s
     known_accuracy = math.isfinite(ephemeris.accuracy_m)
     values = {
