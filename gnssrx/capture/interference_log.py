@@ -62,7 +62,7 @@ class InterferenceLog:
         return len(self._jammed)
 
     def jamming_in(self, indices: range) -> Notice | None:
-        """If all those blocks were jammed."""
+        """A warning if all the blocks with these indices were jammed."""
         blocks = [self._jammed[index] for index in indices if index in self._jammed]
         if len(blocks) < max(len(indices), 1) or not (noise_power := self._noise_power()):
             return None
@@ -78,7 +78,7 @@ class InterferenceLog:
         return bool((self._least_clean_power > 0).any())
 
     def _noise_power(self) -> float:
-        """That of the clean blocks, or where there is none, what lies between pulses, which is more."""
+        """The power of the clean blocks; without any, the power between pulses, which overstates it."""
         clean = self._least_clean_power[self._least_clean_power > 0]
         return float(
             np.median(clean if len(clean) else [b.quiet_power for b in self._jammed.values()] or [0])

@@ -6,18 +6,17 @@ equals its bound whatever happens, so only an error that was measured is evidenc
 
 import math
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnssrx.plots.true_errors import range_rms_m
 from gnssrx.plots.words import cell
+from gnssrx.results.folder import Results
 
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
-
-Channel = Mapping[str, Any]
+ChannelSummary = Mapping[str, Any]
 """An entry of the summary's `channels`."""
+Channel = ChannelSummary
 
 _FAR_SIGMAS = 3.0
 _FAR_M = 1.0  # broadcast orbits and the atmosphere leave this much in any range, and no sigma holds it
@@ -47,19 +46,19 @@ def known(entry: Mapping[str, Any], key: str) -> float:
     return math.nan if (value := entry.get(key)) is None else float(value)
 
 
-def range_accuracy(channel: Channel) -> Accuracy:
+def range_accuracy(channel: ChannelSummary) -> Accuracy:
     """In metres. The error is measured against the fix that the other satellites make."""
     keys = "pseudorange_bound", "pseudorange_sigma", "range_error", "range_error_low", "range_error_high"
     return Accuracy(*(known(channel, f"{key}_m") for key in keys))
 
 
-def true_range_accuracy(results: "Results", channel: Channel) -> Accuracy:
-    """The same with the true error, which needs no interval."""
+def true_range_accuracy(results: Results, channel: ChannelSummary) -> Accuracy:
+    """`range_accuracy` with the true error, which needs no interval."""
     error_m = range_rms_m(results, channel["sat"], channel["signal"])
     return range_accuracy(channel)._replace(error=error_m, low=error_m, high=error_m)
 
 
-def phase_accuracy(channel: Channel) -> Accuracy:
+def phase_accuracy(channel: ChannelSummary) -> Accuracy:
     """In radians. The error is measured from the residuals that pilot and data have in common."""
     keys = "bound", "sigma", "error", "error_low", "error_high"
     return Accuracy(*(known(channel, f"phase_{key}_rad") for key in keys))
@@ -74,7 +73,7 @@ def pooled(accuracies: list[Accuracy]) -> Accuracy:
     return Accuracy(*np.sqrt(np.mean(np.square(accuracies), axis=0)).tolist())
 
 
-def far_off(results: "Results") -> dict[str, float]:
+def far_off(results: Results) -> dict[str, float]:
     """The satellites whose ranges are surely worse than their sigmas say, with the error, the worst first."""
     found = []
     for channel in results.summary["channels"]:

@@ -1,7 +1,7 @@
 """How good every channel is: measured errors against bounds, residuals, and the EM's convergence."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,16 +10,14 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from gnssrx.arrays import Floats
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import Accuracy, Channel, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import Accuracy, ChannelSummary, phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import channel_rows, row_colours
-from gnssrx.plots.history import rms, rows_of_channel
+from gnssrx.plots.history import column_or_nan, rms, rows_of_channel
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 from gnssrx.plots.words import length_text
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _DOTS_IN_A_ROW = 100
 _LINEAR_M = 1.0  # residuals are drawn to scale up to here, and by their logarithm beyond
@@ -27,30 +25,30 @@ _LEAST_MOVE_M = 1e-3
 _NAMED_MOVES = 3
 
 
-def plot_accuracy(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_accuracy(results: Results, ax: Axes | None = None) -> Axes:
     """Each pseudorange's measured error with its 95% interval, its sigma and bound, and any true error."""
     channels = results.summary["channels"]
-    with channel_rows(channels, ax, style.axis_label("Pseudorange error", "m")) as axes:
+    with channel_rows(channels, ax, "Pseudorange error (m)") as axes:
         _draw_accuracies(axes, channels, list(map(range_accuracy, channels)), _true(results, RANGE_ERROR))
     return axes
 
 
-def plot_phase_accuracy(results: "Results", ax: Axes | None = None) -> Axes:
-    """The same for the carrier phase. Only a signal with both pilot and data has a measured error."""
+def plot_phase_accuracy(results: Results, ax: Axes | None = None) -> Axes:
+    """`plot_accuracy` for the carrier phase. Only a signal with both pilot and data has a measured error."""
     channels = results.summary["channels"]
-    with channel_rows(channels, ax, style.axis_label("Phase error", "rad")) as axes:
+    with channel_rows(channels, ax, "Phase error (rad)") as axes:
         _draw_accuracies(axes, channels, list(map(phase_accuracy, channels)), _true(results, PHASE_ERROR))
     return axes
 
 
-def _true(results: "Results", column: str) -> Floats:
+def _true(results: Results, column: str) -> Floats:
     table, channels = results.observables, results.summary["channels"]
-    errors = table.get(column, np.full(len(table["sat"]), np.nan))
+    errors = column_or_nan(table, column)
     return np.array([rms(errors[rows_of_channel(table, c["sat"], c["signal"])]) for c in channels])
 
 
 def _draw_accuracies(
-    axes: Axes, channels: Sequence[Channel], accuracies: Sequence[Accuracy], true: Floats
+    axes: Axes, channels: Sequence[ChannelSummary], accuracies: Sequence[Accuracy], true: Floats
 ) -> None:
     bound, sigma, error, low, high = np.reshape(accuracies, (-1, len(Accuracy._fields))).T
     is_limit = np.array([accuracy.is_upper_limit for accuracy in accuracies], bool)
@@ -78,15 +76,14 @@ def _draw_accuracies(
     add_legend(axes, keys)
 
 
-def plot_residuals(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_residuals(results: Results, ax: Axes | None = None) -> Axes:
     """Each channel's pseudoranges less the fix made without their satellite, with a dot for each epoch.
 
-    Results that lack those have their residuals against the whole fix drawn.
+    Results without such leave-one-out residuals show their residuals against the whole fix.
     """
     table, channels = results.observables, results.summary["channels"]
-    is_left_out = bool(len(finite(table.get("left_out_residual_m", np.empty(0)))))
-    unknown = np.full(len(table["sat"]), np.nan)
-    residual_m = table.get("left_out_residual_m" if is_left_out else "residual_m", unknown)
+    is_left_out = np.isfinite(column_or_nan(table, "left_out_residual_m")).any()
+    residual_m = column_or_nan(table, "left_out_residual_m" if is_left_out else "residual_m")
     label = "Residual against the other satellites' fix" if is_left_out else "Residual against the fix"
     with channel_rows(channels, ax, style.axis_label(label, "m")) as axes:
         if not np.isfinite(residual_m).any():
@@ -125,13 +122,12 @@ def _set_residual_scale(axes: Axes, largest_m: float) -> None:
     axes.set_xlim(-limit_m, limit_m)
 
 
-def plot_convergence(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_convergence(results: Results, ax: Axes | None = None) -> Axes:
     """The furthest that each EM iteration moved each channel's delay. The largest first moves are named."""
     channels = [channel for channel in results.summary["channels"] if channel.get("em_moves_m")]
     moves_m = [np.array(channel["em_moves_m"], float).clip(_LEAST_MOVE_M) for channel in channels]
     with drawing_on(ax) as axes:
-        axes.set_xlabel(style.axis_label("EM iteration", "count"))
-        axes.set_ylabel(style.axis_label("Furthest move of the delay", "m"))
+        axes.set(xlabel="EM iteration (count)", ylabel="Furthest move of the delay (m)")
         if not channels:
             add_note(axes, "These results hold no EM iterations")
             return axes

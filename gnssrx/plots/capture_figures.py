@@ -1,7 +1,5 @@
 """Figures of the recording itself."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 from matplotlib.axes import Axes
 
@@ -11,15 +9,13 @@ from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s
 from gnssrx.plots.panel import add_colour_bar, add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _SPECTRUM_FLOOR_DB = -40.0
 _FEW_LEVELS = 16
 
 
-def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_spectrum(results: Results, ax: Axes | None = None) -> Axes:
     """The power spectrum with the band that the receiver used. Mirrored I/Q is put right."""
     capture = results.summary["capture"]
     frequency_mhz = np.array(capture["spectrum"]["frequency_hz"], float) / 1e6
@@ -29,30 +25,22 @@ def plot_spectrum(results: "Results", ax: Axes | None = None) -> Axes:
     carrier_mhz = capture["if_hz"] / 1e6
     # Results that do not name their carrier are from when there was only L1.
     carrier = f"{capture.get('carrier_hz', L1_HZ) / 1e6:.10g} MHz"
-    half_mhz = capture["bandwidth_hz"] / 2e6
+    band_mhz = carrier_mhz + np.array([-0.5, 0.5]) * capture["bandwidth_hz"] / 1e6
     with drawing_on(ax) as axes:
-        axes.axvspan(
-            carrier_mhz - half_mhz,
-            carrier_mhz + half_mhz,
-            color=style.SKY,
-            alpha=0.22,
-            lw=0,
-            label="band used",
-        )
+        axes.axvspan(*band_mhz, color=style.SKY, alpha=0.22, lw=0, label="band used")
         axes.axvline(carrier_mhz, color=style.GREY, linewidth=0.9, linestyle="--", label=carrier)
         axes.plot(frequency_mhz, density_db, color=style.BLUE, linewidth=1)
-        axes.set_xlabel(style.axis_label("Frequency in the capture", "MHz"))
-        axes.set_ylabel(style.axis_label("Density over the median", "dB"))
+        axes.set(xlabel="Frequency in the capture (MHz)", ylabel="Density over the median (dB)")
         axes.set_xlim(frequency_mhz[0], frequency_mhz[-1])
         axes.set_ylim(linear_limits(finite(density_db.clip(_SPECTRUM_FLOOR_DB)), least_span=10))
         add_legend(axes)
     return axes
 
 
-def plot_spectrogram(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_spectrogram(results: Results, ax: Axes | None = None) -> Axes:
     """Power against frequency and time, with the jammed stretches marked. It is kept only for jamming."""
     with drawing_on(ax) as axes:
-        axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label("Frequency from the carrier", "MHz"))
+        axes.set(xlabel=TIME_LABEL, ylabel="Frequency from the carrier (MHz)")
         if not (spectrogram := results.summary.get("spectrogram")):
             add_note(axes, "A spectrogram is kept only where there is jamming")
             return axes
@@ -66,7 +54,7 @@ def plot_spectrogram(results: "Results", ax: Axes | None = None) -> Axes:
         )  # fmt: skip
         axes.grid(False)
         axes.set_xlim(capture_span_s(results))
-        add_colour_bar(axes, image, style.axis_label("Over the clean noise", "dB"))
+        add_colour_bar(axes, image, "Over the clean noise (dB)")
         spans_s = [(span["start_s"], span["stop_s"], np.nan) for span in results.summary.get("jamming", ())]
         axes.plot(
             np.ravel(spans_s), np.full(3 * len(spans_s), 1.035), color=style.VERMILION, linewidth=3,
@@ -76,13 +64,13 @@ def plot_spectrogram(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_histogram(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_histogram(results: Results, ax: Axes | None = None) -> Axes:
     """How the samples' values are spread, beside a Gaussian of the same mean and power."""
     levels = results.summary["capture"]["levels"]
     values, percent = np.array(levels["histogram_values"]), 100 * np.array(levels["histogram_shares"])
     step = np.diff(values).min() if len(values) > 1 else 1.0
     with drawing_on(ax) as axes:
-        axes.set(xlabel=style.axis_label("Sample value", "counts"), ylabel=style.axis_label("Share", "%"))
+        axes.set(xlabel="Sample value (counts)", ylabel="Share (%)")
         if len(values) <= _FEW_LEVELS:
             axes.bar(values, percent, 0.5 * step, color=style.BLUE)
             axes.set_xlim(values[0] - step, values[-1] + step)
@@ -101,14 +89,12 @@ def plot_histogram(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_clock(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_clock(results: Results, ax: Axes | None = None) -> Axes:
     """The crystal's frequency error at each fix, and the gaps where samples were lost."""
     positions = results.positions
     error_ppm = 1e6 * positions["clock_drift_m_s"] / SPEED_OF_LIGHT_M_S
     with drawing_on(ax) as axes:
-        axes.set(
-            xlabel=TIME_LABEL, ylabel=style.axis_label("Clock error", "ppm"), xlim=capture_span_s(results)
-        )
+        axes.set(xlabel=TIME_LABEL, ylabel="Clock error (ppm)", xlim=capture_span_s(results))
         axes.plot(positions["capture_s"], error_ppm, color=style.BLUE, marker="o", markersize=2)
         if len(known_ppm := finite(error_ppm)):
             axes.set_ylim(linear_limits(known_ppm, least_span=0.04))

@@ -10,34 +10,31 @@ from matplotlib.ticker import MaxNLocator
 
 from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.plots import style
-from gnssrx.plots.history import History
+from gnssrx.plots.history import ChannelHistory
 from gnssrx.plots.panel import Panel, set_log_scale
 from gnssrx.plots.scales import finite, linear_limits, log_limits, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 
-TIME_LABEL = style.axis_label("Capture time", "s")
+TIME_LABEL = "Capture time (s)"
 _BOUND: dict[str, Any] = {"color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))}
 _SIGMA = "\N{GREEK SMALL LETTER SIGMA}"
 _CN0_STEP_DBHZ = 5
 
 
 class TimePanel(Panel):
-    """Something of one channel against time."""
+    """One quantity of one channel against time."""
 
     def __init__(self, axes: Axes, quantity: str, unit: str) -> None:
         super().__init__(axes)
         axes.set(xlabel=TIME_LABEL, ylabel=style.axis_label(quantity, unit))
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
-        self._coloured: list[Line2D] = []
 
-    def show(self, history: History) -> None:
-        self._set_empty(False)
+    def show(self, history: ChannelHistory) -> None:
+        self._show_satellite(history.sat)
         self.axes.set_xlim(history.span_s)
-        for line in self._coloured:
-            line.set_color(style.satellite_colour(history.sat))
         self._update(history)
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         raise NotImplementedError
 
 
@@ -50,8 +47,7 @@ class _StagesPanel(TimePanel):
         self._smoothed = self.add_line(linewidth=2.0, label="smoothed")
 
     def _add_legend(self, *others: Line2D, rows: int = 1) -> None:
-        sample = self.add_key([self._forward, self._smoothed, *others], self._smoothed, rows)
-        self._coloured = [self._smoothed, sample]
+        self.add_key([self._forward, self._smoothed, *others], self._smoothed, rows)
 
     def _set_stages(self, rows: Array, name: str) -> Floats:
         """Returns the values that are known."""
@@ -63,11 +59,12 @@ class _StagesPanel(TimePanel):
 class Cn0Panel(TimePanel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes, "C/N0", "dB-Hz")
-        self._coloured = [self.add_line()]
+        self._cn0 = self.add_line()
+        self._coloured = [self._cn0]
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         rows = history.carrier
-        self._coloured[0].set_data(rows["capture_s"], rows["cn0_dbhz"])
+        self._cn0.set_data(rows["capture_s"], rows["cn0_dbhz"])
         steps = finite(rows["cn0_dbhz"], np.array([31, 49])) / _CN0_STEP_DBHZ
         self.axes.set_ylim(_CN0_STEP_DBHZ * math.floor(steps.min()), _CN0_STEP_DBHZ * math.ceil(steps.max()))
 
@@ -78,7 +75,7 @@ class DopplerPanel(_StagesPanel):
         axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10], integer=True))
         self._add_legend()
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         self.axes.set_ylim(linear_limits(self._set_stages(history.carrier, "doppler_hz"), least_span=2.0))
 
 
@@ -90,7 +87,7 @@ class DelayPanel(_StagesPanel):
         self._edges = self.add_line(**_BOUND, label="± bound")
         self._add_legend(self._edges)
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         rows = history.delay
         values_m = self._set_stages(rows, "m")
         stage = "smoothed" if np.isfinite(rows["smoothed_m"]).any() else "forward"
@@ -147,7 +144,7 @@ class DelayErrorPanel(_ErrorPanel):
     def __init__(self, axes: Axes, has_truth: bool = False, has_rays: bool = False) -> None:
         super().__init__(axes, "Range error", "m", has_truth, has_rays)
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         rows = history.delay
         # The bound with the echoes unknown too is drawn where that costs something.
         with_rays_m = rows["bound_rays_m"] if "bound_rays_m" in (rows.dtype.names or ()) else np.nan
@@ -160,7 +157,7 @@ class PhaseErrorPanel(_ErrorPanel):
     def __init__(self, axes: Axes, has_truth: bool = False) -> None:
         super().__init__(axes, "Phase error", "rad", has_truth)
 
-    def _update(self, history: History) -> None:
+    def _update(self, history: ChannelHistory) -> None:
         true = history.true_errors.get(PHASE_ERROR)
         self._set_errors(history.carrier, "phase_{}_rad", history.phase_errors, true)
 
@@ -168,25 +165,21 @@ class PhaseErrorPanel(_ErrorPanel):
 class ConstellationPanel(Panel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(
-            xlabel=style.axis_label("I", "noise RMS"), ylabel=style.axis_label("Q", "noise RMS"), aspect=1
-        )
+        axes.set(xlabel="I (noise RMS)", ylabel="Q (noise RMS)", aspect=1)
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10], integer=True))
         dots = {"linestyle": "", "marker": "o", "markersize": 3, "markeredgewidth": 0}
         self._data = self.add_line(**dots, color=style.FORWARD, label="data")
         self._pilot = self.add_line(**dots, label="pilot")
-        self._sample = self.add_key([self._data, self._pilot], self._pilot)
+        self.add_key([self._data, self._pilot], self._pilot)
         self._limit = 5
         axes.set(xlim=(-5, 5), ylim=(-5, 5))
 
     def show(self, sat: str, pilot: Complexes, data: Complexes) -> None:
         """A signal without a pilot, or without data, has zeros in its place."""
-        self._set_empty(False)
+        self._show_satellite(sat)
         for line, prompts in ((self._data, data[data != 0]), (self._pilot, pilot[pilot != 0])):
             line.set_data(prompts.real, prompts.imag)
-        for line in (self._pilot, self._sample):
-            line.set_color(style.satellite_colour(sat))
         largest = float(finite(np.abs(pilot), np.abs(data)).max(initial=1.0))
         if not 0.45 * self._limit < largest < self._limit:
             self._limit = 5 * math.ceil(1.15 * largest / 5)
@@ -196,17 +189,15 @@ class ConstellationPanel(Panel):
 class CorrelationPanel(Panel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(xlabel=style.axis_label("Lag from the estimated delay", "chips"), xlim=(-1.5, 1.5))
-        axes.set(ylabel=style.axis_label("Correlation", "peak = 1"), ylim=(-1.1, 1.25))
+        axes.set(xlabel="Lag from the estimated delay (chips)", xlim=(-1.5, 1.5))
+        axes.set(ylabel="Correlation (peak = 1)", ylim=(-1.1, 1.25))
         axes.axvline(0, **_BOUND)
         axes.text(0.04, -1.05, "estimated delay", va="bottom", fontsize=8, color=style.MUTED)
         self._expected = self.add_line(color=style.FORWARD, linewidth=1.6, label="expected")
         self._measured = self.add_line(linestyle="", marker="o", markersize=4, label="measured")
-        self._sample = self.add_key([self._expected, self._measured], self._measured)
+        self.add_key([self._expected, self._measured], self._measured)
 
     def show(self, sat: str, lags_chips: Floats, measured: Floats, expected: Floats) -> None:
-        self._set_empty(False)
+        self._show_satellite(sat)
         self._expected.set_data(lags_chips, expected)
         self._measured.set_data(lags_chips, measured)
-        for line in (self._measured, self._sample):
-            line.set_color(style.satellite_colour(sat))

@@ -8,18 +8,18 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import Channel
+from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.panel import add_note, drawing_on
 
 ROW_IN = 0.165
 _BAR_HEIGHT = 0.68
 
 Bar = tuple[int, float, float]
-"""Its row, and its two ends."""
+"""A horizontal bar: its row, its start and its stop."""
 
 
 @contextmanager
-def channel_rows(channels: Sequence[Channel], ax: Axes | None, label: str) -> Iterator[Axes]:
+def channel_rows(channels: Sequence[ChannelSummary], ax: Axes | None, label: str) -> Iterator[Axes]:
     """Axes with a row for each channel, the first on top."""
     with drawing_on(ax, (6.0, 1.2 + ROW_IN * max(len(channels), 6))) as axes:
         axes.set(xlabel=label, ylim=(max(len(channels), 1) - 0.4, -0.6))
@@ -32,17 +32,14 @@ def channel_rows(channels: Sequence[Channel], ax: Axes | None, label: str) -> It
         yield axes
 
 
-def row_colours(channels: Sequence[Channel]) -> list[str]:
+def row_colours(channels: Sequence[ChannelSummary]) -> list[str]:
     return [style.satellite_colour(channel["sat"]) for channel in channels]
 
 
-def add_bars(axes: Axes, bars: Sequence[Bar], height: float = _BAR_HEIGHT, **looks: Any) -> PolyCollection:
-    half = height / 2
+def add_bars(axes: Axes, bars: Sequence[Bar], linewidths: float = 0, **looks: Any) -> None:
+    half = _BAR_HEIGHT / 2
     corners = [
         [(start, row - half), (stop, row - half), (stop, row + half), (start, row + half)]
         for row, start, stop in bars
     ]
-    looks.setdefault("linewidths", 0)
-    collection = PolyCollection(corners, **looks)
-    axes.add_collection(collection, autolim=False)
-    return collection
+    axes.add_collection(PolyCollection(corners, linewidths=linewidths, **looks), autolim=False)

@@ -11,7 +11,8 @@ from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.panel import Panel, add_colour_bar, add_legend
 from gnssrx.plots.taps import TapHistory, between_taps, direct_gain
 
-_LAG_LABEL = style.axis_label("Delay", "m")
+_LAG_LABEL = "Delay (m)"
+_NO_TAPS = "No taps were kept: run with --multipath on"
 _FLOOR_DB, _SHADES = -36, 12
 
 
@@ -35,7 +36,10 @@ class EchoesPanel(Panel):
     def frame_key(self) -> Hashable:
         return super().frame_key(), self._bar.ax.get_ylabel()
 
-    def show(self, taps: TapHistory) -> None:
+    def show(self, taps: TapHistory | None) -> None:
+        if taps is None:
+            self.show_nothing(_NO_TAPS)
+            return
         self._set_empty(False)
         lags_m, rays = taps.lags_m, taps.rays
         half_m = (lags_m[1] - lags_m[0]) / 2
@@ -56,7 +60,7 @@ class RaysPanel(Panel):
 
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(xlabel=_LAG_LABEL, ylabel=style.axis_label("Correlation", "direct = 1"))
+        axes.set(xlabel=_LAG_LABEL, ylabel="Correlation (direct = 1)")
         self._direct = self.add_line(color=style.FORWARD, linewidth=1.6, label="direct ray")
         self._echoes = self.add_line(color=style.ORANGE, label="echoes")
         self._fitted = self.add_line(color=style.BLUE, linewidth=1, label="all rays")
@@ -68,7 +72,10 @@ class RaysPanel(Panel):
         self.content.append(self._when)
         add_legend(axes, [self._measured, self._fitted, self._direct, self._echoes, self._stems], rows=2)
 
-    def show(self, taps: TapHistory) -> None:
+    def show(self, taps: TapHistory | None) -> None:
+        if taps is None:
+            self.show_nothing(_NO_TAPS)
+            return
         self._set_empty(False)
         block, lags_m = taps.block, taps.lags_m
         time_s, gain = block["capture_s"][0], direct_gain(block[None])[0]

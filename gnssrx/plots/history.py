@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,30 +12,20 @@ from gnssrx.arrays import Array, Bools, Floats, Rows, Table
 from gnssrx.errors import UsageError
 from gnssrx.plots import stretches
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the live window imports this module, and must start without the receiver
     from gnssrx.results.folder import Results
+    from gnssrx.results.tracks import StoredTrack
 
-_POINTS = 400
-_ROWS_AT_ONCE = 1 << 13
+_POINTS = 400  # of a curve: about one for each pixel
+_ROWS_AT_ONCE = 1 << 13  # read from disk, so that memory does not grow with the track
 _STAGES = ("forward", "smoothed")
-_CARRIER_FIELDS = (
-    "capture_s",
-    "cn0_dbhz",
-    *(
-        f"{stage}_{name}"
-        for stage in _STAGES
-        for name in ("doppler_hz", "phase_sigma_rad", "phase_bound_rad")
-    ),
-)
-_DELAY_FIELDS = (
-    "capture_s",
-    *(f"{stage}_{name}" for stage in _STAGES for name in ("m", "sigma_m", "bound_m")),
-    "bound_rays_m",
-)
+_CARRIER_ESTIMATES = product(_STAGES, ("doppler_hz", "phase_sigma_rad", "phase_bound_rad"))
+_CARRIER_FIELDS = ("capture_s", "cn0_dbhz", *map("_".join, _CARRIER_ESTIMATES))
+_DELAY_FIELDS = ("capture_s", "bound_rays_m", *map("_".join, product(_STAGES, ("m", "sigma_m", "bound_m"))))
 
 
 @dataclass(frozen=True, slots=True)
-class History:
+class ChannelHistory:
     """`carrier` and `delay` have fields of a stored track, and a row of NaN wherever lock was lost."""
 
     sat: str
@@ -51,15 +42,21 @@ def choose_channel(results: "Results", sat: str | None, signal: str | None) -> t
     """The first tracked channel that fits what was named."""
     tracked = list(dict.fromkeys((track.sat, track.signal) for track in results.tracks))
     for channel in tracked:
-        if all(
-            (given or name).upper() == name.upper()
-            for given, name in zip((sat, signal), channel, strict=True)
-        ):
+        if (sat or channel[0]).upper() == channel[0] and (signal or channel[1]).upper() == channel[1].upper():
             return channel
     if not tracked:
         raise UsageError("These results hold no track: nothing was tracked, or tracking.nc is missing.")
     wanted, choices = " ".join(filter(None, (sat, signal))), ", ".join(map(" ".join, tracked))
     raise UsageError(f"{wanted} was not tracked. Choose from {choices}.")
+
+
+def tracks_of(results: "Results", sat: str, signal: str) -> list["StoredTrack"]:
+    return [track for track in results.tracks if (track.sat, track.signal) == (sat, signal)]
+
+
+def column_or_nan(table: Table, name: str) -> Array:
+    """Results without a fix, and those of earlier releases, lack some columns."""
+    return table.get(name, np.full(len(table["capture_s"]), np.nan))
 
 
 def rows_of_channel(observables: Table, sat: str, signal: str) -> Bools:
@@ -70,13 +67,13 @@ def capture_span_s(results: "Results") -> tuple[float, float]:
     return 0.0, results.summary["capture"]["duration_s"] or 1.0
 
 
-def read_history(results: "Results", sat: str, signal: str) -> History:
-    tracks = [track for track in results.tracks if (track.sat, track.signal) == (sat, signal)]
+def read_history(results: "Results", sat: str, signal: str) -> ChannelHistory:
+    tracks = tracks_of(results, sat, signal)
     own = rows_of_channel(results.observables, sat, signal)
     observables = {name: column[own] for name, column in results.observables.items()}
     span_s = capture_span_s(results)
     length_s = stretches.stretch_length_s(span_s[1])
-    return History(
+    return ChannelHistory(
         sat,
         span_s,
         _joined([track.carrier for track in tracks], _CARRIER_FIELDS),
@@ -92,7 +89,7 @@ def read_history(results: "Results", sat: str, signal: str) -> History:
 
 
 def _joined(parts: Sequence[Rows], fields: Sequence[str]) -> Array:
-    """Those fields of every few rows. Stored rows are read in whole runs, which is far quicker."""
+    """The named fields of every few rows. Stored rows are read in whole runs, which is far quicker."""
     fields = [name for name in fields if all(name in (rows.dtype.names or ()) for rows in parts)]
     dtype = np.dtype([(name, np.float64) for name in fields])
     step = max(math.ceil(sum(map(len, parts)) / _POINTS), 1)
@@ -107,6 +104,6 @@ def _joined(parts: Sequence[Rows], fields: Sequence[str]) -> Array:
 
 
 def rms(values: Floats) -> float:
-    """Of those that are known; NaN if none is."""
+    """The RMS of the values that are known; NaN if none is."""
     known = values[np.isfinite(values)]
     return math.sqrt(np.mean(known**2)) if len(known) else math.nan

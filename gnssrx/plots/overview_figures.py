@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from itertools import cycle
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,16 +11,14 @@ from matplotlib.patches import Patch
 
 from gnssrx.arrays import Bools
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import Channel
+from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.channel_rows import Bar, add_bars, channel_rows, row_colours
 from gnssrx.plots.history import capture_span_s, rows_of_channel
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import cn0_floor_dbhz, finite, linear_limits
 from gnssrx.plots.words import NO_FIX
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _CAUSE_MARKERS = {
     "faded": "v",
@@ -47,11 +45,11 @@ def cause_text(cause: str) -> str:
     return cause.replace("_", " ")
 
 
-def losses(channel: Channel) -> list[Mapping[str, Any]]:
+def losses(channel: ChannelSummary) -> list[Mapping[str, Any]]:
     return [event for event in channel["events"] if event["event"] == "lost"]
 
 
-def locked_spans_s(channel: Channel) -> list[tuple[float, float]]:
+def locked_spans_s(channel: ChannelSummary) -> list[tuple[float, float]]:
     spans, since_s = [], None
     for event in channel["events"]:
         if event["event"] == "locked":
@@ -62,16 +60,16 @@ def locked_spans_s(channel: Channel) -> list[tuple[float, float]]:
     return spans
 
 
-def first_detections(results: "Results") -> list[Mapping[str, Any]]:
+def first_detections(results: Results) -> list[Mapping[str, Any]]:
     firsts = {(found["sat"], found["signal"]): found for found in reversed(results.summary["detections"])}
     return [firsts[channel] for channel in sorted(firsts)]
 
 
-def plot_acquisition(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_acquisition(results: Results, ax: Axes | None = None) -> Axes:
     """The Doppler and strength with which the search first found each signal."""
     firsts = first_detections(results)
     with drawing_on(ax, (7.0, 3.8)) as axes:
-        axes.set(xlabel=style.axis_label("Doppler", "kHz"), ylabel=style.axis_label("C/N0", "dB-Hz"))
+        axes.set(xlabel="Doppler (kHz)", ylabel="C/N0 (dB-Hz)")
         if not firsts:
             add_note(axes, "Nothing was detected")
             return axes
@@ -104,7 +102,7 @@ def _name_points(axes: Axes, places: Sequence[tuple[float, float]], names: Seque
         )  # fmt: skip
 
 
-def _spans(results: "Results", chosen: Bools) -> list[Bar]:
+def _spans(results: Results, chosen: Bools) -> list[Bar]:
     """Each channel's runs of chosen observables. An epoch stands for half an interval on either side."""
     table, half_s = results.observables, results.summary["settings"]["interval_s"] / 2
     bars = []
@@ -120,7 +118,7 @@ def _add_key(axes: Axes, keys: Sequence[Line2D | Patch]) -> None:
         add_legend(axes, keys, rows=1 + (len(keys) > _MOST_IN_A_KEY_ROW))
 
 
-def plot_timeline(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_timeline(results: Results, ax: Axes | None = None) -> Axes:
     """When each channel was locked or guided by the trajectory, with a mark for the cause of each loss."""
     channels = results.summary["channels"]
     colours = row_colours(channels)
@@ -148,7 +146,7 @@ def plot_timeline(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_status(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_status(results: Results, ax: Axes | None = None) -> Axes:
     """When each channel's pseudorange was in the fix, and why not: blocked, an outlier, masked and so on."""
     table, channels = results.observables, results.summary["channels"]
     status = table.get("status", np.empty(0))
@@ -167,11 +165,11 @@ def plot_status(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_strength(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_strength(results: Results, ax: Axes | None = None) -> Axes:
     """Each channel's mean C/N0."""
     channels = results.summary["channels"]
     cn0_dbhz = np.array([channel["cn0_dbhz"] for channel in channels], float)
-    with channel_rows(channels, ax, style.axis_label("Mean C/N0", "dB-Hz")) as axes:
+    with channel_rows(channels, ax, "Mean C/N0 (dB-Hz)") as axes:
         axes.set_xlim(cn0_floor_dbhz(cn0_dbhz), finite(cn0_dbhz).max(initial=49) + 1)
         bars = [(row, 0.0, top) for row, top in enumerate(np.nan_to_num(cn0_dbhz))]
         add_bars(axes, bars, facecolors=row_colours(channels))

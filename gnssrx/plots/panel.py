@@ -19,11 +19,13 @@ from matplotlib.transforms import Bbox, TransformedBbox
 
 from gnssrx.plots import style
 
-_KEPT_FRAMES = 12
+Size = tuple[float, float]
+USUAL_SIZE_IN = (6.0, 3.6)
+_KEPT_FRAMES = 12  # for each panel; trades memory against drawing ticks and labels again
 
 
 @contextmanager
-def drawing_on(ax: Axes | None, size_in: tuple[float, float] = (6.0, 3.6)) -> Iterator[Axes]:
+def drawing_on(ax: Axes | None, size_in: Size = USUAL_SIZE_IN) -> Iterator[Axes]:
     """Yield those axes, or new ones that a notebook or `pyplot.show` will display."""
     if ax is None:
         from matplotlib import pyplot
@@ -44,7 +46,7 @@ def add_note(axes: Axes, text: str = "") -> Text:
 
 
 def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 1) -> Legend:
-    """Above the plot and to the right, where it hides nothing."""
+    """A legend above the plot and to the right, where it hides nothing."""
     handles = handles or axes.get_legend_handles_labels()[0]
     return axes.legend(
         handles=handles, ncols=-(-len(handles) // rows), loc="lower right", bbox_to_anchor=(1, 1),
@@ -54,12 +56,12 @@ def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 
 
 
 def add_colour_bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:
-    """Beside the plot. It is a child of the axes, so it takes no room from a layout made by hand."""
+    """A colour bar beside the plot. As a child of the axes, it takes no room from a fixed layout."""
     return axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)), label=label)
 
 
 def set_log_scale(axis: Axis, low: float, high: float) -> None:
-    """Between those limits, with plain numbers and not too many of them."""
+    """Make the axis logarithmic from `low` to `high`, with a few ticks in plain numbers."""
     axes = axis.axes
     name = "x" if axis is axes.xaxis else "y"
     if axis.get_scale() != "log":
@@ -79,18 +81,19 @@ class Panel:
         self.content: list[Artist] = []
         self.note = add_note(axes)
         self._is_empty = False
+        self._coloured: list[Line2D] = []  # the lines that take the colour of the satellite shown
 
     def add_line(self, **looks: Any) -> Line2D:
         (line,) = self.axes.plot([], [], **looks)
         self.content.append(line)
         return line
 
-    def add_key(self, handles: Sequence[Artist], changing: Artist, rows: int = 1) -> Line2D:
-        """Add a legend. Returns its sample of `changing`, which may be given another colour at any time."""
-        sample = add_legend(self.axes, handles, rows).legend_handles[list(handles).index(changing)]
+    def add_key(self, handles: Sequence[Artist], coloured: Line2D, rows: int = 1) -> None:
+        """Add a legend. The line `coloured`, and its sample there, take the colour of the satellite shown."""
+        sample = add_legend(self.axes, handles, rows).legend_handles[list(handles).index(coloured)]
         assert isinstance(sample, Line2D)
         self.content.append(sample)
-        return sample
+        self._coloured = [coloured, sample]
 
     def remove_key(self) -> None:
         if legend := self.axes.get_legend():
@@ -103,6 +106,11 @@ class Panel:
             if line in self.content:
                 line.set_data([], [])
         self._set_empty(True, note)
+
+    def _show_satellite(self, sat: str) -> None:
+        self._set_empty(False)
+        for line in self._coloured:
+            line.set_color(style.satellite_colour(sat))
 
     def _set_empty(self, is_empty: bool, note: str = "") -> None:
         self.note.set_text(note)

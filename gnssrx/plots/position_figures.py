@@ -1,21 +1,19 @@
 """Figures of the satellites' places and the receiver's."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
-from gnssrx.plots.history import capture_span_s
+from gnssrx.plots.history import capture_span_s, column_or_nan
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel, bridged_fixes, local_m
 from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.plots.true_errors import POSITION_ERRORS
 from gnssrx.plots.words import NO_FIX
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _DIRECTIONS = {
     "east": (style.BLUE, "-"),
@@ -24,11 +22,10 @@ _DIRECTIONS = {
 }
 
 
-def plot_sky(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_sky(results: Results, ax: Axes | None = None) -> Axes:
     """Each satellite's path in azimuth and elevation, with a dot where it was last."""
     observables = results.observables
-    unknown = np.full(len(observables["sat"]), np.nan)
-    angles_deg = np.array([observables.get(name, unknown) for name in ("azimuth_deg", "elevation_deg")])
+    angles_deg = np.array([column_or_nan(observables, name) for name in ("azimuth_deg", "elevation_deg")])
     placed = np.isfinite(angles_deg).all(axis=0)
     sats, angles_deg = observables["sat"][placed], angles_deg[:, placed]
     with drawing_on(ax, (4.2, 4.2)) as axes:
@@ -38,7 +35,7 @@ def plot_sky(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_position(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_position(results: Results, ax: Axes | None = None) -> Axes:
     """The track seen from above, with its bridged fixes and error ellipses."""
     with drawing_on(ax, (4.4, 4.2)) as axes:
         panel = PositionPanel(axes)
@@ -49,7 +46,7 @@ def plot_position(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_position_history(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_position_history(results: Results, ax: Axes | None = None) -> Axes:
     """East, north and up against time: the true error where it is known, else the offset from the mean."""
     positions = results.positions
     has_truth = POSITION_ERRORS[0] in positions
@@ -73,7 +70,7 @@ def plot_position_history(results: "Results", ax: Axes | None = None) -> Axes:
     return axes
 
 
-def plot_position_error(results: "Results", ax: Axes | None = None) -> Axes:
+def plot_position_error(results: Results, ax: Axes | None = None) -> Axes:
     """The horizontal position's bound, its sigma, and its true error where that is known, against time."""
     positions = results.positions
     capture_s = positions["capture_s"]
@@ -83,7 +80,7 @@ def plot_position_error(results: "Results", ax: Axes | None = None) -> Axes:
         "true_{}_error_m": {"label": "true", "color": style.VERMILION},
     }
     with drawing_on(ax) as axes:
-        label = style.axis_label("Horizontal error", "m")
+        label = "Horizontal error (m)"
         axes.set(xlabel=TIME_LABEL, ylabel=label, xlim=capture_span_s(results))
         if not len(capture_s):
             add_note(axes, NO_FIX)

@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from gnssrx.arrays import Bools, Floats, Table
 from gnssrx.plots import style
+from gnssrx.plots.history import column_or_nan
 from gnssrx.plots.panel import Panel, add_legend
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import POSITION_ERRORS
@@ -18,6 +19,7 @@ from gnssrx.plots.true_errors import POSITION_ERRORS
 _SIGMAS_95 = math.sqrt(-2 * math.log(0.05))  # in two dimensions
 _ELLIPSE_SHARE = 0.02  # of a track's extent: anything smaller would be a dot
 _ELLIPSES_ACROSS = 8
+_ELLIPSE_COLUMNS = ("sigma_east_m", "sigma_north_m", "covariance_east_north_m2")
 _PEN_UP = np.full((2, 1), np.nan)
 _SKY_LIMIT = 1.17
 _LABEL_SIZE = 0.2 + 0.1j  # in radii of the horizon
@@ -89,21 +91,16 @@ def _crowding(spot: complex, own: complex, taken: list[complex]) -> float:
     )
 
 
-def ellipse_of_fix_m(positions: Table, row: int) -> Floats:
-    columns = "sigma_east_m", "sigma_north_m", "covariance_east_north_m2"
-    return error_ellipse_m(*(positions[name][row] for name in columns))
-
-
 def bridged_fixes(positions: Table) -> Bools:
-    """Those made with too few satellites in sight, which rest on the model of motion."""
-    return np.asarray(positions.get("bridged", np.zeros(len(positions["capture_s"]))) == 1)
+    """The fixes made with too few satellites in sight, which rest on the model of motion."""
+    return column_or_nan(positions, "bridged") == 1
 
 
 class PositionPanel(Panel):
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set_xlabel(style.axis_label("East of the last fix", "m"))
-        axes.set(ylabel=style.axis_label("North of the last fix", "m"), aspect=1, xlim=(-1, 1), ylim=(-1, 1))
+        axes.set_xlabel("East of the last fix (m)")
+        axes.set(ylabel="North of the last fix (m)", aspect=1, xlim=(-1, 1), ylim=(-1, 1))
         for axis in (axes.xaxis, axes.yaxis):
             axis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
         self._true = self.add_line(color=style.VERMILION, marker="+", markersize=10, label="truth")
@@ -118,25 +115,27 @@ class PositionPanel(Panel):
         extent_m = float(np.ptp(place_m, axis=1).max())
         sigma_m = np.hypot(positions["sigma_east_m"], positions["sigma_north_m"])
         usual_m = _SIGMAS_95 * float(np.median(finite(sigma_m))) if np.isfinite(sigma_m).any() else math.inf
-        times = max(round_up(max(_ELLIPSE_SHARE * extent_m / max(usual_m, 1e-3), 1e-9)), 1.0)
+        enlargement = max(round_up(max(_ELLIPSE_SHARE * extent_m / max(usual_m, 1e-3), 1e-9)), 1.0)
         # The last fix first, then the least certain ones, each where there is room for it.
-        room_m, rows = max(extent_m / _ELLIPSES_ACROSS, times * usual_m), [len(sigma_m) - 1]
+        room_m, rows = max(extent_m / _ELLIPSES_ACROSS, enlargement * usual_m), [len(sigma_m) - 1]
         is_free = np.ones(len(sigma_m), bool)
         while (is_free := is_free & (np.hypot(*(place_m - place_m[:, rows[-1:]])) > room_m)).any():
             rows.append(int(np.where(is_free, np.nan_to_num(sigma_m), -1).argmax()))
-        self.show(positions, rows, times)
-        self._ellipse.set_label("95% ellipse" + f" \N{MULTIPLICATION SIGN}{times:g}" * (times > 1))
+        self.show(positions, rows, enlargement)
+        if enlargement > 1:
+            self._ellipse.set_label(f"95% ellipse \N{MULTIPLICATION SIGN}{enlargement:g}")
         optional = (line for line in (self._bridged, self._true) if np.size(line.get_xdata()))
         add_legend(self.axes, [self._fixes, self._ellipse, *optional])
 
-    def show(self, positions: Table, ellipse_rows: Sequence[int] = (-1,), times: float = 1.0) -> None:
-        """There must be a fix. The ellipses are drawn that many times too large."""
+    def show(self, positions: Table, ellipse_rows: Sequence[int] = (-1,), enlargement: float = 1.0) -> None:
+        """The fixes, with an error ellipse at each of `ellipse_rows`. There must be a fix."""
         self._set_empty(False)
         drawn_m, bridged = [local_m(positions)[:2]], bridged_fixes(positions)
         self._fixes.set_data(*drawn_m[0][:, ~bridged])
         self._bridged.set_data(*drawn_m[0][:, bridged])
         for row in ellipse_rows:
-            drawn_m += [drawn_m[0][:, [row]] + times * ellipse_of_fix_m(positions, row), _PEN_UP]
+            ellipse_m = error_ellipse_m(*(positions[name][row] for name in _ELLIPSE_COLUMNS))
+            drawn_m += [drawn_m[0][:, [row]] + enlargement * ellipse_m, _PEN_UP]
         self._ellipse.set_data(*np.hstack(drawn_m[1:]))
         if POSITION_ERRORS[0] in positions:
             drawn_m.append(drawn_m[0] - [positions[name] for name in POSITION_ERRORS[:2]])

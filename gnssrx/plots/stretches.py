@@ -32,7 +32,7 @@ def _by_stretch(
 
 
 def phase_errors(delays: Sequence[Rows], length_s: float) -> Array:
-    """Of the delivered phase, from the delay rows of a channel's tracks."""
+    """The measured errors of the delivered phase, from the delay rows of a channel's tracks."""
     # The window's process must start without the receiver's libraries.
     from gnssrx.smoothing.errors import measured_error
 
@@ -47,7 +47,7 @@ def phase_errors(delays: Sequence[Rows], length_s: float) -> Array:
 
 
 def range_errors(observables: Table, length_s: float) -> Array:
-    """From one channel's residuals against the fix made without its satellite, less that fix's variance."""
+    """One channel's range errors: its leave-one-out residuals, less the variance of the fix without it."""
     if not all(name in observables for name in LEFT_OUT_COLUMNS):
         return np.empty(0, ERRORS)
     squares_m2 = np.array([observables[name] for name in LEFT_OUT_COLUMNS]) ** 2
@@ -63,5 +63,5 @@ def range_errors(observables: Table, length_s: float) -> Array:
 
 
 def true_errors(capture_s: Floats, errors: Floats, length_s: float) -> Array:
-    """These are known, so their limits are themselves."""
+    """The RMS of errors that are known exactly, so that both limits equal it."""
     return _by_stretch(capture_s, errors, length_s, lambda rows: [math.sqrt(np.mean(errors[rows] ** 2))] * 3)

@@ -1,14 +1,16 @@
 """The one look of all figures. Nothing here needs pyplot or a display, or changes a user's own style."""
 
-import io
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
+from itertools import cycle
 from typing import Any
 
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+
+from gnssrx.signals import SYSTEMS
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
 BLUE = "#0072B2"
@@ -25,7 +27,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 FORWARD = "#A6A6A6"  # the smoothed estimate is drawn over it, in the satellite's colour
 MUTED = "#5F6368"  # for text
 
-SYSTEM_COLOURS = {"E": BLUE, "G": VERMILION, "C": GREEN, "J": PURPLE}
+_SYSTEM_HUES = (VERMILION, BLUE, GREEN, PURPLE, ORANGE, SKY)  # in the order of SYSTEMS
 _SHADES = (0.0, 0.22, -0.22, 0.11, -0.11)  # towards white, or towards black
 
 _STYLE: dict[Any, Any] = {
@@ -78,7 +80,7 @@ def satellite_colour(sat: str) -> str:
     No eye can tell thirty colours apart, so a figure always writes the satellite's name beside its colour.
     """
     shade = _SHADES[int(sat[1:]) % len(_SHADES)] if sat[1:].isdecimal() else 0.0
-    base = to_rgb(SYSTEM_COLOURS.get(sat[:1], GREY))
+    base = to_rgb(dict(zip(SYSTEMS, cycle(_SYSTEM_HUES))).get(sat[:1], GREY))
     red, green, blue = (part + abs(shade) * ((shade > 0) - part) for part in base)
     return to_hex((red, green, blue))
 
@@ -96,11 +98,3 @@ def axis_label(quantity: str, unit: str) -> str:
 def literal(text: str) -> str:
     """A user's text, made safe from being read as a formula."""
     return text.replace("$", r"\$")
-
-
-def to_png(figure: Figure) -> bytes:
-    """The figure as a PNG file's content."""
-    content = io.BytesIO()
-    with styled():
-        figure.savefig(content, format="png", metadata={"Software": None})
-    return content.getvalue()

@@ -3,15 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes, Floats, Rows
-from gnssrx.plots.history import capture_span_s
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.plots.history import capture_span_s, tracks_of
+from gnssrx.results.folder import Results
 
 _COLUMNS, _LAGS = 90, 96
 _BLOCKS_AT_ONCE = 512
@@ -30,7 +27,7 @@ class TapHistory:
 
 
 def between_taps(taps: Complexes, tap_lags_m: Floats, lags_m: Floats) -> Complexes:
-    """Along the last axis. The correlation is band-limited, so the sampling theorem gives it at any lag."""
+    """The correlation at `lags_m`, by sinc interpolation along the last axis, as it is band-limited."""
     step_m = (tap_lags_m[-1] - tap_lags_m[0]) / (len(tap_lags_m) - 1)
     return taps @ np.sinc(np.subtract.outer(tap_lags_m, lags_m) / step_m)
 
@@ -42,9 +39,9 @@ def direct_gain(blocks: Array) -> Complexes:
     return taps[:, nearest]
 
 
-def read_taps(results: "Results", sat: str, signal: str, with_direct: bool = False) -> TapHistory | None:
+def read_taps(results: Results, sat: str, signal: str, with_direct: bool = False) -> TapHistory | None:
     """None without taps. Where no rays were fitted at all, the direct one cannot be taken out."""
-    tracks = [t for t in results.tracks if (t.sat, t.signal) == (sat, signal) and len(t.shape)]
+    tracks = [track for track in tracks_of(results, sat, signal) if len(track.shape)]
     if not tracks:
         return None
     rays = np.concatenate([track.rays[:] for track in tracks if len(track.rays)] or [np.empty(0, [])])

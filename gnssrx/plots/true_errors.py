@@ -12,7 +12,7 @@ from gnssrx.arrays import Floats, Table
 from gnssrx.errors import UsageError
 from gnssrx.plots.history import rms, rows_of_channel
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # the live window imports this module, and must start without the receiver
     from gnssrx.results.folder import Results
     from gnssrx.simulation.truth_record import Truth
 
@@ -49,7 +49,7 @@ def against_truth(results: "Results", truth: "Truth") -> "Results":
 
 
 def range_rms_m(results: "Results", sat: str, signal: str) -> float:
-    """Of one channel's true pseudorange error; NaN where that is not known."""
+    """The RMS of one channel's true pseudorange error; NaN where that is not known."""
     table = results.observables
     return rms(table[RANGE_ERROR][rows_of_channel(table, sat, signal)]) if RANGE_ERROR in table else math.nan
 
@@ -60,7 +60,7 @@ def position_errors_m(results: "Results") -> Floats:
 
 
 def position_rms_m(results: "Results") -> float:
-    """Of the true error in three dimensions."""
+    """The RMS of the true error in three dimensions."""
     return math.hypot(*position_errors_m(results))
 
 
@@ -69,7 +69,7 @@ def truth_name(results: "Results") -> str:
 
 
 def with_any_truth(results: "Results", folder: Path) -> "Results":
-    """With true errors, if the capture that was processed into `folder` is still there with its truth."""
+    """The results in `folder` with true errors, if their capture is still there with its truth."""
     capture, summary = results.summary["capture"]["path"], folder / "summary.json"
     if not capture or RANGE_ERROR in results.observables:
         return results

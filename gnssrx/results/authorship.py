@@ -32,14 +32,10 @@ def is_foreign(path: Path) -> bool:
         return False
     if path.is_symlink() or not path.is_file():
         return path.is_symlink() or path.exists()
-    head = _head(path)
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
     if path.name == "summary.json" and re.search(_BARE_SUMMARY, head):
         table = path.with_name("observables.csv")
         if table.is_file() and not is_foreign(table):
             return False
     return bool(head) and not re.search(_MARKS[path.name], head)
-
-
-def _head(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(_HEAD_BYTES)

@@ -1,6 +1,5 @@
 """A results folder that grows while a live run goes on, so that a power cut costs only seconds."""
 
-import os
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -11,7 +10,7 @@ from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results.folder import OWN_FILES, Results
-from gnssrx.results.staging import replacing
+from gnssrx.results.staging import flush_to_disk, replacing
 from gnssrx.results.summary import write_summary
 from gnssrx.results.tables import OBSERVABLE_COLUMNS, with_columns, write_csv
 
@@ -36,7 +35,7 @@ class Journal:
     def add(
         self, capture_s: float, observables: Table, positions: Table, results: Callable[[], Results]
     ) -> None:
-        """Those epochs follow the earlier ones. Raises OSError or ResultsError if they cannot be kept."""
+        """Append the next epochs. Raises OSError or ResultsError if they cannot be kept."""
         tables = dict(zip(_TABLES, (observables, positions), strict=True))
         if not self._columns:
             if len(observables["capture_s"]):
@@ -52,7 +51,7 @@ class Journal:
             self._sync(results())
 
     def discard(self) -> None:
-        """For a journal that lies apart from the final results, once those are stored."""
+        """Remove a journal that lies apart from the final results, once those are stored."""
         if self._columns:
             for name in ("summary.json", "navigation.nav", *_TABLES):
                 (self.folder / name).unlink(missing_ok=True)
@@ -69,7 +68,7 @@ class Journal:
 
     def _sync(self, results: Results) -> None:
         for name in _TABLES:
-            _flush_to_disk(self.folder / name)
+            flush_to_disk(self.folder / name)
         if results.navigation != self._navigation:
             content = format_navigation(results.navigation).encode("ascii")
             self._replace("navigation.nav", lambda path: path.write_bytes(content))
@@ -80,7 +79,7 @@ class Journal:
         draft = self.folder / f".gnssrx-{name}"
         try:
             write(draft)
-            _flush_to_disk(draft)
+            flush_to_disk(draft)
             with suppress(PermissionError):  # on Windows, while someone reads it; the next one will do
                 draft.replace(self.folder / name)
         finally:
@@ -91,8 +90,3 @@ def _unfinished(summary: dict[str, Any]) -> dict[str, Any]:
     # What the last second's solution lacks says nothing of the whole run.
     warnings = [warning for warning in summary["warnings"] if warning["code"] != "no_fix"]
     return summary | {"unfinished": True, "warnings": [_UNFINISHED, *warnings]}
-
-
-def _flush_to_disk(path: Path) -> None:
-    with path.open("r+b") as file:
-        os.fsync(file.fileno())

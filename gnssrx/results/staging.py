@@ -93,6 +93,11 @@ def write_with_room(path: Path, content: bytes, room_bytes: int) -> None:
             file.write(bytes(min(_BLOCK_BYTES, room_bytes - start)))
 
 
+def flush_to_disk(path: Path) -> None:
+    with path.open("r+b") as file:
+        os.fsync(file.fileno())
+
+
 def _swap(folder: Path, new: Path, earlier: Path, names: Sequence[str]) -> None:
     arriving = [name for name in names if (new / name).exists()]
     _refuse_what_is_in_the_way(folder, arriving)
@@ -101,8 +106,7 @@ def _swap(folder: Path, new: Path, earlier: Path, names: Sequence[str]) -> None:
     ]
     if leaving:  # the new files must be on the disk before the only other copy goes
         for name in arriving:
-            with (new / name).open("r+b") as file:
-                os.fsync(file.fileno())
+            flush_to_disk(new / name)
     moves = [(folder / name, earlier / name) for name in leaving]
     moves += [(new / name, folder / name) for name in arriving]
     begun = []

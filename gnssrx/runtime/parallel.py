@@ -8,8 +8,6 @@ from typing import Any, TypeVar
 
 from gnssrx.errors import UsageError
 
-__all__ = ["available_cores", "open_executor"]
-
 Result = TypeVar("Result")
 
 _CONNECT_TIMEOUT_S = 10.0

@@ -12,7 +12,7 @@ import numpy as np
 from gnssrx.arrays import Array, Rows
 from gnssrx.errors import ResultsError
 
-_PAGE_ROWS = 4096
+_PAGE_ROWS = 4096  # are written at once; trades each table's memory against the count of writes
 
 
 class Spool:
@@ -77,10 +77,8 @@ class SpooledRows:
 
     def flush(self) -> None:
         if self._length > self._written:
-            position, first = (
-                self._spool.write(self[self._written :]),
-                bisect_left(self._starts, self._written),
-            )
+            position = self._spool.write(self[self._written :])
+            first = bisect_left(self._starts, self._written)
             self._starts[first:], self._parts[first:] = [self._written], [position]
             self._written = self._length
 

@@ -1,3 +1,4 @@
+import io
 from itertools import pairwise
 
 import matplotlib as mpl
@@ -5,6 +6,7 @@ import pytest
 from matplotlib.colors import rgb_to_hsv, to_rgb
 
 from gnssrx.plots import style
+from gnssrx.signals import SYSTEMS, System
 
 
 def test_draws_a_png_and_leaves_the_users_style_alone():
@@ -13,15 +15,18 @@ def test_draws_a_png_and_leaves_the_users_style_alone():
         (line,) = axes[1].semilogy([1, 10])
         axes[0].set_title(style.literal(r"$\no formula{$"))
     assert line.get_color() == style.BLUE
-    assert style.to_png(figure).startswith(b"\x89PNG")
+    figure.savefig(png := io.BytesIO(), format="png")
+    assert png.getvalue().startswith(b"\x89PNG")
     assert mpl.rcParams["axes.prop_cycle"] == before
 
 
-def test_a_satellites_colour_keeps_its_systems_hue():
+def test_a_satellites_colour_keeps_its_systems_hue(monkeypatch):
     def hue(colour):
         return rgb_to_hsv(to_rgb(colour))[0]
 
-    for system, base in style.SYSTEM_COLOURS.items():
+    monkeypatch.setitem(SYSTEMS, "X", System(letter="X", name="Made up", abbreviation="XXX"))
+    bases = style.BLUE, style.VERMILION, style.GREEN, style.PURPLE, style.ORANGE
+    for system, base in zip("EGCJX", bases, strict=True):
         colours = [style.satellite_colour(f"{system}{number:02d}") for number in range(1, 37)]
         assert [hue(colour) for colour in colours] == pytest.approx([hue(base)] * 36, abs=0.01)
         assert all(one != following for one, following in pairwise(colours))

@@ -169,7 +169,7 @@ class Backlog:
         return taken
 
     def peek(self, size: int) -> bytes:
-        """The same, left to be taken again."""
+        """The next bytes, left to be taken again."""
         with self._changed:
             if head := bytes(self.take(size)):
                 self._blocks.appendleft(head)
@@ -265,7 +265,7 @@ _early: list[Backlog] = []
 
 
 def drain_standard_input() -> None:
-    """Start taking it in now, for `standard_input` to hand over later."""
+    """Start taking in standard input now, for `standard_input` to hand over later."""
     if sys.stdin is not None and not sys.stdin.isatty():
         _early.append(standard_input())
 

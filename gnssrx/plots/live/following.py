@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.arrays import Table
 from gnssrx.plots import stretches
-from gnssrx.plots.history import History, read_history, rows_of_channel
+from gnssrx.plots.history import ChannelHistory, read_history, rows_of_channel
 from gnssrx.plots.live.scene import ChannelName, Detail, Input, Reading, Scene
 from gnssrx.receiver.live import LAGS_CHIPS, ChannelStatus, CloseUp, Status
 from gnssrx.receiver.monitor import Condition
@@ -71,7 +71,7 @@ def _last_utc(positions: Table) -> str:
 
 
 def concluded(scene: Scene, results: Results) -> Scene:
-    """With the final results in place of the running ones."""
+    """The scene with the final results in place of the running ones."""
     summary = results.summary
     reasons = (w["message"] for w in summary["warnings"] if w["code"] in ("no_satellite", "no_fix"))
     return replace(
@@ -131,12 +131,12 @@ class Details:
             LAGS_CHIPS, seen.correlation, seen.expected_correlation, history, seen.error_to_bound,
         )  # fmt: skip
 
-    def _history(self, channel: ChannelStatus, seen: CloseUp) -> History:
+    def _history(self, channel: ChannelStatus, seen: CloseUp) -> ChannelHistory:
         # The time axis moves in steps, so that its frame is seldom drawn again.
         end_s = _SPAN_STEP_S * math.ceil(seen.carrier["capture_s"].max(initial=1.0) / _SPAN_STEP_S)
         own = rows_of_channel(self._residuals, channel.sat, channel.signal) if self._residuals else slice(0)
         residuals = {name: column[own] for name, column in self._residuals.items()}
-        return History(
+        return ChannelHistory(
             channel.sat,
             (max(end_s - _SPAN_S, 0.0), end_s),
             seen.carrier,
@@ -146,7 +146,7 @@ class Details:
         )
 
     def final(self, results: Results) -> dict[ChannelName, Detail]:
-        """Of the whole run. The correlation needs samples, so it stays as it was last seen."""
+        """The details of the whole run. The correlation needs samples, so it stays as it was last seen."""
         last_tracks = {(track.sat, track.signal): track for track in results.tracks}
         details = {}
         for channel in results.summary["channels"]:

@@ -69,7 +69,7 @@ class InputPanel(Panel):
 
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(xlabel=style.axis_label("Frequency", "MHz"), ylabel=style.axis_label("Density", "dB"))
+        axes.set(xlabel="Frequency (MHz)", ylabel="Density (dB)")
         axes.set_ylim(_SPECTRUM_DB)
         self._density = self.add_line(color=style.BLUE, linewidth=1)
         self._level = axes.text(0.5, 0.97, "", transform=axes.transAxes, ha="center", va="top", fontsize=9)
@@ -90,7 +90,7 @@ class BarsPanel(Panel):
 
     def __init__(self, axes: Axes) -> None:
         super().__init__(axes)
-        axes.set(ylabel=style.axis_label("C/N0", "dB-Hz"), ylim=(20, _CEILING_DBHZ), xticks=[])
+        axes.set(ylabel="C/N0 (dB-Hz)", ylim=(20, _CEILING_DBHZ), xticks=[])
         axes.grid(False, axis="x")
         axes.tick_params(axis="x", length=0)
         self._column = Rectangle((0, 0), 1, 100, facecolor=(0, 0, 0, 0.13), linewidth=0)

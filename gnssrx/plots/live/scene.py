@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 from gnssrx.arrays import Complexes, Floats, Table
 from gnssrx.errors import Notice
-from gnssrx.plots.history import History
+from gnssrx.plots.history import ChannelHistory
 
 ChannelName = tuple[str, str]
 """A satellite and a signal."""
@@ -30,7 +30,7 @@ class Detail:
     lags_chips: Floats
     correlation: Floats
     expected_correlation: Floats
-    history: History
+    history: ChannelHistory
     error_to_bound: float
 
 

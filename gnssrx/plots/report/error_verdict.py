@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from gnssrx.plots.accuracy import (
     Accuracy,
-    Channel,
+    ChannelSummary,
     far_off,
     known,
     measured_only,
@@ -20,9 +19,7 @@ from gnssrx.plots.accuracy import (
 from gnssrx.plots.scales import finite
 from gnssrx.plots.true_errors import position_rms_m, truth_name
 from gnssrx.plots.words import length_text, listed
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 # In bounds. A smoothed error hardly changes in a minute, so even an ideal estimator's RMS scatters widely.
 _NEAR, _WELL_ABOVE = 1.5, 2.0
@@ -31,12 +28,12 @@ _NOISY = 1.5
 _UNSETTLED_SIGMAS, _UNSETTLED_M = 3.0, 1.0
 
 
-def error_sentences(results: "Results") -> list[str]:
+def error_sentences(results: Results) -> list[str]:
     channels = results.summary["channels"]
     return [*_ranges(results), *_true_position(results), *_phases(channels), *_noise(channels)]
 
 
-def _ranges(results: "Results") -> list[str]:
+def _ranges(results: Results) -> list[str]:
     channels = results.summary["channels"]
     if accuracies := measured_only(true_range_accuracy(results, channel) for channel in channels):
         whole = pooled(accuracies)
@@ -57,7 +54,7 @@ def _ranges(results: "Results") -> list[str]:
     return [f"{found}; {beside}. {_standing(accuracies, channels)}".strip()]
 
 
-def _standing(accuracies: list[Accuracy], channels: Sequence[Channel]) -> str:
+def _standing(accuracies: list[Accuracy], channels: Sequence[ChannelSummary]) -> str:
     """Only an upper limit can show that errors are small, and only a lower one that they are large."""
     whole = pooled(accuracies)
     if whole.low >= _WELL_ABOVE * whole.bound:
@@ -74,7 +71,7 @@ def _standing(accuracies: list[Accuracy], channels: Sequence[Channel]) -> str:
     return f"Channel by channel, the error is {ratios.error:.1f} times the bound."
 
 
-def _unmeasured_ranges(results: "Results") -> list[str]:
+def _unmeasured_ranges(results: Results) -> list[str]:
     channels = results.summary["channels"]
     if not len(bounds_m := finite(np.array([known(c, "pseudorange_bound_m") for c in channels]))):
         return []
@@ -88,7 +85,7 @@ def _unmeasured_ranges(results: "Results") -> list[str]:
     ]
 
 
-def _true_position(results: "Results") -> list[str]:
+def _true_position(results: Results) -> list[str]:
     if not math.isfinite(error_m := position_rms_m(results)):
         return []
     sentence = f"Against {truth_name(results)}, the position's RMS error is {length_text(error_m)}"
@@ -99,7 +96,7 @@ def _true_position(results: "Results") -> list[str]:
     return [f"{sentence}."]
 
 
-def _phases(channels: Sequence[Channel]) -> list[str]:
+def _phases(channels: Sequence[ChannelSummary]) -> list[str]:
     if not (accuracies := measured_only(map(phase_accuracy, channels))):
         return []
     usual = Accuracy(*np.median(accuracies, axis=0))
@@ -113,12 +110,12 @@ def _phases(channels: Sequence[Channel]) -> list[str]:
     ]
 
 
-def _noise_ratio(channels: Sequence[Channel]) -> float:
+def _noise_ratio(channels: Sequence[ChannelSummary]) -> float:
     ratios = finite(np.array([known(channel, "error_to_bound") for channel in channels]))
     return float(np.median(ratios)) if len(ratios) else math.nan
 
 
-def _noise(channels: Sequence[Channel]) -> list[str]:
+def _noise(channels: Sequence[ChannelSummary]) -> list[str]:
     if math.isnan(ratio := _noise_ratio(channels)):
         return []
     return [
@@ -127,8 +124,8 @@ def _noise(channels: Sequence[Channel]) -> list[str]:
     ]
 
 
-def error_warnings(results: "Results") -> list[tuple[str, str]]:
-    """Each has a title, and the cause with what to do."""
+def error_warnings(results: Results) -> list[tuple[str, str]]:
+    """Each warning has a title, and the cause with what to do."""
     channels, warnings = results.summary["channels"], []
     if far := far_off(results):
         named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
@@ -157,16 +154,16 @@ def error_warnings(results: "Results") -> list[tuple[str, str]]:
     return warnings
 
 
-def _name(channel: Channel) -> str:
+def _name(channel: ChannelSummary) -> str:
     return f"{channel['sat']} {channel['signal']}"
 
 
 def _has_poor_phase(phase: Accuracy) -> bool:
-    """By twice the interval's reach: one of forty good channels would pass the lower limit by chance."""
+    """The margin is twice the 95% interval's, which one good channel in forty would exceed by chance."""
     return 2 * phase.low**2 - phase.error**2 > (_POOR_PHASE * phase.bound) ** 2
 
 
-def _is_unsettled(channel: Channel) -> bool:
+def _is_unsettled(channel: ChannelSummary) -> bool:
     moves_m = np.array(channel.get("em_moves_m", ()), float)
     limit_m = np.fmax(_UNSETTLED_SIGMAS * known(channel, "pseudorange_sigma_m"), _UNSETTLED_M)
     return len(moves_m) > 1 and bool(moves_m[-1] > limit_m)

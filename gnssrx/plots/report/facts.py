@@ -1,20 +1,17 @@
 """What the report says in words of the recording's time and place."""
 
 import math
-from typing import TYPE_CHECKING
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.plots.accuracy import known
 from gnssrx.plots.true_errors import position_errors_m
 from gnssrx.plots.words import Fix, last_fix, length_text, place_text
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _MAP_ZOOM = 18
 
 
-def start_time(results: "Results") -> tuple[str, str] | None:
+def start_time(results: Results) -> tuple[str, str] | None:
     """The UTC of the first sample, and where it comes from. A recorder's clock may be years off."""
     summary, positions = results.summary, results.positions
     is_hinted = any(warning["code"] == "time_from_hint" for warning in summary["warnings"])
@@ -40,7 +37,7 @@ def _spaced(iso: str) -> str:
     return iso.replace("T", " ")
 
 
-def reported_fix(results: "Results") -> Fix | None:
+def reported_fix(results: Results) -> Fix | None:
     """The one place of an antenna that never moved, or else the last fix."""
     positions = results.positions
     return results.summary.get("mean_position") or (
@@ -49,13 +46,13 @@ def reported_fix(results: "Results") -> Fix | None:
 
 
 def map_address(fix: Fix) -> str:
-    """Nothing is fetched unless the reader follows it."""
+    """A link to the fix on OpenStreetMap. Nothing is fetched unless the reader follows it."""
     latitude, longitude = (f"{fix[name]:.7f}" for name in ("latitude_deg", "longitude_deg"))
     return f"https://www.openstreetmap.org/?mlat={latitude}&mlon={longitude}#map={_MAP_ZOOM}/{latitude}/{longitude}"
 
 
-def position_facts(results: "Results", fix: Fix) -> dict[str, str]:
-    """By their names on the page."""
+def position_facts(results: Results, fix: Fix) -> dict[str, str]:
+    """The facts about the position, by their names on the page."""
     summary = results.summary
     facts = {"Mean position" if summary.get("mean_position") else "Last fix": place_text(fix)}
     if math.isfinite(sea_m := known(fix, "height_above_sea_m")):

@@ -25,12 +25,13 @@ from gnssrx.plots.report import facts
 from gnssrx.plots.report.pictures import COLOUR_BAR_MARGINS_IN, MARGINS_IN, Picture, draw, draw_channels
 from gnssrx.plots.report.verdict import judge
 from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, truth_name, with_any_truth
-from gnssrx.plots.words import cell
+from gnssrx.plots.words import cell, listed
 from gnssrx.results.folder import Results
 from gnssrx.results.staging import replacing
 from gnssrx.results.summary import capture_text
+from gnssrx.signals import SYSTEMS
 
-REPORT_NAME = "report.html"
+_REPORT_NAME = "report.html"
 _NEEDED = ("capture", "settings", "warnings", "detections", "channels", "gaps")
 _WIDTH_IN = 4.2
 _ROW_MARGINS_IN = (0.8, *MARGINS_IN[1:])
@@ -70,6 +71,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         has_truth=RANGE_ERROR in results.observables,
         was_guided=1 in results.observables.get("guided", ()),
         truth_name=truth_name(results),
+        system_letters=listed([f"{letter} is {system.name}" for letter, system in SYSTEMS.items()]),
         start=facts.start_time(results),
         position_facts=fix and facts.position_facts(results, fix),
         map_address=fix and facts.map_address(fix),
@@ -77,9 +79,9 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         pictures=pictures,
         channels=channels,
     )
-    with replacing(path, [REPORT_NAME]) as new:
-        (new / REPORT_NAME).write_text(page, "utf-8", "replace")
-    return path / REPORT_NAME
+    with replacing(path, [_REPORT_NAME]) as new:
+        (new / _REPORT_NAME).write_text(page, "utf-8", "replace")
+    return path / _REPORT_NAME
 
 
 def _template() -> jinja2.Template:
@@ -95,7 +97,7 @@ def _number(value: float | None, form: str) -> str:
 
 
 def _pictures(results: Results) -> dict[str, Picture]:
-    """Those that have something to show."""
+    """The pictures that have something to show, by their names in the template."""
     summary, has_fix = results.summary, bool(len(results.positions["capture_s"]))
     low_in, square_in = (_WIDTH_IN, 2.6), (_WIDTH_IN, 3.9)
     pictures = {
@@ -145,7 +147,7 @@ def _pictures_of_all_channels(results: Results, has_fix: bool) -> dict[str, Pict
 
 
 def _channels(results: Results) -> list[dict[str, Any]]:
-    """The summary's, with what the page adds. The first few that had trouble start unfolded."""
+    """The summary's channels, with what the page adds. The first few that had trouble start unfolded."""
     pictures = draw_channels(results) if results.tracks else {}
     rejected = {(entry["sat"], entry["signal"]): entry for entry in results.summary.get("rejected", ())}
     channels = [

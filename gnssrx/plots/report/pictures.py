@@ -2,10 +2,10 @@
 
 import base64
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -18,12 +18,10 @@ from gnssrx.plots import channel_panels as panels
 from gnssrx.plots.channel_figures import delay_error_panel
 from gnssrx.plots.echo_panels import EchoesPanel, RaysPanel
 from gnssrx.plots.history import read_history
-from gnssrx.plots.panel import Painter
+from gnssrx.plots.panel import Painter, Size
 from gnssrx.plots.taps import read_taps
 from gnssrx.plots.true_errors import PHASE_ERROR
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 Margins = tuple[float, float, float, float]
 """Inches to the left, below, to the right and above. A layout engine would double the time to draw."""
@@ -43,7 +41,7 @@ class Picture:
     height_px: int
 
 
-def _new_axes(size_in: tuple[float, float], margins_in: Margins) -> Axes:
+def _new_axes(size_in: Size, margins_in: Margins) -> Axes:
     (width, height), (left, bottom, right, top) = size_in, margins_in
     figure = Figure(size_in, _DPI)
     FigureCanvasAgg(figure)
@@ -66,43 +64,33 @@ def _picture(axes: Axes) -> Picture:
 
 
 def draw(
-    plot: Callable[["Results", Axes], Axes],
-    results: "Results",
-    size_in: tuple[float, float],
-    margins_in: Margins = MARGINS_IN,
+    plot: Callable[[Results, Axes], Axes], results: Results, size_in: Size, margins_in: Margins = MARGINS_IN
 ) -> Picture:
     axes = plot(results, _new_axes(size_in, margins_in))
     axes.figure.canvas.draw()
     return _picture(axes)
 
 
-def draw_channels(results: "Results") -> dict[tuple[str, str], dict[str, Picture]]:
-    """Each tracked channel with its pictures, by what they show. All channels share a few figures."""
+def draw_channels(results: Results) -> dict[tuple[str, str], dict[str, Picture]]:
+    """Each tracked channel's pictures, by what they show. All channels share a few figures."""
     pictures: dict[tuple[str, str], dict[str, Picture]] = {(t.sat, t.signal): {} for t in results.tracks}
-    makers: dict[str, Callable[[Axes], panels.TimePanel]] = {
-        "C/N0": panels.Cn0Panel,
-        "Code minus carrier": panels.DelayPanel,
-        "Range error": partial(delay_error_panel, results),
-        "Phase error": partial(panels.PhaseErrorPanel, has_truth=PHASE_ERROR in results.observables),
-    }
-    shared = {name: make(_new_axes(_CHANNEL_SIZE_IN, _CHANNEL_MARGINS_IN)) for name, make in makers.items()}
-    painters = {name: Painter(panel, Bbox.unit()) for name, panel in shared.items()}
-    for channel in pictures:
-        history = read_history(results, *channel)
-        for name, panel in shared.items():
-            panel.show(history)
-            painters[name].paint()
+
+    def draw_each(name: str, make: Callable[[Axes], Any], shown: Mapping[Any, Any], margins: Margins) -> None:
+        panel = make(_new_axes(_CHANNEL_SIZE_IN, margins))
+        painter = Painter(panel, Bbox.unit())
+        for channel, content in shown.items():
+            panel.show(content)
+            painter.paint()
             pictures[channel][name] = _picture(panel.axes)
-    if fitted := dict.fromkeys((track.sat, track.signal) for track in results.tracks if len(track.rays)):
-        echo_panels: dict[str, EchoesPanel | RaysPanel] = {
-            "Echoes": EchoesPanel(_new_axes(_CHANNEL_SIZE_IN, (0.68, 0.47, 0.66, 0.38))),
-            "Rays": RaysPanel(_new_axes(_CHANNEL_SIZE_IN, _CHANNEL_MARGINS_IN)),
-        }
-        painters = {name: Painter(panel, Bbox.unit()) for name, panel in echo_panels.items()}
-        for channel in fitted:
-            if taps := read_taps(results, *channel):
-                for name, echo_panel in echo_panels.items():
-                    echo_panel.show(taps)
-                    painters[name].paint()
-                    pictures[channel][name] = _picture(echo_panel.axes)
+
+    histories = {channel: read_history(results, *channel) for channel in pictures}
+    phase_error_panel = partial(panels.PhaseErrorPanel, has_truth=PHASE_ERROR in results.observables)
+    draw_each("C/N0", panels.Cn0Panel, histories, _CHANNEL_MARGINS_IN)
+    draw_each("Code minus carrier", panels.DelayPanel, histories, _CHANNEL_MARGINS_IN)
+    draw_each("Range error", partial(delay_error_panel, results), histories, _CHANNEL_MARGINS_IN)
+    draw_each("Phase error", phase_error_panel, histories, _CHANNEL_MARGINS_IN)
+    fitted = dict.fromkeys((track.sat, track.signal) for track in results.tracks if len(track.rays))
+    if taps := {channel: found for channel in fitted if (found := read_taps(results, *channel))}:
+        draw_each("Echoes", EchoesPanel, taps, (0.68, 0.47, 0.66, 0.38))
+        draw_each("Rays", RaysPanel, taps, _CHANNEL_MARGINS_IN)
     return pictures

@@ -4,21 +4,19 @@ import math
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.plots.accuracy import Channel
+from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.overview_figures import cause_text, losses
 from gnssrx.plots.position_panels import bridged_fixes
 from gnssrx.plots.report.error_verdict import error_sentences, error_warnings
 from gnssrx.plots.report.facts import reported_fix
 from gnssrx.plots.scales import finite
 from gnssrx.plots.words import count, horizontal_m, length_text, place_text
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _WEAK_DBHZ = 35.0  # under an open sky the best satellite is ten above this
 _TITLES = {
@@ -50,7 +48,7 @@ class Verdict:
     warnings: list[tuple[str, str]]  # a title, and the cause with what to do
 
 
-def judge(results: "Results") -> Verdict:
+def judge(results: Results) -> Verdict:
     summary = results.summary
     channels, fixes = summary["channels"], len(results.positions["capture_s"])
     silence = [warning["message"] for warning in summary["warnings"] if warning["code"] in _SILENCE]
@@ -70,11 +68,11 @@ def judge(results: "Results") -> Verdict:
     return Verdict("good", "It worked", sentences, warnings)
 
 
-def _known(channels: Sequence[Channel], name: str) -> Floats:
+def _known(channels: Sequence[ChannelSummary], name: str) -> Floats:
     return finite(np.array([channel[name] for channel in channels], float))
 
 
-def _samples(results: "Results") -> list[str]:
+def _samples(results: Results) -> list[str]:
     summary, levels = results.summary, results.summary["capture"]["levels"]
     return [
         f"The search was for {', '.join(summary['settings']['signals'])}. The samples have a standard "
@@ -84,7 +82,7 @@ def _samples(results: "Results") -> list[str]:
     ]
 
 
-def _tracking(results: "Results") -> list[str]:
+def _tracking(results: Results) -> list[str]:
     channels, duration_s = results.summary["channels"], results.summary["capture"]["duration_s"]
     if not channels:
         return []
@@ -103,7 +101,7 @@ def _times(number: int) -> str:
     return {1: "once", 2: "twice"}.get(number, f"{number} times")
 
 
-def _position(results: "Results") -> list[str]:
+def _position(results: Results) -> list[str]:
     if (fix := reported_fix(results)) is None:
         return []
     made = count(len(results.positions["capture_s"]), "fix", "fixes")
@@ -120,7 +118,7 @@ def _position(results: "Results") -> list[str]:
     return [sentence]
 
 
-def _weakness(channels: Sequence[Channel]) -> list[tuple[str, str]]:
+def _weakness(channels: Sequence[ChannelSummary]) -> list[tuple[str, str]]:
     if not len(cn0_dbhz := _known(channels, "cn0_dbhz")) or cn0_dbhz.max() >= _WEAK_DBHZ:
         return []
     message = (
