@@ -65,7 +65,7 @@ def phase_accuracy(channel: ChannelSummary) -> Accuracy:
 
 
 def measured_only(accuracies: Iterable[Accuracy]) -> list[Accuracy]:
-    return [each for each in accuracies if math.isfinite(each.error) and each.bound > 0]
+    return [each for each in accuracies if math.isfinite(each.error) and each.bound != 0]
 
 
 def pooled(accuracies: list[Accuracy]) -> Accuracy:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
-from gnssrx.plots.history import capture_span_s
+from gnssrx.plots.history import capture_span_s, has_samples
 from gnssrx.plots.panel import add_colour_bar, add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.results.folder import Results
@@ -15,8 +15,16 @@ _SPECTRUM_FLOOR_DB = -40.0
 _FEW_LEVELS = 16
 
 
+def _without_samples(ax: Axes | None) -> Axes:
+    with drawing_on(ax) as axes:
+        add_note(axes, "Results from a RINEX file have no samples")
+    return axes
+
+
 def plot_spectrum(results: Results, ax: Axes | None = None) -> Axes:
     """The power spectrum with the band that the receiver used. Mirrored I/Q is put right."""
+    if not has_samples(results):
+        return _without_samples(ax)
     capture = results.summary["capture"]
     frequency_mhz = np.array(capture["spectrum"]["frequency_hz"], float) / 1e6
     density_db = np.array(capture["spectrum"]["density_db"], float)
@@ -66,6 +74,8 @@ def plot_spectrogram(results: Results, ax: Axes | None = None) -> Axes:
 
 def plot_histogram(results: Results, ax: Axes | None = None) -> Axes:
     """How the samples' values are spread, beside a Gaussian of the same mean and power."""
+    if not has_samples(results):
+        return _without_samples(ax)
     levels = results.summary["capture"]["levels"]
     values, percent = np.array(levels["histogram_values"]), 100 * np.array(levels["histogram_shares"])
     step = np.diff(values).min() if len(values) > 1 else 1.0

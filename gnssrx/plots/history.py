@@ -63,6 +63,11 @@ def rows_of_channel(observables: Table, sat: str, signal: str) -> Bools:
     return (observables["sat"] == sat) & (observables["signal"] == signal)
 
 
+def has_samples(results: "Results") -> bool:
+    """False for results that were solved from another receiver's observation file."""
+    return "spectrum" in results.summary["capture"]
+
+
 def capture_span_s(results: "Results") -> tuple[float, float]:
     return 0.0, results.summary["capture"]["duration_s"] or 1.0
 

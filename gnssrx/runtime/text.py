@@ -5,11 +5,11 @@ import json
 from pathlib import Path
 
 
-def decode_text(content: bytes, errors: str = "replace") -> str:
+def decode_text(content: bytes) -> str:
     """Unicode in any encoding, less its byte-order mark; unmarked text that is not UTF-8 is Windows-1252."""
     encoding = json.detect_encoding(content)
     # An incremental decoder accepts content that was cut in the middle of a character.
-    decoder = codecs.getincrementaldecoder(encoding)("strict" if encoding == "utf-8" else errors)
+    decoder = codecs.getincrementaldecoder(encoding)("strict" if encoding == "utf-8" else "replace")
     try:
         return decoder.decode(content)
     except UnicodeError:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from gnssrx.errors import ResultsError
-from gnssrx.navigation.ephemeris import Klobuchar, NavigationData
+from gnssrx.navigation.ephemeris import IonosphereSet, NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.results.folder import load
 
@@ -58,7 +58,9 @@ def test_navigation_data_round_trips(make_results, shared, tmp_path):
 
 
 def test_ionosphere_without_an_ephemeris_round_trips(make_results, tmp_path):
-    navigation = NavigationData(klobuchar=Klobuchar((1e-8, 0, 0, 0), (9e4, 0, 0, 0)), leap_seconds=18)
+    navigation = NavigationData(
+        ionospheres=(IonosphereSet("klobuchar", (1e-8, 0, 0, 0, 9e4, 0, 0, 0)),), leap_seconds=18
+    )
     make_results(navigation=navigation).save(tmp_path)
     assert load(tmp_path).navigation == navigation
 

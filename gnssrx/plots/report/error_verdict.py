@@ -48,6 +48,8 @@ def _ranges(results: Results) -> list[str]:
         found = f"Against the fix that the other satellites make, the pseudoranges' RMS error is {size}"
     else:
         return _unmeasured_ranges(results)
+    if math.isnan(whole.bound):  # another receiver's ranges have none
+        return [f"{found}."]
     beside = (
         f"their sigma is {length_text(whole.sigma)} and their Cramér-Rao bound {length_text(whole.bound)}"
     )

@@ -21,6 +21,7 @@ from gnssrx.plots import (
 )
 from gnssrx.plots.accuracy import far_off, phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import ROW_IN
+from gnssrx.plots.history import has_samples
 from gnssrx.plots.report import facts
 from gnssrx.plots.report.pictures import COLOUR_BAR_MARGINS_IN, MARGINS_IN, Picture, draw, draw_channels
 from gnssrx.plots.report.verdict import judge
@@ -68,6 +69,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         name=capture_text(results.summary, "name"),
         description=capture_text(results.summary, "description"),
         verdict=replace(verdict, warnings=verdict.warnings + truth_trouble),
+        has_samples=has_samples(results),
         has_truth=RANGE_ERROR in results.observables,
         was_guided=1 in results.observables.get("guided", ()),
         truth_name=truth_name(results),
@@ -100,10 +102,10 @@ def _pictures(results: Results) -> dict[str, Picture]:
     """The pictures that have something to show, by their names in the template."""
     summary, has_fix = results.summary, bool(len(results.positions["capture_s"]))
     low_in, square_in = (_WIDTH_IN, 2.6), (_WIDTH_IN, 3.9)
-    pictures = {
-        "spectrum": draw(capture_figures.plot_spectrum, results, low_in),
-        "histogram": draw(capture_figures.plot_histogram, results, low_in),
-    }
+    pictures = {}
+    if has_samples(results):
+        pictures["spectrum"] = draw(capture_figures.plot_spectrum, results, low_in)
+        pictures["histogram"] = draw(capture_figures.plot_histogram, results, low_in)
     if summary.get("spectrogram"):
         pictures["spectrogram"] = draw(
             capture_figures.plot_spectrogram, results, low_in, COLOUR_BAR_MARGINS_IN

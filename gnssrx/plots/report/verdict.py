@@ -10,6 +10,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.plots.accuracy import ChannelSummary
+from gnssrx.plots.history import has_samples
 from gnssrx.plots.overview_figures import cause_text, losses
 from gnssrx.plots.position_panels import bridged_fixes
 from gnssrx.plots.report.error_verdict import error_sentences, error_warnings
@@ -17,6 +18,7 @@ from gnssrx.plots.report.facts import reported_fix
 from gnssrx.plots.scales import finite
 from gnssrx.plots.words import count, horizontal_m, length_text, place_text
 from gnssrx.results.folder import Results
+from gnssrx.results.passed_over import passed_over_sentences
 
 _WEAK_DBHZ = 35.0  # under an open sky the best satellite is ten above this
 _TITLES = {
@@ -89,6 +91,9 @@ def _tracking(results: Results) -> list[str]:
     satellites = count(len({channel["sat"] for channel in channels}), "satellite")
     ends = dict.fromkeys(f"{f(cn0):.0f}" for f in (min, max) if len(cn0 := _known(channels, "cn0_dbhz")))
     strength = f", at {' to '.join(ends)} dB-Hz" if ends else ""
+    if not has_samples(results):
+        held = f"{count(len(channels), 'signal')} from {satellites} over {duration_s:g} s{strength}"
+        return [f"The part of the file that was solved has {held}.", *passed_over_sentences(results.summary)]
     tracked = f"The receiver tracked {count(len(channels), 'signal')} from {satellites} in {duration_s:.4g} s"
     causes = Counter(event["cause"] for channel in channels for event in losses(channel))
     if not causes:
