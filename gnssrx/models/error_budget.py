@@ -37,11 +37,15 @@ class PathErrors(NamedTuple):
 
 
 def ephemeris_sigma_m(ephemeris: Ephemeris, signal_name: str, since_toe_s: Floats) -> Floats:
-    """Orbit, clock and group delay together, growing quickly outside the span that they were fitted to."""
+    return broadcast_sigma_m(ephemeris, signal_name, overdue_s(ephemeris, since_toe_s) / 3600)
+
+
+def broadcast_sigma_m(ephemeris: Ephemeris, signal_name: str, overdue_h: Floats) -> Floats:
+    """Orbit, clock and group delay together, at so many hours outside the ephemeris's fit interval."""
     least_m = _COARSE_EPHEMERIS_M if ephemeris.message == COARSE_MESSAGE else _LEAST_EPHEMERIS_M
     stated_m = ephemeris.accuracy_m * SYSTEMS[ephemeris.satellite.system].error_per_stated_accuracy
     fitted_m = np.hypot(np.fmax(least_m, stated_m), signal_delay_sigma_m(ephemeris, signal_name))
-    return fitted_m + _HOUR_OVERDUE_M * (overdue_s(ephemeris, since_toe_s) / 3600) ** 2
+    return fitted_m + _HOUR_OVERDUE_M * overdue_h**2
 
 
 def path_errors(

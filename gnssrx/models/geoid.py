@@ -11,11 +11,11 @@ import numpy as np
 
 from gnssrx.arrays import Floats, Ints
 
-_STEP_DEG = 0.5
+_STEP_DEG = 0.5  # between the rows and the columns of the table
 
 
 def geoid_height_m(latitude_deg: Floats, longitude_deg: Floats) -> Floats:
-    """By bilinear interpolation: 0.12 m RMS from the full grid, and under 2 m anywhere."""
+    """Bilinear interpolation, which is 0.12 m RMS from the full grid and under 2 m anywhere."""
     grid_m = _grid_m()
     north, east = (latitude_deg + 90) / _STEP_DEG, (longitude_deg + 180) % 360 / _STEP_DEG
     row = np.clip(np.nan_to_num(north).astype(np.int64), 0, len(grid_m) - 2)

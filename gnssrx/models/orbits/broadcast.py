@@ -8,17 +8,16 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.gps_time import WEEK_S
-from gnssrx.models.error_budget import ephemeris_sigma_m
+from gnssrx.models.error_budget import broadcast_sigma_m
 from gnssrx.models.orbits.interface import SatelliteState, SelectedOrbits
 from gnssrx.models.orbits.kepler import orbit_elements, propagate
-from gnssrx.models.selection import choose, seconds_since_toe
+from gnssrx.models.orbits.selection import best_ephemeris
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.health import unfit_reasons
 from gnssrx.signals import Channel, Satellite
 
-_STALE_BUT_USEFUL_S = 86_400.0  # a day-old orbit is off by a kilometre or so: a few chips, and under a hertz
 _ROWS_AT_ONCE = 10_000  # bounds the memory, since each row takes some 60 temporary numbers
 
 
@@ -48,17 +47,15 @@ class BroadcastOrbits:
             rows = np.flatnonzero(np.isin(which, numbers[satellite]))
             names = {number: channels[number].signal.name for number in numbers[satellite]}
             own = self._ephemerides(satellite)
-            grace_s = _STALE_BUT_USEFUL_S if allow_stale else None
-            best = choose(own, time.week[rows], time.tow_s[rows], grace_s, list(names.values()))
+            best, overdue_h = best_ephemeris(own, time[rows], list(names.values()), allow_stale)
             for choice in set(best.tolist()) - {-1}:
-                ephemeris, served = own[choice], rows[best == choice]
-                issue[served] = self._issues[satellite][choice]
-                is_coarse[served] = ephemeris.message == COARSE_MESSAGE
                 for number, name in names.items():
-                    index = served[which[served] == number]
-                    age_s = seconds_since_toe(ephemeris, time.week[index], time.tow_s[index])
-                    sigma_m[index] = ephemeris_sigma_m(ephemeris, name, age_s)
-                    delay_s[index] = signal_delay_s(ephemeris, name)
+                    is_served = (best == choice) & (which[rows] == number)
+                    served, ephemeris = rows[is_served], own[choice]
+                    issue[served] = self._issues[satellite][choice]
+                    is_coarse[served] = ephemeris.message == COARSE_MESSAGE
+                    sigma_m[served] = broadcast_sigma_m(ephemeris, name, overdue_h[is_served])
+                    delay_s[served] = signal_delay_s(ephemeris, name)
         return SelectedOrbits(issue, sigma_m, is_coarse, self._propagator(issue, delay_s))
 
     def unfit(self, channels: Sequence[Channel], which: Ints, time: GpsTimes) -> Array:
