@@ -19,15 +19,15 @@ _TALLEST_MAST_M = 1000.0  # no building is taller
 
 
 def _ionosphere(name: Any) -> str:
-    from gnssrx.models.ionosphere.choice import IONOSPHERE_MODELS
+    from gnssrx.models.ionosphere.sources import IONOSPHERES
 
-    return one_of("ionosphere model", IONOSPHERE_MODELS)(name)
+    return one_of("ionosphere model", IONOSPHERES)(name)
 
 
 def _troposphere(name: Any) -> str:
-    from gnssrx.models.atmosphere import TROPOSPHERE_MODELS
+    from gnssrx.models.troposphere import TROPOSPHERES
 
-    return one_of("troposphere model", TROPOSPHERE_MODELS)(name)
+    return one_of("troposphere model", TROPOSPHERES)(name)
 
 
 def _mask_deg(mask: Any) -> float:

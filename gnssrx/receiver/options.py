@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from datetime import datetime
 
     from gnssrx.capture.bands import Band
+    from gnssrx.models.knowledge import Knowledge
     from gnssrx.navigation.ephemeris import NavigationData
     from gnssrx.signals import Signal
     from gnssrx.smoothing.methods import Method
@@ -162,6 +163,15 @@ class Options(PositioningOptions):
         from gnssrx.capture.bands import signals_in
 
         return replace(self, signals=signals_in(band, self.signals))
+
+    def knowledge(self, start_utc: "datetime | None") -> "Knowledge":
+        """What is known before the first sample. --time overrides `start_utc`, which is the metadata's."""
+        from gnssrx.models.knowledge import Knowledge
+        from gnssrx.models.range_model import range_model
+
+        time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
+        model = range_model(self.navigation, time, self.ionosphere, self.troposphere)
+        return Knowledge.from_hints(model, time, self.near_deg, self.time is not None, self.max_doppler_hz)
 
     def hints(self, start_utc: "datetime | None") -> "Hints":
         """`start_utc` is the time in the capture's metadata, which --time overrides."""

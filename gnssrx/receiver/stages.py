@@ -1,6 +1,7 @@
 """The stages after acquisition, each to be called alone."""
 
 import math
+import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -22,6 +23,7 @@ from gnssrx.positioning import solver
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.receiver.measurements import rough_tuner
 from gnssrx.receiver.options import Options
+from gnssrx.receiver.solve_observations import solve_observations
 from gnssrx.results.reopening import reopen
 from gnssrx.results.tables import OBSERVABLE_COLUMNS
 from gnssrx.results.tracks import StoredTrack
@@ -94,16 +96,21 @@ def decode(llr: ArrayLike, sat: str, signal: str, first_symbol: int = 0) -> Mess
     return messages.read_message(sent, satellite, decoded.frames)
 
 
-@also_takes(PositioningOptions.keywords())
-def solve(observables: Mapping[str, Any], nav: Any = None, **keywords: Any) -> Table:
-    """The columns of position.csv from those of observables.csv, with a row for each epoch that has a fix.
+@also_takes(PositioningOptions.keywords(), keywords_of(solve_observations))
+def solve(observables: Mapping[str, Any] | str | os.PathLike[str], nav: Any = None, **keywords: Any) -> Table:
+    """The columns of position.csv, with a row for each epoch that has a fix.
 
-    `nav` is one or more RINEX navigation files, or the `navigation` of some results. The other keywords are
-    those that `run` has for the positions.
+    `observables` has the columns of observables.csv, or is the path of a RINEX observation file, of which
+    `signals`, `skip`, `duration` and `interval` choose a part. `nav` is one or more RINEX navigation files,
+    or the `navigation` of some results. The other keywords are those that `run` has for the positions.
     """
+    if isinstance(observables, str | os.PathLike):
+        return solve_observations(observables, nav, **keywords).positions
+    if for_files := sorted(keywords.keys() - {"smooth", *PositioningOptions.keywords()}):
+        raise UsageError(f"{for_files[0]!r} chooses a part of a RINEX file. Of a table, select the rows.")
     options = Options.of(nav=nav, **keywords)
     table = _columns(observables, [*OBSERVABLE_COLUMNS, *observables.keys()])
-    return solver.solve(table, options.navigation, options).positions
+    return solver.solve(table, options.navigation, options, smooth=options.smooth).positions
 
 
 def _columns(table: Mapping[str, Any], names: Iterable[str]) -> Table:

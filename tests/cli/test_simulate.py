@@ -2,7 +2,7 @@ import pytest
 from click.testing import CliRunner
 
 from gnssrx.cli import main
-from gnssrx.simulation.truth import find_truth
+from gnssrx.simulation.truth_files import find_truth
 
 
 def simulate(*arguments):

@@ -14,7 +14,7 @@ import gnssrx
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals import E5, SIGNALS
 from gnssrx.simulation.scenario import FrontEnd, Oscillator
-from gnssrx.simulation.truth import load_truth
+from gnssrx.simulation.truth_files import load_truth
 from tests.bench import (
     STRONG_SKY,
     channels_of,
