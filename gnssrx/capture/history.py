@@ -3,14 +3,12 @@
 import math
 import threading
 from collections import deque
-from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnssrx.arrays import Array
 from gnssrx.capture.alignment import Alignment
-from gnssrx.capture.source import CaptureInfo, Source
-from gnssrx.errors import Notice
+from gnssrx.capture.source import Source
 
 _STREAM_MEMORY_S = 8.0  # trades memory against how far back a search or a new track can start
 _STREAM_MEMORY_BYTES = 160e6  # shortens the memory of fast streams
@@ -48,26 +46,6 @@ class History:
     def read(self, start: int, count: int) -> tuple[int, Array]:
         """As much of that span as there is, with I and Q in step, and the index of its first sample."""
         return self.alignment.read(start, count)
-
-
-@dataclass(frozen=True, slots=True)
-class Excerpt:
-    """Some values of a stream, as a `Source` that can be read again and again."""
-
-    info: CaptureInfo
-    values: Array
-    seekable: bool = True
-    notices: tuple[Notice, ...] = ()
-
-    @classmethod
-    def of(cls, info: CaptureInfo, values: Array) -> "Excerpt":
-        return cls(replace(info, sample_count=len(values)), values)
-
-    def read(self, start: int, count: int) -> Array:
-        return self.values[start : start + count]
-
-    def close(self) -> None:
-        """It holds no file."""
 
 
 class _Store:

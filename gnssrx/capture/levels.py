@@ -39,7 +39,7 @@ class Levels:
 
 
 def spread_values(source: Source) -> Array:
-    """A few stretches from all over a file, an array or an `Excerpt` of a stream, end to end."""
+    """A few stretches from all over a file or an array, end to end."""
     total = source.info.sample_count or 0
     # Starting at whole rows of the file keeps the values aligned, should their width be wrongly declared.
     first = -source.info.skipped_samples % _ROW_SAMPLES if total > 2 * _ROW_SAMPLES else 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gnssrx.arrays import Array
-from gnssrx.capture.array_source import ArraySource
+from gnssrx.capture.array_source import open_array
 from gnssrx.capture.bands import band_of_signals, parse_band
 from gnssrx.capture.description import Flags, Recording
 from gnssrx.capture.file_source import FileSource
@@ -85,7 +85,7 @@ def open_capture(
         raise UsageError("--gain and --bias-tee are for rtl_tcp:// alone. Set them in the recording program.")
     if isinstance(capture, np.ndarray):
         _refuse_saving(save_to)
-        return ArraySource(capture, declared, flags)
+        return open_array(capture, declared, flags)
     names: Sequence[Any] = capture if isinstance(capture, list | tuple) else [capture]
     if not names or not all(isinstance(name, str | os.PathLike) for name in names):
         raise UsageError(

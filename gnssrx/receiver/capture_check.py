@@ -2,17 +2,18 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnssrx.arrays import Array, Floats
+from gnssrx.capture.array_source import ArraySource
 from gnssrx.capture.bands import L1
 from gnssrx.capture.conditioning.balance import to_complex
 from gnssrx.capture.conditioning.interference import Tone
 from gnssrx.capture.conditioning.spectrum import power_density
 from gnssrx.capture.diagnosis import value_notices
-from gnssrx.capture.history import Excerpt, History
+from gnssrx.capture.history import History
 from gnssrx.capture.levels import Levels, levels_of, spread_values
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError, Notice
@@ -122,7 +123,8 @@ def misreading(
     source, info = history.source, history.source.info
     if not source.seekable:
         start = max(round(at_s * info.sample_rate_hz), history.earliest)
-        source = Excerpt.of(info, history.read(start, _EXCERPT_SAMPLES)[1])
+        values = history.read(start, _EXCERPT_SAMPLES)[1]
+        source = ArraySource(replace(info, sample_count=len(values)), values)
     reading = find_reading(source, Doubts(rate=True, tuning=True, band=True), threads, progress)
     if reading is None or reading == Reading.of(info):
         return None

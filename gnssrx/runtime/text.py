@@ -1,7 +1,9 @@
 """Text files as users' programs save them."""
 
 import codecs
+import io
 import json
+from gzip import GzipFile
 from pathlib import Path
 
 
@@ -14,6 +16,11 @@ def decode_text(content: bytes) -> str:
         return decoder.decode(content)
     except UnicodeError:
         return content.decode("cp1252", "replace")
+
+
+def open_text(stream: io.BufferedReader | GzipFile) -> io.TextIOWrapper:
+    """Decodes as it is read, for a file too large to hold. Bytes that are not Unicode are replaced."""
+    return io.TextIOWrapper(stream, json.detect_encoding(stream.peek(4)), errors="replace")
 
 
 def read_limited(path: Path, most_bytes: int, too_large: Exception) -> bytes:

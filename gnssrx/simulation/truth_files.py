@@ -16,6 +16,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.runtime.csv_tables import parse_csv
+from gnssrx.runtime.text import open_text
 from gnssrx.simulation.truth_record import Gap, Truth
 
 FORMAT_VERSION = 1
@@ -104,9 +105,9 @@ def load_truth(folder: str | PathLike[str]) -> Truth:
         about = dict(json.loads((folder / "truth.json").read_bytes()))
         if about.get("format_version", FORMAT_VERSION) > FORMAT_VERSION:
             raise ScenarioError(f"{folder} was written by a later gnssrx. Upgrade to read it.")
-        with gzip.open(folder / "truth.csv.gz", "rt", encoding="utf-8-sig") as file:
+        with open_text(gzip.GzipFile(folder / "truth.csv.gz")) as file:
             observables = _read_table(file, _OBSERVABLE_FORMATS, _MEASURED_COLUMNS)
-        with (folder / "trajectory.csv").open(encoding="utf-8-sig") as file:
+        with open_text((folder / "trajectory.csv").open("rb")) as file:
             trajectory = _read_table(file, _TRAJECTORY_FORMATS)
         return Truth(
             start=GpsTime(int(about["start_gps_week"]), float(about["start_gps_tow_s"])),

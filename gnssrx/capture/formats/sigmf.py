@@ -1,14 +1,16 @@
 """SigMF recordings: a pair of files, or a tar archive whose members are read in place."""
 
 import json
-import math
 import re
+import sys
 import tarfile
 from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import groupby, islice, pairwise, zip_longest
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Annotated, Any
+
+import msgspec
 
 from gnssrx.capture.bands import Band, tuning_rank
 from gnssrx.capture.description import Extent, Metadata, Recording
@@ -27,6 +29,8 @@ MAX_JSON_ITEMS = 1_000_000
 
 _JSON_STRING = re.compile(r'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
 _MAX_TAR_HEADER_BYTES = 1 << 16
+_Finite = Annotated[float, msgspec.Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
+_Count = Annotated[int, msgspec.Meta(ge=0, le=sys.maxsize)]
 
 
 @dataclass(frozen=True, slots=True)
@@ -198,30 +202,21 @@ class _Fields:
             raise CaptureError(f"{self.name}: {self.place} is not a JSON object, as SigMF needs. Correct it.")
         return self.content.get(key)
 
-    def text(self, key: str) -> str | None:
-        value = self.get(key)
-        if value is not None and not isinstance(value, str):
-            raise self.error(key, "a string")
-        return value
-
-    def number(self, key: str, wanted: str = "a number") -> float | None:
-        value = self.get(key)
-        if value is None:
-            return None
+    def checked(self, key: str, kind: Any, wanted: str) -> Any:
+        """None if the field is absent. Some writers put numbers in quotes, so that is allowed."""
         try:
-            if not isinstance(value, bool) and math.isfinite(number := float(value)):
-                return number
-        except (TypeError, ValueError, OverflowError):
-            pass
-        raise self.error(key, wanted)
+            return msgspec.convert(self.get(key), kind | None, strict=False)
+        except msgspec.ValidationError:
+            raise self.error(key, wanted) from None
+
+    def text(self, key: str) -> str | None:
+        return self.checked(key, str, "a string")
+
+    def number(self, key: str) -> float | None:
+        return self.checked(key, _Finite, "a number")
 
     def count(self, key: str) -> int | None:
-        wanted = "a whole number, zero or more"
-        number = self.number(key, wanted)
-        if number is not None and not (number.is_integer() and 0 <= number < 2**64):
-            raise self.error(key, wanted)
-        value = self.get(key)
-        return None if number is None else value if isinstance(value, int) else int(number)
+        return self.checked(key, _Count, "a whole number, zero or more")
 
 
 def _parse(name: str, content: bytes, declared: SampleFormat | None) -> _Document:
@@ -237,9 +232,7 @@ def _parse(name: str, content: bytes, declared: SampleFormat | None) -> _Documen
     channels = fields.count("core:num_channels")
     if channels is not None and not 1 <= channels <= MAX_CHANNELS:
         raise fields.error("core:num_channels", f"a number from 1 to {MAX_CHANNELS}")
-    captures = top.get("captures") or []
-    if not isinstance(captures, list):
-        raise top.error("captures", "a list")
+    captures = top.checked("captures", list, "a list") if top.get("captures") else []
     if len(captures) > MAX_CAPTURES:
         raise CaptureError(f"{name} has more than {MAX_CAPTURES} captures. Split the recording.")
     return _Document(
