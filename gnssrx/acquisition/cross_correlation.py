@@ -12,11 +12,11 @@ import numpy as np
 from gnssrx.acquisition.detection import Detection
 from gnssrx.signals import Signal
 
+# That factor of ten, shared out: the strongest signal counts in its own worst cell, and all count twice over.
 _STRONGEST_WEIGHT, _EACH_WEIGHT = 8.0, 2.0
 _LINES_FACTOR = 2.0  # a short code's few spectral lines meet a long code's more unevenly than noise would
-_NARROWEST_CHIP_RATES = (
-    1.2  # on each side of the carrier: the narrower the filter, the more alike all spectra
-)
+# The narrowest front end, on each side of the carrier. The narrower the filter, the more alike all spectra.
+_NARROWEST_CHIP_RATES = 1.2
 
 
 @lru_cache(maxsize=128)
@@ -30,7 +30,7 @@ def spectral_overlap(wanted: Signal, other: Signal) -> float:
 
 
 def ceiling_hz(signal: Signal, others: Sequence[Detection]) -> float:
-    """The C/N0 that those satellites could feign on the signal, whichever signals they send."""
+    """The highest C/N0 that cross-correlation with `others` can show on the signal."""
     rivals = [
         (other.signal, 10 ** (other.cn0_dbhz / 10))
         for other in others
@@ -49,11 +49,11 @@ def ceiling_hz(signal: Signal, others: Sequence[Detection]) -> float:
 def without_cross_correlations(
     found: Sequence[Detection], known: Sequence[Detection] = ()
 ) -> list[Detection]:
-    """Drop what stronger satellites can explain."""
-    every = {(d.satellite, d.signal): d for d in (*found, *known)}
+    """The detections in `found` that are too strong to be cross-correlations of the others, or of `known`."""
+    every = {detection.channel: detection for detection in (*found, *known)}
 
     def stands_out(detection: Detection) -> bool:
-        others = [other for key, other in every.items() if key != (detection.satellite, detection.signal)]
+        others = [other for channel, other in every.items() if channel != detection.channel]
         return detection.certain_cn0_hz > ceiling_hz(detection.signal, others)
 
     return list(filter(stands_out, found))

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass
 
-from gnssrx.signals import Satellite, Signal
+from gnssrx.signals import Channel, Satellite, Signal
+from gnssrx.signals.prior import Prior
 
 
 @dataclass(frozen=True, slots=True)
@@ -19,9 +20,17 @@ class Detection:
     delay_bound_m: float = 0.0
     certain_cn0_hz: float = math.inf  # the part of the C/N0 that noise cannot explain
 
+    @property
+    def channel(self) -> Channel:
+        return Channel(self.satellite, self.signal)
+
     def doppler_on(self, carrier_hz: float) -> float:
         """What the same satellite and crystal do to another carrier."""
-        return self.doppler_hz * (carrier_hz / self.signal.carrier_hz)
+        return self.doppler_hz * (carrier_hz / self.channel.carrier_hz)
+
+    def prior(self, capture_s: float, reach_hz: float, tuner_hz: float) -> Prior:
+        """For finding the same signal at another time, at any delay."""
+        return Prior(self.channel, capture_s, self.doppler_hz, reach_hz, tuner_hz, cn0_dbhz=self.cn0_dbhz)
 
 
 @dataclass(frozen=True, slots=True)

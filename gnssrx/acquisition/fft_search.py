@@ -1,13 +1,13 @@
 """The search over delay and Doppler: one set of signal spectra serves every satellite."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
 from gnssrx.acquisition import circular
-from gnssrx.acquisition.detection import Target
 from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.conditioning.balance import as_complex
@@ -16,14 +16,16 @@ from gnssrx.kernels.fourier import fourier_series, transform
 from gnssrx.kernels.jit import kernel
 from gnssrx.kernels.vectors import LANES, MOST_LANES
 from gnssrx.signals import Satellite
+from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import spectral_lines
 from gnssrx.signals.response import Response, role
 
 _BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.0, 2.0  # at least; a BOC peak is narrow
 _POINTS_PER_HZ = 1.4  # of bandwidth: enough where a narrow filter has widened a BPSK peak
 _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the stronger one would
-_MAX_KEPT_POINTS = 12288
-_PARTS = 3
+_MAX_KEPT_POINTS = 12288  # the spectra of codes up to this length are cached: 48 kB each
+_PARTS = 3  # that a long code's period is cut into; see `Spectra`
+_MANY_BINS = 12  # of Doppler on each side, from which cutting a period saves more than it costs
 _LENGTHS = sorted(MOST_LANES**2 * 2**twos * 3**threes for twos in range(7) for threes in range(4))
 
 
@@ -43,7 +45,7 @@ class Spectra:
     start_s: float
     point_s: float
     centre_hz: float  # the Doppler whose code rate the points keep step with
-    in_parts: bool = False
+    in_parts: bool
 
     @property
     def sums(self) -> int:
@@ -80,16 +82,12 @@ def _spectrum(values: Complexes | Floats, points: int) -> Complexes:
 
 
 def prepare(
-    baseband: Baseband,
-    response: Response,
-    start_s: float,
-    periods: int,
-    centre_hz: float,
-    tuner_offset_hz: float,
-    in_parts: bool = False,
+    baseband: Baseband, response: Response, priors: Sequence[Prior], dwell_s: float
 ) -> Spectra | None:
-    """Spectra of up to that many code periods, or of the parts of one; None if the capture holds none."""
-    period_s = response.signal.code_period_s
+    """The spectra for priors of one signal and time; None if the capture holds no whole code period."""
+    period_s, start_s = response.signal.code_period_s, priors[0].capture_s
+    periods = max(round(dwell_s / period_s), 2)  # a second costs next to nothing
+    centre_hz = (min(prior.low_hz for prior in priors) + max(prior.high_hz for prior in priors)) / 2
     chips = response.signal.code_chips
     plain_points = min(
         _BPSK_POINTS_PER_CHIP * chips, _POINTS_PER_HZ * response.passband.bandwidth_hz * period_s
@@ -97,7 +95,7 @@ def prepare(
     wanted_points = _BOC_POINTS_PER_CHIP * chips if response.side_peak_chips else plain_points
     period_points = next(n for n in _LENGTHS if n >= wanted_points)
     rate_hz = period_points / period_s
-    point_s = 1 / (rate_hz * response.signal.code_rate(centre_hz - tuner_offset_hz))
+    point_s = 1 / (rate_hz * response.signal.code_rate(centre_hz - priors[0].tuner_hz))
     first = round(start_s * baseband.rate_hz)
     count = baseband.available(first, math.ceil((periods + 1.01) * period_s * baseband.rate_hz))
     whole = int(count / baseband.rate_hz / period_s + 0.01)
@@ -105,7 +103,9 @@ def prepare(
         return None
     per_segment = min(periods, whole - 1, 2)
     segments = min(periods, whole - 1) // per_segment if per_segment else 1
-    in_parts = in_parts and whole > periods  # a capture that short must give all that it has
+    # A long code needs fine Doppler bins, so a short and wide search takes only parts of a period. A capture
+    # of only a period or two must give all that it has.
+    in_parts = dwell_s < period_s and priors[0].reach_hz * period_s > _MANY_BINS and whole > periods
     points = resample(
         as_complex(baseband.read(first, count)),
         0,
@@ -145,19 +145,19 @@ def _code_spectra(response: Response, satellite: Satellite, period_points: int, 
 _kept_code_spectra = lru_cache(maxsize=64)(_code_spectra)
 
 
-def search(spectra: Spectra, target: Target, most: int = 2) -> list[Peak]:
+def search(spectra: Spectra, prior: Prior, most: int = 2) -> list[Peak]:
     """The strongest few peaks, at Dopplers that are not neighbours."""
     points, period_points, per_segment = spectra.points, spectra.period_points, spectra.periods_per_segment
     make_codes = _kept_code_spectra if points <= _MAX_KEPT_POINTS else _code_spectra
-    codes = make_codes(spectra.response, target.satellite, period_points, points)
+    codes = make_codes(spectra.response, prior.channel.satellite, period_points, points)
     bin_hz = 1 / (points * spectra.point_s)
     stride = 2 if spectra.in_parts else max(per_segment, 1)  # 1/(2T) or 2/(3T), for sums over a time T
     # Moving the signal's spectrum by whole bins takes off a Doppler.
-    bins = np.arange(round(target.low_hz / bin_hz), round(target.high_hz / bin_hz) + stride, stride)
+    bins = np.arange(round(prior.low_hz / bin_hz), round(prior.high_hz / bin_hz) + stride, stride)
     plan = circular.plan_for(points)
     # One column more than the whole periods leaves room for the code to creep.
     lag_count = min(max(per_segment, 1) * period_points + len(plan.down.rows), points)
-    creep_points = (spectra.centre_hz - bins * bin_hz) / target.signal.carrier_hz * period_points
+    creep_points = (spectra.centre_hz - bins * bin_hz) / prior.channel.carrier_hz * period_points
     ratios, best_point = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     _search_bins(
         spectra.segments,

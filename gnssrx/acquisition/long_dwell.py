@@ -17,22 +17,23 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.kernels.fourier import transform
 from gnssrx.kernels.jit import kernel
-from gnssrx.signals import Signal
+from gnssrx.signals import Channel, Signal
 from gnssrx.signals.correlator import PROMPT
+from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import build_replica, period_samples
 from gnssrx.signals.response import response_of
 
 _COHERENT_S = 0.01  # half a data bit of C/A, so that at most every other block holds an edge
-_BATCH_S = 0.1
+_BATCH_S = 0.1  # of samples transformed at once; it bounds the memory
 _FINE_BINS = 128  # a phase ramp is the product of two short ones, which saves its sines
 _OVERSAMPLING = 2  # of the delay, where a peak is to be measured
 
 
 @dataclass(frozen=True, slots=True)
 class PowerMap:
-    """One target's power over Doppler and delay."""
+    """One prior's power over Doppler and delay."""
 
-    target: Target
+    prior: Prior
     doppler_hz: Floats
     sigmas: Floats  # (Doppler, delay): how unlikely that power is in noise, as a Gaussian's deviation
     over_noise: Floats  # the same cells' power, over that of the noise
@@ -45,16 +46,14 @@ class PowerMap:
         row, column = np.unravel_index(self.sigmas.argmax(), self.sigmas.shape)
         early, peak, late = self.over_noise[row].take([column - 1, column, column + 1], mode="wrap")
         start_s = self.first_s + self.step_s * (column + (late - early) / (2 * (2 * peak - early - late)))
-        cn0_hz, target = float(peak - 1) * self.noise_hz, self.target
-        found = Detection(
-            target.satellite, target.signal, float(self.doppler_hz[row]), float(start_s),
-            10 * math.log10(cn0_hz), certain_cn0_hz=cn0_hz,
-        )  # fmt: skip
+        cn0_hz, doppler_hz = float(peak - 1) * self.noise_hz, float(self.doppler_hz[row])
+        cn0_dbhz = 10 * math.log10(cn0_hz)
+        found = Detection(*self.prior.channel, doppler_hz, float(start_s), cn0_dbhz, certain_cn0_hz=cn0_hz)
         return found, float(log_chance(self.sigmas[row, column], self.sigmas.size / 2))
 
 
 def log_chance(sigmas: Floats, cells: float) -> Floats:
-    """That the largest of so many Gaussian cells reaches that far."""
+    """The log of the chance that the largest of so many Gaussian cells reaches that many sigmas."""
     return np.minimum(
         math.log(cells / math.sqrt(math.tau)) - sigmas**2 / 2 - np.log(np.maximum(sigmas, 1)), 0
     )
@@ -74,15 +73,30 @@ def long_search(
     baseband: Baseband,
     targets: Sequence[Target],
     span_s: tuple[float, float],
-    tuner_offset_hz: float,
+    tuner_hz: float,
     threads: Executor,
     fine: bool,
 ) -> list[PowerMap]:
-    """The targets are of one signal, each at most 400 Hz wide. `fine` samples the delay closely."""
+    priors = [
+        Prior(
+            Channel(t.satellite, t.signal),
+            span_s[0],
+            (t.high_hz + t.low_hz) / 2,
+            (t.high_hz - t.low_hz) / 2,
+            tuner_hz,
+        )
+        for t in targets
+    ]
+    return power_maps(baseband, priors, span_s[1] - span_s[0], threads, fine)
+
+
+def power_maps(
+    baseband: Baseband, priors: Sequence[Prior], dwell_s: float, threads: Executor, fine: bool = False
+) -> list[PowerMap]:
+    """The priors are of one signal and time, each at most 400 Hz wide. `fine` samples the delay closely."""
     from scipy import fft
 
-    signal = targets[0].signal
-    baseband = baseband.tuned_to(signal.carrier_hz)
+    signal, baseband = priors[0].channel.signal, baseband.tuned_to(priors[0].channel.carrier_hz)
     rate_hz, coherent = baseband.rate_hz, coherent_periods(signal)
     period = signal.code_period_s * rate_hz
     length = fft.next_fast_len(math.ceil(2 * period))  # a whole period fits at every delay
@@ -90,13 +104,11 @@ def long_search(
     points = fft.next_fast_len(band * (_OVERSAMPLING if fine else 1))
     delays = math.ceil(period / length * points)
     batch = max(round(_BATCH_S / (coherent * signal.code_period_s)), 1) * coherent
-    batches = max(int((span_s[1] - span_s[0] - signal.code_period_s) / (batch * signal.code_period_s)), 1)
-    middle, origin = batches * batch // 2, round(span_s[0] * rate_hz)
+    batches = max(int((dwell_s - signal.code_period_s) / (batch * signal.code_period_s)), 1)
+    middle, origin = batches * batch // 2, round(priors[0].capture_s * rate_hz)
     response = response_of(signal, baseband.passband)
-    replicas = {
-        satellite: build_replica(response, satellite, rate_hz, 0.0)
-        for satellite in {t.satellite for t in targets}
-    }
+    channels = {prior.channel for prior in priors}
+    replicas = {channel: build_replica(response, channel.satellite, rate_hz, 0.0) for channel in channels}
 
     def advance(samples: Floats) -> Complexes:
         """What moves each row's signal earlier by that many samples."""
@@ -106,11 +118,11 @@ def long_search(
         )
         return (coarse[:, :, None] * fine[:, None]).reshape(len(samples), -1)[:, :band]
 
-    def matched_filter(target: Target) -> tuple[Floats, int, Complexes]:
+    def matched_filter(prior: Prior) -> tuple[Floats, int, Complexes]:
         """The Dopplers, the nearest bin, and the spectra of pilot and data moved by what is left."""
-        centre_hz, step_hz = (target.low_hz + target.high_hz) / 2, doppler_step_hz(signal)
-        count = max(round((target.high_hz - target.low_hz) / step_hz), 1)
-        shift, replica = round(centre_hz / rate_hz * length), replicas[target.satellite]
+        centre_hz, step_hz = prior.doppler_hz, doppler_step_hz(signal)
+        count = max(round(2 * prior.reach_hz / step_hz), 1)
+        shift, replica = round(centre_hz / rate_hz * length), replicas[prior.channel]
         mains = np.unique(replica.roles, return_index=True)[1]
         waveforms = replica.table[0, mains, PROMPT, replica.margin :][:, : round(period)]
         doppler_hz = centre_hz + step_hz * (np.arange(count) - (count - 1) / 2)
@@ -122,16 +134,18 @@ def long_search(
         spectra *= np.sqrt(response.share[replica.roles[mains], None, None])
         return doppler_hz, shift, spectra.astype(np.complex64, order="C")
 
-    filters = [matched_filter(target) for target in targets]
+    filters = [matched_filter(prior) for prior in priors]
     powers = [np.zeros((len(doppler_hz), delays), np.float32) for doppler_hz, _, _ in filters]
     margin = max(abs(shift) for _, shift, _ in filters)
 
-    def add(index: int, spectra: Complexes, periods: Floats, starts: Floats) -> None:
+    def add(index: int, spectra: Complexes, periods: Floats) -> None:
         doppler_hz, shift, codes = filters[index]
         blocks = spectra[:, margin + shift :][:, :band].reshape(-1, coherent, band)
-        cycles = np.multiply.outer(doppler_hz / rate_hz, starts).reshape(len(doppler_hz), -1, coherent)
+        cycles = np.multiply.outer(doppler_hz / rate_hz, periods * period).reshape(
+            len(doppler_hz), -1, coherent
+        )
         turns = np.exp(-1j * math.tau * cycles).swapaxes(0, 1).astype(np.complex64, order="C")
-        stretch = period_samples(signal, rate_hz, float(doppler_hz.mean()) - tuner_offset_hz) - period
+        stretch = period_samples(signal, rate_hz, float(doppler_hz.mean()) - priors[index].tuner_hz) - period
         undrifts = advance(stretch * (periods.reshape(-1, coherent).mean(axis=1) - middle))
         plan = transform(len(doppler_hz), points, inverse=True)
         # A block at a time stays in the processor's cache.
@@ -151,17 +165,13 @@ def long_search(
         spectra = fft.fft(segments[starts - starts[0]], overwrite_x=True).take(bins, axis=1, mode="wrap")
         if np.abs(late := periods * period - starts).max() > 0.01:
             spectra *= np.exp(1j * math.tau * np.multiply.outer(late, bins / length)).astype(np.complex64)
-        list(
-            threads.map(
-                partial(add, spectra=spectra, periods=periods, starts=periods * period), range(len(targets))
-            )
-        )
+        list(threads.map(partial(add, spectra=spectra, periods=periods), range(len(priors))))
 
     first_s, step_s = (origin + middle * period) / rate_hz, length / points / rate_hz
     noise_hz = 1 / (coherent * signal.code_period_s * float(np.sum(response.share**2)))
     return [
-        PowerMap(target, doppler_hz, *_against_noise(power), first_s, step_s, noise_hz)
-        for target, (doppler_hz, _, _), power in zip(targets, filters, powers, strict=True)
+        PowerMap(prior, doppler_hz, *_against_noise(power), first_s, step_s, noise_hz)
+        for prior, (doppler_hz, _, _), power in zip(priors, filters, powers, strict=True)
     ]
 
 

@@ -10,19 +10,21 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.information import delay_information
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
-from gnssrx.signals import Satellite
 from gnssrx.signals.correlator import PROMPT, SLOPE, correlate_periods
+from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import Response
 
-_PIECES, _COARSE_OFFSETS = 8, 9
-_NEAR_TAPS_CHIPS = np.linspace(-1, 1, 21)
-_FAR_TAPS_CHIPS = np.array([-11.0, -8.0, -5.0, 5.0, 8.0, 11.0])
-_MIN_PERIOD_SHARE = 0.02
+_PIECES = 8  # of a code period, summed apart: they resolve Dopplers up to the search's step with little loss
+_NEAR_TAPS_CHIPS = np.linspace(-1, 1, 21)  # the main peak and BOC's side peaks
+_FAR_TAPS_CHIPS = np.array([-11.0, -8.0, -5.0, 5.0, 8.0, 11.0])  # clear of the peak, to measure the noise
+_MIN_PERIOD_SHARE = 0.02  # less of a period, at either end of the samples, adds only noise
 
 
 @dataclass(frozen=True, slots=True)
-class Refined:
+class RefinedPeak:
+    """A detection, if its power passes the threshold."""
+
     detection: Detection
     power: float  # a sum of `terms` squares, each with a mean of 1 on noise
     terms: int
@@ -41,7 +43,7 @@ def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz
         return (np.abs(sums) ** 2).sum(axis=(1, 2)), (sums**2).sum(axis=2)
 
     # A period's sum changes slowly with the offset, so a few offsets serve all the bins of an FFT.
-    coarse_hz = np.linspace(-reach_hz, reach_hz, _COARSE_OFFSETS)
+    coarse_hz = np.linspace(-reach_hz, reach_hz, _PIECES + 1)
     power, squares = power_and_squares(coarse_hz)
     points = 1 << (2 * (len(pieces) + 4)).bit_length()
     fit = power[:, None] + np.abs(np.fft.fft(squares, points))
@@ -56,24 +58,15 @@ def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz
     return float(offsets_hz[(power + np.abs(turned.sum(axis=1))).argmax()])
 
 
-def refine(
-    baseband: Baseband,
-    response: Response,
-    satellite: Satellite,
-    *,
-    doppler_hz: float,
-    code_start_s: float,
-    from_s: float,
-    duration_s: float,
-    tuner_offset_hz: float,
-) -> Refined:
-    """Correlate code-aligned blocks around a rough Doppler and delay. Part periods at the ends count too."""
-    signal, rate_hz = response.signal, baseband.rate_hz
-    first = round(from_s * rate_hz)
+def refine(baseband: Baseband, response: Response, peak: Prior, duration_s: float) -> RefinedPeak:
+    """Correlate code-aligned blocks around a peak's Doppler and delay. Part periods at the ends count too."""
+    assert peak.code_start_s is not None
+    (satellite, signal), doppler_hz, rate_hz = peak.channel, peak.doppler_hz, baseband.rate_hz
+    first = round(peak.capture_s * rate_hz)
     samples = baseband.read(first, baseband.available(first, round(duration_s * rate_hz)))
-    replica = build_replica(response, satellite, rate_hz, doppler_hz - tuner_offset_hz)
+    replica = build_replica(response, satellite, rate_hz, doppler_hz - peak.tuner_hz)
     period = replica.period_samples
-    start = (code_start_s * rate_hz - first) % period - period
+    start = (peak.code_start_s * rate_hz - first) % period - period
     bounds = np.clip(
         start + period * np.arange(math.ceil(samples.shape[1] / period) + 2), 0, samples.shape[1]
     )
@@ -124,4 +117,4 @@ def refine(
     bound_m = SPEED_OF_LIGHT_M_S / math.sqrt(information_per_s2)
     sigma_m = bound_m * math.sqrt(1 + powers.size / snr)  # the loss from not knowing phases and signs
     detection = Detection(satellite, signal, doppler_hz, start_s, 10 * math.log10(cn0_hz), sigma_m, bound_m)
-    return Refined(detection, float(powers.sum()), powers.size, samples.shape[1] / rate_hz)
+    return RefinedPeak(detection, float(powers.sum()), powers.size, samples.shape[1] / rate_hz)

@@ -20,7 +20,7 @@ from gnssrx.signals.prior import Prior
 
 REACH_SIGMAS = 3.0  # a prior reaches this far, and a limit in `Surroundings` counts as this many sigmas
 # Prior: how far a crystal's frequency wanders in all as the radio warms up. It is 1 kHz on L1.
-LARGEST_WANDER = 0.63e-6
+_LARGEST_WANDER = 0.63e-6
 # Prior: the speed of a car. A few Dopplers that agree with a receiver at rest do not rule that out.
 _UNNOTICED_M_S = 28.0
 _FIX_VELOCITY_SIGMA_M_S = 0.1  # from Dopplers good to half a hertz
@@ -95,7 +95,7 @@ class Knowledge:
         """Carried to another time, earlier or later, at the present rates. The sigmas grow on the way."""
         elapsed_s = capture_s - self.capture_s
         span_s, time, place, velocity = abs(elapsed_s), self.time, self.place, self.velocity
-        wander = min(SURROUNDINGS.crystal_drift_m_s2 * span_s / SPEED_OF_LIGHT_M_S, LARGEST_WANDER)
+        wander = min(SURROUNDINGS.crystal_drift_m_s2 * span_s / SPEED_OF_LIGHT_M_S, _LARGEST_WANDER)
         crystal = Gaussian(self.crystal.mean, self.crystal.sigma + wander / REACH_SIGMAS)
         gained_m_s = SURROUNDINGS.acceleration_m_s2 * span_s / REACH_SIGMAS
         velocity = Gaussian(velocity.mean, np.minimum(velocity.sigma + gained_m_s, _ANY_VELOCITY.sigma))
@@ -161,13 +161,13 @@ class Knowledge:
         channel, place_sigma_m = prior.channel, float(self.place.sigma.max())
         motion_hz = REACH_SIGMAS * float(self.velocity.sigma.max()) / channel.wavelength_m
         doppler_hz = prior.doppler_hz + true_hz * (1 - self.crystal.mean)
-        prior = replace(prior, doppler_hz=doppler_hz, reach_hz=math.hypot(prior.reach_hz, motion_hz))
+        reach_hz = math.hypot(prior.reach_hz, motion_hz)
+        prior = replace(prior, doppler_hz=doppler_hz, reach_hz=reach_hz, has_orbit=True)
         reach_m = REACH_SIGMAS * math.hypot(place_sigma_m, SPEED_OF_LIGHT_M_S * self.time.sigma_s)
-        period_s = channel.signal.code_period_s
-        if reach_m > SPEED_OF_LIGHT_M_S * period_s / 2:
+        if reach_m > 2 * SURROUNDINGS.latest_echo_m:  # beyond a few chips, the delay is of no help
             return prior
         # Every code starts with each second of its satellite's clock.
-        wait_s = (range_m / SPEED_OF_LIGHT_M_S - self.time.gps_time.tow_s % 1) % period_s
+        wait_s = (range_m / SPEED_OF_LIGHT_M_S - self.time.gps_time.tow_s % 1) % channel.signal.code_period_s
         return replace(prior, code_start_s=self.capture_s + wait_s, reach_m=reach_m)
 
     def _predict(self, channels: Sequence[Channel]) -> Floats:

@@ -17,8 +17,8 @@ from gnssrx.capture.history import History
 from gnssrx.capture.levels import Levels, levels_of, spread_values
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError, Notice
+from gnssrx.receiver.interpretations import Interpretation, OpenQuestions, find_interpretation
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.readings import Doubts, Reading, find_reading
 from gnssrx.receiver.search.cold_start import ColdStart
 from gnssrx.signals import SIGNALS
 
@@ -125,8 +125,8 @@ def misreading(
         start = max(round(at_s * info.sample_rate_hz), history.earliest)
         values = history.read(start, _EXCERPT_SAMPLES)[1]
         source = ArraySource(replace(info, sample_count=len(values)), values)
-    reading = find_reading(source, Doubts(rate=True, tuning=True, band=True), threads, progress)
-    if reading is None or reading == Reading.of(info):
+    reading = find_interpretation(source, OpenQuestions(rate=True, tuning=True, band=True), threads, progress)
+    if reading is None or reading == Interpretation.of(info):
         return None
     return (
         f"No satellite was found as the capture is described, but there are some in "

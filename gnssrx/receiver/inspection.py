@@ -17,9 +17,14 @@ from gnssrx.capture.opening import open_capture
 from gnssrx.capture.source import Source
 from gnssrx.errors import CaptureError, Notice, UnknownFormatError, UnknownRateError
 from gnssrx.receiver.capture_check import examine, explain_silence
+from gnssrx.receiver.interpretations import (
+    USUAL_RATES_HZ,
+    OpenQuestions,
+    described_strength,
+    find_interpretation,
+)
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.pipeline import Observer, Run
-from gnssrx.receiver.readings import USUAL_RATES_HZ, Doubts, described_strength, find_reading
 from gnssrx.receiver.search.cold_start import ColdStart, cold_start
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import describe_capture, front_end_notices
@@ -76,22 +81,22 @@ def complete_description(
         description, notices = _with_likely_format(description, options, threads)
         with closing(_open(description, options)) as source:
             info = source.info
-            doubts = Doubts(
+            questions = OpenQuestions(
                 rate=not has_rate,
                 tuning=not info.if_hz and given["if_hz"] is None and given["center_hz"] is None,
                 band=given["band"] is given["center_hz"] is None and band_of_signals(options.signals) is None,
                 format=description["format"] != given["format"],
                 thorough=not has_rate,
             )
-            reading = find_reading(source, doubts, threads, progress)
-        if reading is None and doubts.band and (other := _other_stream(description, options, threads)):
+            reading = find_interpretation(source, questions, threads, progress)
+        if reading is None and questions.band and (other := _other_stream(description, options, threads)):
             return other, notices
     if reading is None:
         if format_error:
             raise format_error
         return description, notices if has_rate else [*notices, _RATE_UNKNOWN]
     changes = reading.keywords(info)
-    if "format" in changes and not doubts.format:
+    if "format" in changes and not questions.format:
         notices.append(_reread_notice(info.sample_format, changes["format"]))
     return description | changes, notices
 

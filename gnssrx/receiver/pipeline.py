@@ -4,7 +4,7 @@ import math
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from gnssrx.acquisition.detection import Detection
@@ -12,6 +12,8 @@ from gnssrx.capture.history import History
 from gnssrx.capture.live.stream_source import StreamSource
 from gnssrx.capture.source import Source
 from gnssrx.errors import Notice, UsageError
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.models.range_model import range_model
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.receiver.capture_check import CaptureCheck, examine, explain_silence
 from gnssrx.receiver.guidance.passes import Guidance
@@ -22,7 +24,7 @@ from gnssrx.receiver.measurements import Outcome, Recording, Solver, rough_tuner
 from gnssrx.receiver.monitor import Condition, Monitor
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.cold_start import ColdStart, cold_start
-from gnssrx.receiver.search.reacquisition import Reacquisition
+from gnssrx.receiver.search.queue import SearchQueue
 from gnssrx.receiver.snapshot_fix import try_snapshot
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import measured, solved, summarise_capture
@@ -82,7 +84,7 @@ class Run:
         self.bank = ChannelBank(
             first.baseband, first.calibration, threads, options.threads, options.method.loop
         )
-        self.reacquisition = Reacquisition(first.detector, self.bank, options.signals)
+        self.searches = SearchQueue(first, self.bank, options.signals, threads)
         self.reached_s = 0.0
         self.found_jointly: list[Detection] = []
         self._threads, self._check = threads, check
@@ -120,7 +122,7 @@ class Run:
         later += [self._governor.notice] if self._governor and self._governor.notice else []
         told = {notice.code for notice in self._check.notices}
         notices = [*notices, *self._check.notices, *(notice for notice in later if notice.code not in told)]
-        detections, options = [*self.reacquisition.detections, *self.found_jointly], self._options
+        detections, options = [*self.searches.detections, *self.found_jointly], self._options
         summary = summarise_capture(self._check, self._first, options, detections, notices, self.reached_s)
         summary["seconds_by_stage"] = self._stopwatch.rounded()
         return solved(measured(summary, outcome, options), outcome.solution, options)
@@ -133,24 +135,17 @@ class Run:
             return ()
         began_at = time.monotonic() - first.start_s
         try:
-            with self._stopwatch.stage("acquisition"):
-                self.reacquisition.take(first.detections, first.start_s, first.coarse)
             steps = int(first.start_s / STEP_S)
             while baseband.available(steps * self.bank.step_samples, 1):
                 steps += 1
+                self.searches.seeks_new = search and not self._is_overloaded
                 self._advance(steps)
                 if monitor:
                     monitor.track(baseband, self.reached_s, bool(self.bank.channels))
-                if search and not self._is_overloaded:
-                    with self._stopwatch.stage("acquisition"):
-                        self.reacquisition.scan(self.reached_s)
                 self._report(steps)
                 if self._observer.real_time:
                     time.sleep(max(began_at + self.reached_s - time.monotonic(), 0))
-            if search and baseband.history.source.seekable:
-                with self._stopwatch.stage("acquisition"):
-                    self.reacquisition.scan_end(self.reached_s)
-            self._advance(steps + 1)
+            self._advance(steps + 1, is_last=True)
         except KeyboardInterrupt:
             if not self._observer.survive_interrupt:
                 raise
@@ -159,15 +154,15 @@ class Run:
             self.bank.finish()
         return ()
 
-    def _advance(self, steps: int) -> None:
+    def _advance(self, steps: int, is_last: bool = False) -> None:
         """Track up to there, picking up again whatever is lost on the way."""
         self.reached_s = min(steps * STEP_S, self._duration_s or math.inf)
         while True:
             with self._stopwatch.stage("tracking"):
                 ended = self.bank.advance(steps)
             with self._stopwatch.stage("acquisition"):
-                self.reacquisition.lose(ended)
-                if not self.reacquisition.retry(self.reached_s) and not ended:
+                self.searches.add_lost(ended)
+                if not self.searches.advance(self.reached_s, is_last) and not ended:
                     return
 
     def _report(self, steps: int) -> None:
@@ -231,7 +226,11 @@ class Run:
             if self._guided:
                 self._guided.stop()
             return
-        self.reacquisition.follow_predictions(latest)
+        if len((fixes := latest.solution.positions)["capture_s"]):
+            options, tuner = self._options, latest.tuning.at(fixes["capture_s"][-1])
+            model = range_model(latest.navigation, None, options.ionosphere, options.troposphere)
+            known = replace(self._first.knowledge, model=model)
+            self.searches.learn(known.with_fix(fixes, -1, Gaussian(tuner.hz, tuner.sigma_hz)))
         if self._may_guide(latest):
             with self._stopwatch.stage("guidance"):
                 self._guided = self._guided or RunningGuidance(self.bank, self._new_guidance(latest))
@@ -242,7 +241,7 @@ class Run:
             guidance = self._guided.guidance if self._guided else self._new_guidance(outcome)
             guided = (self._guided or guidance).tracks(self.reached_s)
             tracks = fitted_in(outcome.tracks, list(guided))
-        known = {(d.satellite, d.signal) for d in self.reacquisition.detections}
+        known = {(d.satellite, d.signal) for d in self.searches.detections}
         self.found_jointly = [d for d in guidance.detections if (d.satellite, d.signal) not in known]
         return outcome if tracks == list(outcome.tracks) else self._final.solve(tracks, self.reached_s)
 

@@ -18,6 +18,7 @@ class Prior:
     code_start_s: float | None = None  # a time at which a code period starts; None for any delay
     reach_m: float = math.inf
     cn0_dbhz: float | None = None  # None unless the signal has been seen
+    has_orbit: bool = False  # it was predicted from the satellite's orbit
 
     @property
     def low_hz(self) -> float:
@@ -26,11 +27,6 @@ class Prior:
     @property
     def high_hz(self) -> float:
         return self.doppler_hz + self.reach_hz
-
-    @property
-    def is_blind(self) -> bool:
-        """Whether it spans every Doppler that the satellite can have, as when its orbit is unknown."""
-        return self.reach_hz >= self.channel.signal.max_doppler_hz(self.channel.satellite)
 
     @property
     def code_period_s(self) -> float:

@@ -7,8 +7,6 @@ import numpy as np
 import pytest
 
 import gnssrx
-from gnssrx.acquisition.calibration import Calibration
-from gnssrx.acquisition.detector import Detector
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
@@ -87,13 +85,13 @@ def test_a_radio_tuned_to_whole_megahertz_is_not_blamed_on_the_antenna(cli, seco
 
 def why_nothing_was_found(source):
     history = History(source)
-    nothing = ColdStart(Detector(Baseband(history), THREADS), Calibration(), (), 0.0)
+    nothing = ColdStart(Baseband(history), check_options().knowledge(None))
     return explain_silence(examine(history), nothing, check_options(), THREADS, lambda *_: None).message
 
 
 @pytest.mark.parametrize(("count", "words"), [(1000, "less than one code period"), (20_000, "lasts 8.33 ms")])
 def test_a_capture_that_is_too_short_is_called_that(monkeypatch, count, words):
-    monkeypatch.setattr("gnssrx.receiver.capture_check.find_reading", lambda *_: None)
+    monkeypatch.setattr("gnssrx.receiver.capture_check.find_interpretation", lambda *_: None)
     message = why_nothing_was_found(
         open_capture(np.random.default_rng(0).normal(size=(count, 2)), rate=2.4e6)
     )

@@ -1,42 +1,69 @@
-"""The first look at a capture: where its signal starts, what is wrong with it, and what is in the sky."""
+"""The first look at a capture: where its signal starts, what is wrong with it, and what is in the sky.
+
+A coarse search goes outwards in Doppler until one satellite shows where the crystal is. That narrows the
+priors of all the others.
+"""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
-from typing import Protocol
+from dataclasses import dataclass, field, replace
+from typing import Literal, NamedTuple, Protocol
 
-from gnssrx.acquisition import strategy
 from gnssrx.acquisition.calibration import Calibration, calibrate
+from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.detector import Detector
-from gnssrx.acquisition.strategy import Effort, Progress
+from gnssrx.acquisition.search import (
+    DEEP_S,
+    MEDIUM_S,
+    QUICK_S,
+    SPARING_PROPOSAL_RATE,
+    Effort,
+    other_signals,
+    search,
+    sensitivity_dbhz,
+)
+from gnssrx.capture.bands import signals_in
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
-from gnssrx.receiver.hints import coarse_search_with_hints, search_with_hints
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.models.knowledge import REACH_SIGMAS, Knowledge
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.options import Options
+from gnssrx.receiver.search.channels import by_cost, channels_of, largest_doppler_hz, leading_channels
+from gnssrx.signals import SIGNALS, Channel, Signal
+from gnssrx.signals.prior import Prior
 
-_SILENCE_STEP_S = 0.02
-_SETTLING_S = 1.0  # radios take a few tenths of a second
-_LATER_TRIES_S = (5.0, 15.0)
-_TRY_EVERY_S, _STREAM_TRY_EVERY_S = 30.0, 10.0
-_NEEDED_S = 1.0
-_SHARES_OF_A_SHORT_CAPTURE, _SHORTEST_WORTH_PARTS_S = (0.4, 0.8), 0.2
+# Between searches of the whole sky on a stream: usually, and while it is poor. They trade CPU for delay.
+ROUND_S, SHORT_ROUND_S = 30.0, 10.0
+FEW_SATELLITES = 5  # fewer give no fix that can be checked
+ENOUGH_SATELLITES = 8  # more add little to a fix, and are in no hurry
+NEW_TCXO_ERROR = 1.5e-6  # Prior: a temperature-compensated crystal as it is sold
+_SETTLING_S = 1.0  # Prior: a radio's gain and tuning settle within this
+_STRONGEST_DBHZ = 56.0  # Prior: no satellite is stronger, with the best of antennas
+_RING_HZ = 11e3  # the coarse search widens by this much at a time, which is the span of one sky
+_DEEPER_BELOW_DBHZ = 31.0  # a cross-correlation above this hides all that a deep dwell adds to a medium one
+# Hints leave few cells, and the snapshot's solver rejects well, so false alarms may be commoner: in the last
+# try at a first satellite, and in a capture so short that a snapshot is all that it can give.
+_HINTED_FALSE_ALARM_RATE, _SNAPSHOT_FALSE_ALARM_RATE = 1e-3, 0.03
+_SNAPSHOT_S = 0.05  # too short to track C/A, whose bits last 20 ms
+
+Extent = Literal["near", "wide", "thorough"]  # quick for a compensated crystal; quick for any; deep
 
 
 @dataclass(frozen=True, slots=True)
 class ColdStart:
-    detector: Detector
-    calibration: Calibration
-    detections: Sequence[Detection]  # of the wanted signals; may be empty
-    start_s: float  # where they were found
+    """What the first look found."""
+
+    baseband: Baseband
+    knowledge: Knowledge  # with the crystal that the detections imply, and without the hint of the place
+    calibration: Calibration = field(default_factory=Calibration)
+    detections: Sequence[Detection] = ()  # of the wanted signals
+    start_s: float = 0.0  # where they were found
     coarse: Sequence[Detection] = ()  # of any signal, wanted or not
     depth: str = ""  # where nothing was found: a sentence on how deep the search went
-
-    @property
-    def baseband(self) -> Baseband:
-        return self.detector.baseband
 
 
 class Watcher(Protocol):
@@ -48,87 +75,235 @@ class Watcher(Protocol):
     def searched_in_vain(self, baseband: Baseband, at_s: float) -> None: ...
 
 
-def _holds(history: History, time_s: float, watcher: Watcher | None) -> bool:
-    if watcher:
-        watcher.reach(time_s)
-    return len(history.read(round(time_s * history.source.info.sample_rate_hz), 1)[1]) > 0
-
-
-def _first_sound_s(history: History, watcher: Watcher | None) -> float | None:
-    """The first time at which the values vary; None if they never do."""
-    rate_hz = history.source.info.sample_rate_hz
-    for step in itertools.count():
-        time_s = step * _SILENCE_STEP_S
-        if watcher:
-            watcher.reach(time_s)
-        values = history.read(round(time_s * rate_hz), 1024)[1]
-        if len(values) < 2:
-            return None
-        if (values[1:] > values[:-1]).any():
-            return time_s
-    return None
-
-
-def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float, Effort]]:
-    """When to search, and how hard. The long search is made once, after the radio has settled."""
-    first_s = _first_sound_s(history, watcher)
-    if first_s is None:
-        return
-    # In a file the wide search can wait until the radio has settled, since satellites are followed back.
-    goes_on = history.source.seekable and _holds(history, first_s + _SETTLING_S + _NEEDED_S, None)
-    yield first_s, Effort.NEAR if goes_on else Effort.WIDE
-    if not _holds(history, first_s + _SETTLING_S + _NEEDED_S, watcher):
-        # It may begin with junk. The thorough search needs all the rest, and so starts at the first sound.
-        length_s = (history.end or 0) / history.source.info.sample_rate_hz - first_s
-        if length_s > _SHORTEST_WORTH_PARTS_S:
-            yield from ((first_s + share * length_s, Effort.WIDE) for share in _SHARES_OF_A_SHORT_CAPTURE)
-        yield first_s, Effort.THOROUGH
-        return
-    yield from ((first_s + _SETTLING_S, effort) for effort in (Effort.WIDE, Effort.THOROUGH))
-    every_s = _TRY_EVERY_S if history.source.seekable else _STREAM_TRY_EVERY_S
-    for after_s in itertools.chain(_LATER_TRIES_S, itertools.count(_TRY_EVERY_S, every_s)):
-        if not _holds(history, first_s + after_s + _NEEDED_S, watcher):
-            return
-        yield first_s + after_s, Effort.WIDE
-
-
 def cold_start(
-    history: History, options: Options, threads: Executor, progress: Progress, watcher: Watcher | None = None
+    history: History,
+    options: Options,
+    threads: Executor,
+    progress: Callable[[str], None],
+    watcher: Watcher | None = None,
 ) -> ColdStart:
-    nothing, sweeps = None, list[strategy.Sweep]()
-    for start_s, effort in _attempts(history, watcher):
-        baseband = Baseband(history, start_s)
-        detector = Detector(baseband, threads, may_be_mirrored=True, max_doppler_hz=options.max_doppler_hz)
-        coarse = strategy.coarse_search(detector, options.signals, start_s, effort, progress)
-        if effort is Effort.THOROUGH and not coarse:
-            coarse = coarse_search_with_hints(detector, options, start_s)
-        if baseband.align(coarse, start_s):
+    """Find the satellites at the earliest time at which any shows."""
+    hints, nothing, tried = options.knowledge(history.source.info.start_utc), None, list[_Ring]()
+    if hints.max_doppler_hz:  # in orbit, a hint of the place says nothing of the Dopplers
+        hints = replace(hints, place=None)
+    for start_s, extent in _attempts(history, watcher):
+        look = _Look(Baseband(history, start_s), start_s, hints, options.signals, Effort(threads), progress)
+        coarse = look.first_satellites(extent)
+        if look.baseband.align(coarse, start_s):
             return cold_start(history, options, threads, progress, watcher)  # I and Q were out of step
         if coarse:
-            return _complete(detector, coarse, start_s, options, progress)
-        if watcher and effort is not Effort.NEAR:
-            watcher.searched_in_vain(baseband, start_s)
-        sweeps = list(dict.fromkeys(sweeps + strategy.coarse_plan(detector, options.signals, effort)))
-        duration_s = math.inf if baseband.end is None else baseband.end / baseband.rate_hz
+            return look.complete(coarse)
+        if watcher and extent != "near":
+            watcher.searched_in_vain(look.baseband, start_s)
+        tried += look.rings(extent)
         nothing = ColdStart(
-            detector, Calibration(), (), start_s, depth=strategy.describe_depth(sweeps, duration_s)
+            look.baseband, hints, start_s=start_s, depth=_describe_depth(tried, look.duration_s)
         )
-    return nothing or ColdStart(Detector(Baseband(history), threads), Calibration(), (), 0.0)
+    return nothing or ColdStart(Baseband(history), hints)
 
 
-def _complete(
-    detector: Detector, coarse: Sequence[Detection], start_s: float, options: Options, progress: Progress
-) -> ColdStart:
-    """From the first few satellites: the front end's faults, and then the rest of the sky."""
-    baseband = detector.baseband
-    calibration = Calibration() if baseband.is_folded else calibrate(detector, coarse)
-    if calibration.mirrored:
-        baseband = Baseband(baseband.history, start_s, mirrored=True)
-        coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
-    detector = replace(
-        detector, baseband=baseband, tuner_offset_hz=calibration.tuner_offset_hz, may_be_mirrored=False
+def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float, Extent]]:
+    """When to search, and how hard. The thorough search is made once, after the radio has settled."""
+    rate_hz, is_file = history.source.info.sample_rate_hz, math.isinf(history.memory_s)
+
+    def goes_on(time_s: float, watcher: Watcher | None) -> bool:
+        """Whether the capture lasts well beyond that time. On a stream this waits for the samples."""
+        if watcher:
+            watcher.reach(time_s + _SETTLING_S)
+        return len(history.read(round((time_s + _SETTLING_S) * rate_hz), 1)[1]) > 0
+
+    for first_s in itertools.count(0.0, MEDIUM_S):  # skip any silence
+        if watcher:
+            watcher.reach(first_s)
+        values = history.read(round(first_s * rate_hz), 1024)[1]
+        if len(values) < 2:
+            return
+        if (values[1:] > values[:-1]).any():
+            break
+    # In a file the wide search can wait until the radio has settled, since satellites are followed back.
+    settled_s = first_s + _SETTLING_S
+    yield first_s, "near" if is_file and goes_on(settled_s, None) else "wide"
+    if not goes_on(settled_s, watcher):
+        # A short capture may begin with junk. The thorough search needs all the samples that there are.
+        if (length_s := (history.end or 0) / rate_hz - first_s) > DEEP_S:
+            yield from ((first_s + fifths / 5 * length_s, "wide") for fifths in (2, 4))
+        yield first_s, "thorough"
+        return
+    yield settled_s, "wide"
+    yield settled_s, "thorough"
+    after_s = SHORT_ROUND_S / 2
+    while goes_on(first_s + after_s, watcher):
+        yield first_s + after_s, "wide"
+        after_s += min(max(after_s, SHORT_ROUND_S), ROUND_S) if is_file else SHORT_ROUND_S
+
+
+class _Ring(NamedTuple):
+    """One stage of the coarse search: every satellite of a signal, between two sizes of Doppler."""
+
+    signal: Signal
+    dwell_s: float
+    inner_hz: float
+    outer_hz: float
+
+    @property
+    def weakest_dbhz(self) -> float:
+        return sensitivity_dbhz(self.signal, self.dwell_s, 2 * (self.outer_hz - self.inner_hz))
+
+
+def _describe_depth(rings: Sequence[_Ring], duration_s: float) -> str:
+    """One sentence on how weak a satellite the search would have found, and how far out."""
+    done = [
+        r._replace(dwell_s=min(r.dwell_s, duration_s)) for r in rings if r.signal.code_period_s <= duration_s
+    ]
+    if not done:
+        return ""
+    deepest = min(done, key=lambda ring: ring.weakest_dbhz)
+    widest = max(done, key=lambda ring: (ring.outer_hz, -ring.weakest_dbhz))
+    reaches = " and ".join(
+        f"{ring.weakest_dbhz:.0f} dB-Hz on {ring.signal.name} within {ring.outer_hz / 1e3:.0f} kHz"
+        for ring in dict.fromkeys((deepest, widest))
     )
-    known, settled = search_with_hints(detector, options, coarse, start_s)
-    found = strategy.search_sky(detector, options.signals, known, start_s, progress, settled)
-    wanted = [detection for detection in found if detection.signal in options.signals]
-    return ColdStart(detector, calibration, wanted, start_s, found or coarse)
+    return f"The search reached about {reaches}; an open sky gives 40 to 50."
+
+
+@dataclass(slots=True)
+class _Look:
+    """The searches that are made at one time of the capture."""
+
+    baseband: Baseband
+    start_s: float
+    knowledge: Knowledge
+    signals: Sequence[Signal]
+    effort: Effort
+    progress: Callable[[str], None]
+
+    @property
+    def duration_s(self) -> float:
+        return math.inf if self.baseband.end is None else self.baseband.end / self.baseband.rate_hz
+
+    @property
+    def cheapest(self) -> Signal:
+        """Any satellite shows where the crystal is, so the coarse search uses this signal, wanted or not."""
+        return by_cost(signals_in(self.baseband.history.source.info.band, SIGNALS.values()))[0]
+
+    def rings(self, extent: Extent) -> list[_Ring]:
+        """The cheap and likely first. The thorough search holds only what the wide one lacks."""
+        cheapest = self.cheapest
+        others = [
+            signal for signal in by_cost(self.signals) if signal is not cheapest and not signal.sidebands
+        ]
+        orbit_hz = self.knowledge.max_doppler_hz or largest_doppler_hz(cheapest)
+        errors = SURROUNDINGS.calibrated_crystal_error, SURROUNDINGS.tcxo_error, SURROUNDINGS.crystal_error
+        centre_hz, near_hz, far_hz = (
+            min(error * cheapest.carrier_hz + orbit_hz, self.baseband.rate_hz / 8) for error in errors
+        )
+        if extent != "thorough":
+            far = [_Ring(cheapest, QUICK_S, near_hz, far_hz)] if extent == "wide" else []
+            near = [_Ring(signal, QUICK_S, 0, centre_hz) for signal in others[:1]]
+            return [_Ring(cheapest, QUICK_S, 0, near_hz), *near, *far]
+        # Every real sky holds the cheapest signal, so the last ring is for a simulated one and can be brief.
+        last_dwell_s = QUICK_S / 3 if cheapest in self.signals else QUICK_S
+        return [
+            _Ring(cheapest, MEDIUM_S, 0, near_hz),
+            *(_Ring(signal, QUICK_S, centre_hz, near_hz) for signal in others[:1]),
+            *(_Ring(signal, QUICK_S, 0, centre_hz) for signal in others[1:]),
+            _Ring(cheapest, DEEP_S, 0, centre_hz),
+            *(_Ring(signal, MEDIUM_S, 0, centre_hz) for signal in others[:1]),
+            *(_Ring(signal, last_dwell_s, near_hz, far_hz) for signal in others[:1]),
+        ]
+
+    def first_satellites(self, extent: Extent) -> list[Detection]:
+        """Search outwards in Doppler until something is found that is surely a satellite."""
+        found, effort = list[Detection](), replace(self.effort, may_be_mirrored=True)
+        for signal, dwell_s, edge_hz, outer_hz in self.rings(extent):
+            sparing = replace(effort, dwell_s=dwell_s, proposal_rate=SPARING_PROPOSAL_RATE)
+            while edge_hz < outer_hz:
+                next_hz = min(edge_hz + (_RING_HZ if edge_hz else _RING_HZ / 2), outer_hz)
+                self.progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz")
+                middle_hz, reach_hz = (next_hz + edge_hz) / 2, (next_hz - edge_hz) / 2
+                bands = [(middle_hz, reach_hz), (-middle_hz, reach_hz)] if edge_hz else [(0.0, next_hz)]
+                priors = [Prior(c, self.start_s, *band) for band in bands for c in channels_of([signal])]
+                found = without_cross_correlations(found + search(self.baseband, priors, sparing))
+                if any(extent == "thorough" or _is_above_any_cross_correlation(d) for d in found):
+                    return found
+                edge_hz = next_hz
+        if found or extent != "thorough":
+            return found
+        # The last try is for what the hints put in view, if the crystal is a good one.
+        hopeful = replace(self.knowledge, crystal=Gaussian(0.0, NEW_TCXO_ERROR / REACH_SIGMAS))
+        return self._search_in_view(
+            hopeful, leading_channels(self.signals), effort, _HINTED_FALSE_ALARM_RATE
+        )[1]
+
+    def _search_in_view(
+        self, knowledge: Knowledge, channels: Sequence[Channel], effort: Effort, false_alarm_rate: float
+    ) -> tuple[list[Channel], list[Detection]]:
+        """The channels that the hints put above the horizon, and the detections among them."""
+        priors = [prior for prior in knowledge.priors(channels, self.start_s) if prior.has_orbit]
+        found = search(self.baseband, priors, replace(effort, false_alarm_rate=false_alarm_rate))
+        return [prior.channel for prior in priors], without_cross_correlations(found)
+
+    def complete(self, coarse: Sequence[Detection]) -> ColdStart:
+        """From the first few satellites: the front end's faults, and then the rest of the sky."""
+        calibration = Calibration()
+        if not self.baseband.is_folded:
+            calibration = calibrate(self.baseband, coarse, replace(self.effort, may_be_mirrored=True))
+        if calibration.mirrored:
+            self.baseband = Baseband(self.baseband.history, self.start_s, mirrored=True)
+            coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
+        self.knowledge = replace(self.knowledge.at(self.start_s), tuner=calibration.tuner)
+        known, channels = self._follow_hints(coarse)
+        self.knowledge = replace(self.knowledge, place=None)
+        found = self._search_blindly(known, channels)
+        found += other_signals(
+            self.baseband, found, self.signals, self.start_s, calibration.tuner.mean, self.effort
+        )
+        found.sort(key=lambda detection: -detection.cn0_dbhz)
+        wanted = [detection for detection in found if detection.signal in self.signals]
+        return ColdStart(self.baseband, self._given(found), calibration, wanted, self.start_s, found)
+
+    def _given(self, known: Sequence[Detection]) -> Knowledge:
+        return self.knowledge.with_dopplers({d.channel: d.doppler_hz for d in known}, self.baseband.is_folded)
+
+    def _follow_hints(self, coarse: Sequence[Detection]) -> tuple[list[Detection], list[Channel]]:
+        """The detections after looking where the hints say, and the channels left for a blind search."""
+        rate = _SNAPSHOT_FALSE_ALARM_RATE if self.duration_s < _SNAPSHOT_S else self.effort.false_alarm_rate
+        in_view, found = self._search_in_view(
+            self._given(coarse), channels_of(self.signals), self.effort, rate
+        )
+        found, blind = without_cross_correlations(found, coarse), leading_channels(self.signals)
+        if not found:
+            return list(coarse), blind
+        # Where the spectrum is folded, only the narrow search gets the sign of the Doppler right.
+        found += [d for d in coarse if d.channel not in in_view and not self.baseband.is_folded]
+        # Orbits that put enough of a signal's satellites in view for a fix are taken to be complete.
+        counts = Counter(channel.signal for channel in in_view)
+        return found, [channel for channel in blind if counts[channel.signal] < FEW_SATELLITES - 1]
+
+    def _search_blindly(self, known: list[Detection], channels: Sequence[Channel]) -> list[Detection]:
+        """Those that are known, and the channels that are found. Each find narrows the priors of the rest."""
+
+        def look(signal: Signal, among: Sequence[Channel], dwell_s: float) -> None:
+            self.progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
+            have = {detection.channel for detection in known}
+            missing = [channel for channel in among if channel.signal is signal and channel not in have]
+            priors = self._given(known).priors(missing, self.start_s)
+            found = search(self.baseband, priors, replace(self.effort, dwell_s=dwell_s))
+            known.extend(without_cross_correlations(found, known))
+
+        cheapest, signals = self.cheapest, dict.fromkeys(channel.signal for channel in channels)
+        if cheapest not in self.signals and known[0].signal is cheapest and len(known) < FEW_SATELLITES:
+            look(cheapest, channels_of([cheapest]), QUICK_S)  # more Dopplers shorten every dearer search
+        for signal in signals:
+            look(signal, channels, MEDIUM_S)
+        is_long = self.baseband.available(round((self.start_s + 2 * MEDIUM_S) * self.baseband.rate_hz), 1)
+        for signal in signals if is_long else ():
+            count = len({d.satellite for d in known if d.signal in self.signals})
+            if count < ENOUGH_SATELLITES and ceiling_hz(signal, known) < 10 ** (_DEEPER_BELOW_DBHZ / 10):
+                look(signal, channels, DEEP_S if count <= FEW_SATELLITES else DEEP_S / 2)
+        return without_cross_correlations(known) or known  # what explains an early one may have come later
+
+
+def _is_above_any_cross_correlation(found: Detection) -> bool:
+    """A weaker peak may come from a strong satellite at a Doppler that has not been searched yet."""
+    return 10 ** (found.cn0_dbhz / 10) > ceiling_hz(found.signal, [replace(found, cn0_dbhz=_STRONGEST_DBHZ)])

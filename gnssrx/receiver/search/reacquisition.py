@@ -1,143 +1,91 @@
-"""Searching while tracking: for lost satellites, for rising ones, and for those that a fix says are there."""
+"""Searches for signals that were seen at another time: after a loss of lock, or before they were found."""
 
-import itertools
 import math
-from collections import deque
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from gnssrx.acquisition import strategy
+from gnssrx.acquisition.calibration import calibrate
+from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.detector import Detector
-from gnssrx.receiver.measurements import Outcome
-from gnssrx.receiver.search.guided import expectations
-from gnssrx.receiver.search.lost_signals import GIVE_UP_S, Key, LostSignals, around
-from gnssrx.signals import Signal
-from gnssrx.tracking.bank import ChannelBank
-from gnssrx.tracking.channel import Channel
-from gnssrx.tracking.record import Ending
+from gnssrx.acquisition.search import QUICK_S, Effort, dwell_for, search
+from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.signals.prior import Prior
+from gnssrx.tracking import breaks
+from gnssrx.tracking.bank import STEP_S, ChannelBank
 
-_UNSEEN_DRIFT_HZ = 1000.0  # of the oscillator, while nothing is in lock
-# How often every unseen satellite is searched for. A file is searched at its end too, and whatever is
-# found is followed back, so its rounds can be rare; a stream forgets, but has time to spare.
-_FILE_ROUND_S, _STREAM_ROUND_S, _EMPTY_SKY_ROUND_S = 300.0, 30.0, 10.0
-_FEW_SATELLITES, _ENOUGH_SATELLITES = 5, 9  # beyond enough, one more is in no hurry
-_RISING_S = 60.0  # in less time a satellite comes out from behind something, and is strong at once
-_LAST_ROUND_BEFORE_END_S, _LAST_ROUND_AFTER_S = 0.5, 2.0
-_AIDED_EVERY_S = 30.0
-_ONSET_S = 0.1  # how closely the moment is sought at which a satellite came in
+_REACH_HZ = 120.0  # Prior: a track's last moments may have been an echo's, whose Doppler is this far off
+_LARGEST_STEP_HZ = 25e3  # Prior: how far a radio's frequency may step. Longer dwells search less far
+_ORBIT_TURN_PER_S = 2e-3  # in low orbit, a Doppler changes by up to this share of its range each second
+_FIRST_STRIDE_S = 4.0  # of following a signal back: about half of what a stream remembers
 
 
+@dataclass(frozen=True, slots=True)
 class Reacquisition:
-    """Every search is due at a time of the capture, never of the wall clock, so that runs repeat exactly."""
+    """Searches beside a bank of channels, which knows the breaks, the tuner and the strong signals."""
 
-    def __init__(self, detector: Detector, tracker: ChannelBank, signals: Sequence[Signal]) -> None:
-        self.detections: list[Detection] = []  # the first of each channel
-        self._detector, self._tracker, self._signals = detector, tracker, signals
-        self._lost = LostSignals(detector, tracker)
-        self._lately: Sequence[Detection] = ()
-        self._blind = strategy.searched_blind(signals)
-        self._rota = deque((s, signal) for signal, satellites in self._blind.items() for s in satellites)
-        self._scanned_s = self._last_find_s = 0.0
-        self._aided_until_s = 0.0
+    bank: ChannelBank
+    effort: Effort
+    untracked: Sequence[Detection]  # strong signals that are not wanted, but leak into others
+    max_doppler_hz: float | None
 
-    def take(self, detections: Sequence[Detection], found_s: float, coarse: Sequence[Detection] = ()) -> None:
-        """Start tracking new satellites, each from as early as it can be found."""
-        if not self._lately:
-            self._lately, self._scanned_s = (*detections, *coarse), found_s
-            self._lost.untracked = [d for d in coarse if d.signal not in self._signals]
-        self._last_find_s = found_s if detections else self._last_find_s
-        seen = {(d.satellite, d.signal) for d in self.detections}
-        self.detections += [d for d in detections if (d.satellite, d.signal) not in seen]
-        self._lost.start([self._look_back(d, found_s) for d in detections])
+    def prior(self, seen: Detection, capture_s: float, any_delay: bool = False) -> Prior:
+        """Where the signal is at that time. The prior widens with the time from when it was seen."""
+        span_s, wavelength_m = abs(capture_s - seen.code_start_s), seen.channel.wavelength_m
+        orbit_m_s2 = _ORBIT_TURN_PER_S * (self.max_doppler_hz or 0.0) * wavelength_m
+        # Twice a car's usual acceleration covers hard braking, and the crystal's drift as well.
+        gained_m_s = min(2 * SURROUNDINGS.acceleration_m_s2 * span_s, SURROUNDINGS.fastest_m_s)
+        reach_hz = _REACH_HZ + (gained_m_s + orbit_m_s2 * span_s) / wavelength_m
+        prior = seen.prior(capture_s, reach_hz, self.bank.calibration_at(capture_s).tuner_offset_hz)
+        if any_delay or self.has_break_since(seen.code_start_s):
+            step_hz = self._stepped_hz(capture_s) - self._stepped_hz(seen.code_start_s)
+            return replace(prior, doppler_hz=prior.doppler_hz + step_hz)
+        # A vehicle's accelerations soon cancel, so only the steady ones count twice over in the delay.
+        drift_m_s = _REACH_HZ * wavelength_m + (SURROUNDINGS.crystal_drift_m_s2 + orbit_m_s2) * span_s / 2
+        reach_m = 2 * SURROUNDINGS.echo_delay_m + drift_m_s * span_s
+        return replace(prior, code_start_s=seen.code_start_s, reach_m=reach_m)
 
-    def lose(self, channels: Iterable[Channel]) -> None:
-        self._lost.add(channel for channel in channels if channel.track.ending is not Ending.DROPPED)
+    def has_break_since(self, time_s: float) -> bool:
+        return any(known.capture_s > time_s - breaks.SETTLE_S for known in self.bank.breaks)
 
-    def retry(self, now_s: float) -> bool:
-        """Look again for lost satellites, up to now. Returns whether there is more to track."""
-        return self._lost.retry(now_s)
+    def _stepped_hz(self, time_s: float) -> float:
+        return sum(known.step_hz for known in self.bank.breaks if known.capture_s < time_s)
 
-    def scan(self, now_s: float) -> None:
-        """Search for satellites that nobody has seen, when that is due. A stream gets a few every second."""
-        is_file, elapsed_s = self._detector.baseband.history.source.seekable, now_s - self._scanned_s
-        satellites = len({channel.track.satellite for channel in self._tracker.channels})
-        round_s = _FILE_ROUND_S if is_file else _STREAM_ROUND_S * max(satellites / _ENOUGH_SATELLITES, 1)
-        if satellites < _FEW_SATELLITES:
-            # The longer a sky has stayed poor, the less it is worth searching.
-            round_s = min(max(_EMPTY_SKY_ROUND_S, (now_s - self._last_find_s) / 2), round_s)
-        if elapsed_s >= (round_s if is_file else 1.0):
-            self._search_rota(now_s, min(elapsed_s / round_s, 1))
-
-    def scan_end(self, end_s: float) -> None:
-        """Search the end of a file for satellites that have come since the last round."""
-        if end_s - _LAST_ROUND_BEFORE_END_S > self._scanned_s + _LAST_ROUND_AFTER_S:
-            self._search_rota(end_s - _LAST_ROUND_BEFORE_END_S, 1.0)
-
-    def _search_rota(self, now_s: float, share: float) -> None:
-        known = [channel.as_detection() for channel in self._tracker.channels]
-        may_have_risen = share < 1 or now_s - self._scanned_s > _RISING_S
-        self._lately, self._scanned_s = known or self._lately, now_s
-        # With nothing in lock, the oscillator may have drifted unseen.
-        margin_hz = 0 if known else _UNSEEN_DRIFT_HZ
-        missing = {
-            (t.satellite, t.signal): t
-            for signal, satellites in self._blind.items()
-            for t in strategy.missing_targets(self._detector, signal, satellites, self._lately, margin_hz)
-        }
-        if not known:
-            missing |= {(d.satellite, d.signal): around(d, 3 * margin_hz) for d in self._lately}
-        count, busy = math.ceil(share * len(self._rota)), self._busy()
-        self._rota.rotate(count)
-        due = itertools.islice(self._rota, count)
-        targets = [missing[key] for key in due if key in missing and key not in busy]
-        dwell_s = strategy.MEDIUM_S if may_have_risen else strategy.QUICK_S
-        if found := self._lost.find(targets, now_s, dwell_s):
-            found += strategy.companions(self._lost.detector_at(now_s), self._signals, found, now_s)
-            self.take([d for d in found if (d.satellite, d.signal) not in busy], now_s)
-
-    def follow_predictions(self, outcome: Outcome) -> bool:
-        """Search deeply where the next unused fix puts an untracked satellite. False if no fix is left."""
-        fixes_s = outcome.solution.positions["capture_s"]
-        row = int(np.searchsorted(fixes_s, self._aided_until_s))
-        if row == len(fixes_s):
-            return False
-        time_s = float(fixes_s[row])
-        self._aided_until_s = time_s + _AIDED_EVERY_S
-        expected = expectations(outcome, row, self._signals)
-        # One that has a track later on was looked for here already, and not found.
-        taken = self._busy() | {
-            (t.satellite, t.signal)
-            for t in self._tracker.tracks
-            if len(t.record) and t.stop_s > time_s - GIVE_UP_S
-        }
-        targets = [expectation.target(*key) for key, expectation in expected.items() if key not in taken]
-        found = self._lost.detector_at(time_s).find(targets, time_s, 1.5 * strategy.DEEP_S)
-        credited = [expected[d.satellite, d.signal].credit(d) for d in found]
-        self.take(self._lost.genuine(credited, time_s), time_s)
-        return True
-
-    def _busy(self) -> set[Key]:
-        tracked = {(track.satellite, track.signal) for track in self._tracker.open_tracks}
-        return tracked | self._lost.keys
-
-    def _look_back(self, detection: Detection, found_s: float) -> Detection:
-        """Step back in time for as long as the satellite is there, then bisect for where it came in."""
-        baseband = self._detector.baseband
-        earlier = (
-            t
-            for t in self._tracker.tracks
-            if (t.satellite, t.signal) == (detection.satellite, detection.signal)
+    def find(self, priors: Iterable[Prior], effort: Effort | None = None) -> list[Detection]:
+        """Search priors of one time, and drop the cross-correlations of the signals that were there then."""
+        found = search(self.bank.baseband, priors, effort or self.effort)
+        return found and without_cross_correlations(
+            found, [*self.untracked, *self.bank.strengths_at(found[0].code_start_s)]
         )
-        limit_s = max(
-            [baseband.earliest / baseband.rate_hz, *(t.ended_s + 0.1 for t in earlier if t.ended_s)]
-        )
-        absent_s, stride_s = None, 4.0
-        while found_s > (limit_s if absent_s is None else absent_s + _ONSET_S):
-            try_s = max(found_s - stride_s, limit_s) if absent_s is None else (absent_s + found_s) / 2
-            if seen := self._lost.find_again([detection], try_s, self._lost.reach_hz(found_s - try_s)):
-                detection, found_s, stride_s = seen[0], try_s, 2 * stride_s
+
+    def follow_back(
+        self, found: Detection, found_s: float, absent_s: float | None = None, any_delay: bool = True
+    ) -> Detection:
+        """Step back in time for as long as the signal is there, then bisect for where it came in."""
+        baseband, onset_s, stride_s = self.bank.baseband, STEP_S / 2, _FIRST_STRIDE_S
+        ends_s = (t.ended_s for t in self.bank.tracks if (t.satellite, t.signal) == found.channel)
+        limit_s = max([baseband.earliest / baseband.rate_hz, *(s + onset_s for s in ends_s if s)])
+        while found_s > (limit_s if absent_s is None else max(absent_s + onset_s, limit_s)):
+            try_s = max(found_s - stride_s if absent_s is None else (absent_s + found_s) / 2, limit_s)
+            if seen := self.find([self.prior(found, try_s, any_delay)]):
+                found, found_s, stride_s = seen[0], try_s, 2 * stride_s
             else:
                 absent_s = try_s
-        return detection
+        return found
+
+    def search_everywhere(self, lost: Sequence[Detection], capture_s: float, may_have_stepped: bool) -> None:
+        """Search all delays for lost signals, strongest first. The bank learns of breaks from them."""
+        priors = [self.prior(last, capture_s, any_delay=True) for last in lost]
+        returned, first = self.find(priors), priors[0]
+        if may_have_stepped and not returned:
+            wide = replace(first, reach_hz=_LARGEST_STEP_HZ * math.sqrt(QUICK_S / dwell_for(first)))
+            if returned := self.find([wide], replace(self.effort, dwell_s=dwell_for(first))):
+                step_hz = returned[0].doppler_hz - first.doppler_hz
+                returned += self.find(replace(p, doppler_hz=p.doppler_hz + step_hz) for p in priors[1:])
+        before = [next(last for last in lost if last.channel == found.channel) for found in returned]
+        instant_s = max(last.code_start_s for last in lost) + 0.03
+        if cause := breaks.shown_by_returns(before, returned, instant_s, first.tuner_hz):
+            if not cause.step_hz:
+                self.bank.note_break(cause)
+            elif abs(cause.step_hz) > 100:
+                effort = Effort(self.effort.threads)
+                self.bank.note_break(cause, calibrate(self.bank.baseband, returned, effort, first.tuner_hz))

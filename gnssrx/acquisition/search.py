@@ -1,0 +1,264 @@
+"""The search for signals. Its method and its dwell follow from each prior's width and expected strength.
+
+A few taps serve a signal that was just seen, an FFT any other, and a long dwell the very weak. The peak of
+taps or FFT is only a proposal: a longer look at it decides.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+from functools import lru_cache, partial
+from statistics import fmean
+
+import numpy as np
+
+from gnssrx.acquisition import fft_search, long_dwell, tap_search
+from gnssrx.acquisition.detection import Detection
+from gnssrx.acquisition.fft_search import Peak
+from gnssrx.acquisition.refinement import refine
+from gnssrx.capture.baseband import Baseband
+from gnssrx.signals import Channel, Signal
+from gnssrx.signals.passband import main_lobes
+from gnssrx.signals.prior import Prior
+from gnssrx.signals.response import Response, response_of
+
+FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
+# False proposals for one satellite, at a few milliseconds each. The first rate is for a search that is made
+# once, the second for one that is wide or repeated, and the third for taps, which are tried every 0.2 s.
+_PROPOSAL_RATE, SPARING_PROPOSAL_RATE, _TAP_PROPOSAL_RATE = 0.3, 0.03, 0.002
+
+QUICK_S = 0.008  # two periods of E1. It finds about 35 dB-Hz, and each doubling gains 2 dB
+MEDIUM_S, DEEP_S = 3 * QUICK_S, 16 * QUICK_S
+_LONG_DWELL_S = 1.0  # from here on, the FFT search's spectra would take too much memory
+LEAST_LOOK_S = 0.04  # of taps and of the look at a proposal, which are cheap: two data bits of C/A
+_FADE_MARGIN_DB = 9.0  # 3 dB for a fade, and 6 for a peak between cells and for adding periods in power
+_CELL_LOSS_DB = 1.5  # on average, for a peak that lies between the cells
+_WANTED_SNR = 400.0  # of the look at a proposal: enough for a Doppler to a few hertz
+_REFINEMENT_FREEDOM = 30  # that look tries this many more delays and Dopplers than the search had cells
+_HARMLESS_SMEAR_CHIPS = 0.2  # a code that drifts this far during a look loses under 1 dB of its peak
+_MAX_BAND_HZ = 16e3  # within this, one code rate serves all Dopplers
+_NARROW_SIGNAL_HZ = 3e6  # main lobes within this are searched without the rest of a wide capture
+_PREDICTED_DELAY_CREDIT = 4.0  # the worst cross-correlation of all delays, over the one at a given delay
+
+
+@dataclass(frozen=True, slots=True)
+class Effort:
+    """How hard a search tries, and on which threads."""
+
+    threads: Executor
+    dwell_s: float | None = None  # by default, `dwell_for` each prior
+    false_alarm_rate: float = FALSE_ALARM_RATE
+    proposal_rate: float = _PROPOSAL_RATE
+    may_be_mirrored: bool = False  # also try codes that run against their Dopplers
+
+
+def search(baseband: Baseband, priors: Iterable[Prior], effort: Effort) -> list[Detection]:
+    """The signals that are found, strongest first. Some may be cross-correlations of stronger ones."""
+    found: list[Detection] = []
+    groups: dict[tuple[Signal, float, float], list[Prior]] = defaultdict(list)
+    for prior in priors:
+        groups[prior.channel.signal, prior.capture_s, effort.dwell_s or dwell_for(prior)].append(prior)
+    for (signal, _, dwell_s), group in groups.items():
+        narrow = [prior for prior in group if tap_count(baseband, prior)]
+        found += filter(None, effort.threads.map(partial(_by_taps, baseband, effort, dwell_s), narrow))
+        if wide := [prior for prior in group if prior not in narrow]:
+            method = _by_long_dwell if dwell_s >= _LONG_DWELL_S else _by_fft
+            found += (_by_sidebands if signal.sidebands else method)(baseband, wide, effort, dwell_s)
+    strongest = {detection.channel: detection for detection in sorted(found, key=lambda d: d.cn0_dbhz)}
+    return list(strongest.values())[::-1]
+
+
+def dwell_for(prior: Prior) -> float:
+    """Long enough for the strength expected. For an unseen signal, the narrower its prior, the longer."""
+    if prior.cn0_dbhz is None:
+        return 2 * DEEP_S if prior.code_start_s is not None else DEEP_S / 2 if prior.has_orbit else MEDIUM_S
+    snr = threshold(1, _cell_count(prior.channel.signal, 2 * prior.reach_hz), FALSE_ALARM_RATE)
+    needed_s = snr * 10 ** ((_FADE_MARGIN_DB - prior.cn0_dbhz) / 10)
+    # In steps of 3 dB, so that many signals share one set of spectra.
+    return min(QUICK_S * 2.0 ** max(round(math.log2(needed_s / QUICK_S)), 0), 2 * DEEP_S)
+
+
+def sensitivity_dbhz(signal: Signal, dwell_s: float, span_hz: float) -> float:
+    """About the weakest signal that a sparing search of that dwell and span of Doppler finds."""
+    terms = max(round(dwell_s / signal.code_period_s), 2) * (1 + signal.has_pilot)
+    snr = threshold(terms, _cell_count(signal, span_hz), SPARING_PROPOSAL_RATE) - terms
+    return 10 * math.log10(snr / dwell_s) + _CELL_LOSS_DB
+
+
+def _cell_count(signal: Signal, span_hz: float) -> int:
+    """Of an FFT search, roughly: three delays to a chip, and Dopplers 2/(3T) apart for a code period T."""
+    return 3 * signal.code_chips * max(round(1.5 * span_hz * signal.code_period_s), 1)
+
+
+@lru_cache(maxsize=1024)
+def threshold(terms: int, cells: float, false_alarm_rate: float) -> float:
+    """The level that any of `cells` sums of `terms` unit exponentials passes at that rate, at most.
+
+    Newton's method on the logarithm of the tail, which is a Poisson sum. scipy has this inverse, but takes
+    longer to import than the search does to run.
+    """
+    counts = np.arange(terms)
+    log_factorials = np.cumsum(np.log(np.maximum(counts, 1)))
+    wanted = math.log(false_alarm_rate / cells)
+    level = terms - wanted
+    for _ in range(12):
+        log_terms = counts * math.log(level) - level - log_factorials
+        log_tail = float(np.logaddexp.reduce(log_terms))
+        level += (log_tail - wanted) / math.exp(log_terms[-1] - log_tail)
+    return level
+
+
+def tap_count(baseband: Baseband, prior: Prior) -> int:
+    """How many taps search that prior; 0 if it takes an FFT.
+
+    A signal that was never seen must win over all delays, or a cross-correlation could pass for it.
+    """
+    if prior.code_start_s is None or prior.cn0_dbhz is None:
+        return 0
+    return tap_search.tap_count(_tuned(baseband, prior.channel)[1], prior.reach_m)
+
+
+def _tuned(baseband: Baseband, channel: Channel) -> tuple[Baseband, Response]:
+    """The samples on that channel's carrier, and its signal as searches see it there."""
+    baseband, signal = baseband.tuned_to(channel.carrier_hz), channel.signal
+    is_narrow = signal.main_lobes_hz < _NARROW_SIGNAL_HZ
+    return baseband, response_of(signal, main_lobes(baseband.passband) if is_narrow else baseband.passband)
+
+
+def _by_taps(baseband: Baseband, effort: Effort, dwell_s: float, prior: Prior) -> Detection | None:
+    dwell_s = max(dwell_s, LEAST_LOOK_S)
+    if peak := tap_search.search(*_tuned(baseband, prior.channel), prior, dwell_s):
+        return _confirm(baseband, prior, peak, replace(effort, proposal_rate=_TAP_PROPOSAL_RATE), dwell_s)
+    return None
+
+
+def _by_fft(
+    baseband: Baseband, priors: Sequence[Prior], effort: Effort, dwell_s: float
+) -> Iterator[Detection]:
+    def detect(spectra: fft_search.Spectra, prior: Prior) -> Detection | None:
+        peaks = fft_search.search(spectra, prior)
+        found = next(
+            filter(None, (_confirm(baseband, prior, p, effort, spectra.dwell_s) for p in peaks)), None
+        )
+        if (
+            found
+            and prior.code_start_s is not None
+            and _lines_up(found, prior.code_start_s, prior.code_period_s)
+        ):
+            return replace(found, certain_cn0_hz=_PREDICTED_DELAY_CREDIT * found.certain_cn0_hz)
+        return found
+
+    for band in _in_bands(priors):
+        if spectra := fft_search.prepare(*_tuned(baseband, band[0].channel), band, dwell_s):
+            yield from filter(None, effort.threads.map(partial(detect, spectra), band))
+
+
+def _in_bands(priors: Sequence[Prior]) -> Iterable[list[Prior]]:
+    """Cut wide priors into parts, and group the parts that have one carrier and about the same Doppler."""
+    bands: dict[tuple[float, int], list[Prior]] = defaultdict(list)
+    for prior in priors:
+        count = max(math.ceil(2 * prior.reach_hz / _MAX_BAND_HZ), 1)
+        for index in range(count):
+            middle_hz = prior.low_hz + (2 * index + 1) * prior.reach_hz / count
+            part = replace(prior, doppler_hz=middle_hz, reach_hz=prior.reach_hz / count)
+            bands[prior.channel.carrier_hz, round(middle_hz / _MAX_BAND_HZ)].append(part)
+    return bands.values()
+
+
+def _by_long_dwell(
+    baseband: Baseband, priors: Sequence[Prior], effort: Effort, dwell_s: float
+) -> Iterator[Detection]:
+    peaks = (
+        one.best() for one in long_dwell.power_maps(baseband, priors, dwell_s, effort.threads, fine=True)
+    )
+    return (peak for peak, log_chance in peaks if log_chance < math.log(effort.false_alarm_rate))
+
+
+def _by_sidebands(
+    baseband: Baseband, priors: Sequence[Prior], effort: Effort, dwell_s: float
+) -> Iterator[Detection]:
+    """AltBOC's sidebands have secondary codes of their own, so only pull-in can add them in phase.
+
+    The result is the mean of the sidebands that were found. Half of each one's power is the pilot's.
+    """
+    first = priors[0]
+    signal, (lower, upper) = first.channel.signal, first.channel.signal.sidebands
+    scale = lower.carrier_hz / signal.carrier_hz
+    moved = [
+        replace(p, channel=Channel(p.channel.satellite, lower), doppler_hz=scale * p.doppler_hz)
+        for p in priors
+    ]
+    lowers = search(baseband, moved, replace(effort, dwell_s=dwell_s))
+    uppers = other_signals(baseband, lowers, [upper], first.capture_s, first.tuner_hz, effort)
+    for found in lowers:
+        parts = [found, *(d for d in uppers if d.satellite == found.satellite)]
+        late_s = fmean(
+            math.remainder(d.code_start_s - found.code_start_s, signal.code_period_s) for d in parts
+        )
+        yield replace(
+            found,
+            signal=signal,
+            doppler_hz=fmean(d.doppler_on(signal.carrier_hz) for d in parts),
+            code_start_s=found.code_start_s + late_s,
+            cn0_dbhz=10 * math.log10(fmean(10 ** (d.cn0_dbhz / 10) for d in parts)),
+            delay_sigma_m=math.hypot(*(d.delay_sigma_m for d in parts)) / len(parts),
+            delay_bound_m=math.hypot(*(d.delay_bound_m for d in parts)) / len(parts),
+        )
+
+
+def other_signals(
+    baseband: Baseband,
+    known: Sequence[Detection],
+    signals: Sequence[Signal],
+    capture_s: float,
+    tuner_hz: float,
+    effort: Effort,
+) -> list[Detection]:
+    """Find those signals on satellites known by another one. The Doppler is the same, and chips line up."""
+    found, have = list[Detection](), {detection.channel for detection in known}
+    for signal in signals:
+        leads = {Channel(d.satellite, signal): d for d in known if d.satellite in signal.satellites}
+        leads = {channel: lead for channel, lead in leads.items() if channel not in have}
+        weakest_dbhz = min((lead.cn0_dbhz for lead in leads.values()), default=None)
+        priors = [
+            Prior(
+                channel, capture_s, lead.doppler_on(channel.carrier_hz), 0.0, tuner_hz, cn0_dbhz=weakest_dbhz
+            )
+            for channel, lead in leads.items()
+        ]
+        for detection in search(baseband, priors, replace(effort, dwell_s=None)):
+            lead = leads[detection.channel]
+            period_s = min(signal.code_period_s, lead.signal.code_period_s)
+            if _lines_up(
+                detection, lead.code_start_s, period_s / lead.signal.code_rate(lead.doppler_hz - tuner_hz)
+            ):
+                found.append(detection)
+    return found
+
+
+def _lines_up(detection: Detection, code_start_s: float, period_s: float) -> bool:
+    """Whether its code starts within a chip of that time, but for whole periods."""
+    apart_s = math.remainder(detection.code_start_s - code_start_s, period_s)
+    return abs(apart_s) * detection.signal.chip_rate_hz < 1
+
+
+def _confirm(
+    baseband: Baseband, prior: Prior, peak: Peak, effort: Effort, dwell_s: float
+) -> Detection | None:
+    """Take a longer look at the peak of a search with that dwell, if the peak is worth one."""
+    if peak.power < threshold(peak.terms, peak.cells, effort.proposal_rate):
+        return None
+    channel = prior.channel
+    searched_s, snr_per_s = dwell_s + channel.signal.code_period_s, (peak.power - peak.terms) / dwell_s
+    # In whole milliseconds, so that the last bits of the search's power do not choose the samples.
+    duration_s = max(searched_s, min(round(_WANTED_SNR / snr_per_s, 3), LEAST_LOOK_S + 2 * searched_s))
+    at_peak = [replace(prior, doppler_hz=peak.doppler_hz, code_start_s=peak.code_start_s)]
+    smear_chips = 2 * abs(peak.doppler_hz) / channel.carrier_hz * channel.signal.chip_rate_hz * duration_s
+    if effort.may_be_mirrored and smear_chips > _HARMLESS_SMEAR_CHIPS:
+        at_peak.append(replace(at_peak[0], tuner_hz=2 * peak.doppler_hz))
+    looks = (refine(*_tuned(baseband, channel), each, duration_s) for each in at_peak)
+    best = max(looks, key=lambda look: look.power - look.terms)
+    excess = best.power - threshold(best.terms, peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate)
+    return replace(best.detection, certain_cn0_hz=excess / best.duration_s) if excess > 0 else None

@@ -1,0 +1,251 @@
+"""The queue that decides, after the cold start, which channels are searched for and when.
+
+Every channel that is not being tracked waits in it. A lost signal's prior comes from where it was last seen,
+and any other's from `Knowledge`. Searches are due at times of the capture, so that runs repeat exactly.
+"""
+
+import math
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, replace
+
+from gnssrx.acquisition.detection import Detection
+from gnssrx.acquisition.search import (
+    LEAST_LOOK_S,
+    QUICK_S,
+    SPARING_PROPOSAL_RATE,
+    Effort,
+    dwell_for,
+    other_signals,
+    tap_count,
+)
+from gnssrx.acquisition.tap_search import forget_replicas
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.receiver.search.channels import channels_of, leading_channels
+from gnssrx.receiver.search.cold_start import (
+    ENOUGH_SATELLITES,
+    FEW_SATELLITES,
+    ROUND_S,
+    SHORT_ROUND_S,
+    ColdStart,
+)
+from gnssrx.receiver.search.reacquisition import Reacquisition
+from gnssrx.signals import Channel, Signal
+from gnssrx.signals.prior import Prior
+from gnssrx.tracking import channel as tracking
+from gnssrx.tracking.bank import STEP_S, ChannelBank
+from gnssrx.tracking.record import Ending
+
+_FILE_ROUND_S = 300.0  # whatever is found in a file is followed back, so rounds can be rare
+_LAST_ROUND_S = 0.5  # before the end of the capture: room for the search and for pull-in
+_OBSTACLE_S = (
+    60.0  # Prior: a signal that is hidden for longer has set, and one that comes sooner is not rising
+)
+_FIRST_TRY_S = 0.03  # after a loss, whose time is known to about 20 ms
+_TAPS_PER_STEP = 16  # that a lost signal may use, so that seeking it costs less than tracking it did
+_STRONGEST = 3  # lost satellites that are sought everywhere: the fewest that give a majority against one
+_MAX_RETRIES = (
+    6  # in a row, of a failed pull-in or of the repair of a side peak; a phantom would go on for ever
+)
+
+
+@dataclass(slots=True, eq=False)
+class _Request:
+    """One channel's place in the queue."""
+
+    channel: Channel
+    searched_s: float
+    due_s: float = math.inf
+    is_tracked: bool = False
+    last: Detection | None = None  # while it is lost: as it was last seen, with its strength in good times
+    lost_s: float = 0.0
+    is_fresh: bool = False  # it was in lock, and has not been searched for since
+    best_cn0_dbhz: float = 0.0  # zero until it has been in lock
+    side_peaks: int = 0
+    failed_pull_ins: int = 0
+
+
+class SearchQueue:
+    """Starts the bank's channels: first those of the cold start, and then whatever its searches find."""
+
+    def __init__(
+        self, first: ColdStart, bank: ChannelBank, signals: Sequence[Signal], threads: Executor
+    ) -> None:
+        self.detections: list[Detection] = []  # the first of each channel
+        self.seeks_new = True  # if not, only lost signals are searched for
+        self._bank, self._signals, self._knowledge = bank, signals, first.knowledge
+        self._is_file = math.isinf(bank.baseband.history.memory_s)
+        self._leading = set(leading_channels(signals))
+        self._requests = {channel: _Request(channel, first.start_s) for channel in channels_of(signals)}
+        self._sparing = Effort(threads, proposal_rate=SPARING_PROPOSAL_RATE)
+        untracked = [detection for detection in first.coarse if detection.signal not in signals]
+        self._again = Reacquisition(bank, self._sparing, untracked, first.knowledge.max_doppler_hz)
+        self._promising_s = first.start_s  # when the sky was last good, or gave something new
+        self._fixed_s = self._strongest_due_s = -math.inf
+        self._not_started: ColdStart | None = first
+
+    def learn(self, knowledge: Knowledge) -> None:
+        """Take the priors from that fix. If it is the first for a while, search at once where it points."""
+        if knowledge.capture_s > self._fixed_s + ROUND_S:
+            for prior in knowledge.priors([r.channel for r in self._unseen()], knowledge.capture_s):
+                if prior.has_orbit:
+                    self._requests[prior.channel].due_s = knowledge.capture_s
+        self._knowledge, self._fixed_s = knowledge, knowledge.capture_s
+
+    def add_lost(self, ended: Iterable[tracking.Channel]) -> None:
+        """Put the channels whose tracks have ended back in the queue."""
+        for channel in ended:
+            track = channel.track
+            request = self._requests[Channel(track.satellite, track.signal)]
+            assert track.ended_s is not None
+            request.is_tracked, request.lost_s, request.searched_s = False, track.ended_s, track.ended_s
+            request.side_peaks = request.side_peaks + 1 if channel.recovery else 0
+            if track.ending is Ending.DROPPED:
+                continue
+            if channel.recovery and request.side_peaks <= _MAX_RETRIES / 2:
+                self._start([channel.recovery])
+            elif not len(track.record):  # a track that hardly lived should not be started again at once
+                request.last, request.due_s = channel.as_detection(), track.ended_s + STEP_S
+            else:
+                usual_dbhz = track.detection_at((track.start_s + track.stop_s) / 2).cn0_dbhz
+                request.best_cn0_dbhz, request.is_fresh = max(request.best_cn0_dbhz, usual_dbhz), True
+                request.last = replace(track.detection_at(math.inf), cn0_dbhz=request.best_cn0_dbhz)
+                # At the very end of a capture, the try must come while there are samples left for it.
+                left_s = self._end_s - track.ended_s
+                request.due_s = track.ended_s + (_FIRST_TRY_S if left_s > 2 * _FIRST_TRY_S else left_s / 8)
+
+    def advance(self, until_s: float, is_last: bool = False) -> bool:
+        """Make the searches that are due before `until_s`. Returns whether the bank has new work."""
+        bank, baseband = self._bank, self._bank.baseband
+        before = len(bank.channels), len(bank.breaks)
+        if first := self._not_started:
+            self._not_started = None
+            self._start_new(first.detections, first.start_s)
+        until_s = min(until_s, self._end_s)
+        self._schedule_round(until_s, is_last)
+        while (due_s := min(request.due_s for request in self._requests.values())) < until_s:
+            batch = [request for request in self._requests.values() if request.due_s < due_s + _FIRST_TRY_S]
+            at_s = max(*(request.due_s for request in batch), baseband.earliest / baseband.rate_hz)
+            unseen = [request for request in batch if not request.last]
+            if lost := [request for request in batch if request.last]:
+                self._search_strongest_everywhere(at_s)
+                self._search_lost(lost, at_s)
+            if unseen:
+                self._search_unseen(unseen, at_s)
+        return before != (len(bank.channels), len(bank.breaks))
+
+    @property
+    def _end_s(self) -> float:
+        return (self._bank.baseband.end or math.inf) / self._bank.baseband.rate_hz
+
+    def _unseen(self) -> list[_Request]:
+        return [request for request in self._requests.values() if not (request.is_tracked or request.last)]
+
+    def _round_s(self, now_s: float) -> float:
+        """The time between two searches for a channel that has not been seen."""
+        satellites = len({channel.track.satellite for channel in self._bank.channels})
+        round_s = _FILE_ROUND_S if self._is_file else ROUND_S * max(satellites / ENOUGH_SATELLITES, 1)
+        if satellites >= FEW_SATELLITES:
+            self._promising_s = now_s
+            return round_s
+        # The longer a sky has stayed poor, the less it is worth searching.
+        return min(max(now_s - self._promising_s, SHORT_ROUND_S), round_s)
+
+    def _schedule_round(self, now_s: float, is_last: bool) -> None:
+        """Make every unseen channel due within a round, and once more before the capture ends.
+
+        A file's channels are searched together, and share their spectra. A stream gets a few each second.
+        """
+        round_s, unseen = self._round_s(now_s), self._unseen()
+        for turn, request in enumerate(unseen, 1):
+            if is_last and now_s > request.searched_s + 5 * _LAST_ROUND_S:
+                request.due_s = now_s - _LAST_ROUND_S
+            elif request.due_s > math.ceil(now_s + round_s):
+                request.due_s = math.ceil(now_s + round_s * (1 if self._is_file else turn / len(unseen)))
+
+    def _search_unseen(self, requests: Sequence[_Request], at_s: float) -> None:
+        # A rising satellite is weak, but in a file it can wait for a later round. Any other is strong.
+        is_quick = self._is_file and at_s < min(request.searched_s for request in requests) + _OBSTACLE_S
+        due_s = math.ceil(at_s + self._round_s(at_s))
+        for request in requests:
+            request.searched_s, request.due_s = at_s, due_s
+        if not self.seeks_new:
+            return
+        bank, knowledge, once = self._bank, self._knowledge, Effort(self._sparing.threads)
+        if tracked_hz := {detection.channel: detection.doppler_hz for detection in bank.strengths_at(at_s)}:
+            knowledge = replace(knowledge.at(at_s), tuner=bank.calibration_at(at_s).tuner)
+            self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz, bank.baseband.is_folded)
+        priors = knowledge.priors([request.channel for request in requests], at_s)
+        blind = [prior for prior in priors if not prior.has_orbit and prior.channel in self._leading]
+        found = self._again.find(blind, replace(self._sparing, dwell_s=QUICK_S if is_quick else None))
+        found += self._again.find([prior for prior in priors if prior.has_orbit], once)
+        found += other_signals(bank.baseband, found, self._signals, at_s, knowledge.tuner.mean, once)
+        self._start_new([d for d in found if not self._requests[d.channel].is_tracked], at_s)
+
+    def _search_lost(self, requests: Sequence[_Request], at_s: float) -> None:
+        priors = {r.channel: self._again.prior(r.last, at_s) for r in requests if r.last}
+        found = self._again.find(priors.values())
+        for index, detection in enumerate(found):
+            absent_s = self._requests[detection.channel].searched_s
+            if at_s - absent_s > 1.5 * STEP_S:  # it may have come back during the steps that were skipped
+                any_delay = not tap_count(self._bank.baseband, priors[detection.channel])
+                found[index] = self._again.follow_back(detection, at_s, absent_s, any_delay)
+        for request in requests:
+            request.searched_s, request.is_fresh = at_s, False
+            request.due_s = at_s + self._pause_s(priors[request.channel], at_s - request.lost_s)
+        self._start(found)
+        for request in requests:
+            if at_s > request.lost_s + _OBSTACLE_S:
+                request.last, request.due_s = None, math.inf
+        if not any(request.last for request in self._requests.values()):
+            forget_replicas()
+
+    def _pause_s(self, prior: Prior, lost_for_s: float) -> float:
+        """Between two searches for a lost signal. The dearer the search, the longer the pause."""
+        if taps := tap_count(self._bank.baseband, prior):
+            return STEP_S * math.ceil(taps / _TAPS_PER_STEP)
+        # It grows with the time since the loss: to a second, and further for a long dwell.
+        return min((STEP_S + lost_for_s) / 2, max(dwell_for(prior) / LEAST_LOOK_S, 1.0))
+
+    def _search_strongest_everywhere(self, at_s: float) -> None:
+        """Where signals vanished together or none is left, the cause may be a gap or a frequency step."""
+        lost = [r for r in self._requests.values() if r.last and r.best_cn0_dbhz and r.lost_s < at_s]
+        unexplained = [request for request in lost if not self._again.has_break_since(request.lost_s)]
+        together = [request for request in unexplained if request.is_fresh and request.lost_s > at_s - STEP_S]
+        tracks = (channel.track for channel in self._bank.channels)
+        left = len(
+            {track.satellite for track in tracks if len(track.record) and track.start_s < at_s - STEP_S}
+        )
+        gone = len({request.channel.satellite for request in together})
+        is_sudden = gone > 0 and gone >= left / 2
+        if is_sudden or (unexplained and not left and at_s >= self._strongest_due_s):
+            requests = sorted(
+                together if is_sudden else unexplained, key=lambda request: request.best_cn0_dbhz
+            )
+            best = {request.channel.satellite: request.last for request in requests if request.last}
+            strongest = sorted(best.values(), key=lambda last: -last.cn0_dbhz)[:_STRONGEST]
+            weakest = self._again.prior(strongest[-1], at_s, any_delay=True)
+            self._strongest_due_s = at_s + self._pause_s(weakest, at_s - max(r.lost_s for r in requests))
+            self._again.search_everywhere(strongest, at_s, may_have_stepped=is_sudden and gone > left)
+
+    def _start_new(self, detections: Sequence[Detection], found_s: float) -> None:
+        """Track each from as early as it can be found."""
+        seen = {detection.channel for detection in self.detections}
+        self.detections += [detection for detection in detections if detection.channel not in seen]
+        if detections:
+            self._promising_s = max(self._promising_s, found_s)
+            self._start([self._again.follow_back(detection, found_s) for detection in detections])
+
+    def _start(self, detections: Sequence[Detection]) -> None:
+        """Any that fail to pull in are tried again, ever later, in case a gap or a fade was to blame."""
+        failed = self._bank.start(detections)
+        for detection in detections:
+            request, start_s = self._requests[detection.channel], detection.code_start_s
+            request.is_tracked = detection not in failed
+            request.failed_pull_ins = 0 if request.is_tracked else request.failed_pull_ins + 1
+            if request.is_tracked or (request.failed_pull_ins > _MAX_RETRIES and not request.best_cn0_dbhz):
+                request.last, request.due_s = None, math.inf
+                continue
+            if not request.last:
+                request.last, request.lost_s = detection, start_s
+            request.due_s = start_s + STEP_S / 4 * 2 ** min(request.failed_pull_ins, _MAX_RETRIES)
