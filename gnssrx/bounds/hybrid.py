@@ -14,8 +14,6 @@ from gnssrx.estimation.models import StateModel
 from gnssrx.kernels import matrix3 as m3
 from gnssrx.kernels.jit import kernel
 
-__all__ = ["Bounds", "StateModel", "state_bounds"]
-
 _MAX_STATES = 3
 
 
@@ -49,7 +47,7 @@ def state_bounds(model: StateModel, information: Floats, prior_information: Floa
     prior[:states] = 0 if prior_information is None else prior_information
     observation[:states] = model.observation
     online, offline = np.empty((2, len(information), 3))
-    _recurse(
+    information_recursion(
         m3.as_matrix(transition),
         m3.as_matrix(noise),
         m3.as_vector(observation),
@@ -63,8 +61,8 @@ def state_bounds(model: StateModel, information: Floats, prior_information: Floa
 
 
 @kernel
-def _blur(known: m3.Matrix, noise: m3.Matrix) -> m3.Matrix:
-    """(inv(known) + noise)^-1, in a form that allows `known` to be singular."""
+def predict_information(known: m3.Matrix, noise: m3.Matrix) -> m3.Matrix:
+    """The information left after process noise, (inv(known) + noise)^-1. `known` may be singular."""
     return m3.product(m3.inverse(m3.add(m3.IDENTITY, m3.product(known, noise))), known)
 
 
@@ -78,7 +76,7 @@ def _store_bound(known: m3.Matrix, bounds: Floats, step: int) -> None:
 
 
 @kernel
-def _recurse(
+def information_recursion(
     transition: m3.Matrix,
     noise: m3.Matrix,
     observation: m3.Vector,
@@ -88,16 +86,17 @@ def _recurse(
     online: Floats,
     offline: Floats,
 ) -> None:
+    """The recursion forwards gives the on-line bound. Adding the one backwards gives the off-line bound."""
     forwards, backwards = m3.transpose(m3.inverse(transition)), m3.transpose(transition)
     known = prior
     for step in range(len(information)):
         known = m3.add_outer(known, information[step], observation, observation)
         _store_bound(known, online, step)
         m3.store(known, from_past, step)
-        known = _blur(m3.sandwich(forwards, known), noise)
+        known = predict_information(m3.sandwich(forwards, known), noise)
 
     known = m3.ZERO
     for step in range(len(information) - 1, -1, -1):
         _store_bound(m3.add(m3.load(from_past, step), known), offline, step)
         known = m3.add_outer(known, information[step], observation, observation)
-        known = m3.sandwich(backwards, _blur(known, noise))
+        known = m3.sandwich(backwards, predict_information(known, noise))

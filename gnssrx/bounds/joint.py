@@ -3,7 +3,8 @@
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.bounds.hybrid import Bounds, StateModel, state_bounds
+from gnssrx.bounds.hybrid import Bounds, state_bounds
+from gnssrx.estimation.models import StateModel
 
 
 def joint_bounds(model: StateModel, information: Floats, satellites: int) -> Bounds:

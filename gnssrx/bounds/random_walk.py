@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from gnssrx.bounds.checks import require_not_negative, require_positive
-from gnssrx.bounds.hybrid import Bounds, StateModel, state_bounds
+from gnssrx.bounds.hybrid import Bounds, state_bounds
+from gnssrx.estimation.models import StateModel
 
 __all__ = ["random_walk_bounds", "steady_online_bound"]
 

@@ -18,10 +18,9 @@ from gnssrx.positioning.solver import ForwardSolver, Solution, solve, solve_epoc
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.runtime.spool import Spool
-from gnssrx.smoothing.delay import DelayNoise, TunerOffset, offset_slope
-from gnssrx.smoothing.estimator import LIVE_TUNE_EVERY_S, Plan, TrackEstimator
-from gnssrx.smoothing.main_peak import on_main_peak
-from gnssrx.smoothing.track_estimate import TrackEstimate, delay_steps, finish_track
+from gnssrx.smoothing.delay import TunerOffset
+from gnssrx.smoothing.estimator import TrackEstimator
+from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing.clocks import Reading, read_clock
 from gnssrx.timing.gaps import Gap, Segment
 from gnssrx.timing.messages import MessageStore
@@ -31,7 +30,7 @@ from gnssrx.timing.tuning import Tuning, estimate_tuning
 from gnssrx.tracking.record import Track
 
 _MIN_SYMBOLS = 2
-_LIVE_BLOCKS, _LIVE_MEMORY_S = 1200, 120.0  # two minutes of history are enough for a running fix
+_LIVE_MEMORY_S = 120.0  # two minutes of history are enough for a running fix
 
 
 @dataclass(frozen=True, slots=True)
@@ -71,36 +70,40 @@ class Solver:
     """Keeps what it has estimated of each track, so that solving again costs only what is new."""
 
     def __init__(
-        self, recording: Recording, options: Options, plan: Plan, threads: Executor, stopwatch: Stopwatch
+        self,
+        recording: Recording,
+        options: Options,
+        threads: Executor,
+        stopwatch: Stopwatch,
+        keep_up: bool = False,
     ) -> None:
-        self._recording, self._options, self._plan = recording, options, plan
+        self._recording, self._options, self._keep_up = recording, options, keep_up
         self._stopwatch, self._spool = stopwatch, Spool()
         # A running solution is many small steps in Python, which threads would only slow down.
-        self._map: Callable[..., Iterator[Any]] = map if plan.keep_up else threads.map
-        self._delay_noises: dict[object, tuple[float, DelayNoise]] = {}  # of a running one, and until when
+        self._map: Callable[..., Iterator[Any]] = map if keep_up else threads.map
         self._estimators: dict[object, TrackEstimator] = {}  # by the track's origin
         self._parts: dict[object, list[Track]] = {}  # of the tracks that had to be cut
         self._running_fix = ForwardSolver(options.positioning)
         baseband = recording.baseband
+        self._samples = baseband if baseband and baseband.history.source.seekable and not keep_up else None
         baseband_of = (lambda track: baseband.tuned_to(track.signal.carrier_hz)) if baseband else None
         self.multipath = Multipath(options.multipath, options.taps, threads, self._spool, baseband_of)
         self._hints = options.hints(recording.start_utc)
-        self._messages = MessageStore(options.navigation, self._hints, plan.keep_up)
+        self._messages = MessageStore(options.navigation, self._hints, keep_up)
 
     def solve(self, tracks: Sequence[Track], duration_s: float, since_s: float = 0.0) -> Outcome:
         """The epochs from `since_s` on."""
-        options, keep_up = self._options, self._plan.keep_up
+        options, keep_up = self._options, self._keep_up
         if keep_up:
             tracks = self._without_old(tracks, since_s - _LIVE_MEMORY_S)
-        last_blocks = _LIVE_BLOCKS if keep_up else 0
         with self._stopwatch.stage("estimation"):
             tracks, readings = self._read_tracks(tracks)
             navigation = self._messages.navigation
             estimators = [self._estimators[track.origin] for track in readings]
-            slopes = {e.track: offset_slope(delay_steps(e, last_blocks)) for e in estimators}
+            slopes = {e.track: e.offset_slope() for e in estimators}
             tuning = estimate_tuning(slopes, self._recording.rough_tuner)
             current = [e for e in estimators if e.track.stop_s >= since_s]
-            finished = self._map(lambda e: self._finish(e, tuning.of(e.track), duration_s), current)
+            finished = self._map(lambda e: e.estimate(tuning.of(e.track)), current)
             estimates = {estimate.track: estimate for estimate in finished}
 
         refined = None if keep_up else self._without_echoes(estimates, tuning)
@@ -164,19 +167,7 @@ class Solver:
         old = {track.origin for track in tracks if (track.ended_s or math.inf) < before_s}
         for origin in old & self._estimators.keys():
             del self._estimators[origin]
-            self._delay_noises.pop(origin, None)
         return [track for track in tracks if track.origin not in old]
-
-    def _finish(self, estimator: TrackEstimator, tuner: TunerOffset, now_s: float) -> TrackEstimate:
-        if not self._plan.keep_up:
-            return finish_track(estimator, tuner)
-        track = estimator.track
-        until_s, noise = self._delay_noises.get(track.origin, (0.0, None))
-        estimate = finish_track(estimator, tuner, _LIVE_BLOCKS, noise if now_s < until_s else None)
-        if now_s >= until_s:
-            until_s = now_s + min(LIVE_TUNE_EVERY_S, (now_s - track.start_s) / 4)
-            self._delay_noises[track.origin] = until_s, estimate.delay_noise
-        return estimate
 
     def _without_echoes(self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning) -> Refined:
         shapes, baseband = self._recording.shapes, self._recording.baseband
@@ -191,25 +182,22 @@ class Solver:
         while True:
             while any(track.origin in self._parts for track in tracks):
                 tracks = [part for track in tracks for part in self._parts.get(track.origin, [track])]
-            estimators = [self._estimator_of(track) for track in tracks if len(track.record) >= _MIN_SYMBOLS]
-            list(self._map(TrackEstimator.update, estimators))
+            usable = [track for track in tracks if len(track.record) >= _MIN_SYMBOLS]
+            estimators = [self._estimator_of(track) for track in usable]
+            list(self._map(TrackEstimator.advance, estimators, usable))
             messages = self._messages.read(
                 {e.track: [*e.frames.values()] for e in estimators if len(e.blocks)}
             )
             clocks = {track: read_clock(track, message.time_tags) for track, message in messages.items()}
             jumps = {track: jump for track, (_, jump) in clocks.items() if jump}
-            if not jumps or self._plan.keep_up:
+            if not jumps or self._keep_up:
                 estimated = {e.track.origin: e.track for e in estimators}
                 readings = {track: reading for track, (reading, jump) in clocks.items() if not jump}
                 return [estimated.get(track.origin, track) for track in tracks], readings
             self._parts |= {track.origin: cut_at_jump(track, *jump) for track, jump in jumps.items()}
 
     def _estimator_of(self, track: Track) -> TrackEstimator:
-        plan, estimator = self._plan, self._estimators.get(track.origin)
-        if estimator is None:
-            if plan.smooth and plan.baseband and track.ending:
-                track = on_main_peak(track, plan.baseband, self._spool)
-            estimator = self._estimators[track.origin] = TrackEstimator(track, plan, self._spool)
-        elif estimator.track.ending is None:
-            estimator.track = track  # it may have ended since
-        return estimator
+        if track.origin not in self._estimators:
+            method, smooth = self._options.method, self._options.smooth
+            self._estimators[track.origin] = TrackEstimator(track, method, self._spool, smooth, self._samples)
+        return self._estimators[track.origin]

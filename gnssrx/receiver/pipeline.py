@@ -30,9 +30,6 @@ from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import measured, solved, summarise_capture
 from gnssrx.results.folder import Results
 from gnssrx.runtime.memory import release_free_memory
-from gnssrx.smoothing.ekf_methods import BlockEkf
-from gnssrx.smoothing.estimator import Plan
-from gnssrx.smoothing.methods import METHODS
 from gnssrx.timing.observables import empty_observables
 from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.vector.guided_tracks import fitted_in
@@ -93,13 +90,8 @@ class Run:
         recording = Recording(
             source.info.sample_rate_hz, source.info.start_utc, rough_tuner(first.calibration), first.baseband
         )
-        # The running solution is only a preview, and must keep up without reading samples twice.
-        running = Plan(
-            METHODS["ekf"] if options.method.needs_samples else options.method, options.smooth, keep_up=True
-        )
-        final = Plan(options.method, options.smooth, baseband=first.baseband if source.seekable else None)
-        self._running = Solver(recording, options, running, threads, stopwatch)
-        self._final = Solver(recording, options, final, threads, stopwatch)
+        self._running = Solver(recording, options, threads, stopwatch, keep_up=True)
+        self._final = Solver(recording, options, threads, stopwatch)
         self._governor = Governor(source.pace) if isinstance(source, StreamSource) else None
         self._monitor: Monitor | None = None
         self._guided: RunningGuidance | None = None
@@ -215,7 +207,7 @@ class Run:
 
     def _may_guide(self, outcome: Outcome) -> bool:
         """A baseline or a user's tracker is to be judged on its own loops, so only the EKF is guided."""
-        return isinstance(self._options.method, BlockEkf) and bool(outcome.navigation.ephemerides)
+        return self._options.method.supports_vector_tracking and bool(outcome.navigation.ephemerides)
 
     def _new_guidance(self, outcome: Outcome) -> Guidance:
         return Guidance(self.bank, outcome, self._options, self._threads, self._observer.progress)

@@ -16,7 +16,6 @@ from gnssrx.receiver.summary import measured, solved
 from gnssrx.results.folder import Results
 from gnssrx.results.reopening import can_be_timed, reopen
 from gnssrx.results.unsolved import without_solution
-from gnssrx.smoothing.estimator import Plan
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.spellings import parse_time
 
@@ -81,7 +80,7 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
         # A short capture may have been dated by hints, which its first fix now stands in for.
         options = replace(options, time=GpsTime.from_utc(parse_time(summary["first_sample_utc"])))
     with ThreadPoolExecutor(options.threads, "gnssrx") as threads:
-        solver = Solver(recording, options, Plan(method, options.smooth), threads, stopwatch)
+        solver = Solver(recording, options, threads, stopwatch)
         outcome = solver.solve(tracks, capture["duration_s"])
     again = measured(summary, outcome, options)
     # Stretches on a side peak were never stored, so only the earlier summary knows of them.

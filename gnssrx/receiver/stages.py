@@ -30,9 +30,9 @@ from gnssrx.results.tracks import StoredTrack
 from gnssrx.runtime.keywords import also_takes, keywords_of
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import Satellite, Signal, parse_signals
-from gnssrx.smoothing.delay import estimate_tuner_offset, offset_slope
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
-from gnssrx.smoothing.track_estimate import delay_steps, finish_track
+from gnssrx.smoothing.delay import estimate_tuner_offset
+from gnssrx.smoothing.estimator import TrackEstimator
+from gnssrx.smoothing.methods import METHODS
 from gnssrx.tracking.bank import ChannelBank
 from gnssrx.tracking.record import Track
 
@@ -77,12 +77,12 @@ def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> l
         )
     spool, reopened = Spool(), iter(reopen([one for one in given if isinstance(one, StoredTrack)]))
     ready = [one if isinstance(one, Track) else next(reopened) for one in given]
-    estimators = [TrackEstimator(one, Plan(smooth=smooth), spool) for one in ready]
+    estimators = [TrackEstimator(one, METHODS["ekf"], spool, smooth) for one in ready]
     for estimator in estimators:
-        estimator.update()
-    slopes = [(e.track.signal, *offset_slope(delay_steps(e))) for e in estimators]
+        estimator.advance(estimator.track)
+    slopes = [(e.track.signal, *e.offset_slope()) for e in estimators]
     tuner = estimate_tuner_offset(slopes, rough_tuner(Calibration()))
-    return [StoredTrack.of(finish_track(estimator, tuner)) for estimator in estimators]
+    return [StoredTrack.of(estimator.estimate(tuner)) for estimator in estimators]
 
 
 @also_takes()

@@ -12,7 +12,6 @@ from gnssrx.errors import UsageError
 from gnssrx.signals import Satellite, signal_named
 from gnssrx.signals.passband import Passband
 from gnssrx.signals.response import DATA, PILOT, response_of
-from gnssrx.tracking.guided_track import GuidedTrack
 from gnssrx.tracking.record import Ending, Track
 
 if TYPE_CHECKING:
@@ -62,7 +61,7 @@ def reopen(stored: Sequence["StoredTrack"]) -> list[Track]:
         ((first_symbol, synchronised, ended_s, rate_hz),) = one.lock[:].tolist()
         ending = Ending(one.ending), None if math.isnan(ended_s) else ended_s
         described = satellite, response, rate_hz, first_symbol, synchronised, one.record, *ending
-        tracks.append(GuidedTrack(*described, guide=one.guide) if len(one.guide) else Track(*described))
+        tracks.append(Track(*described, guide=one.guide if len(one.guide) else None))
     return tracks
 
 

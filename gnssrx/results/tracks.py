@@ -63,9 +63,8 @@ class StoredTrack:
 
     @classmethod
     def of(cls, estimate: "TrackEstimate") -> Self:
-        # These load the compiler, which merely opening a folder should not wait for.
+        # This loads the compiler, which merely opening a folder should not wait for.
         from gnssrx.results.reopening import lock_row, passband_rows
-        from gnssrx.tracking.guided_track import GuidedTrack
 
         track = estimate.track
         return cls(
@@ -78,7 +77,7 @@ class StoredTrack:
             passband_rows(track.response.passband),
             estimate.shape,
             estimate.rays,
-            track.guide if isinstance(track, GuidedTrack) else _no_rows(),
+            _no_rows() if track.guide is None else track.guide,
             ending=str(track.ending),
         )
 

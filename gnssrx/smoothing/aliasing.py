@@ -2,8 +2,8 @@
 
 What the filter passes beyond half the rate folds back into the band. At other rates it lands on other lines
 of the code's spectrum, and is noise. At such a rate it lands on the same lines, so the sampled signal's
-energy depends on where the samples fall within a chip, and the correlation's peak swings by metres with
-that. Only the code's Doppler averages this out, and a small one takes many seconds.
+energy depends on where the samples fall within a chip, and the correlation's peak swings by metres.
+Only the code's Doppler averages this out, and a small Doppler takes many seconds.
 """
 
 import math
@@ -18,12 +18,12 @@ from gnssrx.signals.response import Response, role
 from gnssrx.tracking.record import Track
 
 _FLAT = 0.8  # noise that is stronger than this at half the rate does not show the filter's skirt
-_SKIRT_SHARE = 0.25  # of the band, at its top
-_POINTS = 800
+_SKIRT_SHARE = 0.25  # the top part of the band, to which the skirt is fitted
+_POINTS = 800  # frequencies in the integral over the band: several across the steepest skirt that is fitted
 
 
 def without_alias(track: Track, rows: Array, prompt: Complexes, slope_per_m: Complexes) -> Complexes:
-    """The slopes of those rows, shaped (pilot or data, symbol), less what the alias has added to them."""
+    """The rows' slopes, shaped (pilot or data, symbol), less what the alias has added to them."""
     signal = track.signal
     chips = signal.code_chips * signal.codes_per_symbol
     whole_samples = round(track.rate_hz / signal.chip_rate_hz) * chips
@@ -67,7 +67,7 @@ def _alias_slope_per_m(response: Response, rate_hz: float) -> Complexes:
 
 
 def _folded_gains(passband: Passband, rate_hz: float, frequency_hz: Floats) -> Floats:
-    """The filter's gain at those frequencies, and at the ones that fold onto them.
+    """The filter's gain at `frequency_hz`, and at the frequencies that fold onto them.
 
     The noise shows only the sum of the two powers. They are told apart by fitting one smooth skirt to it.
     """

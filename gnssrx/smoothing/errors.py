@@ -1,7 +1,7 @@
-"""The phase error of an estimate, measured without truth.
+"""The errors of an estimate, measured without truth by comparing the pilot with the data component.
 
-Pilot and data see the same tracking error through independent noise, so the mean product of their residuals
-is that error's variance, whatever the tracker. It cannot see a whole cycle slipped, or an echo.
+The two see the same phase error through independent noise, so the mean product of their residuals
+is that error's variance, whatever the tracker. It cannot see a whole cycle slipped, or multipath.
 """
 
 import math
@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Floats, Ints
+from gnssrx.arrays import Array, Floats, Ints
+from gnssrx.bounds.information import phase_information
 from gnssrx.signals.response import DATA, PILOT
 from gnssrx.smoothing.carrier import CarrierPosterior
 from gnssrx.smoothing.code_aided import expected_prompts, usable_snr
 from gnssrx.smoothing.windows import Window
+from gnssrx.tracking.scores import phase_score
 
-_BATCHES = 30
+_BATCHES = 30  # more give a steadier interval, and fewer stay independent under slow errors
 
 
 class MeasuredError(NamedTuple):
@@ -35,15 +37,16 @@ def phase_error_variance(window: Window, carrier: CarrierPosterior, block_starts
     if not window.response.share.all():
         return np.full(len(block_starts), np.nan)
     prior = 0.0 if carrier.prior is None else carrier.prior
-    quadrature = (window.prompt * window.turn_to(carrier.phase_rad)).imag
-    residual_rad = expected_prompts(window, carrier.phase_rad, prior) * quadrature / usable_snr(window, prior)
+    prompt = window.prompt * window.turn_to(carrier.phase_rad)
+    score, _ = phase_score(prompt, expected_prompts(window, carrier.phase_rad, prior))
+    residual_rad = score / phase_information(usable_snr(window, prior))
     square_rad2 = residual_rad[PILOT] * residual_rad[DATA] + carrier.own_gain_rad2
     square_rad2[np.isnan(window.cn0_dbhz)] = np.nan
     return np.add.reduceat(square_rad2, block_starts) / np.diff(block_starts, append=len(square_rad2))
 
 
 def measured_error(variances: Floats) -> MeasuredError:
-    """From such readings in order of time. The interval is by batch means, since slow errors span blocks."""
+    """The RMS of such readings. Its interval is by batch means, since slow errors span several blocks."""
     known = variances[np.isfinite(variances)].astype(np.float64)
     batches = min(_BATCHES, len(known))
     if batches < 5:
@@ -54,3 +57,16 @@ def measured_error(variances: Floats) -> MeasuredError:
     # A variance cannot be negative, so a negative mean is no evidence for a tighter upper limit than zero's.
     limits = mean, mean - reach, max(mean, 0) + reach
     return MeasuredError(*(math.sqrt(max(variance, 0)) for variance in limits))
+
+
+def has_pilot_and_data(steps: Array) -> bool:
+    """Whether both components went into some DELAY_STEP rows."""
+    return bool(steps["difference_information_per_m2"].sum() > 1e-6 * steps["information_per_m2"].sum())
+
+
+def delay_error_to_bound(steps: Array, bound_information_per_m2: Floats) -> float:
+    """The delay's thermal error, as the scatter of pilot less data shows it, over the bound; or NaN."""
+    if not has_pilot_and_data(steps):
+        return math.nan
+    scatter = np.mean(steps["pilot_minus_data_m"] ** 2 * steps["difference_information_per_m2"])
+    return math.sqrt(scatter * bound_information_per_m2.sum() / steps["information_per_m2"].sum())

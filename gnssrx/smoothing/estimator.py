@@ -1,214 +1,189 @@
 """Works through a track in overlapping windows, so that memory does not grow with the recording."""
 
-import math
 from dataclasses import dataclass
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats, Ints
+from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.navigation import messages
 from gnssrx.navigation.frames import Decoded, Frame
 from gnssrx.runtime.spool import Spool, SpooledRows
-from gnssrx.smoothing.carrier import (
-    DOPPLER,
-    DOPPLER_RATE,
-    PHASE,
-    CarrierPosterior,
-    carrier_bounds,
-    tune_carrier,
-)
-from gnssrx.smoothing.code_aided import soft_symbols, symbol_llr, usable_snr
-from gnssrx.smoothing.em_delay import bound_information, em_delay_step
-from gnssrx.smoothing.errors import phase_error_variance
-from gnssrx.smoothing.joint import Coupled, Decoder, take_turns
+from gnssrx.signals.response import PILOT
+from gnssrx.smoothing import delay, tables
+from gnssrx.smoothing.carrier import tune_carrier
+from gnssrx.smoothing.code_aided import symbol_llr
+from gnssrx.smoothing.errors import delay_error_to_bound
+from gnssrx.smoothing.joint import joint_carrier_and_delay, one_iteration
+from gnssrx.smoothing.main_peak import on_main_peak
 from gnssrx.smoothing.methods import METHODS, Method
-from gnssrx.smoothing.tables import BLOCK, CARRIER
+from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.smoothing.windows import Window, read_window
 from gnssrx.tracking.ekf import CarrierNoise
 from gnssrx.tracking.monitors import SLIP_LOG_ODDS
 from gnssrx.tracking.record import Track
 
-_BLOCK_S = 0.1
-_SHORT_TRACK_S = 5.0  # has a block for each symbol, so that pilot and data can still be compared
-_LONGEST_FRAME_S = 18.0
-_WINDOW_S = 2 * _LONGEST_FRAME_S  # and it starts where such a frame does
-_OVERLAP_S = 6.0  # worked on before and after each window, and thrown away: that hides the seams
-LIVE_LAG_S, LIVE_TUNE_EVERY_S, _LIVE_OVERLAP_S = 1.0, 10.0, 3.0
-_LIVE_FRAMES = 90  # three minutes of the shortest: a running fix need not read hours of them again
-_LIVE_DECODE_EVERY_S, _YOUNG_S = (2.0, _OVERLAP_S), 40.0  # while a track is young, and later
+_BLOCK_S = 0.1  # of one EM step: short against any change of code less carrier
+_SHORT_TRACK_S = 5.0  # a shorter track has a block for each symbol, so that pilot and data can be compared
+_LONGEST_FRAME_S = 18.0  # of the navigation messages: CNAV-2 (IS-GPS-800) and B-CNAV1
+_WINDOW_S = 2 * _LONGEST_FRAME_S  # a window starts where such a frame does
+_OVERLAP_S = 6.0  # worked on before and after each window and thrown away, so that the filters have settled
+# While a track is still running:
+_LAG_S = 1.0  # a longer lag smooths more, and delays the fix
+_MEMORY_S = 120.0  # of blocks and frames that are kept in use, so that an estimate's cost does not grow
+_RETUNE_S = 10.0  # between tunings, which cost far more than the filters
+_DECODE_S = 2.0  # between decodings while the first ephemeris is awaited: the length of the shortest frame
 
 
 @dataclass(frozen=True, slots=True)
 class Plan:
-    """How to estimate."""
-
     method: Method = METHODS["ekf"]
-    smooth: bool = True
-    keep_up: bool = False  # work right up to a fixed lag behind a growing track, in place of whole windows
-    baseband: Baseband | None = None  # if the samples can be read again
+    baseband: Baseband | None = None
 
 
 class TrackEstimator:
-    """Gathers a track's carrier, delay steps and frames. `update` may be called while the track grows."""
+    """Estimates one track, as far as its record reaches.
 
-    def __init__(self, track: Track, plan: Plan, spool: Spool) -> None:
-        self.track, self.plan, self.spool = track, plan, spool
-        self.carrier = SpooledRows(spool, CARRIER)
-        self.blocks = SpooledRows(spool, BLOCK)
+    A track that has ended gets whole windows, with every iteration and bound. A track whose end is not known
+    when its estimator is made is smoothed with a fixed lag. With `baseband`, the samples can be read again.
+    """
+
+    def __init__(
+        self,
+        track: Track,
+        method: Method | Plan,
+        spool: Spool,
+        smooth: bool = True,
+        baseband: Baseband | None = None,
+    ) -> None:
+        if isinstance(method, Plan):
+            baseband, method = method.baseband, method.method
+        self.track = on_main_peak(track, baseband, spool) if smooth and baseband and track.ending else track
+        self.carrier, self.blocks = SpooledRows(spool, tables.CARRIER), SpooledRows(spool, tables.BLOCK)
         self.frames: dict[tuple[int, str], Frame] = {}
-        self.noises: list[CarrierNoise] = []  # by window
-        self.polarities: set[bool | None] = set()  # whether each window found the symbols inverted
-        self.em_moves_m: list[float] = []  # by iteration: the furthest that it moved any block's delay
+        self.noises: list[CarrierNoise] = []  # by tuning
         self.slips_s: list[float] = []
-        symbol_s = track.signal.symbol_s
-        is_short = track.ending is not None and len(track.record) * symbol_s < _SHORT_TRACK_S
-        self.block_symbols = 1 if is_short else round(_BLOCK_S / symbol_s)
+        self._method, self._spool, self._baseband = method, spool, baseband
+        self._stage, self._has_fixed_lag = tables.STAGES[smooth], track.ending is None
+        is_short = track.ending and len(track.record) < self._symbols(_SHORT_TRACK_S)
+        self._block_symbols = 1 if is_short else self._symbols(_BLOCK_S)
+        self._first_block = -round(_MEMORY_S / _BLOCK_S) if self._has_fixed_lag else 0
+        self._polarities: set[bool] = set()  # whether each decoding found the symbols inverted
+        self._em_moves_m: tuple[float, ...] = ()
         self._recent_llr: Floats = np.zeros(0)
-        self._tuned_s = self._decoded_s = -math.inf
+        self._delay_noise: delay.DelayNoise | None = None
+        self._due_s: dict[str, float] = {}  # the track's age at which each occasional job is next done
 
     def update(self) -> None:
-        """Do every window that the record now covers; all the rest too, once the track has ended."""
-        track, keep_up = self.track, self.plan.keep_up
-        size, overlap, lag = (
-            round(span_s / track.signal.symbol_s)
-            for span_s in (_WINDOW_S, *((_LIVE_OVERLAP_S, LIVE_LAG_S) if keep_up else (_OVERLAP_S,) * 2))
-        )
-        while (start := len(self.carrier)) < len(track.record):
+        self.advance(self.track)
+
+    def advance(self, track: Track) -> None:
+        """Estimate what is new in the track as it now stands. Once it has ended, that is all the rest."""
+        track = self.track = self.track if self.track.ending else track
+        size, overlap = self._symbols(_WINDOW_S), self._symbols(_OVERLAP_S)
+        lead, lag = (overlap // 2, self._symbols(_LAG_S)) if self._has_fixed_lag else (overlap, overlap)
+        while (start := len(self.carrier)) < (rows := len(track.record)):
             stop = start + size - (track.first_symbol + start) % size
-            if track.ending and len(track.record) <= stop + size // 2:
-                stop = len(track.record)
-            elif stop + lag > len(track.record):
-                stop = len(track.record) - lag
-                stop -= (track.first_symbol + stop) % self.block_symbols
-                if not keep_up or stop <= start:
+            if track.ending and rows <= stop + size // 2:
+                stop = rows
+            elif stop + lag > rows:
+                stop = rows - lag - (track.first_symbol + rows - lag) % self._block_symbols
+                if stop <= start:
                     return
-            first = max(start - overlap, 0)
-            window = read_window(track, first, stop + lag, self.plan.baseband)
-            (self._preview if keep_up else self._estimate)(window, slice(start - first, stop - first))
+            first = max(start - lead, 0)
+            window = read_window(track, first, stop + lag, self._baseband)
+            self._estimate_window(window, slice(start - first, stop - first))
         if track.ending:
             self.carrier.flush()
             self.blocks.flush()
 
-    def _estimate(self, window: Window, kept: slice) -> None:
-        self.noises.append(tune_carrier(window, self.noises[-1] if self.noises else None))
-        passes, decode = self.plan.method.carrier(window, self.noises[-1]), self._decoder(window.first_symbol)
-        # A forward estimate cannot go back. Its loop has fed each EM step into the next symbol instead.
-        coupled = take_turns(window, passes, decode, self._starts(window, kept)) if self.plan.smooth else None
-        decoded = coupled.decoded if coupled else decode(symbol_llr(window, passes.forward.phase_rad))
-        self._note(decoded)
-        moves_m = zip_longest(self.em_moves_m, coupled.moves_m.tolist() if coupled else (), fillvalue=0.0)
-        self.em_moves_m = [max(pair) for pair in moves_m]
-        self._store(window, kept, passes.forward, coupled, decoded.extrinsic_llr)
+    def offset_slope(self) -> tuple[float, float]:
+        """The drift of code less carrier in m/s, and its variance. The tuner's offset is found from these."""
+        return delay.offset_slope(self.blocks[self._first_block :][self._stage])
 
-    def _preview(self, window: Window, kept: slice) -> None:
-        """For a running fix: one pass each way and one EM step, with tuning and decoding now and then."""
-        now_s, age_s = float(window.time_s[-1]), len(self.carrier) * window.step_s
-        if now_s >= self._tuned_s + min(LIVE_TUNE_EVERY_S, age_s / 2):
-            self.noises[:] = [tune_carrier(window, self.noises[-1] if self.noises else None)]
-            self._tuned_s = now_s
-        passes, coupled = self.plan.method.carrier(window, self.noises[-1]), None
-        unknown = Decoded((), np.zeros(len(window.time_s)), 0, None)
-        if self.plan.smooth:
-            steps = em_delay_step(window, passes.smoothed, self._starts(window, kept))
-            coupled = Coupled(window, passes.smoothed, unknown, steps, np.zeros(0))
+    def estimate(self, tuner: delay.TunerOffset) -> TrackEstimate:
+        """Smooth code less carrier along the track, given the tuner's offset, and gather all estimates."""
+        track, stage, blocks = self.track, self._stage, self.blocks[self._first_block :]
+        step_s, wavelength_m = self._block_symbols * track.signal.symbol_s, track.channel.wavelength_m
+        raw = delay.delay_measurements(blocks[stage], 0.0, tuner_m_s := tuner.hz * wavelength_m)
+        origin_m = float(np.average(raw.values, weights=raw.information))
+        measured = {s: delay.delay_measurements(blocks[s], origin_m, tuner_m_s) for s in ("forward", stage)}
+        if self._is_due("delay tuning", _RETUNE_S) or self._delay_noise is None:
+            self._delay_noise = delay.tune_delay(measured[stage], step_s, tuner.sigma_hz * wavelength_m)
+        rows, drift_m_s = tables.delay_rows(blocks, measured, step_s, self._delay_noise, self._method)
+        polarities = {False} if track.synchronised and track.response.share[PILOT] else self._polarities
+        return TrackEstimate(
+            track=track,
+            stage=stage,
+            carrier=self.carrier,
+            delay=self._spool.keep(rows),
+            origin_m=origin_m,
+            carrier_noise=CarrierNoise(*np.mean(self.noises, axis=0).tolist()),
+            delay_noise=self._delay_noise,
+            drift_m_s=drift_m_s,
+            half_cycle=min(polarities) if len(polarities) == 1 else None,
+            slips_s=tuple(self.slips_s),
+            error_to_bound=delay_error_to_bound(blocks[stage], blocks[f"information_{stage}"]),
+            em_moves_m=self._em_moves_m,
+            tuner_offset_hz=tuner.hz,
+        )
 
-        # Earlier soft symbols go with these, so that the decoder sees whole frames.
-        llr = symbol_llr(window, (coupled.carrier if coupled else passes.forward).phase_rad)
-        memory, earlier = round((_LONGEST_FRAME_S + _OVERLAP_S) / window.step_s), self._recent_llr
-        due_s = self._decoded_s + _LIVE_DECODE_EVERY_S[age_s > _YOUNG_S] - LIVE_LAG_S / 2
-        if self.track.ending or now_s > due_s:
-            decode = self._decoder(window.first_symbol + kept.start - len(earlier))
-            self._note(decode(np.concatenate((earlier, llr[kept.start :]))))
-            self.frames, self._decoded_s = dict(sorted(self.frames.items())[-_LIVE_FRAMES:]), now_s
-        self._recent_llr = np.concatenate((earlier, llr[kept]))[-memory:]
-        self._store(window, kept, passes.forward, coupled, unknown.extrinsic_llr)
+    def _symbols(self, span_s: float) -> int:
+        return round(span_s / self.track.signal.symbol_s)
 
-    def _starts(self, window: Window, kept: slice) -> Ints:
-        """Of the window's blocks."""
-        symbols = window.first_symbol + np.arange(len(window.time_s))
-        return np.union1d([0, kept.start], np.flatnonzero(symbols % self.block_symbols == 0))
+    def _is_due(self, job: str, every_s: float) -> bool:
+        """Whether to do a costly job now. With a fixed lag it is done now and then, more often at first."""
+        age_s = len(self.carrier) * self.track.signal.symbol_s
+        if self._has_fixed_lag and age_s < self._due_s.get(job, 0.0):
+            return False
+        self._due_s[job] = age_s + min(every_s, age_s / 2)
+        return True
 
-    def _decoder(self, first_symbol: int) -> Decoder:
-        track = self.track
-        if not track.synchronised:
-            return lambda llr: Decoded((), np.zeros(len(llr)), 0, None)
-        return lambda llr: messages.decode(track.signal, track.satellite, llr, first_symbol)
+    def _estimate_window(self, window: Window, kept: slice) -> None:
+        if self._is_due("carrier tuning", _RETUNE_S):
+            noise = tune_carrier(window, self.noises[-1] if self.noises else None)
+            self.noises = [noise] if self._has_fixed_lag else [*self.noises, noise]
+        passes = self._method.carrier(window, self.noises[-1])
+        decode = partial(self._decode, window.path.symbol[0])
+        starts = np.union1d([0, kept.start], np.flatnonzero(window.path.symbol % self._block_symbols == 0))
+        # A forward estimate cannot iterate. Its loop has fed each EM step into the next symbol instead.
+        stages = {"forward": one_iteration(window, passes.forward, starts)}
+        if self._stage == "smoothed" and self._has_fixed_lag:
+            stages["smoothed"] = one_iteration(window, passes.smoothed, starts)
+        elif self._stage == "smoothed":
+            stages["smoothed"] = joint_carrier_and_delay(window, passes, decode, starts)
+        last = stages[self._stage]
+        if self._has_fixed_lag:
+            self._decode_recent(window, kept, symbol_llr(window, last.carrier.phase_rad))
+        else:
+            decoded = self._keep(last.decoded or decode(symbol_llr(window, last.carrier.phase_rad)))
+            stages[self._stage] = last._replace(decoded=decoded)
 
-    def _note(self, decoded: Decoded) -> None:
+        self._em_moves_m = tuple(map(max, zip_longest(self._em_moves_m, last.moves_m, fillvalue=0.0)))
+        time_s, done = window.time_s[kept], len(self.carrier)
+        in_doubt = self.track.record[done : done + len(time_s)]["doubt"] > SLIP_LOG_ODDS
+        self.slips_s += time_s[in_doubt | np.isin(time_s, last.carrier.slips_s)].tolist()
+        self.carrier.append(tables.carrier_rows(stages, self.noises[-1], is_first=not done)[kept])
+        self.blocks.append(tables.block_rows(stages, starts)[(starts >= kept.start) & (starts < kept.stop)])
+
+    def _decode(self, first_symbol: int, llr: Floats) -> Decoded:
+        if not self.track.synchronised:
+            return Decoded((), np.zeros(len(llr)), 0, None)
+        return messages.decode(self.track.signal, self.track.satellite, llr, int(first_symbol))
+
+    def _keep(self, decoded: Decoded) -> Decoded:
         self.frames |= {(frame.first_symbol, frame.kind): frame for frame in decoded.frames}
-        self.polarities.add(decoded.inverted)
+        self._polarities |= set() if decoded.inverted is None else {decoded.inverted}
+        return decoded
 
-    def _store(
-        self, window: Window, kept: slice, forward: CarrierPosterior, coupled: Coupled | None,
-        extrinsic_llr: Floats,
-    ) -> None:  # fmt: skip
-        track, starts, all_bounds = self.track, self._starts(window, kept), not self.plan.keep_up
-        last_window, last = (coupled.window, coupled.carrier) if coupled else (window, forward)
-        first_row = len(self.carrier)
-        in_doubt = track.record[first_row : first_row + kept.stop - kept.start]["doubt"] > SLIP_LOG_ODDS
-        slipped = np.isin(window.time_s[kept], last.slips_s)
-        self.slips_s += window.time_s[kept][in_doubt | slipped].tolist()
-        rows = _carrier_rows(last_window, self.noises[-1], forward, coupled, first_row == 0, all_bounds)
-        rows["soft_symbol"] = soft_symbols(last_window, last.phase_rad, extrinsic_llr)
-        self.carrier.append(rows[kept])
-        blocks = _block_rows(window, forward, coupled, starts, all_bounds)
-        self.blocks.append(blocks[(starts >= kept.start) & (starts < kept.stop)])
-
-
-def _block_rows(
-    window: Window, forward: CarrierPosterior, coupled: Coupled | None, starts: Ints, all_bounds: bool
-) -> Array:
-    blocks = np.zeros(len(starts), BLOCK)
-    blocks["end_s"] = window.time_s[np.append(starts[1:], len(window.time_s)) - 1] + window.step_s / 2
-    blocks["forward"] = em_delay_step(window, forward, starts)
-    blocks["forward_phase_error_rad2"] = phase_error_variance(window, forward, starts)
-    window = coupled.window if coupled else window
-    blocks["information_forward"] = blocks["information_nda"] = bound_information(window, 0.0, starts)
-    if coupled:
-        blocks["smoothed"] = coupled.delay_steps
-        blocks["smoothed_phase_error_rad2"] = phase_error_variance(window, coupled.carrier, starts)
-        blocks["information_smoothed"] = blocks["information_nda"]
-    if coupled and all_bounds:
-        for name, prior in (("smoothed", coupled.decoded.extrinsic_llr), ("pilot", None), ("da", math.inf)):
-            blocks[f"information_{name}"] = bound_information(window, prior, starts)
-    return blocks
-
-
-def _carrier_rows(
-    window: Window, noise: CarrierNoise, forward: CarrierPosterior, coupled: Coupled | None, is_first: bool,
-    all_bounds: bool,
-) -> Array:  # fmt: skip
-    rows = np.empty(len(window.time_s), CARRIER)
-    rows["capture_s"], rows["cn0_dbhz"] = window.time_s, window.cn0_dbhz
-
-    def write(stage: str, carrier: CarrierPosterior, bounds: Floats) -> None:
-        rows[f"{stage}_phase_cycles"] = window.line_cycles + carrier.phase_rad / math.tau
-        rows[f"{stage}_doppler_hz"] = window.line_hz + carrier.state[:, DOPPLER] / math.tau
-        rows[f"{stage}_doppler_rate_hz_s"] = carrier.state[:, DOPPLER_RATE] / math.tau
-        for kind, variance in (("sigma", carrier.variance), ("bound", bounds)):
-            rows[f"{stage}_phase_{kind}_rad"] = np.sqrt(variance[:, PHASE])
-            rows[f"{stage}_doppler_{kind}_hz"] = np.sqrt(variance[:, DOPPLER]) / math.tau
-
-    nda = carrier_bounds(window, noise, 0.0)
-    write("forward", forward, nda.online)
-    if not (coupled and all_bounds):
-        for name in CARRIER.names or ():
-            if name.startswith(("smoothed", "phase_bound")):
-                rows[name] = np.nan
-        if coupled:
-            write("smoothed", coupled.carrier, nda.offline)
-        return rows
-
-    # Strong symbols are as good as known, so their three bounds are one. The prior changes the bound only in
-    # the first window, so later ones reuse the hybrid bound.
-    is_strong = (usable_snr(window, 0.0).sum(axis=0) > 0.995 * window.snr).all()
-    extrinsic = coupled.decoded.extrinsic_llr
-    aided, known = (nda if is_strong else carrier_bounds(window, noise, p) for p in (extrinsic, math.inf))
-    bayesian = carrier_bounds(window, noise, extrinsic, bayesian=True) if is_first else aided
-    write("smoothed", coupled.carrier, aided.offline)
-    pilot = carrier_bounds(window, noise, None)
-    for kind, bounds in (("pilot", pilot), ("nda", nda), ("da", known), ("bayesian", bayesian)):
-        rows[f"phase_bound_{kind}_rad"] = np.sqrt(bounds.offline[:, PHASE])
-    return rows
+    def _decode_recent(self, window: Window, kept: slice, llr: Floats) -> None:
+        """A fixed lag's windows are shorter than a frame, so earlier symbols are decoded with them."""
+        earlier, is_young = self._recent_llr, len(self.carrier) < self._symbols(_WINDOW_S)
+        every_s = (_DECODE_S if is_young else _OVERLAP_S) - _LAG_S / 2
+        if self._is_due("decoding", every_s) or self.track.ending:
+            first_symbol = window.path.symbol[kept.start] - len(earlier)
+            self._keep(self._decode(first_symbol, np.append(earlier, llr[kept.start :])))
+            self.frames = dict(sorted(self.frames.items())[-round(_MEMORY_S / _DECODE_S) :])
+        self._recent_llr = np.append(earlier, llr[kept])[-self._symbols(_LONGEST_FRAME_S + _OVERLAP_S) :]

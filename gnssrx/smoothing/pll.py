@@ -14,11 +14,8 @@ import numpy as np
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.errors import UsageError
 from gnssrx.kernels.jit import kernel
-from gnssrx.tracking.pll import loop_gains
 
-__all__ = ["LoopPhase", "UnknownSymbols", "loop_gains", "smooth_phase"]
-
-_NEGLIGIBLE_LOG_ODDS = -14.0
+_NEGLIGIBLE_LOG_ODDS = -14.0  # a constellation point under a millionth as likely as the best is left out
 
 
 @dataclass(frozen=True, slots=True)
@@ -90,13 +87,13 @@ def smooth_phase(
     schedule[-1, : len(gains)] = gains
     symbols = symbols or UnknownSymbols(np.ones(1, complex), 1.0)
     points = np.ascontiguousarray(symbols.points, dtype=np.complex128)
-    offsets = symbols.metric_offsets(len(samples))
+    metric = points, symbols.metric_offsets(len(samples)), 2 / symbols.noise_variance
 
     state = np.array([start_rad, drift_rad, 0.0])
     tracks = np.empty((3, len(samples), 2))
     for index in range(passes):
         for direction, track in ((1, tracks[min(index, 1)]), (-1, tracks[2])):
-            _run_loop(samples, points, offsets, 2 / symbols.noise_variance, schedule, direction, state, track)
+            track[:] = _run_loop(samples, metric, schedule, direction, state)
             schedule = schedule[-1:]
     forward, backward = tracks[min(passes - 1, 1)], tracks[2]
     # If one loop has slipped, the two are whole ambiguities apart, and their plain mean would be neither.
@@ -130,15 +127,10 @@ def soft_symbol(sample: complex, points: Complexes, offsets: Floats, scale: floa
 
 @kernel
 def _run_loop(
-    samples: Complexes,
-    points: Complexes,
-    offsets: Floats,
-    scale: float,
-    schedule: Floats,
-    direction: int,
-    state: Floats,
-    track: Floats,
-) -> None:
+    samples: Complexes, metric: tuple[Complexes, Floats, float], gains: Floats, direction: int, state: Floats
+) -> Floats:
+    """One pass. Returns the phase and the drift at each sample, and leaves its last state in `state`."""
+    (points, offsets, scale), track = metric, np.empty((len(samples), 2))
     phase, drift, rate = state[0], state[1], state[2]
     for step in range(len(samples)):
         k = step if direction > 0 else len(samples) - 1 - step
@@ -148,9 +140,10 @@ def _run_loop(
         turned = samples[k] * complex(math.cos(phase), -math.sin(phase))
         mean = soft_symbol(turned, points, offsets[min(k, len(offsets) - 1)], scale, False)
         error = (turned * mean.conjugate()).imag
-        row = min(step, len(schedule) - 1)
-        phase += schedule[row, 0] * error
-        drift += direction * schedule[row, 1] * error
-        rate += schedule[row, 2] * error
+        row = min(step, len(gains) - 1)
+        phase += gains[row, 0] * error
+        drift += direction * gains[row, 1] * error
+        rate += gains[row, 2] * error
         track[k, 0], track[k, 1] = phase, drift
     state[0], state[1], state[2] = phase, drift, rate
+    return track

@@ -1,28 +1,30 @@
-"""The estimates that are kept for each track. A name ending in `_bound_...` is the root of the HCRB."""
+"""The tables that are kept for each track, and how they are filled. A `bound` is the root of the HCRB."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
-from gnssrx.arrays import Array
-from gnssrx.smoothing.em_delay import DELAY_STEP
+from gnssrx.arrays import Array, Ints
+from gnssrx.smoothing import delay
+from gnssrx.smoothing.carrier import DOPPLER, DOPPLER_RATE, PHASE, carrier_bounds
+from gnssrx.smoothing.code_aided import soft_symbols, usable_snr
+from gnssrx.smoothing.delay import DelayMeasurements, DelayNoise
+from gnssrx.smoothing.errors import has_pilot_and_data, phase_error_variance
+from gnssrx.smoothing.joint import WindowEstimate
+from gnssrx.smoothing.methods import Method
+from gnssrx.tracking.ekf import CarrierNoise
 
 STAGES = ("forward", "smoothed")
 OTHER_BOUNDS = ("pilot", "nda", "da", "bayesian")  # off-line, beside the code-aided hybrid one
+_SPREADS = ("phase_sigma_rad", "phase_bound_rad", "doppler_sigma_hz", "doppler_bound_hz")
 
 CARRIER = np.dtype(
     [
         ("capture_s", np.float64),
         *((f"{stage}_{name}", np.float64) for stage in STAGES for name in ("phase_cycles", "doppler_hz")),
-        *(
-            (f"{stage}_{name}", np.float32)
-            for stage in STAGES
-            for name in (
-                "doppler_rate_hz_s",
-                "phase_sigma_rad",
-                "phase_bound_rad",
-                "doppler_sigma_hz",
-                "doppler_bound_hz",
-            )
-        ),
+        *((f"{stage}_{name}", np.float32) for stage in STAGES for name in ("doppler_rate_hz_s", *_SPREADS)),
         *((f"phase_bound_{kind}_rad", np.float32) for kind in OTHER_BOUNDS),
         ("cn0_dbhz", np.float32),
         ("soft_symbol", np.float32),
@@ -38,7 +40,7 @@ DELAY = np.dtype(
         ("pilot_minus_data_m", np.float32),
         *((f"{stage}_{name}", np.float32) for stage in STAGES for name in ("m", "sigma_m", "bound_m")),
         *((f"bound_{kind}_m", np.float32) for kind in OTHER_BOUNDS),
-        *((f"{stage}_phase_error_rad2", np.float32) for stage in STAGES),  # see measured_error.py
+        *((f"{stage}_phase_error_rad2", np.float32) for stage in STAGES),  # see errors.py
         ("bound_rays_m", np.float32),  # with the fitted echoes' delays and gains unknown too
         ("rays", np.int8),
     ]
@@ -76,18 +78,79 @@ RAYS = np.dtype(
 BLOCK = np.dtype(
     [
         ("end_s", np.float64),
-        *((stage, DELAY_STEP) for stage in STAGES),
+        *((stage, delay.DELAY_STEP) for stage in STAGES),
         *((f"{stage}_phase_error_rad2", np.float64) for stage in STAGES),
         *((f"information_{name}", np.float64) for name in (*STAGES, "pilot", "nda", "da")),
     ]
 )
-"""What the windows hand to the delay smoother."""
+"""A row for each block: what the windows hand to the delay smoother."""
 
 
-def empty_delay(length: int) -> Array:
-    """DELAY rows of one ray, with nothing else known yet."""
-    rows = np.ones(length, DELAY)
-    for name in DELAY.names or ():
-        if DELAY[name].kind == "f":
-            rows[name] = np.nan
+def _unknown_rows(dtype: np.dtype[Any], count: int) -> Array:
+    """NaN in every real field, and 1 in a count."""
+    row = tuple(math.nan if dtype[name].kind == "f" else 1 for name in dtype.names or ())
+    return np.array([row], dtype).repeat(count)
+
+
+def carrier_rows(stages: Mapping[str, WindowEstimate], noise: CarrierNoise, is_first: bool) -> Array:
+    """A window's CARRIER rows. The OTHER_BOUNDS are given only if the decoder took part in the smoothing."""
+    window, last, _, decoded, _ = list(stages.values())[-1]
+    rows, extrinsic = _unknown_rows(CARRIER, len(window.time_s)), decoded.extrinsic_llr if decoded else 0.0
+    rows["capture_s"], rows["cn0_dbhz"] = window.time_s, window.cn0_dbhz
+    rows["soft_symbol"] = soft_symbols(window, last.phase_rad, extrinsic)
+    aided = nda = carrier_bounds(window, noise, 0.0)
+    if decoded and "smoothed" in stages:
+        # Strong symbols are as good as known, so three bounds are one. A prior matters only at the start.
+        is_strong = (usable_snr(window, 0.0).sum(axis=0) > 0.995 * window.snr).all()
+        aided, known = (nda if is_strong else carrier_bounds(window, noise, p) for p in (extrinsic, math.inf))
+        bayesian = carrier_bounds(window, noise, extrinsic, bayesian=True) if is_first else aided
+        others = carrier_bounds(window, noise, None), nda, known, bayesian
+        for kind, bounds in zip(OTHER_BOUNDS, others, strict=True):
+            rows[f"phase_bound_{kind}_rad"] = np.sqrt(bounds.offline[:, PHASE])
+    for (stage, estimate), bound in zip(stages.items(), (nda.online, aided.offline), strict=False):
+        state = estimate.carrier.state / math.tau
+        rows[f"{stage}_phase_cycles"] = window.line_cycles + state[:, PHASE]
+        rows[f"{stage}_doppler_hz"] = window.line_hz + state[:, DOPPLER]
+        rows[f"{stage}_doppler_rate_hz_s"] = state[:, DOPPLER_RATE]
+        for kind, variance in (("sigma", estimate.carrier.variance), ("bound", bound)):
+            rows[f"{stage}_phase_{kind}_rad"] = np.sqrt(variance[:, PHASE])
+            rows[f"{stage}_doppler_{kind}_hz"] = np.sqrt(variance[:, DOPPLER]) / math.tau
     return rows
+
+
+def block_rows(stages: Mapping[str, WindowEstimate], starts: Ints) -> Array:
+    """A window's BLOCK rows. `starts` has the first symbol of each block."""
+    (window, _, _, decoded, _), blocks = list(stages.values())[-1], np.zeros(len(starts), BLOCK)
+    blocks["end_s"] = window.time_s[np.append(starts[1:], len(window.time_s)) - 1] + window.step_s / 2
+    blocks["information_nda"] = delay.bound_information(window, 0.0, starts)
+    for stage, estimate in stages.items():
+        blocks[stage], blocks[f"information_{stage}"] = estimate.delay_steps, blocks["information_nda"]
+        blocks[f"{stage}_phase_error_rad2"] = phase_error_variance(estimate.window, estimate.carrier, starts)
+    if decoded and "smoothed" in stages:
+        for name, prior in (("smoothed", decoded.extrinsic_llr), ("pilot", None), ("da", math.inf)):
+            blocks[f"information_{name}"] = delay.bound_information(window, prior, starts)
+    return blocks
+
+
+def delay_rows(
+    blocks: Array, measured: Mapping[str, DelayMeasurements], step_s: float, noise: DelayNoise, method: Method
+) -> tuple[Array, float]:
+    """A track's DELAY rows, and the mean drift of code less carrier in m/s."""
+    rows = _unknown_rows(DELAY, len(blocks))
+    for index, (stage, offsets) in enumerate(measured.items()):
+        passes = delay.estimate_delay(offsets, step_s, noise)
+        both = method.delay(offsets, step_s, passes) if method.delay else (passes.forward, passes.smoothed)
+        bounds = delay.delay_bounds(blocks[f"information_{stage}"], step_s, noise)
+        rows[f"{stage}_m"] = both[index].state[:, 0]
+        rows[f"{stage}_sigma_m"] = np.sqrt(both[index].variance[:, 0])
+        rows[f"{stage}_bound_m"] = np.sqrt((bounds.online, bounds.offline)[index][:, 0])
+        rows[f"{stage}_phase_error_rad2"] = blocks[f"{stage}_phase_error_rad2"]
+    rows["capture_s"], rows["bound_rays_m"] = blocks["end_s"], rows[f"{stage}_bound_m"]
+    rows["measured_m"], rows["measured_sigma_m"] = offsets.values, offsets.information**-0.5
+    if has_pilot_and_data(blocks[stage]):
+        rows["pilot_minus_data_m"] = blocks[stage]["pilot_minus_data_m"]
+    if blocks["information_da"].any():
+        for kind, name in zip(OTHER_BOUNDS, ("pilot", "nda", "da", "smoothed"), strict=True):
+            bounds = delay.delay_bounds(blocks[f"information_{name}"], step_s, noise, kind == "bayesian")
+            rows[f"bound_{kind}_m"] = np.sqrt(bounds.offline[:, 0])
+    return rows, float(passes.smoothed.state[:, 1].mean())

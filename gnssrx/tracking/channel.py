@@ -11,90 +11,81 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.runtime.spool import RowSpan, Spool, SpooledRows
-from gnssrx.signals.correlator import PROMPT, correlate_periods
 from gnssrx.signals.replica import Replica, build_replica
-from gnssrx.signals.response import PILOT, response_of
-from gnssrx.tracking import loop
-from gnssrx.tracking.correlate import at_code_rate, make_correlator
-from gnssrx.tracking.pull_in import Lock, pull_in
-from gnssrx.tracking.record import RECORD, Ending, Track
+from gnssrx.signals.response import response_of
+from gnssrx.tracking.correlate import PathFollower, SampleSpan, at_code_rate, make_correlator
+from gnssrx.tracking.loop import STATE, Lock, LockStatus, Loop, LoopFactory, LoopRun, LoopSetup
+from gnssrx.tracking.monitors import LOST_LOG_ODDS
+from gnssrx.tracking.peaks import neighbour_log_odds
+from gnssrx.tracking.pull_in import pull_in
+from gnssrx.tracking.record import RECORD, Ending, Track, main_role
 
-_LOSS_LOOKBACK_S = 3.0
-_FAILING_LOG_ODDS = 3.0
-_CORRELATION_S = 0.02
+_LOSS_LOOKBACK_S = 3.0  # how far back the start of a loss is looked for; the lock test is quicker than this
+_FAILING_LOG_ODDS = LOST_LOG_ODDS / 4  # at the end of the capture, where the lock test cannot finish
+_CORRELATION_S = 0.02  # averaged for the live display: one bit of GPS C/A
 
 
-class Channel:
-    """A loop, its replica, and the record that it writes."""
+class TrackingChannel:
+    """A closed loop, its replica, and the record that it writes."""
 
-    def __init__(
-        self, track: Track, record: SpooledRows, replica: Replica, lock: Lock, calibration: Calibration,
-        make_loop: loop.LoopFactory,
-    ) -> None:  # fmt: skip
-        self.track = track
+    def __init__(self, track: Track, record: SpooledRows, replica: Replica, lock: Lock, loop: Loop) -> None:
+        self.track, self._record, self._loop = track, record, loop
         self.recovery: Detection | None = None  # the main peak, if this channel was on a side peak
         self.disturbed_s: list[float] = []  # when disturbances began, in the latest call of `advance`
         self.phase_mark = math.nan, math.nan  # the latest symbol's time, and its replica's phase in cycles
-        self._record, response = record, track.response
-        sides_m = response.side_peak_chips * track.signal.chip_m * np.array([-1, 1])
-        self._correlator = make_correlator(
-            response, track.satellite, replica, sides_m, response.main_components
-        )
-        self._loop = make_loop(loop.loop_setup(response, track.rate_hz), lock, calibration, track)
-        self._states = np.zeros(1, loop.STATE)
+        response, signal, role = track.response, track.signal, main_role(track.response)
+        self._correlator = make_correlator(response, track.satellite, replica)
+        shape = response.curvature_per_m2, response.slope_noise_per_m2, response.side_peak_ratio
+        self._setup = LoopSetup(signal.carrier_hz, signal.symbol_s, role, response.share, *shape)
+        self._states = np.zeros(1, STATE)
         self._state = state = self._states[0]
         state["middle_sample"], state["middle_fraction"] = divmod(lock.middle_sample, 1)
-        state["phase_cycles"], state["symbol"], state["snr"] = lock.phase_cycles, lock.symbol, lock.snr
-        state["doppler_hz"], state["doppler_rate_hz_s"] = lock.doppler_hz, lock.doppler_rate_hz_s
-        state["drift_m_s"] = calibration.tuner_offset_hz * track.signal.wavelength_m
-        state["mean_prompt"] = math.sqrt(lock.snr * (response.share[PILOT] or 1))
+        for name in ("phase_cycles", "doppler_hz", "doppler_rate_hz_s", "drift_m_s", "symbol", "snr"):
+            state[name] = getattr(lock, name)
+        state["mean_prompt"] = math.sqrt(lock.snr * response.share[role])
 
     @classmethod
     def start(
-        cls, baseband: Baseband, detection: Detection, calibration: Calibration, spool: Spool,
-        make_loop: loop.LoopFactory,
-    ) -> Self | None:  # fmt: skip
+        cls, baseband: Baseband, found: Detection, calibration: Calibration, spool: Spool, loop: LoopFactory
+    ) -> Self | None:
         """A locked channel whose first symbol is at the detection, or None if pull-in fails."""
-        baseband = baseband.tuned_to(detection.signal.carrier_hz)
-        response = response_of(detection.signal, baseband.passband.with_skirts(detection.doppler_hz))
-        code_doppler_hz = detection.doppler_hz - calibration.tuner_offset_hz
-        replica = build_replica(response, detection.satellite, baseband.rate_hz, code_doppler_hz)
-        lock = pull_in(baseband, response, replica, detection)
+        baseband, wavelength_m = baseband.tuned_to(found.signal.carrier_hz), found.signal.wavelength_m
+        response = response_of(found.signal, baseband.passband.with_skirts(found.doppler_hz))
+        code_doppler_hz = found.doppler_hz - calibration.tuner_offset_hz
+        replica = build_replica(response, found.satellite, baseband.rate_hz, code_doppler_hz)
+        lock = pull_in(baseband, response, replica, found)
         if lock is None:
             return None
+        # The tuner's offset makes the code drift from the carrier. Its sigma is doubled as a margin.
+        offset_hz, sigma_hz = calibration.tuner_offset_hz, 2 * calibration.tuner_sigma_hz
+        lock = replace(lock, drift_m_s=offset_hz * wavelength_m, drift_sigma_m_s=sigma_hz * wavelength_m)
         record = SpooledRows(spool, RECORD)
-        track = Track(detection.satellite, response, baseband.rate_hz, lock.symbol, lock.synchronised, record)
-        return cls(track, record, replica, lock, calibration, make_loop)
+        track = Track(found.satellite, response, baseband.rate_hz, lock.symbol, lock.synchronised, record)
+        return cls(track, record, replica, lock, loop(track, lock))
 
     @property
     def next_sample(self) -> int:
-        """No earlier sample is needed."""
+        """The earliest sample that the loop still needs."""
         return int(self._state["middle_sample"] - 0.501 * self.track.signal.symbol_s * self.track.rate_hz)
 
     def as_detection(self) -> Detection:
         """Where the signal is now."""
-        state, signal = self._state, self.track.signal
-        middle_s = (state["middle_sample"] + state["middle_fraction"]) / self.track.rate_hz
+        return self._detection(float(self.track.times_s(self._state)), float(self._state["doppler_hz"]))
+
+    def _detection(self, middle_s: float, doppler_hz: float) -> Detection:
+        signal = self.track.signal
         start_s = middle_s - signal.symbol_s / 2 / signal.code_rate(self._code_doppler_hz)
-        cn0_dbhz = 10 * math.log10(state["snr"] / signal.symbol_s)
-        return Detection(self.track.satellite, signal, float(state["doppler_hz"]), float(start_s), cn0_dbhz)
+        cn0_dbhz = 10 * math.log10(self._state["snr"] / signal.symbol_s)
+        return Detection(self.track.satellite, signal, doppler_hz, start_s, cn0_dbhz)
 
     def correlation(self, baseband: Baseband, lags_chips: Floats) -> Floats:
-        """The latest few milliseconds against replicas that late, over the one at the estimated delay."""
-        now, replica = self.as_detection(), self._correlator.replica
-        periods = round(_CORRELATION_S / now.signal.code_period_s)
-        start = now.code_start_s * baseband.rate_hz - periods * replica.period_samples
-        prompts = correlate_periods(
-            baseband.tuned_to(now.signal.carrier_hz).read(
-                int(start), math.ceil(periods * replica.period_samples)
-            ),
-            replica,
-            first_start=start % 1,
-            periods=periods,
-            cycles_per_sample=now.doppler_hz / baseband.rate_hz,
-            taps_m=now.signal.chip_m * np.append(lags_chips, 0),
-        )[:, 0, :, :, PROMPT]
-        products = (prompts * prompts[:, -1:].conj()).real.sum(axis=(0, 2))
+        """The correlation function of the latest few milliseconds, scaled to 1 at the prompt."""
+        track, rows = self.track, len(self.track.record)
+        path = track.path(max(rows - math.ceil(_CORRELATION_S / track.signal.symbol_s), 0), rows)
+        taps_m = track.signal.chip_m * np.append(lags_chips, 0)
+        follower = PathFollower(baseband, track.response, track.satellite, taps_m)
+        taps = follower.starting_with(self._correlator.replica).taps(path)
+        products = (taps * taps[..., -1:].conj()).real.sum(axis=(0, 1))
         return products[:-1] / max(products[-1], 1e-9)
 
     @property
@@ -103,65 +94,62 @@ class Channel:
 
     def advance(self, samples: Ints, first_sample: int) -> None:
         """Track the symbols that end within `samples`."""
-        track = self.track
+        track, span = self.track, SampleSpan(samples, first_sample, self.track.rate_hz)
         self._correlator = at_code_rate(
             self._correlator, track.response, track.satellite, track.rate_hz, self._code_doppler_hz
         )
         rows = np.zeros(int(samples.shape[1] / track.rate_hz / track.signal.symbol_s) + 2, RECORD)
-        count, status = self._loop.run(samples, first_sample, self._correlator, self._states, rows)
-        rows = rows[:count]
+        count, status = self._loop.track(LoopRun(span, self._correlator, self._setup, self._states, rows))
+        rows, disturbed = rows[:count], rows["disturbed"][:count]
         self._record.append(rows)
         if count:
             self.phase_mark = float(track.times_s(rows[-1])), float(rows[-1]["replica_phase_cycles"])
-        disturbed = rows["disturbed"]
-        self.disturbed_s = (
-            track.times_s(rows)[np.diff(disturbed, prepend=False) & disturbed].tolist()
-            if disturbed.any()
-            else []
-        )
-        if status == loop.Status.LOST:
+        self.disturbed_s = []
+        if disturbed.any():
+            self.disturbed_s = track.times_s(rows)[np.diff(disturbed, prepend=False) & disturbed].tolist()
+        if status == LockStatus.LOST:
             self._lose()
-        elif status != loop.Status.LOCKED:
-            self._leave_side_peak(-1 if status == loop.Status.MAIN_PEAK_IS_EARLIER else 1)
+        elif status == LockStatus.ON_SIDE_PEAK:
+            self._leave_side_peak()
 
     def end(self, cause: Ending, at_s: float) -> None:
-        """Stop tracking. The record is still whole, so that the channel can bear witness to a break."""
+        """Stop tracking. The record stays whole until `close`, since its last rows may show a break."""
         self.track = replace(self.track, ending=cause, ended_s=at_s)
 
     def close(self, rows: int) -> Track:
-        """The track as it will stay, with that many rows."""
+        """The finished track, cut to a number of rows."""
         self._record.flush()
         self.track = replace(self.track, record=RowSpan(self._record, range(max(rows, 0))))
         return self.track
 
     def close_at_end_of_capture(self) -> Track:
-        """The last rows are left out if lock was failing there, too late for the test to be sure."""
+        """The finished track, without its last rows if lock was failing there."""
         self.track = replace(self.track, ending=Ending.END_OF_CAPTURE)
         is_failing = self._state["lock_cusum"] > _FAILING_LOG_ODDS
-        return self.close(len(self._record) - (len(self._rows_since_sure()) + 1) * is_failing)
+        return self.close(len(self._record) - (len(self._rows_in_doubt()) + 1) * is_failing)
 
-    def _rows_since_sure(self) -> Array:
-        """Since the lock test's sum was last zero, which is when its trouble began."""
+    def _rows_in_doubt(self) -> Array:
+        """The rows since the lock test's sum was last zero, which is when the trouble began."""
         rows = self._record[-round(_LOSS_LOOKBACK_S / self.track.signal.symbol_s) :]
         sure = np.flatnonzero(rows["doubt"] == 0)
         return rows[sure[-1] + 1 if len(sure) else 0 :]
 
     def _lose(self) -> None:
-        track, since = self.track, self._rows_since_sure()
-        is_there = track.mean_snr(since) > max(0.3 * self._state["snr"], 5 / math.sqrt(len(since)))
-        self.end(Ending.PHASE_LOST if is_there else Ending.FADED, float(track.times_s(since)[0]))
+        """End the track. If much of the power remains, clear of the noise, only the phase was lost."""
+        track, rows = self.track, self._rows_in_doubt()
+        is_there = track.mean_snr(rows) > max(0.3 * self._state["snr"], 5 / math.sqrt(len(rows)))
+        self.end(Ending.PHASE_LOST if is_there else Ending.FADED, float(track.times_s(rows)[0]))
 
-    def _leave_side_peak(self, direction: int) -> None:
-        track, now = self.track, self.as_detection()
-        # The test needs a moment to notice, so a track this young was on the side peak from its start.
-        trusted = int(self._state["on_main_peak_age"])
-        row = track.record[trusted if trusted * track.signal.symbol_s > 1 else 0 :][:1]
-        middle_s = float(track.times_s(row)[0])
-        self.end(Ending.SIDE_PEAK, middle_s)
-        start_s = middle_s - track.signal.symbol_s / 2 / track.signal.code_rate(self._code_doppler_hz)
-        start_s += (
-            direction * track.response.side_peak_chips / track.signal.chip_rate_hz
-            + track.signal.code_period_s
-        )
-        doppler_hz = float(row["replica_doppler_hz"][0])
-        self.recovery = Detection(track.satellite, track.signal, doppler_hz, start_s, now.cn0_dbhz)
+    def _leave_side_peak(self) -> None:
+        """End the track where it left the main peak, and say where a new track should start."""
+        track, signal, trusted = self.track, self.track.signal, int(self._state["on_main_peak_age"])
+        # The test needs a moment to notice, so a track under a second old began on the side peak.
+        row = track.record[trusted if trusted * signal.symbol_s > 1 else 0 :][0]
+        self.end(Ending.SIDE_PEAK, middle_s := float(track.times_s(row)))
+        earlier, later = neighbour_log_odds(track.record[trusted:], track.response, self._state["snr"])
+        shift_s = math.copysign(track.response.side_peak_chips / signal.chip_rate_hz, later - earlier)
+        doppler_hz = float(row["replica_doppler_hz"])
+        self.recovery = self._detection(middle_s + shift_s + signal.code_period_s, doppler_hz)
+
+
+Channel = TrackingChannel

@@ -1,64 +1,52 @@
-"""Correlation along a path: each symbol's samples become a few complex numbers.
+"""Correlation along a path: each symbol's samples become one row of the record.
 
 A closed loop makes its path one symbol at a time, and calls `correlate_symbol`. `correlate` follows a path
-that is known beforehand, such as a smoothed track.
+that is known beforehand, such as a smoothed track or a prediction.
 """
 
 import math
-from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Array, Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.kernels.jit import kernel, lean_kernel
 from gnssrx.signals import Satellite
-from gnssrx.signals.correlator import PROMPT, correlate_span, gather, make_carrier, table_offset, workspace
+from gnssrx.signals.correlator import (
+    PROMPT,
+    SLOPE,
+    correlate_span,
+    gather,
+    make_carrier,
+    table_offset,
+    workspace,
+)
+from gnssrx.signals.path import Path as Path
 from gnssrx.signals.replica import Replica, build_replica, max_tap_m, period_samples
 from gnssrx.signals.response import DATA, PILOT, Response
+from gnssrx.tracking.record import RECORD, prompts, slopes
 
-_MAX_STRETCH_CHIPS = 0.02  # over a code period, before the replica is built again
-_READ_S = 0.2
-_LOW_BITS, _GOLDEN_STEP = 2**31 - 1, 1327217885  # the step is 0.618 of 2^31
-
-
-@dataclass(frozen=True, slots=True)
-class Path:
-    """A replica's code and carrier as functions of time, with a value for each of some symbols."""
-
-    symbol: Ints  # modulo `Signal.secondary_symbols`, the place in the secondary codes
-    middle_sample: Ints  # where the middle of the symbol lies in the baseband
-    middle_fraction: Floats
-    phase_cycles: Floats  # of the carrier there
-    doppler_hz: Floats
-    code_doppler_hz: Floats  # the carrier Doppler that would go with the code's rate
-
-    def __len__(self) -> int:
-        return len(self.symbol)
-
-    def __getitem__(self, symbols: slice | Array) -> Self:
-        return type(self)(*(getattr(self, name)[symbols] for name in self.__slots__))
-
-    def delayed(self, delay_m: Floats | float, rate_hz: float) -> Self:
-        """With the code that much later, and the same carrier."""
-        delay_s = delay_m / SPEED_OF_LIGHT_M_S
-        whole, fraction = np.divmod(self.middle_fraction + delay_s * rate_hz, 1)
-        middle_sample = self.middle_sample + whole.astype(np.int64)
-        phase_cycles = self.phase_cycles + self.doppler_hz * delay_s
-        return type(self)(
-            self.symbol, middle_sample, fraction, phase_cycles, self.doppler_hz, self.code_doppler_hz
-        )
+EARLY, LATE, _MORE_TAPS = range(3)  # a correlator's first two taps lie on the BOC side peaks
+_MAX_STRETCH_CHIPS = 0.02  # over a code period, before the replica is rebuilt: less costs time, more power
+_READ_S = 0.2  # of samples in memory at a time
+_LOW_BITS = 2**31 - 1
+_GOLDEN_STEP = round(2**31 * (5**0.5 - 1) / 2)
 
 
-@dataclass(frozen=True, slots=True)
-class Correlations:
-    """In noise of unit variance, with the secondary code off, and the data turned so that 0 is positive."""
+class Correlations(NamedTuple):
+    prompt: Complexes
+    slope_per_m: Complexes
+    taps: Complexes
 
-    prompt: Complexes  # (pilot or data, symbol)
-    slope_per_m: Complexes  # the prompt's derivative in the replica's delay
-    taps: Complexes  # (pilot or data, symbol, tap): prompts against replicas that are later by each tap
+
+class SampleSpan(NamedTuple):
+    """Consecutive baseband samples."""
+
+    samples: Ints  # (I or Q, sample)
+    first: int  # the index of the first one in the baseband
+    rate_hz: float
 
 
 class Correlator(NamedTuple):
@@ -84,17 +72,20 @@ def secondary_table(response: Response, satellite: Satellite) -> Floats:
 
 
 def make_correlator(
-    response: Response, satellite: Satellite, replica: Replica, taps_m: Floats, tap_components: int
+    response: Response, satellite: Satellite, replica: Replica, more_taps_m: ArrayLike = ()
 ) -> Correlator:
-    signal = response.signal
+    """A correlator with taps on the side peaks, and at `more_taps_m` later than the prompt."""
+    signal, side_m = response.signal, response.side_peak_chips * response.signal.chip_m
+    taps_m = np.append([-side_m, side_m], more_taps_m)
     if np.any(np.abs(taps_m) > max_tap_m(signal)):
         raise ValueError(f"The replica's table ends {max_tap_m(signal):.0f} m from the prompt.")
+    tap_components = len(replica.roles) if len(taps_m) > _MORE_TAPS else response.main_components
     slots = 2 * len(replica.roles) + len(taps_m) * tap_components + 1
     return Correlator(
         replica=replica,
         codes_per_symbol=signal.codes_per_symbol,
         secondary=secondary_table(response, satellite),
-        taps_m=np.ascontiguousarray(taps_m, np.float64),
+        taps_m=taps_m,
         tap_components=tap_components,
         rounding=np.zeros(len(taps_m)),
         work=workspace(),
@@ -117,62 +108,64 @@ def at_code_rate(
 
 
 class PathFollower:
-    """Correlates one signal along successive pieces of a path, and keeps its replica between them.
-
-    Several of these can share each block of samples, which is then conditioned only once.
-    """
+    """Correlates one signal along successive pieces of a path, and keeps its replica between them."""
 
     def __init__(
-        self, baseband: Baseband, response: Response, satellite: Satellite, taps_m: Floats,
-        replica: Replica | None = None,
-    ) -> None:  # fmt: skip
+        self, baseband: Baseband, response: Response, satellite: Satellite, taps_m: ArrayLike = ()
+    ) -> None:
         self._baseband = baseband.tuned_to(response.signal.carrier_hz)
-        self._response, self._satellite, self._taps_m = response, satellite, taps_m
-        self._correlator = replica and make_correlator(
-            response, satellite, replica, taps_m, len(replica.roles)
-        )
+        self._response, self._satellite, self._taps_m = response, satellite, np.asarray(taps_m)
+        self._correlator: Correlator | None = None
+
+    def starting_with(self, replica: Replica) -> Self:
+        """Use a replica that is at hand, in place of building the first one."""
+        self._correlator = make_correlator(self._response, self._satellite, replica, self._taps_m)
+        return self
+
+    def rows(self, path: Path) -> Array:
+        """A RECORD row for each symbol of the path."""
+        return self._correlate(path)[0]
+
+    def taps(self, path: Path) -> Complexes:
+        """The prompts of replicas that are later by each of `taps_m`, shaped (pilot or data, symbol, tap)."""
+        return self._correlate(path)[1]
 
     def correlate(self, path: Path) -> Correlations:
+        rows, taps = self._correlate(path)
+        return Correlations(prompts(rows), slopes(rows), taps)
+
+    def _correlate(self, path: Path) -> tuple[Array, Complexes]:
         signal, rate_hz = self._response.signal, self._baseband.rate_hz
-        centre = np.empty((2, 2, len(path)), np.complex64)
-        taps = np.empty((2, len(path), len(self._taps_m)), np.complex64)
-        reads = path.middle_sample // round(_READ_S * rate_hz)
-        for rows in np.split(np.arange(len(path)), np.flatnonzero(np.diff(reads)) + 1) if len(path) else ():
-            piece, reach = path[rows], math.ceil(0.501 * signal.symbol_s * rate_hz) + 2
-            first = int(piece.middle_sample[0]) - reach
-            centre[..., rows], taps[:, rows] = _follow(
-                self._baseband.read(first, int(piece.middle_sample[-1]) + reach - first),
-                self._at_code_rate(float(piece.code_doppler_hz.mean())),
-                piece.symbol,
-                piece.middle_sample - first + piece.middle_fraction,
-                signal.code_period_s * rate_hz / (1 + piece.code_doppler_hz / signal.carrier_hz),
-                piece.phase_cycles,
-                piece.doppler_hz / rate_hz,
-            )
-        prompt, slope_per_m = centre.swapaxes(0, 1)
-        return Correlations(prompt, slope_per_m, taps)
+        rows, taps = np.zeros(len(path), RECORD), np.empty((2, len(path), len(self._taps_m)), np.complex64)
+        rows["middle_sample"], rows["middle_fraction"] = path.middle_sample, path.middle_fraction
+        rows["replica_phase_cycles"], rows["replica_doppler_hz"] = path.phase_cycles, path.doppler_hz
+        periods = signal.code_period_s * rate_hz / (1 + path.code_doppler_hz / signal.carrier_hz)
+        reach = math.ceil(0.501 * signal.symbol_s * rate_hz) + 2
+        starts = np.flatnonzero(np.diff(path.middle_sample // round(_READ_S * rate_hz), prepend=math.inf))
+        for part in map(slice, starts, [*starts[1:], len(path)]):
+            first, stop = (path.middle_sample[part][[0, -1]] + [-reach, reach]).tolist()
+            span = SampleSpan(self._baseband.read(first, stop - first), first, rate_hz)
+            correlator = self._at_code_rate(float(path.code_doppler_hz[part].mean()))
+            taps[:, part] = _follow(span, correlator, path.symbol[part], periods[part], rows[part])
+        return rows, taps
 
     def _at_code_rate(self, code_doppler_hz: float) -> Correlator:
         response, satellite, rate_hz = self._response, self._satellite, self._baseband.rate_hz
         if self._correlator is None:
             replica = build_replica(response, satellite, rate_hz, code_doppler_hz)
-            self._correlator = make_correlator(response, satellite, replica, self._taps_m, len(replica.roles))
+            self._correlator = make_correlator(response, satellite, replica, self._taps_m)
         self._correlator = at_code_rate(self._correlator, response, satellite, rate_hz, code_doppler_hz)
         return self._correlator
 
 
-def correlate(
-    baseband: Baseband, response: Response, satellite: Satellite, path: Path, taps_m: Floats | None = None
-) -> Correlations:
-    """The correlations of one signal along a path, and at taps that many metres later than it."""
-    return PathFollower(baseband, response, satellite, np.zeros(0) if taps_m is None else taps_m).correlate(
-        path
-    )
+def correlate(baseband: Baseband, response: Response, satellite: Satellite, path: Path) -> Array:
+    """The RECORD rows of one signal along a path."""
+    return PathFollower(baseband, response, satellite).rows(path)
 
 
 @kernel
 def _dithered_row(wanted: float, code_period: int) -> int:
-    """The row before or after, so that the error averages zero even when the code stands still.
+    """The table's row before or after `wanted`, so that the error averages zero even for a fixed delay.
 
     The dither is a chirp, which keeps step with no code rate. It has no memory: a carried error would add up
     the last bits in which processors differ, until they chose other rows throughout.
@@ -183,7 +176,7 @@ def _dithered_row(wanted: float, code_period: int) -> int:
 
 @lean_kernel
 def _nearest_row(wanted: float, rounding: Floats, index: int) -> int:
-    """For a tap, which has no slope to correct it: carrying the error forward cancels it soonest."""
+    """The table's row for a tap. A tap has no slope to correct the rounding, so the error is carried on."""
     step = math.floor(wanted + rounding[index] + 0.5)
     rounding[index] += wanted - step
     return step
@@ -191,29 +184,20 @@ def _nearest_row(wanted: float, rounding: Floats, index: int) -> int:
 
 @lean_kernel
 def correlate_symbol(
-    samples: Ints,
-    correlator: Correlator,
-    symbol: int,
-    middle: float,
-    period: float,
-    phase_cycles: float,
-    cycles_per_sample: float,
-    with_taps: bool,
+    span: SampleSpan, correlator: Correlator, symbol: int, period: float, with_taps: bool, row: Any
 ) -> None:
-    """`middle` and a code's `period` are in samples, and the phase is the carrier's at the middle."""
-    replica, offsets, sums, rounding = (
-        correlator.replica,
-        correlator.offsets,
-        correlator.sums,
-        correlator.rounding,
-    )
-    centre, taps, codes = correlator.centre, correlator.taps, correlator.codes_per_symbol
+    """Fill in the correlations of a RECORD row that says where the replica is. `period` is in samples."""
+    middle = row["middle_sample"] - span.first + row["middle_fraction"]
+    phase_cycles, cycles_per_sample = row["replica_phase_cycles"], row["replica_doppler_hz"] / span.rate_hz
+    with_taps &= correlator.taps_m[LATE] > 0 or len(correlator.taps_m) > _MORE_TAPS
+    replica, codes, rounding = correlator.replica, correlator.codes_per_symbol, correlator.rounding
+    offsets, sums, centre, taps = correlator.offsets, correlator.sums, correlator.centre, correlator.taps
     rows, components = len(replica.table), len(replica.roles)
     tap_count, per_tap = len(correlator.taps_m) * with_taps, correlator.tap_components
     slots = 2 * components + tap_count * per_tap
     taken = offsets[: slots + slots % 2]  # dot products come in pairs
-    table = replica.table.reshape(-1)
-    make_carrier(cycles_per_sample, correlator.work)
+    table, work = replica.table.reshape(-1), correlator.work
+    make_carrier(cycles_per_sample, work)
     centre[:], taps[:] = 0, 0 if with_taps else math.nan
     for code in range(codes):
         start = middle + (code - codes / 2) * period
@@ -229,9 +213,7 @@ def correlate_symbol(
                 offsets[slot] = table_offset(replica, tap_step, component, PROMPT)
 
         first_cycles = phase_cycles % 1 + (first - middle) * cycles_per_sample
-        correlate_span(
-            samples, first, stop, first_cycles, cycles_per_sample, correlator.work, table, taken, sums
-        )
+        correlate_span(span.samples, first, stop, first_cycles, cycles_per_sample, work, table, taken, sums)
         chips = correlator.secondary[symbol % len(correlator.secondary), code]
         for slot in range(2 * components):
             sums[slot] *= chips[slot // 2]
@@ -246,34 +228,18 @@ def correlate_symbol(
         for column in range(results.shape[1]):
             results[PILOT, column] /= math.sqrt(codes)
             results[DATA, column] /= math.sqrt(codes)
+    row["pilot"], row["pilot_slope"] = centre[PILOT, PROMPT], centre[PILOT, SLOPE]
+    row["data"], row["data_slope"] = centre[DATA, PROMPT], centre[DATA, SLOPE]
+    row["early_side"], row["late_side"] = taps[replica.roles[0], EARLY], taps[replica.roles[0], LATE]
 
 
 @kernel
 def _follow(
-    samples: Ints,
-    correlator: Correlator,
-    symbols: Ints,
-    middles: Floats,
-    periods: Floats,
-    phases_cycles: Floats,
-    cycles_per_sample: Floats,
-) -> tuple[Complexes, Complexes]:
-    centre = np.empty((2, 2, len(symbols)), np.complex64)
-    taps = np.empty((2, len(symbols), len(correlator.taps_m)), np.complex64)
-    for k in range(len(symbols)):
-        correlate_symbol(
-            samples,
-            correlator,
-            symbols[k],
-            middles[k],
-            periods[k],
-            phases_cycles[k],
-            cycles_per_sample[k],
-            True,
-        )
-        for role in (PILOT, DATA):
-            for kind in range(2):
-                centre[role, kind, k] = correlator.centre[role, kind]
-            for tap in range(taps.shape[2]):
-                taps[role, k, tap] = correlator.taps[role, tap]
-    return centre, taps
+    span: SampleSpan, correlator: Correlator, symbols: Ints, periods: Floats, rows: Array
+) -> Complexes:
+    taps = np.empty((2, len(rows), len(correlator.taps_m) - _MORE_TAPS), np.complex64)
+    for k in range(len(rows)):
+        correlate_symbol(span, correlator, symbols[k], periods[k], True, rows[k])
+        for role, tap in np.ndindex(2, taps.shape[2]):
+            taps[role, k, tap] = correlator.taps[role, _MORE_TAPS + tap]
+    return taps

@@ -1,44 +1,41 @@
-"""Tests that run beside the loops: is the carrier still locked, and on the main peak?
+"""Tests that run beside every loop: is the carrier still locked, and is the code on the main peak?
 
-Each is Page's cumulative sum of a log-likelihood ratio, which also tells when the trouble began.
+Each is Page's cumulative sum (CUSUM) of a log-likelihood ratio, which also tells when the trouble began. A
+sum with the threshold h raises a false alarm at most about once in exp(h) symbols.
 """
-
-import math
 
 from gnssrx.kernels.jit import kernel
 
-LOST_LOG_ODDS = 12.0
-SLIP_LOG_ODDS = 7.0  # short of a loss, but enough that a cycle may have slipped
-SIDE_PEAK_LOG_ODDS = 15.0
-WEAKEST_CN0_HZ = 10 ** (21 / 10)  # the lock test tells a signal this weak from none
+LOST_LOG_ODDS = 12.0  # at most one false alarm in 160,000 symbols, even for the weakest signal
+SLIP_LOG_ODDS = 7.0  # one in 1,000: short of a loss, but a cycle may have slipped
+SIDE_PEAK_LOG_ODDS = 15.0  # one in 3 million
+WEAKEST_CN0_HZ = 10 ** (21 / 10)  # the lock test tells a signal of 21 dB-Hz from none
 
-# One symbol's log-likelihood ratio is clipped, so that a strong signal needs three bad symbols to be lost,
-# and its good symbols cannot outweigh a run of bad ones.
-_MOST_AGAINST, _MOST_FOR = 4.0, 2.5
+# One symbol's log-likelihood ratio is clipped, so that even a strong signal needs several bad symbols.
+_MOST_FOR_LOSS, _MOST_FOR_SIDE_PEAK = LOST_LOG_ODDS / 3, SIDE_PEAK_LOG_ODDS / 5
+_MOST_FOR_LOCK = 2.5  # less than for a loss, so that a spinning phase is lost although half its symbols fit
 
 
 @kernel
 def lock_cusum(cusum: float, prompt: complex, weakest: float, has_pilot: bool) -> float:
-    """`weakest` is the amplitude of the faintest signal worth holding, in noise of unit variance."""
+    """The log-odds of a loss of lock. `weakest` is the amplitude of the faintest signal worth holding."""
     if has_pilot:
         evidence = 2 * weakest * prompt.real - weakest**2
     else:
         evidence = 2 * weakest * (abs(prompt.real) - abs(prompt.imag)) - 1.5
-    return max(cusum - min(max(evidence, -_MOST_AGAINST), _MOST_FOR), 0.0)
+    return max(cusum - min(max(evidence, -_MOST_FOR_LOSS), _MOST_FOR_LOCK), 0.0)
 
 
 @kernel
 def side_peak_cusum(cusum: float, side: float, prompt: float, amplitude: float, ratio: float) -> float:
-    """On the main peak a side tap reads `ratio` times the prompt; on a side peak, 1 / ratio times."""
-    excess = ratio * prompt - side
-    expected = amplitude * (ratio - 1 / ratio)
+    """The log-odds that a side tap is on the main peak: it then reads prompt / ratio, not prompt * ratio."""
+    excess, expected = ratio * prompt - side, amplitude * (ratio - 1 / ratio)
     evidence = (excess - expected / 2) * expected / ((1 - ratio**2) / 2)
-    return max(cusum + min(max(evidence, -3.0), 3.0), 0.0)
+    return max(cusum + min(max(evidence, -_MOST_FOR_SIDE_PEAK), _MOST_FOR_SIDE_PEAK), 0.0)
 
 
 @kernel
 def is_disturbed(mean_prompt: complex, amplitude: float, gain: float) -> bool:
-    """Whether a running mean of the prompt, with that gain, is further off than noise and dynamics put it."""
-    return math.hypot(mean_prompt.real - amplitude, mean_prompt.imag) ** 2 > 0.1 * amplitude**2 + 6 * gain / (
-        2 - gain
-    )
+    """Whether the prompt's running mean, made with `gain`, is further off than dynamics and noise put it."""
+    noise_variance = gain / (2 - gain)
+    return abs(mean_prompt - amplitude) ** 2 > 0.1 * amplitude**2 + 6 * noise_variance

@@ -7,24 +7,23 @@ import math
 
 import numpy as np
 
-from gnssrx.acquisition.calibration import Calibration
-from gnssrx.arrays import Array, Complexes, Floats, Ints
+from gnssrx.arrays import Floats, Ints
 from gnssrx.errors import UsageError
-from gnssrx.kernels.jit import kernel
+from gnssrx.kernels.jit import lean_kernel
 from gnssrx.signals.correlator import PROMPT, SLOPE
-from gnssrx.signals.response import DATA, PILOT
-from gnssrx.tracking.correlate import Correlator
+from gnssrx.signals.response import DATA
 from gnssrx.tracking.ekf import CarrierNoise
-from gnssrx.tracking.loop import Correction, Setup, Status, correlate_next, move_on
-from gnssrx.tracking.pull_in import Lock
-from gnssrx.tracking.record import Track
+from gnssrx.tracking.loop import OPENING_SNR, Correction, Lock, LockStatus, LoopRun, correlate_next, move_on
+from gnssrx.tracking.record import Track, main_role
+from gnssrx.tracking.scores import delay_score, phase_score
 
 # By order: the noise bandwidth over the natural frequency, and the Butterworth coefficients.
 _BUTTERWORTH = {1: (1 / 4, (1.0,)), 2: (3 / 32**0.5, (2**0.5, 1.0)), 3: (5 / 6, (2.0, 2.0, 1.0))}
-_WIDEST_LOOP, _WIDEST_PLL = 0.25, 0.2  # bandwidth times the time between updates
-_NARROWEST_PLL_HZ = 2.0
-_DLL_BANDWIDTH_HZ = 0.3
-_HEAD_START_SNR, _LEAST_HEAD_START = 30.0, 20.0  # what the hand-over is worth: in energy, and in symbols
+# Bandwidth times update interval. A wider loop departs from its continuous design; the PLL keeps a margin.
+_WIDEST_LOOP, _WIDEST_PLL = 0.25, 0.2
+_NARROWEST_PLL_HZ = 2.0  # a narrower loop would take seconds to settle
+_DLL_BANDWIDTH_HZ = 0.3  # it only has to follow the drift of code against carrier
+_LEAST_HEAD_START = 20.0  # symbols that pull-in's fit counts for; with fewer, the first gains would be huge
 
 
 def loop_gains(bandwidth_hz: float, period_s: float, order: int) -> tuple[float, ...]:
@@ -45,7 +44,7 @@ def loop_gains(bandwidth_hz: float, period_s: float, order: int) -> tuple[float,
 
 
 def best_pll(snr: float, step_s: float, noise: CarrierNoise) -> tuple[tuple[float, ...], float, float]:
-    """The gains with the least phase error at that Es/N0, and their variances in phase and in its rate.
+    """The gains with the least phase error at an Es/N0 of `snr`, and the variances of phase and Doppler.
 
     A Butterworth loop's variance has three terms: thermal noise, the oscillator's, and the dynamics'.
     """
@@ -59,66 +58,45 @@ def best_pll(snr: float, step_s: float, noise: CarrierNoise) -> tuple[tuple[floa
 
 def pull_in_gains(steady: tuple[float, ...], snr: float, ages: Ints) -> Floats:
     """Gains by symbol. They start as those of a least-squares line or parabola, which has no transient."""
-    k = ages + max(_HEAD_START_SNR / snr, _LEAST_HEAD_START)
+    k = ages + max(OPENING_SNR / snr, _LEAST_HEAD_START)
     if len(steady) == 2:
-        fitted = np.array([4 * k + 2, np.full(len(k), 6)]) / ((k + 1) * (k + 2))
+        fitted = np.array([4 * k + 2, np.full(len(k), 6)])
     else:
-        fitted = np.array([9 * k**2 + 9 * k + 6, 36 * k + 18, np.full(len(k), 60)]) / (
-            (k + 1) * (k + 2) * (k + 3)
-        )
-    return np.ascontiguousarray(np.maximum(fitted.T, steady))
+        fitted = np.array([9 * k**2 + 9 * k + 6, 36 * k + 18, np.full(len(k), 60)]) / (k + 3)
+    return np.ascontiguousarray(np.maximum((fitted / ((k + 1) * (k + 2))).T, steady))
 
 
 class PllLoop:
-    def __init__(self, setup: Setup, lock: Lock, calibration: Calibration, track: Track) -> None:
-        self._setup, self._role = setup, PILOT if setup.share[PILOT] else DATA
+    def __init__(self, track: Track, lock: Lock) -> None:
+        self._step_s, self._role = track.signal.symbol_s, main_role(track.response)
 
-    def run(
-        self, samples: Ints, first_sample: int, correlator: Correlator, states: Array, record: Array
-    ) -> tuple[int, int]:
-        setup, (state,) = self._setup, states
-        snr, ages = state["snr"] * setup.share[self._role], state["age"] + np.arange(len(record))
-        pll = pull_in_gains(best_pll(snr, setup.symbol_s, CarrierNoise())[0], snr, ages)
-        dll = pull_in_gains(loop_gains(_DLL_BANDWIDTH_HZ, setup.symbol_s, order=2), snr, ages)
-        return _run(samples, first_sample, correlator, setup, states, record, self._role, pll, dll)
+    def track(self, run: LoopRun) -> tuple[int, int]:
+        (state,) = run.states
+        snr, ages = state["snr"] * run.setup.share[self._role], state["age"] + np.arange(len(run.rows))
+        pll = pull_in_gains(best_pll(snr, self._step_s, CarrierNoise())[0], snr, ages)
+        dll = pull_in_gains(loop_gains(_DLL_BANDWIDTH_HZ, self._step_s, order=2), snr, ages)
+        return _track(run, pll, dll)
 
 
-@kernel
-def discriminators(centre: Complexes, role: int, setup: Setup, snr: float) -> tuple[float, float]:
-    """The errors in phase and in delay. Without a pilot, the data's sign is decided first, as Costas does."""
-    amplitude = math.sqrt(snr * setup.share[role])
-    if role == DATA and centre[DATA, PROMPT].real < 0:
-        amplitude = -amplitude
-    slope_per_m = centre[role, SLOPE].real  # early less late, as their spacing tends to zero
-    return centre[role, PROMPT].imag / amplitude, slope_per_m / (amplitude * setup.curvature_per_m2[role])
+@lean_kernel
+def discriminators(run: LoopRun) -> tuple[float, float]:
+    """The errors in radians and in metres. Without a pilot the data bit is decided first, as Costas does."""
+    setup, role = run.setup, run.setup.main_role
+    prompt, slope_per_m = run.correlator.centre[role, PROMPT], run.correlator.centre[role, SLOPE]
+    expected = math.sqrt(run.states[0]["snr"] * setup.share[role])
+    if role == DATA and prompt.real < 0:
+        expected = -expected
+    shape = setup.curvature_per_m2[role], setup.slope_noise_per_m2[role]
+    phase, delay = phase_score(prompt, expected), delay_score(slope_per_m, expected, 0.0, *shape)
+    return phase[0] / phase[1], delay[0] / delay[1]
 
 
-@kernel
-def _run(
-    samples: Ints,
-    first_sample: int,
-    correlator: Correlator,
-    setup: Setup,
-    states: Array,
-    record: Array,
-    role: int,
-    pll_gains: Floats,
-    dll_gains: Floats,
-) -> tuple[int, int]:
-    state, count, status, step_s = states[0], 0, Status.LOCKED.value, setup.symbol_s
-    while status == Status.LOCKED.value and count < len(record):
-        if not correlate_next(samples, first_sample, correlator, setup, state, record[count]):
-            break
-        error_rad, error_m = discriminators(correlator.centre, role, setup, state["snr"])
-        to_phase, to_doppler, to_rate = pll_gains[count]
-        to_delay, to_drift = dll_gains[count]
-        correction = Correction(
-            to_phase * error_rad,
-            to_doppler * error_rad / step_s,
-            to_rate * error_rad / step_s**2,
-            to_delay * error_m,
-            to_drift * error_m / step_s,
-        )
-        status = move_on(correction, correlator, setup, state, record[count])
+@lean_kernel
+def _track(run: LoopRun, pll_gains: Floats, dll_gains: Floats) -> tuple[int, int]:
+    count, status, step_s = 0, LockStatus.LOCKED.value, run.setup.symbol_s
+    while status == LockStatus.LOCKED.value and correlate_next(run, count):
+        (error_rad, error_m), pll, dll = discriminators(run), pll_gains[count], dll_gains[count]
+        carrier = pll[0] * error_rad, pll[1] * error_rad / step_s, pll[2] * error_rad / step_s**2
+        status = move_on(run, count, Correction(*carrier, dll[0] * error_m, dll[1] * error_m / step_s))
         count += 1
     return count, status

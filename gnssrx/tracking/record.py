@@ -1,32 +1,34 @@
-"""The correlation record: all that later stages need of the samples."""
+"""The correlation record, which is all that later stages need of the samples, and the track that holds it."""
 
 import math
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Self
 
 import numpy as np
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Array, Floats, Rows
+from gnssrx.arrays import Array, Complexes, Floats, Rows
 from gnssrx.runtime.spool import RowSpan
-from gnssrx.signals import Satellite, Signal
-from gnssrx.signals.response import Response
-from gnssrx.tracking.correlate import Path
+from gnssrx.signals import Channel, Satellite, Signal
+from gnssrx.signals.path import Path
+from gnssrx.signals.response import DATA, PILOT, Response
+from gnssrx.tracking.scores import delay_score
 
 RECORD = np.dtype(
     [
-        # Where the middle of the replica's symbol lay, in baseband samples, and its carrier there.
+        # Where the middle of the replica's symbol lay, in baseband samples, and the replica's carrier there.
         ("middle_sample", np.int64),
         ("middle_fraction", np.float64),
         ("replica_phase_cycles", np.float64),
         ("replica_doppler_hz", np.float64),
-        # Scaled to unit noise. The secondary code is off, and the data is turned so that logic 0 is positive.
+        # The prompts in noise of unit variance, without the secondary code. A data bit 0 is positive.
         ("pilot", np.complex64),
         ("data", np.complex64),
-        # Their derivatives in the replica's delay, for one metre.
+        # The prompts' derivatives in the replica's delay, per metre.
         ("pilot_slope", np.complex64),
         ("data_slope", np.complex64),
-        # The pilot at the BOC side peaks; NaN where it was not taken.
+        # The main component's correlation at the nearest BOC side peaks; NaN where it was not taken.
         ("early_side", np.complex64),
         ("late_side", np.complex64),
         ("doubt", np.float32),  # the lock test's cumulative sum: the log-odds that lock has been lost
@@ -34,7 +36,25 @@ RECORD = np.dtype(
     ],
     align=True,
 )
-_STRENGTH_SYMBOLS = 25
+GUIDE = np.dtype([("phase_variance_rad2", np.float32), ("rate_variance_rad2_s2", np.float32)])
+"""A row for each symbol: how well vector tracking knew the replica's phase, and the rate of that phase."""
+
+_STRENGTH_SYMBOLS = 25  # averaged for a quick C/N0: more would be steadier, and slower to show a fade
+
+
+def main_role(response: Response) -> int:
+    """The component that the loops lock to: PILOT, or DATA for a signal without a pilot."""
+    return PILOT if response.share[PILOT] else DATA
+
+
+def prompts(rows: Array) -> Complexes:
+    """The prompts of some rows of the record, shaped (pilot or data, row)."""
+    return np.array([rows["pilot"], rows["data"]])
+
+
+def slopes(rows: Array) -> Complexes:
+    """The slopes of some rows of the record, shaped (pilot or data, row)."""
+    return np.array([rows["pilot_slope"], rows["data_slope"]])
 
 
 class Ending(StrEnum):
@@ -44,7 +64,7 @@ class Ending(StrEnum):
     FADED = "faded"
     PHASE_LOST = "phase_lost"  # the signal is still there
     SIDE_PEAK = "side_peak"
-    GAP = "gap"  # every channel jumped or vanished at once
+    GAP = "gap"  # samples were lost
     FREQUENCY_STEP = "frequency_step"  # every carrier moved by the same frequency at once
     DROPPED = "dropped"  # to keep up with a radio
 
@@ -53,7 +73,7 @@ class Ending(StrEnum):
 class Track:
     """One unbroken stretch of lock on one signal of one satellite.
 
-    While it is being tracked, its channel adds to the record. Once it has ended, nothing changes it.
+    The record grows while the signal is being tracked. A track that has ended never changes.
     """
 
     satellite: Satellite
@@ -63,14 +83,23 @@ class Track:
     synchronised: bool  # False if the capture ended before the secondary code or the bit edge was certain
     record: Rows
     ending: Ending | None = None  # None while it is being tracked
-    ended_s: float | None = None  # when that cause struck; the record stops a little earlier
-    origin: object = field(default_factory=object, repr=False)  # the same before and after it has ended
-    # Reading a row may mean reading the disk.
+    ended_s: float | None = None  # when the cause of the ending struck; the record stops a little earlier
+    guide: Rows | None = None  # GUIDE rows, if vector tracking steered the replica
+    origin: object = field(default_factory=object, repr=False)  # identifies it before and after its ending
+    # The times of the first and the last row are cached, since reading a row may mean reading the disk.
     _ends_s: dict[str, tuple[int, float]] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def signal(self) -> Signal:
         return self.response.signal
+
+    @property
+    def channel(self) -> Channel:
+        return Channel(self.satellite, self.signal)
+
+    @property
+    def is_guided(self) -> bool:
+        return self.guide is not None
 
     def times_s(self, rows: Array) -> Floats:
         """Capture time at the middle of each symbol."""
@@ -90,17 +119,19 @@ class Track:
             known = self._ends_s[end] = row, float(self.times_s(self.record[row : row + 1])[0])
         return known[1]
 
-    def part(self, first_row: int, stop_row: int) -> "Track":
-        """Some of its rows, as a track of their own."""
-        record = RowSpan(self.record, range(len(self.record))[first_row:stop_row])
-        return replace(self, first_symbol=self.first_symbol + first_row, record=record, origin=object())
+    def part(self, first_row: int, stop_row: int) -> Self:
+        """Some of the rows, as a track of their own."""
+        span = range(len(self.record))[first_row:stop_row]
+        record, guide = RowSpan(self.record, span), None if self.guide is None else RowSpan(self.guide, span)
+        first_symbol = self.first_symbol + first_row
+        return replace(self, first_symbol=first_symbol, record=record, guide=guide, origin=object())
 
     def path(self, first_row: int, stop_row: int) -> Path:
-        """Where the replica was, in those rows."""
+        """Where the replica was in a range of rows."""
         rows = self.record[first_row:stop_row]
         doppler_hz = code_doppler_hz = rows["replica_doppler_hz"]
         if len(rows) > 1:
-            # The code lacks the tuner's offset. Its own mean rate shows that.
+            # The tuner's offset is in the carrier and not in the code, so the code's mean rate is measured.
             code_rate = (len(rows) - 1) * self.signal.symbol_s / np.ptp(self.times_s(rows))
             code_doppler_hz = doppler_hz - doppler_hz.mean() + (code_rate - 1) * self.signal.carrier_hz
         symbols = self.first_symbol + first_row + np.arange(len(rows))
@@ -108,7 +139,7 @@ class Track:
         return Path(symbols, *middle, rows["replica_phase_cycles"], doppler_hz, code_doppler_hz)
 
     def detection_at(self, time_s: float) -> Detection:
-        """The signal as a search would have found it then, or at the nearer end of the track."""
+        """The signal as a search would have found it at `time_s`, or at the nearer end of the track."""
         stop = max(self.row_at(min(time_s, self.stop_s)), min(_STRENGTH_SYMBOLS, len(self.record)))
         rows, symbol_s = self.record[max(stop - _STRENGTH_SYMBOLS, 0) : stop], self.signal.symbol_s
         cn0_dbhz = 10 * math.log10(max(self.mean_snr(rows) / symbol_s, 1.0))
@@ -121,9 +152,15 @@ class Track:
         power = np.abs(rows["pilot"]) ** 2 + np.abs(rows["data"]) ** 2
         return float(power.mean()) - int(np.count_nonzero(self.response.share))
 
+    def delay_errors_m(self, rows: Array) -> Floats:
+        """How much later than the replica the code was in each row. Each prompt is the phase reference."""
+        response = self.response
+        shape = response.curvature_per_m2[:, None], response.slope_noise_per_m2[:, None]
+        score, information = delay_score(slopes(rows) * prompts(rows).conj(), 1.0, 0.0, *shape)
+        return np.sum(score, axis=0) / (self.mean_snr(rows) * response.share @ information)
+
     def row_at(self, time_s: float) -> int:
-        """The number of rows whose middle is before that time."""
-        span_s = self.stop_s - self.start_s
-        guess = int((time_s - self.start_s) / span_s * len(self.record))
+        """The number of rows whose middle is before `time_s`."""
+        guess = int((time_s - self.start_s) / (self.stop_s - self.start_s) * len(self.record))
         low = min(max(guess - 8, 0), len(self.record))
         return low + int(np.searchsorted(self.times_s(self.record[low : low + 16]), time_s))

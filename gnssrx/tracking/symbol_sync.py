@@ -7,9 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from gnssrx.arrays import Complexes, Floats, Ints
 
-_BLOCK_PERIODS = 100  # for one reading of the frequency
-_BLOCK_POINTS = 512
-_COHERENT_PERIODS = 100  # at most; longer, and a vehicle's acceleration would blur the frequency
+_BLOCK_PERIODS = 100  # in one coherent FFT; with more, a vehicle's acceleration would blur the frequency
+_BLOCK_POINTS = 512  # the FFT is padded about fivefold, so that little is lost between its bins
 
 
 def find_secondary(soft: Floats, code: Ints) -> tuple[int, float, float]:
@@ -27,7 +26,7 @@ def find_secondary_and_frequency(prompts: Complexes, code: Ints) -> tuple[int, f
 
     Searching both at once needs no squaring, and finds any frequency up to half the rate of the prompts.
     """
-    blocks = math.ceil(len(prompts) / _COHERENT_PERIODS)
+    blocks = math.ceil(len(prompts) / _BLOCK_PERIODS)
     length = len(prompts) // blocks
     shifts = sliding_window_view(np.resize(code, len(code) + blocks * length - 1), blocks * length)
     wiped = (shifts * prompts[: blocks * length].astype(np.complex64)).reshape(len(code), blocks, length)
@@ -42,9 +41,7 @@ def find_symbol_edge(prompts: Complexes, codes_per_symbol: int) -> tuple[int, fl
     running = np.concatenate(([0], np.cumsum(_without_drift(prompts))))
     energy = np.empty(codes_per_symbol)
     for edge in range(codes_per_symbol):
-        cuts = np.unique(
-            np.concatenate(([0], np.arange(edge, len(prompts), codes_per_symbol), [len(prompts)]))
-        )
+        cuts = np.union1d([0, len(prompts)], np.arange(edge, len(prompts), codes_per_symbol))
         energy[edge] = (np.abs(np.diff(running[cuts])) ** 2 / np.diff(cuts) - 1).sum()
     runner_up, best = np.argsort(energy)[-2:]
     # Where the data never change, a strong signal's phase noise alone would favour one edge. A single change
@@ -54,7 +51,7 @@ def find_symbol_edge(prompts: Complexes, codes_per_symbol: int) -> tuple[int, fl
 
 
 def _without_drift(prompts: Complexes) -> Complexes:
-    """Take off a frequency that moves in a straight line: far enough off, it looks like changes of sign."""
+    """The prompts without a linear frequency drift, which could otherwise pass for changes of sign."""
     blocks = len(prompts) // _BLOCK_PERIODS
     if blocks < 3:
         return prompts
@@ -65,7 +62,5 @@ def _without_drift(prompts: Complexes) -> Complexes:
     # Theil and Sen's line, which a few wrong readings do not move.
     early, late = np.triu_indices(blocks, 1)
     slope = np.median((cycles[late] - cycles[early]) / (middles[late] - middles[early]))
-    period = np.arange(len(prompts))
-    return prompts * np.exp(
-        -1j * math.tau * period * (np.median(cycles - slope * middles) + slope * period / 2)
-    )
+    period, first_cycles = np.arange(len(prompts)), np.median(cycles - slope * middles)
+    return prompts * np.exp(-1j * math.tau * period * (first_cycles + slope * period / 2))

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
-from gnssrx.bounds.hybrid import StateModel, state_bounds
+from gnssrx.bounds.hybrid import state_bounds
 from gnssrx.bounds.information import soft_symbol_share
 from gnssrx.errors import UsageError
+from gnssrx.estimation.models import StateModel
 
 
 def brute_force(model, information, prior):

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from gnssrx.bounds.hybrid import StateModel
 from gnssrx.bounds.joint import joint_bounds
+from gnssrx.estimation.models import StateModel
 
 
 def test_equals_the_inverse_of_the_whole_information_matrix():

@@ -15,9 +15,8 @@ from gnssrx.signals import E1, E5A, L1CA, Satellite
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import AnalogFilter, Echo, FrontEnd
 from gnssrx.smoothing.delay import TunerOffset
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
+from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
-from gnssrx.smoothing.track_estimate import finish_track
 from tests.bench import THREADS, baseband_of, hand_over, track
 
 NO_OFFSET = TunerOffset(0.0, 0.0)
@@ -35,9 +34,9 @@ class Bench:
         self.tracks = track(self.baseband, [hand_over(channel) for channel in channels]).tracks
         self.estimates = {}
         for one in self.tracks:
-            estimator = TrackEstimator(one, Plan(METHODS["ekf"]), Spool())
-            estimator.update()
-            self.estimates[one] = finish_track(estimator, NO_OFFSET)
+            estimator = TrackEstimator(one, METHODS["ekf"], Spool())
+            estimator.advance(one)
+            self.estimates[one] = estimator.estimate(NO_OFFSET)
 
     def stage(self, mode="auto", taps=None):
         return Multipath(mode, taps, THREADS, Spool(), lambda _: self.baseband)

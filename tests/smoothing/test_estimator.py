@@ -5,10 +5,10 @@ import pytest
 
 from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
-from gnssrx.smoothing import ekf_methods
-from gnssrx.smoothing.ekf_methods import BlockEkf
+from gnssrx.smoothing import sample_ekf
+from gnssrx.smoothing.carrier import kalman_passes
 from gnssrx.smoothing.errors import measured_error
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
+from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.windows import signal_strength
 from tests.bench import hand_over, on_air, rms, track
@@ -18,8 +18,8 @@ def estimate(channel, duration_s, phase_noise_rad2_s=0.05, seed=0, method=METHOD
     """The estimator, its carrier rows, and their phase errors by stage."""
     baseband, (truth,) = on_air([channel], duration_s, phase_noise_rad2_s=phase_noise_rad2_s, seed=seed)
     tracker = track(baseband, [hand_over(channel)], method)
-    estimator = TrackEstimator(tracker.tracks[0], Plan(method, baseband=baseband), tracker.spool)
-    estimator.update()
+    estimator = TrackEstimator(tracker.tracks[0], method, tracker.spool, baseband=baseband)
+    estimator.advance(tracker.tracks[0])
     rows = estimator.carrier[:]
     errors_rad = {}
     for stage in ("forward", "smoothed"):
@@ -62,13 +62,15 @@ def test_bounds_are_in_order_where_they_differ():
     assert known / 1.001 > aided > 1.05 * unknown > 1.3 * pilot
 
 
-class Overconfident(BlockEkf):
-    def carrier(self, window, noise):
-        return super().carrier(window, replace(noise, phase_rad2_s=noise.phase_rad2_s / 100))
+def overconfident_passes(window, noise):
+    return kalman_passes(window, noise._replace(phase_rad2_s=noise.phase_rad2_s / 100))
+
+
+OVERCONFIDENT = replace(METHODS["ekf"], carrier=overconfident_passes)
 
 
 @pytest.mark.parametrize(
-    "method", [METHODS["ekf"], METHODS["pll"], Overconfident()], ids=["ekf", "pll", "wrong"]
+    "method", [METHODS["ekf"], METHODS["pll"], OVERCONFIDENT], ids=["ekf", "pll", "wrong"]
 )
 def test_the_measured_phase_error_is_the_true_one_whatever_the_tracker_claims(method):
     estimator, rows, errors_rad = estimate(Channel(E1, E1.satellites[6], 43, 0.001), 10, 0.3, method=method)
@@ -76,12 +78,12 @@ def test_the_measured_phase_error_is_the_true_one_whatever_the_tracker_claims(me
         measured = measured_error(estimator.blocks[f"{stage}_phase_error_rad2"])
         assert measured.rms == pytest.approx(rms(error_rad), rel=0.25)
         assert measured.low < measured.rms < measured.high < 2 * measured.low
-        is_wrong = isinstance(method, Overconfident)
+        is_wrong = method is OVERCONFIDENT
         assert (measured.low > 3 * rms(rows[f"{stage}_phase_sigma_rad"][50:])) == is_wrong
 
 
 def test_the_sample_filters_posterior_is_what_gets_smoothed(monkeypatch):
-    channel, honest = Channel(E1, E1.satellites[6], 40, 0.001, 900), ekf_methods.sample_ekf
+    channel, honest = Channel(E1, E1.satellites[6], 40, 0.001, 900), sample_ekf.sample_ekf
     block, sample = (estimate(channel, 1, method=METHODS[name]) for name in ("ekf", "sample"))
     apart_rad = block[2]["smoothed"] - sample[2]["smoothed"]
     assert 0 < rms(apart_rad) < 0.5 * rms(block[1]["smoothed_phase_sigma_rad"])
@@ -93,7 +95,7 @@ def test_the_sample_filters_posterior_is_what_gets_smoothed(monkeypatch):
         posterior = honest(*arguments)
         return replace(posterior, state=posterior.state + np.array([0.3, 0, 0]))
 
-    monkeypatch.setattr(ekf_methods, "sample_ekf", spoilt)
+    monkeypatch.setattr(sample_ekf, "sample_ekf", spoilt)
     moved = estimate(channel, 1, method=METHODS["sample"])
     assert np.mean(moved[2]["smoothed"] - sample[2]["smoothed"]) == pytest.approx(0.3, abs=0.05)
     moved_m = moved[0].blocks["smoothed"]["offset_m"] - sample[0].blocks["smoothed"]["offset_m"]

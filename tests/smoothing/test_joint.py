@@ -5,11 +5,10 @@ import pytest
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals import E1
-from gnssrx.signals.response import DATA, PILOT
 from gnssrx.simulation.channels import Channel
 from gnssrx.smoothing.delay import TunerOffset
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
-from gnssrx.smoothing.track_estimate import finish_track
+from gnssrx.smoothing.estimator import TrackEstimator
+from gnssrx.smoothing.methods import METHODS
 from gnssrx.tracking.correlate import correlate
 from tests.bench import hand_over, on_air, rms, track
 
@@ -17,9 +16,9 @@ CHANNEL = Channel(E1, E1.satellites[6], 45, 0.001, 900)
 
 
 def estimated(followed, baseband, spool):
-    estimator = TrackEstimator(followed, Plan(baseband=baseband), spool)
-    estimator.update()
-    return finish_track(estimator, TunerOffset(0, 0))
+    estimator = TrackEstimator(followed, METHODS["ekf"], spool, baseband=baseband)
+    estimator.advance(followed)
+    return estimator.estimate(TunerOffset(0, 0))
 
 
 def code_errors_m(estimate, truth):
@@ -30,13 +29,8 @@ def code_errors_m(estimate, truth):
 
 def held_off(followed, baseband, late_m):
     """The record that a loop would leave if it stayed that far from the peak all along."""
-    rows, path = followed.record[:], followed.path(0, len(followed.record)).delayed(late_m, followed.rate_hz)
-    again = correlate(baseband, followed.response, followed.satellite, path)
-    rows["middle_sample"], rows["middle_fraction"] = path.middle_sample, path.middle_fraction
-    rows["replica_phase_cycles"] = path.phase_cycles
-    for role, name in ((PILOT, "pilot"), (DATA, "data")):
-        rows[name], rows[f"{name}_slope"] = again.prompt[role], again.slope_per_m[role]
-    return replace(followed, record=rows)
+    path = followed.path(0, len(followed.record)).delayed(late_m, followed.rate_hz)
+    return replace(followed, record=correlate(baseband, followed.response, followed.satellite, path))
 
 
 @pytest.mark.parametrize(("rate_hz", "with_samples"), [(2.4e6, False), (2.4e6, True), (8e6, True)])

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from gnssrx.errors import UsageError
-from gnssrx.smoothing.pll import UnknownSymbols, loop_gains, smooth_phase
+from gnssrx.smoothing.pll import UnknownSymbols, smooth_phase
+from gnssrx.tracking.pll import loop_gains
 
 QPSK = np.exp(1j * np.pi * (0.25 + np.arange(4) / 2))
 

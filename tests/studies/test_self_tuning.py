@@ -14,7 +14,7 @@ STEP_S, COUNT, PHASE_NOISE_RAD2_S, INFORMATION = 0.004, 500, 0.05, 80.0
 @pytest.mark.parametrize(("jerk_rad2_s5", "most"), [(0.0, 1.12), (3000.0, 1.1)])
 def test_tuning_on_two_seconds_costs_little_in_doppler(jerk_rad2_s5, most, monkeypatch):
     rng, squares = np.random.default_rng(0), np.zeros(2)
-    window = SimpleNamespace(time_s=np.zeros(COUNT), step_s=STEP_S, replica_rad=None, line_variance=None)
+    window = SimpleNamespace(step_s=STEP_S, replica_rad=None, track=SimpleNamespace(is_guided=False))
     monkeypatch.setattr(phase, "start_state", lambda _: np.zeros(3))
     monkeypatch.setattr(phase, "measure_phase", lambda *_: measurements)
     for _ in range(150):

@@ -10,8 +10,7 @@ from typing import Any
 from gnssrx.capture.bands import L1, band_of_signals
 from gnssrx.errors import UsageError
 from gnssrx.signals import Signal, signal_named
-from gnssrx.smoothing.custom import Custom, method_for
-from gnssrx.smoothing.methods import METHODS, Method
+from gnssrx.smoothing.methods import METHODS, Method, method_for
 from gnssrx.studies._arguments import named_estimators
 from gnssrx.studies._sweep.bounds import whitened_signal
 from gnssrx.studies._sweep.conditions import AIDINGS, STAGES, Conditions
@@ -45,7 +44,7 @@ def checked_plan(
         raise UsageError(f"{taken.pop()!r} is a tracker's name. Give your estimator another.")
     variants = {name: _variant(name, estimator, "smoothed") for name, estimator in named.items()}
     for name, method in trackers.items():
-        if isinstance(method, Custom):
+        if method.tracker:
             variants[name] = "forward", _variant(name, method.tracker, "forward")[1]
     return Plan(_values("cn0", cn0), trackers, named, variants)
 

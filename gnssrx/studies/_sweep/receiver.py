@@ -17,13 +17,11 @@ from gnssrx.runtime.parallel import open_executor
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA
 from gnssrx.smoothing import carrier as phase
-from gnssrx.smoothing.code_aided import Prior
-from gnssrx.smoothing.delay import TunerOffset, estimate_delay
-from gnssrx.smoothing.em_delay import em_delay_step
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
-from gnssrx.smoothing.main_peak import on_main_peak
+from gnssrx.smoothing.code_aided import SymbolPrior
+from gnssrx.smoothing.delay import TunerOffset, em_delay_step, estimate_delay
+from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import Method
-from gnssrx.smoothing.track_estimate import TrackEstimate, finish_track
+from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.smoothing.windows import Window, read_window
 from gnssrx.studies._sweep.conditions import Conditions
 from gnssrx.tracking.bank import STEP_S, ChannelBank
@@ -98,10 +96,9 @@ def unbroken_track(conditions: Conditions, tracker: ChannelBank) -> Track | None
 
 def estimate_track(method: Method, bank: ChannelBank, track: Track) -> TrackEstimate:
     """Its `track` is another, if this one had to be moved off a side peak."""
-    track = on_main_peak(track, bank.baseband, bank.spool)
-    estimator = TrackEstimator(track, Plan(method, baseband=bank.baseband), bank.spool)
-    estimator.update()
-    return finish_track(estimator, TunerOffset(0.0, 0.0))
+    estimator = TrackEstimator(track, method, bank.spool, baseband=bank.baseband)
+    estimator.advance(track)
+    return estimator.estimate(TunerOffset(0.0, 0.0))
 
 
 def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterator[tuple[str, str, Path]]:
@@ -120,12 +117,12 @@ def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterato
         known = symbols[: len(rows)]
         if not track.signal.has_pilot:  # the loop may have locked half a cycle off
             known = known if window.prompt[DATA].real @ known > 0 else -known
-        priors: dict[str, Prior] = {"pilot": None, "nda": 0.0, "da": np.inf * known}
+        priors: dict[str, SymbolPrior] = {"pilot": None, "nda": 0.0, "da": np.inf * known}
         for stage, aiding in compared:
             yield stage, aiding, _with_prior(window, estimate, stage, priors[aiding])
 
 
-def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: Prior) -> Path:
+def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: SymbolPrior) -> Path:
     """The steps of `TrackEstimator`, with its tuning and another knowledge of the data symbols."""
     around_rad = window.replica_rad
     for _ in range(1 + (stage == "smoothed")):  # the smoother goes round again, from its own phase
@@ -133,7 +130,7 @@ def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: Prior) 
             window, phase.measure_phase(window, around_rad, prior), tuned.carrier_noise
         )
         around_rad = passes.smoothed.state[:, 0]
-    carrier = phase.CarrierPosterior.of_kalman(getattr(passes, stage), prior)
+    carrier = phase.kalman_posterior(window, getattr(passes, stage), prior)
     steps = em_delay_step(window, carrier, np.arange(len(around_rad)))
     measured = Measurements(steps["offset_m"] - tuned.origin_m, steps["information_per_m2"])
     offset = getattr(estimate_delay(measured, window.step_s, tuned.delay_noise), stage)
