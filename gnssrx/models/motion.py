@@ -26,7 +26,7 @@ ACCELERATION_DENSITIES_M2_S3 = (0.0, 0.1, 1.5)
 _MOVING_CHI_SQUARE = 30.0
 # Prior: what multipath and the changing errors of orbits and atmosphere make an antenna at rest seem to do.
 # Dopplers show a speed; carriers show a jitter and a steady creep.
-_FALSE_SPEED_M_S, _FALSE_JITTER_M, FALSE_CREEP_M_S = 0.02, 0.002, 0.003
+FALSE_SPEED_M_S, _FALSE_JITTER_M, FALSE_CREEP_M_S = 0.02, 0.002, 0.003
 
 
 def antenna_dynamics(motion: int, step_s: float) -> tuple[Floats, Floats]:
@@ -41,7 +41,7 @@ def is_at_rest(velocity_m_s: Floats, covariance_m2_s2: Floats) -> Bools:
 
     True means that the measurement does not contradict rest. A wide covariance contradicts little.
     """
-    return _is_zero(velocity_m_s, covariance_m2_s2, np.asarray(_FALSE_SPEED_M_S**2))
+    return _is_zero(velocity_m_s, covariance_m2_s2, np.asarray(FALSE_SPEED_M_S**2))
 
 
 def has_stayed(displacement_m: Floats, covariance_m2: Floats, duration_s: Floats) -> Bools:

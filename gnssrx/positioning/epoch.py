@@ -1,115 +1,59 @@
-"""Position, clocks and velocity at each epoch, from ranges."""
+"""The epoch solver: position, clock and velocity from each epoch alone, and the time too if it is unknown."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+import pymap3d
 
-from gnssrx.arrays import Bools, Floats, Ints
+from gnssrx.arrays import Bools, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
-from gnssrx.models.error_budget import SYSTEM_OFFSET_SIGMAS_M
-from gnssrx.models.geometry import Sight, Sky, sight
-from gnssrx.models.ionosphere.choice import Ionosphere
-from gnssrx.positioning.least_squares import (
-    detectable_errors,
-    doubt_covariance,
-    fit,
-    screen_leniently,
-    variance_factor,
-)
-from gnssrx.positioning.measurements import Ranges
-from gnssrx.positioning.options import DEFAULTS, PositioningOptions
-from gnssrx.positioning.range_model import model_ranges
+from gnssrx.models.motion import FALSE_SPEED_M_S
+from gnssrx.models.range_model import PredictedRanges
+from gnssrx.positioning.integrity import FaultTests, reject_outliers, variance_factor
+from gnssrx.positioning.least_squares import Equations, fit
+from gnssrx.positioning.measurements import Block, Ranges
 
-# The unknowns, in metres: position, the clock against GPS time, the other systems' offsets. A snapshot adds
-# the error in the time of sending, in seconds.
-POSITION, CLOCK, OFFSETS, TIME = slice(0, 3), 3, slice(4, 7), 7
+# The unknowns, in metres: position, the clock's lead on GPS time, and the `Biases`. Where the time is unknown
+# too, its error in seconds comes last.
+POSITION, CLOCK, TIME = slice(0, 3), 3, -1
+SATELLITES_FOR_A_FIX = CLOCK + 1
 
-HEIGHTS_M = (-2_000.0, 100_000.0)
-WORST_SIGMA_M = 1000.0
-
-_EARTH_RADIUS_M = 6.4e6
-_COLD_STEPS = 4
-_MOST_STEPS = 8
+HEIGHTS_M = (-2_000.0, 100_000.0)  # from below the lowest land to the edge of space
+_LOW_ORBIT_M = 2e6  # the upper limit of low Earth orbit
+WORST_SIGMA_M = 1000.0  # a position that is known less well is no fix
+_LATEST_S = 1800.0  # the largest error of the time: half-way to a wrong time zone
+_EARTH_RADIUS_M = pymap3d.Ellipsoid.from_name("wgs84").semimajor_axis
+_SIDE_PEAK_M = SPEED_OF_LIGHT_M_S / 1.023e6 / 2  # half a chip of BOC(1,1): the smallest usual gross error
+_MOST_STEPS = 8  # Gauss-Newton takes four from the Earth's centre, and a few more after a gross error
 _SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
-_LOW_ORBIT_M, _RANGES_FOR_ORBIT = 2e6, 6
-_SIDE_PEAK_M = 150.0  # the smallest of the usual gross errors
-_DOPPLER_FLOOR_M_S = 0.03
-_DOPPLER_OUTLIER_FLOOR_M_S = 0.3
+# Prior: one signal's multipath and satellite code bias, as far as the satellite's other signals lack them.
+CODE_MULTIPATH_M = 0.3
+# Prior: the error of the range rate of a reflected or a barely tracked signal.
+SPOILT_RATE_M_S = 0.4
 
 
-class Estimates(NamedTuple):
-    """One value, or one for each slot, at each epoch. They mean something only where `fixed`."""
+class Fixes(NamedTuple):
+    """The estimates for each epoch. They mean something only where `fixed`."""
 
     unknowns: Floats
-    covariance_m2: Floats  # of position and clock
-    doubt_m2: Floats  # the part of that which is there because the ranges disagree
-    modelled_m: Floats  # what each range should be
-    variance_m2: Floats  # of each range, by the error budget
-    used: Bools
-    consistent: Bools
+    covariance: Floats
+    doubt: Floats  # the part of the covariance that is there because the ranges disagree
+    motion_m_s: Floats  # velocity and clock drift; NaN where they are unknown
+    consistent: Bools  # the ranges passed the test for outliers
     fixed: Bools  # consistent, settled, near the Earth and of some precision
     checked: Bools  # a gross error in any one range would have been seen, or would do no harm
+    used: Bools  # for each row of `Ranges`, or each cell of a `Block`
 
+    @property
+    def sigma_m(self) -> Floats:
+        """Of the position, in three dimensions."""
+        return np.sqrt(np.abs(np.trace(self.covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
 
-def estimate_positions(
-    ranges: Ranges,
-    ionosphere: Ionosphere,
-    start: Floats | None = None,
-    options: PositioningOptions = DEFAULTS,
-) -> Estimates:
-    """Gauss-Newton from the Earth's centre, or from `start`, whose length says whether TIME is unknown too.
-
-    Every step screens all ranges afresh, so that one wrongly blamed far from the solution is taken back.
-    """
-    plausible = ranges.usable & _within_reach(ranges)
-    count, slots = plausible.shape
-    unknowns = _cold_start(ranges, plausible) if start is None else np.tile(start, (count, 1))
-    by_epoch, by_slot = np.zeros((2, count, 4, 4)), np.ones((2, count, slots))
-    result = Estimates._make(
-        (unknowns, *by_epoch, *by_slot, np.zeros_like(plausible), *np.zeros((3, count), bool))
-    )
-    pending = np.flatnonzero(plausible.sum(axis=1) >= unknowns.shape[1] - len(SYSTEM_OFFSET_SIGMAS_M))
-    for _ in range(_MOST_STEPS):
-        if not len(pending):
-            break
-        step, settled = _step(ranges[pending], plausible[pending], unknowns[pending], ionosphere, options)
-        for whole, part in zip(result, step, strict=True):
-            whole[pending] = part
-        pending = pending[~settled]
-    return result
-
-
-def lines_of_sight(ranges: Ranges, unknowns: Floats) -> Sight:
-    """From the estimated positions."""
-    position_m = ranges.position_m
-    if unknowns.shape[1] > TIME:
-        position_m = position_m + ranges.velocity_m_s * unknowns[:, TIME, None, None]
-    return sight(unknowns[:, POSITION], position_m, ranges.velocity_m_s)
-
-
-def estimate_velocities(ranges: Ranges, lines: Sight, used: Bools) -> Floats:
-    """Velocity and clock drift in m/s, shape (epochs, 4); NaN where the Dopplers are too few or disagree."""
-    present = used & (ranges.rate_weight > 0)
-    variance = 1 / np.maximum(ranges.rate_weight, 1e-30)
-    design = position_design(lines)
-    # Doppler is counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
-    drift_m_s = epoch_median(ranges.rate_m_s - lines.range_rate_m_s, present)
-    values = ranges.rate_m_s / (1 - drift_m_s / SPEED_OF_LIGHT_M_S) - lines.range_rate_m_s
-    loose_weights = present / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2)
-    kept, trusted, _ = screen_leniently(design, values, loose_weights, used.shape[1])
-    unknowns = fit(design, values, kept / (variance + _DOPPLER_FLOOR_M_S**2)).unknowns
-    return np.where(trusted[:, None], unknowns, np.nan)
-
-
-def position_design(lines: Sight) -> Floats:
-    """How each range depends on position and clock."""
-    return np.concatenate((-lines.direction, np.ones((*lines.range_m.shape, 1))), axis=-1)
-
-
-def design_matrix(direction: Floats, rate_m_s: Floats | None = None) -> Floats:
-    """How each range depends on position and clock, and on the time if the range rates are given."""
-    columns = [-direction, np.ones_like(direction[..., :1])]
-    return np.concatenate(columns if rate_m_s is None else [*columns, rate_m_s[..., None]], axis=-1)
+    def store(self, block: Block, part: Self, selected: Bools) -> None:
+        """Take over the selected epochs of a block's fixes."""
+        for whole, values in zip(self[:-1], part[:-1], strict=True):
+            whole[block.epochs[selected]] = values[selected]
+        block.store(self.used, part.used, selected)
 
 
 class Velocity(NamedTuple):
@@ -120,40 +64,112 @@ class Velocity(NamedTuple):
     covariance_m2_s2: Floats  # of the velocity
 
 
+def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats | None = None) -> Fixes:
+    """Gauss-Newton, from the Earth's centre or from `near_m`.
+
+    Every step tests all ranges afresh, so that one which was blamed far from the solution is taken back.
+    """
+    count, size = len(ranges.capture_s), bias_columns(ranges).stop + with_time
+    covariances, flags = np.zeros((2, count, size, size)), np.zeros((3, count), np.bool_)
+    motion_m_s, used = np.full((count, 4), np.nan), np.zeros(len(ranges.epoch), np.bool_)
+    fixes = Fixes._make((np.zeros((count, size)), *covariances, motion_m_s, *flags, used))
+    enough = ranges.satellite_count(ranges.measured.usable) >= SATELLITES_FOR_A_FIX + with_time
+    for block in ranges.blocks(np.flatnonzero(enough)):
+        plausible = _within_reach(block)
+        unknowns = np.zeros((len(block.epochs), size))
+        if near_m is None:
+            _cold_start(block, plausible, unknowns)
+        else:
+            unknowns[:, POSITION] = near_m
+        for _ in range(_MOST_STEPS):
+            step, settled = _step(block, plausible, unknowns)
+            fixes.store(block, step, np.ones_like(settled))
+            if settled.all():
+                break
+            block, plausible, unknowns = (
+                block.of_epochs(~settled),
+                plausible[~settled],
+                step.unknowns[~settled],
+            )
+            if with_time:
+                block = Block(ranges.later(fixes.unknowns[:, TIME]), block.epochs, block.row, block.present)
+    return fixes
+
+
 def solve_velocity(direction: Floats, excess_m_s: Floats, sigma_m_s: Floats | float) -> Velocity | None:
     """From one epoch's range rates, less those predicted at rest. None if they are too few or disagree."""
-    design, values = design_matrix(direction)[None], excess_m_s[None]
-    variance = np.broadcast_to(np.square(sigma_m_s), values.shape)
-    loose_weights = 1 / (variance + _DOPPLER_OUTLIER_FLOOR_M_S**2)
-    kept, trusted, _ = screen_leniently(design, values, loose_weights, len(excess_m_s))
-    weights = kept / (variance + _DOPPLER_FLOOR_M_S**2)
-    result = fit(design, values, weights)
-    factor = variance_factor(design, weights, kept, result, np.ones(1))[0]
-    unknowns, covariance = result.unknowns[0], factor * result.covariance[0, POSITION, POSITION]
-    return Velocity(unknowns[POSITION], float(unknowns[CLOCK]), covariance) if trusted[0] else None
+    variance = np.broadcast_to(np.square(sigma_m_s), (1, len(excess_m_s)))
+    motion_m_s, covariance = _velocities(direction[None], excess_m_s[None], variance, np.eye(len(excess_m_s)))
+    if np.isnan(motion_m_s).any():
+        return None
+    return Velocity(motion_m_s[0, POSITION], float(motion_m_s[0, CLOCK]), covariance[0, POSITION, POSITION])
+
+
+def bias_columns(ranges: Ranges) -> slice:
+    """Where the biases are among the unknowns."""
+    return slice(CLOCK + 1, CLOCK + 1 + len(ranges.biases.unknown_sigmas_m))
+
+
+def design_matrix(direction: Floats, rate_m_s: Floats | None = None) -> Floats:
+    """How each range depends on position and clock, and on the time if the range rates are given."""
+    columns = [-direction, np.ones_like(direction[..., :1])]
+    return np.concatenate(columns if rate_m_s is None else [*columns, rate_m_s[..., None]], axis=-1)
+
+
+def code_design(block: Block, predicted: PredictedRanges) -> Floats:
+    """How each code depends on position, clock and biases."""
+    biases = np.tile(block.bias_design, (len(block.epochs), 1, 1))
+    return np.concatenate((design_matrix(predicted.lines.direction), biases), axis=-1)
+
+
+def code_residuals_m(block: Block, predicted: PredictedRanges, unknowns: Floats) -> Floats:
+    """Against the fixes at whose positions the ranges were predicted."""
+    biases_m = unknowns[:, bias_columns(block.ranges)] @ block.bias_design.T
+    return block.measured.code_m - (predicted.code_m + unknowns[:, CLOCK, None] + biases_m)
+
+
+def code_equations(block: Block, predicted: PredictedRanges, unknowns: Floats, present: Bools) -> Equations:
+    """The codes, linearised about `unknowns`, and a prior of zero for each bias.
+
+    With these priors any four satellites give a fix, and a system's only satellite can still be caught out.
+    """
+    design, biases = code_design(block, predicted), bias_columns(block.ranges)
+    if unknowns.shape[1] > biases.stop:
+        design = np.concatenate((design, predicted.rate_m_s()[..., None]), axis=-1)
+    # A satellite's signals share the least of their budgets. One with a larger budget has the rest to itself.
+    budget_m2 = block.measured.orbit_m2 + predicted.unshared_variance_m2
+    first_channels = block.members.argmax(axis=0)
+    least_m2 = np.minimum.reduceat(np.where(present, budget_m2, budget_m2.max()), first_channels, axis=1)
+    shared_m2 = np.maximum(least_m2 - CODE_MULTIPATH_M**2, 0.0)
+    own_m2 = block.measured.code_m2 + np.maximum(budget_m2 - shared_m2[:, block.satellite], 0.0)
+    values_m = np.where(present, code_residuals_m(block, predicted, unknowns), 0.0)
+    equations = Equations(design, values_m, present, own_m2, shared_m2, block.members)
+    return equations.with_priors(biases, -unknowns[:, biases], block.ranges.biases.unknown_sigmas_m)
 
 
 def epoch_median(values: Floats, present: Bools) -> Floats:
-    """Of each epoch, with shape (epochs, 1); zero where there is nothing."""
-    ordered = np.sort(np.where(present, values, np.inf), axis=1)
-    middle = np.take_along_axis(ordered, present.sum(axis=1, keepdims=True) // 2, axis=1)
+    """The median of each epoch, with shape (epochs, 1); zero where nothing is present."""
+    padded = np.hstack((np.where(present, values, np.inf), np.full((len(values), 1), np.inf)))
+    middle = np.take_along_axis(np.sort(padded, axis=1), present.sum(axis=1, keepdims=True) // 2, axis=1)
     return np.where(np.isfinite(middle), middle, 0.0)
 
 
-def _within_reach(ranges: Ranges) -> Bools:
-    """False for a range that no place on Earth shares with the others; it would derail the iteration."""
-    excess_m = ranges.range_m - np.linalg.norm(ranges.position_m, axis=-1)
-    return np.abs(excess_m - epoch_median(excess_m, ranges.usable)) < 1.2 * _EARTH_RADIUS_M
+def _within_reach(block: Block) -> Bools:
+    """The usable codes, less any that no place on Earth shares with the others, which would derail a fit."""
+    excess_m = block.measured.code_m - block.predict(np.zeros((len(block.epochs), 3))).vacuum_m
+    usable = block.measured.usable
+    return usable & (np.abs(excess_m - epoch_median(excess_m, usable)) < 1.2 * _EARTH_RADIUS_M)
 
 
-def _cold_start(ranges: Ranges, plausible: Bools) -> Floats:
-    unknowns = np.zeros((len(plausible), OFFSETS.stop))
-    for _ in range(_COLD_STEPS):
-        lines = lines_of_sight(ranges, unknowns)
-        values = ranges.range_m - lines.range_m - unknowns[:, CLOCK, None]
-        unknowns[:, : CLOCK + 1] += fit(position_design(lines), values, 1.0 * plausible).unknowns
+def _cold_start(block: Block, plausible: Bools, unknowns: Floats) -> None:
+    """Bring position and clock near the truth, in place, without weights or atmosphere."""
+    for _ in range(_MOST_STEPS // 2):
+        predicted = block.predict(unknowns[:, POSITION])
+        values_m = np.nan_to_num(block.measured.code_m - predicted.vacuum_m - unknowns[:, CLOCK, None])
+        unknowns[:, : CLOCK + 1] += fit(design_matrix(predicted.lines.direction), values_m, 1.0 * plausible)[
+            0
+        ]
         _keep_near_earth(unknowns)
-    return unknowns
 
 
 def _keep_near_earth(unknowns: Floats) -> None:
@@ -162,79 +178,64 @@ def _keep_near_earth(unknowns: Floats) -> None:
     unknowns[:, POSITION] /= np.maximum(radius_m / (1.5 * _EARTH_RADIUS_M), 1.0)
 
 
-def _step(
-    ranges: Ranges, plausible: Bools, unknowns: Floats, ionosphere: Ionosphere, options: PositioningOptions
-) -> tuple[Estimates, Bools]:
+def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bools]:
     """One step with the full model, and whether it was short enough to be the last."""
-    slots = plausible.shape[1]
-    lines = lines_of_sight(ranges, unknowns)
-    model = model_ranges(ranges, unknowns[:, POSITION], lines, ionosphere, options)
-    errors = model.errors
-    variance_m2 = ranges.variance_m2 + errors.own_variance_m2
-    clocks_m = unknowns[:, CLOCK, None] + (ranges.system @ unknowns[:, OFFSETS, None])[..., 0]
-    misfit_m = ranges.range_m - (model.code_m + clocks_m)
-    columns = position_design(lines), ranges.system, lines.range_rate_m_s[..., None]
-    design, values, weights = with_offset_priors(
-        np.concatenate(columns, axis=-1)[..., : unknowns.shape[1]],
-        misfit_m,
-        (plausible & model.above_mask) / variance_m2,
-        unknowns,
-    )
-
-    kept, consistent, scale = screen_leniently(design, values, weights, slots)
+    predicted, channels = block.predict(unknowns[:, POSITION]), slice(len(block.channels))
+    equations = code_equations(block, predicted, unknowns, plausible & block.above_mask(predicted))
+    kept, consistent, scale = reject_outliers(equations)
+    used = kept[:, channels]
     # A coarse orbit's sigma is so wide that no multipath could add several times as much: the orbit is bad.
-    consistent &= (scale == 1) | ~(ranges.coarse & kept[:, :slots]).any(axis=1)
-    result = fit(design, values, weights * kept)
-    inflation = variance_factor(design, weights, kept, result, scale)
-    weights *= kept
-    covariance = inflation[:, None, None] * result.covariance + doubt_covariance(design, weights, result)
+    consistent &= (scale == 1) | ~(block.ranges.orbits.is_coarse[block.row] & used).any(axis=1)
+
+    tests = FaultTests(equations, kept)
+    result = tests.fit
+    excess = variance_factor(equations, kept, result.residuals, scale) - 1
+    doubt = excess[:, None, None] * result.covariance + tests.doubt_covariance()
     # Errors common to the whole sky barely show in the residuals, but they move the position.
-    gain = result.gain[:, : CLOCK + 1, :slots]
-    shift_m = gain @ errors.common_m
-    covariance_m2 = covariance[:, : CLOCK + 1, : CLOCK + 1] + shift_m @ shift_m.mT
-    doubt_m2 = (covariance - result.covariance)[:, : CLOCK + 1, : CLOCK + 1]
-    sigma_m = position_sigma_m(covariance_m2)
+    shift = result.gain[..., channels] @ predicted.shared_sigmas_m
+    covariance = result.covariance + doubt + shift @ shift.mT
 
-    unseen_m = scale[:, None] * detectable_errors(design, weights, result)[:, :slots]
-    leverage_m = _SIDE_PEAK_M * np.linalg.norm(gain[:, POSITION], axis=1)
-    harmful = leverage_m > 3 * sigma_m[:, None]
-    checked = ~np.any(harmful & (1.5 * unseen_m > _SIDE_PEAK_M), axis=1)
-
-    unknowns = unknowns + result.unknowns
+    unknowns, moved_m = unknowns + result.unknowns, np.linalg.norm(result.unknowns[:, POSITION], axis=1)
     _keep_near_earth(unknowns)
-    settled = np.linalg.norm(result.unknowns[:, POSITION], axis=1) < _SETTLED_M
-    used = kept[:, :slots]
-    fixed = consistent & settled & _is_credible(model.seen, sigma_m, used.sum(axis=1))
-    modelled_m = ranges.range_m - result.residuals[:, :slots]
-    return Estimates(
-        unknowns, covariance_m2, doubt_m2, modelled_m, variance_m2, used, consistent, fixed, checked
-    ), settled
+    if unknowns.shape[1] > bias_columns(block.ranges).stop:
+        unknowns[:, TIME] = np.clip(unknowns[:, TIME], -_LATEST_S, _LATEST_S)
+        moved_m += np.abs(result.unknowns[:, TIME, None] * predicted.rate_m_s()).max(axis=1)
+    settled = moved_m < _SETTLED_M
 
-
-def with_offset_priors(
-    design: Floats, values: Floats, weights: Floats, unknowns: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """Add a loose measurement of zero for each system's offset.
-
-    Any four satellites then give a fix, and a system's only satellite can still be caught out. Like any
-    measurement, it is dropped if the others contradict it.
-    """
-    count, _, size = design.shape
-    sigmas_m = np.array(list(SYSTEM_OFFSET_SIGMAS_M.values()))
-    return (
-        np.concatenate((design, np.tile(np.eye(size)[OFFSETS], (count, 1, 1))), axis=1),
-        np.concatenate((values, -unknowns[:, OFFSETS]), axis=1),
-        np.concatenate((weights, np.tile(sigmas_m**-2, (count, 1))), axis=1),
+    sigma_m = np.sqrt(np.abs(np.trace(covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
+    # A gross error can look like low orbit, so a fix up there needs two satellites to spare.
+    highest_m = np.where(equations.spare_count(kept) >= 2, _LOW_ORBIT_M, HEIGHTS_M[1])
+    height_m = predicted.seen.height_m[:, 0]
+    fixed = (
+        consistent & settled & (sigma_m < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
     )
+    is_harmful = _SIDE_PEAK_M * np.linalg.norm(tests.moves[:, POSITION], axis=1) > 3 * sigma_m[:, None]
+    is_missed = 1.5 * scale[:, None] * tests.detectable_errors() > _SIDE_PEAK_M
+    is_prior = tests.patterns[channels].sum(axis=0) == 0
+    checked = ~np.any(is_harmful & is_missed & ~is_prior, axis=1)
+    motion_m_s = _doppler_motion_m_s(block, predicted, used & fixed[:, None])
+    return Fixes(unknowns, covariance, doubt, motion_m_s, consistent, fixed, checked, used), settled
 
 
-def position_sigma_m(covariance_m2: Floats) -> Floats:
-    """In three dimensions."""
-    return np.sqrt(np.abs(np.trace(covariance_m2[:, POSITION, POSITION], axis1=1, axis2=2)))
+def _doppler_motion_m_s(block: Block, predicted: PredictedRanges, used: Bools) -> Floats:
+    rate_m_s, at_rest_m_s = np.where(used, block.measured.rate_m_s, np.nan), predicted.rate_m_s()
+    # Doppler is counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
+    drift_m_s = epoch_median(rate_m_s - at_rest_m_s, np.isfinite(rate_m_s))
+    excess_m_s = rate_m_s / (1 - drift_m_s / SPEED_OF_LIGHT_M_S) - at_rest_m_s
+    return _velocities(predicted.lines.direction, excess_m_s, block.measured.rate_m2_s2, block.members)[0]
 
 
-def _is_credible(seen: Sky, sigma_m: Floats, range_count: Ints) -> Bools:
-    """Near the Earth and of some precision. A gross error looks like low orbit, so that needs more proof."""
-    height_m = seen.height_m[:, 0]
-    highest_m = np.where(range_count >= _RANGES_FOR_ORBIT, _LOW_ORBIT_M, HEIGHTS_M[1])
-    return (sigma_m < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
+def _velocities(
+    direction: Floats, excess_m_s: Floats, variance: Floats, members: Floats
+) -> tuple[Floats, Floats]:
+    """Each epoch's velocity and clock drift, or NaN, and their covariance. A missing rate is NaN."""
+    present, floor = np.isfinite(excess_m_s), np.ones((len(excess_m_s), members.shape[1]))
+    if not present.any():
+        return np.full((len(present), 4), np.nan), np.full((len(present), 4, 4), np.nan)
+    design, values = design_matrix(direction), np.nan_to_num(excess_m_s)
+    rates = Equations(design, values, present, variance, FALSE_SPEED_M_S**2 * floor, members)
+    # Only a spoilt rate is worth rejecting, so the test is looser than the weights.
+    kept, trusted, _ = reject_outliers(rates._replace(own_variance=variance + SPOILT_RATE_M_S**2))
+    result = rates.fit(kept)
+    factor = variance_factor(rates, kept, result.residuals, np.ones(len(kept)))
+    return np.where(trusted[:, None], result.unknowns, np.nan), factor[:, None, None] * result.covariance

@@ -1,28 +1,15 @@
-"""Weighted least squares and outlier rejection, for many epochs at once.
+"""Weighted least squares for many epochs at once, where the signals of a satellite share an error."""
 
-`design` has shape (epochs, measurements, unknowns); `values` and `weights` have (epochs, measurements). A
-weight is one over a variance, and zero for a measurement that is absent.
-"""
-
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from gnssrx.arrays import Bools, Floats, Ints
+from gnssrx.arrays import Array, Bools, Floats, Ints
 
-OUTLIER_SIGMAS = 4.0
-
-# Explanations whose chi-squares differ by less than this (odds of 20 to 1) cannot be told apart.
-_TIE = 6.0
-_LARGEST_REJECTED_SHARE = 0.4
-# Each scale on the sigmas, with the spare measurements that a test so loose needs, and again per rejection.
-_SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
-_NEAR_MISS_SIGMAS = 20.0
-# Keeps an underdetermined epoch from stopping the rest; it shows as a huge covariance.
-_RIDGE = 1e-13
+_RIDGE = 1e-13  # just above rounding error: an underdetermined epoch gets a huge covariance and stops nothing
 
 
-class Fit(NamedTuple):
+class LinearFit(NamedTuple):
     """The estimate for each epoch."""
 
     unknowns: Floats
@@ -31,137 +18,89 @@ class Fit(NamedTuple):
     residuals: Floats
 
 
-def fit(design: Floats, values: Floats, weights: Floats) -> Fit:
-    """The unknowns that minimise the weighted sum of squared residuals."""
-    weighted = (design * weights[..., None]).mT
-    normal = weighted @ design
-    ridge = _RIDGE * (np.diagonal(normal, axis1=1, axis2=2) + 1e-3)
-    covariance = np.linalg.inv(normal + ridge[..., None] * np.eye(design.shape[-1]))
+def fit(design: Floats, values: Floats, weights: Floats) -> LinearFit:
+    """The unknowns that minimise the weighted squares. `design` is shaped (epochs, measurements, unknowns).
+
+    `weights` holds one over each measurement's variance, or else each epoch's inverse covariance matrix.
+    """
+    weighted = (weights @ design if weights.ndim == design.ndim else design * weights[..., None]).mT
+    covariance = invert(weighted @ design)
     gain = covariance @ weighted
     unknowns = (gain @ values[..., None])[..., 0]
-    return Fit(unknowns, covariance, gain, values - (design @ unknowns[..., None])[..., 0])
+    return LinearFit(unknowns, covariance, gain, values - (design @ unknowns[..., None])[..., 0])
 
 
-def spare_count(design: Floats, used: Bools) -> Ints:
-    """How many more measurements each epoch has than unknowns."""
-    return used.sum(axis=1) - design.shape[-1]
+def invert(normal: Floats) -> Floats:
+    """The covariances that belong to these normal matrices."""
+    return np.linalg.inv(normal + _RIDGE * (normal + 1e-3) * np.eye(normal.shape[-1]))
 
 
-def screen(design: Floats, values: Floats, weights: Floats) -> tuple[Bools, Bools]:
-    """Reject outliers by Baarda's w-test: the measurements kept, and the epochs that can be trusted.
+class Equations(NamedTuple):
+    """Linear measurements, shaped (epochs, measurements), each from one source: a satellite or a prior.
 
-    An epoch is trusted when its residuals pass, and enough measurements are left over to show that the right
-    ones were rejected. One with none to spare and nothing rejected is trusted, as nothing speaks against it.
+    A measurement's error is its own plus its source's. So redundancy is counted in sources.
     """
-    present = weights > 0
-    kept, passed = present.copy(), np.zeros(len(values), np.bool_)
-    pending = np.flatnonzero(spare_count(design, kept) >= 0)
-    while len(pending):
-        rows, kept_weights = design[pending], weights[pending] * kept[pending]
-        result = fit(rows, values[pending], kept_weights)
-        scale = _score_scale(rows, kept_weights, result)
-        scores = result.residuals * scale
-        failed = np.abs(scores).max(axis=1, initial=0.0) > OUTLIER_SIGMAS
-        passed[pending[~failed]] = True
 
-        pending, whitened = pending[failed], (rows * scale[..., None])[failed]
-        correlation = -whitened @ result.covariance[failed] @ whitened.mT
-        left = kept[pending] & ~_suspects(scores[failed], correlation, spare_count(design, kept[pending]))
-        checkable = spare_count(design, left) >= 1
-        pending = pending[checkable]
-        kept[pending] = left[checkable]
-    rejected = (present & ~kept).sum(axis=1)
-    supported = spare_count(design, kept) >= np.minimum(rejected, 3)
-    return kept, passed & supported & (rejected <= _LARGEST_REJECTED_SHARE * present.sum(axis=1))
+    design: Floats
+    values: Floats
+    present: Bools
+    own_variance: Floats
+    shared_variance: Floats  # (epochs, sources)
+    members: Floats  # (measurements, sources): 1 where the measurement is from that source
+    prior_count: int = 0  # the last measurements and sources are priors
 
+    def of_epochs(self, selected: Array) -> Self:
+        return type(self)._make((*(part[selected] for part in self[:-2]), self.members, self.prior_count))
 
-def screen_leniently(
-    design: Floats, values: Floats, weights: Floats, scalable: int
-) -> tuple[Bools, Bools, Floats]:
-    """As `screen`, and the scale that the sigmas of the first `scalable` measurements needed to pass it.
-
-    Multipath can make every range worse than budgeted. Then the test either fails or rejects several near
-    misses until the rest agree by luck. Larger sigmas are the better account of both.
-    """
-    count = len(values)
-    kept, trusted, scales = weights > 0, np.zeros(count, np.bool_), np.ones(count)
-    again = np.arange(count)
-    for scale, least_spare in _SCALES_AND_SPARES:
-        rows, loosened = design[again], weights[again]
-        loosened[:, :scalable] /= scale**2
-        left, passed = screen(rows, values[again], loosened)
-        rejected = (loosened > 0) & ~left
-        passed &= spare_count(rows, left) >= least_spare * (1 + rejected.sum(axis=1))
-        better = passed | ~trusted[again]
-        kept[again[better]], trusted[again[better]], scales[again[better]] = (
-            left[better],
-            passed[better],
-            scale,
+    def with_priors(self, columns: slice, values: Floats, sigmas: Floats) -> Self:
+        """Add a direct measurement of each of these unknowns. It can be rejected like any other."""
+        (epochs, _, size), count = self.design.shape, len(sigmas)
+        members = np.pad(self.members, (0, count))
+        members[len(self.members) :, self.members.shape[1] :] = np.eye(count)
+        return type(self)(
+            np.hstack((self.design, np.tile(np.eye(size)[columns], (epochs, 1, 1)))),
+            np.hstack((self.values, values)),
+            np.hstack((self.present, np.ones((epochs, count), np.bool_))),
+            np.hstack((self.own_variance, np.tile(sigmas**2, (epochs, 1)))),
+            np.hstack((self.shared_variance, np.zeros((epochs, count)))),
+            members,
+            count,
         )
 
-        several = rejected.sum(axis=1) > 1
-        residuals = fit(rows[several], values[again[several]], (loosened * left)[several]).residuals
-        near_misses = rejected[several] & (residuals**2 * loosened[several] < _NEAR_MISS_SIGMAS**2)
-        several[several] = near_misses.sum(axis=1) > 1
-        again = again[~passed | several]
-        if not len(again):
-            break
-    return kept, trusted, scales
+    def loosened(self, scale: float) -> Self:
+        """With the sigmas of all but the priors times `scale`."""
+        is_prior = np.arange(len(self.members))[::-1] < self.prior_count
+        own_variance = np.where(is_prior, 1.0, scale**2) * self.own_variance
+        return self._replace(own_variance=own_variance, shared_variance=scale**2 * self.shared_variance)
 
+    def source_count(self, selected: Bools) -> Ints:
+        return np.asarray(np.count_nonzero(selected @ self.members, axis=-1))
 
-def variance_factor(design: Floats, weights: Floats, kept: Bools, result: Fit, scale: Floats) -> Floats:
-    """How much worse than budgeted the measurements are, and at least `scale` squared.
+    def spare_count(self, kept: Bools) -> Ints:
+        """How many more sources each epoch has than unknowns."""
+        return self.source_count(kept) - self.design.shape[-1]
 
-    A near miss counts although it was rejected: it says more about the sky than about one satellite.
-    """
-    squares = weights * result.residuals**2
-    telling = kept | ((weights > 0) & (squares < (_NEAR_MISS_SIGMAS * scale[:, None]) ** 2))
-    return np.maximum(
-        np.sum(squares * telling, axis=1) / np.maximum(spare_count(design, telling), 1), scale**2
-    )
+    def weights(self, kept: Bools) -> Floats:
+        """The inverse covariance of the kept measurements, by the formula of Sherman and Morrison."""
+        own = kept / self.own_variance
+        discount = self.shared_variance / (1 + self.shared_variance * (own @ self.members))
+        weights = (
+            -(own * (discount @ self.members.T))[:, :, None] * own[:, None] * (self.members @ self.members.T)
+        )
+        diagonal = np.arange(own.shape[1])
+        weights[:, diagonal, diagonal] += own
+        return weights
 
+    def fit(self, kept: Bools) -> LinearFit:
+        return fit(self.design, self.values, self.weights(kept))
 
-def detectable_errors(design: Floats, weights: Floats, result: Fit) -> Floats:
-    """How large an error in each measurement must be for `screen` to see it half of the time."""
-    return OUTLIER_SIGMAS * _score_scale(design, weights, result, unchecked=1e9) / np.maximum(weights, 1e-30)
+    def source_squares(self, residuals: Floats, kept: Bools) -> Floats:
+        """Each source's squared mean residual over its variance. Their sum is a chi-square of `spare_count`.
 
-
-def doubt_covariance(design: Floats, weights: Floats, result: Fit) -> Floats:
-    """What to add to the covariance because a measurement that was kept may yet be an outlier.
-
-    Each measurement's removal would move the unknowns. These moves are averaged by the odds that its residual
-    gives it against there being no outlier, which are even at the threshold of the test.
-    """
-    scale = _score_scale(design, weights, result)
-    scores = result.residuals * scale
-    evidence = (scores**2 - OUTLIER_SIGMAS**2) / 2
-    top = evidence.max(axis=1, keepdims=True, initial=0.0)
-    odds = np.exp(evidence - top)
-    chances = odds / (odds.sum(axis=1, keepdims=True) + np.exp(-top))
-    moves = result.gain * (scores * scale / np.maximum(weights, 1e-30))[:, None]
-    return (moves * chances[:, None]) @ moves.mT
-
-
-def _score_scale(design: Floats, weights: Floats, result: Fit, unchecked: float = 0.0) -> Floats:
-    """One over the standard deviation of each residual; `unchecked` where the others say nothing about it."""
-    redundancy = 1 - np.sum(design * result.gain.mT, axis=-1)
-    return np.where(redundancy > 1e-6, np.sqrt(weights / np.maximum(redundancy, 1e-6)), unchecked)
-
-
-def _suspects(scores: Floats, correlation: Floats, spare: Ints) -> Bools:
-    """The measurement or pair whose removal lowers chi-square most, and any that would do about as well.
-
-    Pairs are tried because two outliers together can put the largest residual on a good measurement.
-    """
-    single = scores**2
-    first, second = scores[:, :, None], scores[:, None, :]
-    independence = 1 - correlation**2
-    distinct = (independence > 1e-6) & ~np.eye(scores.shape[1], dtype=np.bool_)
-    joint = (first**2 + second**2 - 2 * correlation * first * second) / np.maximum(independence, 1e-6)
-    in_pair = np.where(distinct, joint, 0.0).max(axis=2)
-
-    best_single = single.max(axis=1)
-    # Beside a huge error, a small remainder may be only the curvature that the linear model leaves out.
-    is_pair = (spare >= 3) & (in_pair.max(axis=1) - best_single > OUTLIER_SIGMAS**2 + 1e-4 * best_single)
-    relief = np.where(is_pair[:, None], in_pair, single)
-    return relief >= relief.max(axis=1, keepdims=True) * (1 - 1e-8) - _TIE
+        Differences between a satellite's signals are left out, since they say nothing of the shared errors.
+        """
+        own = kept / self.own_variance
+        total = own @ self.members
+        return ((own * residuals) @ self.members) ** 2 / np.maximum(
+            total + self.shared_variance * total**2, 1e-300
+        )

@@ -1,208 +1,220 @@
-"""Turns observables into one range for each satellite and epoch, with the satellite's state when it sent."""
+"""Pairs each row of the observables with its satellite's state. Every signal stays a measurement of its own.
 
-from dataclasses import dataclass, fields, replace
+`Ranges` holds a whole table, row by row. The solvers work on a `Block` of it, shaped (epochs, channels).
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from gnssrx.arrays import Array, Bools, Floats, Ints, Table
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.models.error_budget import SYSTEM_OFFSET_SIGMAS_M, ephemeris_sigma_m
-from gnssrx.models.orbits import satellite_states
-from gnssrx.models.selection import by_satellite, choose, seconds_since_toe
-from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
-from gnssrx.navigation.group_delays import signal_delay_s
-from gnssrx.navigation.health import unfit_reasons
-from gnssrx.positioning.options import DEFAULTS, PositioningOptions
-from gnssrx.positioning.signal_delays import SignalDelays, compare_signals
-from gnssrx.signals import SIGNALS, Satellite
+from gnssrx.models.orbits.interface import SatelliteState, SelectedOrbits
+from gnssrx.models.range_model import PredictedRanges, RangeModel, range_model
+from gnssrx.models.times import GpsTimes
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.biases import Biases
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.reception import carrier_arcs
+from gnssrx.signals import SIGNALS, SYSTEMS, Channel, Satellite
 
-_USUAL_RANGE_M = 23e6
-_LONGEST_PSEUDORANGE_M = 3600 * SPEED_OF_LIGHT_M_S
-_UNSTATED_SIGMA_M = 3.0
-_UNSTATED_DOPPLER_SIGMA_HZ = 1.0
-_LEAST_SIGMA = 0.01  # in metres or metres a second: keeps a claimed zero from taking all the weight
-# Multipath and the satellite's own delays can set two of its signals this far apart.
-_SIGNALS_AGREE_M = 10.0
+BLOCK_EPOCHS = 240  # solved at once, which bounds the memory
+BRIDGE_S = 5.05  # how far a fix may be from one with enough satellites: 5 s, and a margin for the clock
+SAME_CLOCK_S = 1e-6  # the receiver's clock was set if its reading leaves the count of samples by more
+_LONGEST_PSEUDORANGE_M = 3600 * SPEED_OF_LIGHT_M_S  # no receiver's clock is an hour out
+# Prior: the sigmas of a table that states none, which are those of a plain receiver on a weak signal.
+_UNSTATED_CODE_M, _UNSTATED_DOPPLER_HZ, _UNSTATED_PHASE_RAD = 3.0, 1.0, 0.1
+_LEAST_SIGMA = 0.01  # of a code in m, or a rate in m/s: keeps a claimed zero from taking all the weight
 
 
-@dataclass(frozen=True, slots=True)
+class Measured(NamedTuple):
+    """What was measured of each signal, or NaN, with the variance of the tracker's noise."""
+
+    usable: Bools  # it has a code and an orbit, is healthy, and is not excluded
+    code_m: Floats
+    code_m2: Floats
+    rate_m_s: Floats  # the Doppler, as a range rate
+    rate_m2_s2: Floats
+    step_m: Floats  # the carrier's change since the previous epoch, within one arc and one ephemeris
+    step_m2: Floats
+    arc_epochs: Ints  # the length of the carrier's arc. Its smoothed codes share one error.
+    orbit_m2: Floats  # the variance of the satellite's orbit, clock and group delay
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Ranges:
-    """Arrays of shape (epochs, slots, ...), but for the times, which have one value an epoch.
+    """A table of observables, ready to be solved."""
 
-    A slot holds the signals of one satellite, averaged by their own noise, because all other errors are
-    common to them. Signals that contradict each other get a slot each, for the other satellites to judge.
-    """
-
+    model: RangeModel
+    options: PositioningOptions
+    biases: Biases
+    channels: list[Channel]
+    satellite: Ints  # a number for each channel's satellite
+    # For each epoch:
     capture_s: Floats
-    week: Floats
-    tow_s: Floats  # on the receiver's clock
-    usable: Bools
-    coarse: Bools  # its orbit is the short-lived one that stands in for an ephemeris
-    satellite: Ints  # the same number for the same satellite, in any table
-    system: Floats  # (epochs, slots, systems): 1 for the satellite's, in the order of SYSTEM_OFFSET_SIGMAS_M
-    position_m: Floats
-    velocity_m_s: Floats
-    range_m: Floats  # without the satellite's clock, its group delay and the signal's delay in the radio
-    variance_m2: Floats  # of noise, orbit and clock
-    noise_m2: Floats  # the part of that which the tracker claims
-    ionosphere_scale: Floats  # the delay on this carrier over that on L1
-    rate_m_s: Floats  # with the satellite's clock drift taken out
-    rate_weight: Floats  # one over its variance; zero without a Doppler
-
-    def __getitem__(self, epochs: Array | slice) -> Self:
-        return type(self)(*(getattr(self, field.name)[epochs] for field in fields(self)))
-
-    @property
-    def middle_time(self) -> GpsTime | None:
-        """Of the epochs that have one."""
-        dated = np.flatnonzero(np.isfinite(self.week + self.tow_s))
-        if not len(dated):
-            return None
-        return GpsTime(int(self.week[dated[len(dated) // 2]]), float(self.tow_s[dated[len(dated) // 2]]))
-
-
-class RowMap(NamedTuple):
-    """What became of each row of the observables."""
-
+    time: GpsTimes  # the reading of the receiver's clock
+    # For each row:
     epoch: Ints
-    slot: Ints  # -1 without a time or an ephemeris
-    channel: Ints  # an index into `channels`
-    ephemeris: Ints  # a number that changes with the ephemeris; -1 without one
-    clock_m: Floats  # the satellite's, for this signal
-    range_m: Floats  # corrected as in `Ranges`
-    weight: Floats  # within its slot; zero unless it was measured, is healthy and is not excluded
-    unfit: Array  # the health flag that is raised against it, in words, or an empty string
+    channel: Ints
+    measured: Measured
+    carrier_m: Floats
+    carrier_m2: Floats
+    orbits: SelectedOrbits
+    state: SatelliteState  # when the signal was sent
+    unfit: Array  # the health flag that is raised against the signal, in words, or an empty string
     excluded: Bools
-    channels: list[tuple[str, str]]  # satellite and signal
-    delays: SignalDelays
 
     @property
-    def usable(self) -> Bools:
-        return self.weight > 0
+    def is_dated(self) -> Bools:
+        return np.isfinite(self.time.week + self.time.tow_s)
 
     @property
     def wavelength_m(self) -> Floats:
-        return np.array([SIGNALS[signal].wavelength_m for _, signal in self.channels])[self.channel]
+        return np.array([channel.wavelength_m for channel in self.channels])[self.channel]
 
-    @property
-    def ionosphere_scale(self) -> Floats:
-        return (self.wavelength_m * L1_HZ / SPEED_OF_LIGHT_M_S) ** 2
+    def satellite_count(self, selected: Bools) -> Ints:
+        """How many satellites each epoch has among the selected rows."""
+        seen = np.zeros((len(self.capture_s), len(self.channels)), np.bool_)
+        seen[self.epoch[selected], self.satellite[self.channel[selected]]] = True
+        return seen.sum(axis=1)
+
+    def later(self, late_s: Floats) -> Self:
+        """The same, with each epoch's reading and times of sending that much later."""
+        time = self.time + late_s
+        code_m = _code_or_usual_m(self.measured.code_m, self.channels, self.channel)
+        return replace(self, time=time, state=self.orbits.state_when_sent(time[self.epoch], code_m))
+
+    def predict(self, rows: Ints, receiver_m: Floats) -> PredictedRanges:
+        """For single rows, each with its own receiver. The predictions have shape (rows, 1)."""
+        state = SatelliteState._make(values[rows, None] for values in self.state)
+        carrier_hz = SPEED_OF_LIGHT_M_S / self.wavelength_m[rows, None]
+        return self.model.ranges(state, carrier_hz, self.time[self.epoch[rows]], receiver_m)
+
+    def blocks(self, epochs: Ints) -> Iterator["Block"]:
+        """These epochs, which must be dated and in order, a block at a time."""
+        for first in range(0, len(epochs), BLOCK_EPOCHS):
+            yield self.block(epochs[first : first + BLOCK_EPOCHS])
+
+    def block(self, epochs: Ints) -> "Block":
+        rows = np.flatnonzero((self.epoch >= epochs[0]) & (self.epoch <= epochs[-1]))
+        rows = rows[self.orbits.has_orbit[rows] & np.isin(self.epoch[rows], epochs)]
+        rows = rows[
+            np.argsort(self.measured.usable[rows], kind="stable")
+        ]  # of two in one cell, the last wins
+        _, first, column = np.unique(self.channel[rows], return_index=True, return_inverse=True)
+        row, present = np.tile(rows[first], (len(epochs), 1)), np.zeros((len(epochs), len(first)), np.bool_)
+        cells = np.searchsorted(epochs, self.epoch[rows]), column
+        row[cells], present[cells] = rows, True
+        return Block(self, epochs, row, present)
 
 
-class _Broadcast(NamedTuple):
-    """What the navigation data says of each row."""
+class Block:
+    """Some epochs of `Ranges`, with a column for each channel that has an orbit in them.
 
-    ephemeris: Ints
-    unfit: Array
-    coarse: Bools
-    position_m: Floats
-    velocity_m_s: Floats
-    clock_m: Floats
-    drift_m_s: Floats
-    sigma_m: Floats
+    A cell that is not `present` repeats another row of its channel, so that its geometry is finite.
+    """
+
+    def __init__(self, ranges: Ranges, epochs: Ints, row: Ints, present: Bools) -> None:
+        self.ranges, self.epochs, self.row, self.present = ranges, epochs, row, present
+        self.time, numbers = ranges.time[epochs], ranges.channel[row[0]]
+        self.channels = [ranges.channels[number] for number in numbers]
+        _, first, self.satellite = np.unique(
+            ranges.satellite[numbers], return_index=True, return_inverse=True
+        )
+        self.satellites = [self.channels[column].satellite for column in first]
+        self.members = np.eye(len(self.satellites))[self.satellite]  # (channels, satellites)
+        self.bias_design = ranges.biases.design(self.channels)
+        measured = Measured._make(values[row] for values in ranges.measured)
+        self.measured = measured._replace(
+            usable=measured.usable & present, step_m=np.where(present, measured.step_m, np.nan)
+        )
+        self._state = SatelliteState._make(values[row] for values in ranges.state)
+
+    def of_epochs(self, selected: Array) -> "Block":
+        return Block(self.ranges, self.epochs[selected], self.row[selected], self.present[selected])
+
+    def predict(self, receiver_m: Floats) -> PredictedRanges:
+        carrier_hz = np.array([channel.carrier_hz for channel in self.channels])
+        return self.ranges.model.ranges(self._state, carrier_hz, self.time, receiver_m)
+
+    def above_mask(self, predicted: PredictedRanges) -> Bools:
+        mask_deg = self.ranges.options.mask_deg
+        return predicted.seen.elevation_rad >= (-np.inf if mask_deg is None else np.radians(mask_deg))
+
+    def satellite_count(self, selected: Bools) -> Ints:
+        return np.asarray(np.count_nonzero(selected @ self.members, axis=1))
+
+    def satellite_sum(self, values: Floats) -> Floats:
+        """For each cell, the sum over all signals of its satellite at that epoch."""
+        return (values @ self.members)[:, self.satellite]
+
+    def store(self, by_row: Array, by_cell: Array, epochs: Bools | None = None) -> None:
+        """Write the cells, of all epochs or the selected ones, to their rows of the table."""
+        cells = self.present if epochs is None else self.present & epochs[:, None]
+        by_row[self.row[cells]] = by_cell[cells]
 
 
 def gather_ranges(
-    observables: Table, navigation: NavigationData, options: PositioningOptions = DEFAULTS
-) -> tuple[Ranges, RowMap]:
-    """Pair each observable with its ephemeris. A missing week is taken from the navigation data."""
-    capture_s, epoch = np.unique(observables["capture_s"], return_inverse=True)
-    week, tow_s = np.full((2, len(capture_s)), np.nan)
-    np.fmax.at(week, epoch, observables["gps_week"])
-    np.fmax.at(tow_s, epoch, observables["gps_tow_s"])
-    unknown = np.isnan(week) & np.isfinite(tow_s)
-    if unknown.any() and navigation.ephemerides:
-        week[unknown] = _nearest_week(navigation, tow_s[unknown])
+    observables: Table,
+    source: RangeModel | NavigationData,
+    options: PositioningOptions,
+    biases: Biases | None = None,
+) -> Ranges:
+    """`biases` are those of earlier tables, whose estimates are to be carried on."""
+    capture_s, time, epoch = _epochs(observables)
+    model = source if isinstance(source, RangeModel) else _model(source, time, options)
+    channels, satellite, channel = _channels(observables)
+    orbits = model.orbits.select(channels, channel, time[epoch])
+    unfit = model.orbits.unfit(channels, channel, time[epoch])
+    excluded = np.array([str(one.satellite) in options.excluded for one in channels], np.bool_)[channel]
 
-    channels, channel = channels_of(observables)
-    satellites = [Satellite.parse(sat) for sat, _ in channels]
-    satellite = np.array([100 * ord(s.system) + s.number for s in satellites], np.int64)[channel]
-    excluded = np.array([str(s) in options.excluded for s in satellites], np.bool_)[channel]
-    measured = np.abs(observables["pseudorange_m"]) < _LONGEST_PSEUDORANGE_M
-    pseudorange_m = np.where(measured, observables["pseudorange_m"], _USUAL_RANGE_M)
-    told = _broadcast(navigation, channels, channel, week[epoch], tow_s[epoch], pseudorange_m)
-    usable = measured & (told.ephemeris >= 0) & ~excluded & ((told.unfit == "") | options.use_unhealthy)
+    wavelength_m = np.array([one.wavelength_m for one in channels])[channel]
+    sigma_m = stated(observables, "pseudorange_sigma_m", default=_UNSTATED_CODE_M)
+    sigma_hz = stated(observables, "doppler_sigma_hz", "doppler_bound_hz", default=_UNSTATED_DOPPLER_HZ)
+    sigma_cycles = stated(observables, "phase_sigma_rad", default=_UNSTATED_PHASE_RAD) / (2 * np.pi)
+    code_m, code_m2 = _with_variance(observables["pseudorange_m"], sigma_m)
+    code_m[np.abs(code_m) > _LONGEST_PSEUDORANGE_M] = np.nan
+    rate_m_s, rate_m2_s2 = _with_variance(-wavelength_m * observables["doppler_hz"], wavelength_m * sigma_hz)
+    cycles = stated(observables, "carrier_phase_cycles")
+    carrier_m, carrier_m2 = _with_variance(wavelength_m * cycles, wavelength_m * sigma_cycles)
 
-    range_m = pseudorange_m + told.clock_m
-    sigma_m = stated(observables, "pseudorange_sigma_m", default=_UNSTATED_SIGMA_M)
-    noise_m2 = sigma_m**2 + _LEAST_SIGMA**2
-    delays = compare_signals(channels, channel, epoch, np.where(usable, range_m, np.nan), noise_m2)
-    range_m -= delays.of_channel_m[channel]
-    weight = usable / (noise_m2 + delays.variance_m2[channel])
-
-    placed = np.flatnonzero(told.ephemeris >= 0)
-    slot = np.full(len(epoch), -1)
-    slot[placed] = _slots(epoch[placed], satellite[placed], range_m[placed], weight[placed])
-    range_m[~measured | (slot < 0)] = np.nan
-    rows = RowMap(
-        epoch, slot, channel, told.ephemeris, told.clock_m, range_m, weight, told.unfit, excluded,
-        channels, delays,
-    )  # fmt: skip
-
-    rate_m_s = told.drift_m_s - rows.wavelength_m * observables["doppler_hz"]
-    sigma_hz = stated(observables, "doppler_sigma_hz", "doppler_bound_hz", default=_UNSTATED_DOPPLER_SIGMA_HZ)
-    rate_weight = (usable & np.isfinite(rate_m_s)) / ((rows.wavelength_m * sigma_hz) ** 2 + _LEAST_SIGMA**2)
-    grid = SlotGrid(rows, (len(week), slot.max(initial=0) + 1))
-    systems = [[s.system == system for system in SYSTEM_OFFSET_SIGMAS_M] for s in satellites]
-    slot_noise_m2 = 1 / np.maximum(grid.total(weight), 1e-30)
-    ranges = Ranges(
-        capture_s=capture_s,
-        week=week,
-        tow_s=tow_s,
-        usable=grid.total(weight) > 0,
-        coarse=grid.total(told.coarse) > 0,
-        satellite=grid.any_row(satellite),
-        system=grid.any_row(np.array(systems, np.float64).reshape(-1, len(SYSTEM_OFFSET_SIGMAS_M))[channel]),
-        position_m=grid.any_row(told.position_m, empty=_USUAL_RANGE_M),
-        velocity_m_s=grid.any_row(told.velocity_m_s),
-        range_m=grid.mean(range_m, weight),
-        variance_m2=slot_noise_m2 + grid.any_row(told.sigma_m) ** 2,
-        noise_m2=slot_noise_m2,
-        ionosphere_scale=grid.mean(rows.ionosphere_scale, weight + 1e-20),
-        rate_m_s=grid.mean(rate_m_s, rate_weight),
-        rate_weight=grid.total(rate_weight),
+    has_range = np.isfinite(code_m) & orbits.has_orbit
+    lli = stated(observables, "lli", default=0).astype(np.int64)
+    previous, arc_epochs = carrier_arcs(epoch, channel, lli, has_range & np.isfinite(carrier_m))
+    # A new ephemeris moves orbit and clock by decimetres, so no step is taken across one.
+    held = (previous >= 0) & (orbits.issue == orbits.issue[previous])
+    measured = Measured(
+        usable=has_range & ~excluded & ((unfit == "") | options.use_unhealthy),
+        code_m=code_m,
+        code_m2=code_m2 + _LEAST_SIGMA**2,
+        rate_m_s=rate_m_s,
+        rate_m2_s2=rate_m2_s2 + _LEAST_SIGMA**2,
+        step_m=np.where(held, carrier_m - carrier_m[previous], np.nan),
+        step_m2=carrier_m2 + carrier_m2[previous],
+        arc_epochs=arc_epochs,
+        orbit_m2=orbits.sigma_m**2,
     )
-    return ranges, rows
-
-
-class SlotGrid:
-    """Carries values from the rows of the observables to the slots of `Ranges`, and back."""
-
-    def __init__(self, rows: RowMap, shape: tuple[int, ...]) -> None:
-        self._shape, self._count = shape, len(rows.slot)
-        placed = np.flatnonzero(rows.slot >= 0)
-        # Lightest first, so that the row which is written last is its slot's best.
-        self._rows = placed[np.lexsort((np.isfinite(rows.range_m[placed]), rows.weight[placed]))]
-        self._cells = rows.epoch[self._rows] * shape[1] + rows.slot[self._rows]
-
-    def total(self, values: Array) -> Floats:
-        sums = np.bincount(self._cells, values[self._rows], self._shape[0] * self._shape[1])
-        return sums.reshape(self._shape).astype(np.float64)
-
-    def mean(self, values: Floats, weights: Floats) -> Floats:
-        weighted = np.where(weights > 0, values, 0.0) * weights
-        return self.total(weighted) / np.maximum(self.total(weights), 1e-300)
-
-    def any_row(self, values: Array, empty: float = 0) -> Array:
-        """The value of each slot's best row."""
-        dense = np.full((self._shape[0] * self._shape[1], *values.shape[1:]), empty, values.dtype)
-        dense[self._cells] = values[self._rows]
-        return dense.reshape(*self._shape, *values.shape[1:])
-
-    def to_rows(self, values: Array, empty: float = np.nan) -> Array:
-        rows = np.full(self._count, empty, values.dtype)
-        rows[self._rows] = values.reshape(-1)[self._cells]
-        return rows
-
-
-def channels_of(observables: Table) -> tuple[list[tuple[str, str]], Ints]:
-    """The pairs of satellite and signal, in order, and each row's index into them."""
-    sats, sat = np.unique(observables["sat"], return_inverse=True)
-    signals, signal = np.unique(observables["signal"], return_inverse=True)
-    pairs, channel = np.unique(sat * len(signals) + signal, return_inverse=True)
-    return [(str(sats[pair // len(signals)]), str(signals[pair % len(signals)])) for pair in pairs], channel
+    return Ranges(
+        model=model,
+        options=options,
+        biases=(biases or Biases()).including(channels[n] for n in np.unique(channel[measured.usable])),
+        channels=channels,
+        satellite=satellite,
+        capture_s=capture_s,
+        time=time,
+        epoch=epoch,
+        channel=channel,
+        measured=measured,
+        carrier_m=carrier_m,
+        carrier_m2=carrier_m2,
+        orbits=orbits,
+        state=orbits.state_when_sent(time[epoch], _code_or_usual_m(code_m, channels, channel)),
+        unfit=unfit,
+        excluded=excluded,
+    )
 
 
 def stated(observables: Table, *columns: str, default: float = np.nan) -> Floats:
@@ -214,68 +226,58 @@ def stated(observables: Table, *columns: str, default: float = np.nan) -> Floats
     return values
 
 
-def _nearest_week(navigation: NavigationData, tow_s: Floats) -> Floats:
-    """The weeks that put these times closest to an ephemeris."""
-    toes = {(e.toe.week, e.toe.tow_s // 3600 * 3600) for e in navigation.ephemerides}
-    toe_week, toe_s = np.array(sorted(toes)).T
-    weeks_ahead = (toe_s - tow_s[:, None]) / WEEK_S
-    nearest = np.abs(weeks_ahead - np.round(weeks_ahead)).argmin(axis=1)
-    return toe_week[nearest] + np.round((toe_s[nearest] - tow_s) / WEEK_S)
+def _with_variance(values: Floats, sigma: Floats) -> tuple[Floats, Floats]:
+    """An infinite value or sigma becomes a missing value, so that every variance is finite."""
+    return np.where(np.isfinite(values) & np.isfinite(sigma), values, np.nan), np.nan_to_num(
+        sigma**2, posinf=1
+    )
 
 
-def _broadcast(
-    navigation: NavigationData,
-    channels: list[tuple[str, str]],
-    channel: Ints,
-    week: Floats,
-    tow_s: Floats,
-    pseudorange_m: Floats,
-) -> _Broadcast:
-    count = len(channel)
-    candidates = by_satellite(navigation.ephemerides)
-    chosen: list[Ephemeris] = []
-    which, unfit = np.full(count, -1), np.full(count, "", object)
-    since_toe_s, delay_s, sigma_m = np.zeros((3, count))
-    for number, (sat, signal) in enumerate(channels):
-        satellite = Satellite.parse(sat)
-        own = candidates.get(satellite, [])
-        index = np.flatnonzero((channel == number) & np.isfinite(week + tow_s))
-        of_satellite = replace(navigation, ephemerides=tuple(own))
-        unfit[index] = unfit_reasons(of_satellite, satellite, signal, week[index], tow_s[index])
-        # All the signals of a satellite share a slot, and so must share an ephemeris.
-        best = choose(own, week[index], tow_s[index], signal_names=[n for s, n in channels if s == sat])
-        for choice in np.unique(best[best >= 0]):
-            served, ephemeris = index[best == choice], own[choice]
-            which[served] = len(chosen)
-            since_toe_s[served] = seconds_since_toe(ephemeris, week[served], tow_s[served])
-            delay_s[served] = signal_delay_s(ephemeris, signal)
-            sigma_m[served] = ephemeris_sigma_m(ephemeris, signal, since_toe_s[served])
-            chosen.append(ephemeris)
-
-    coarse = np.array([*(e.message == COARSE_MESSAGE for e in chosen), False])[which]
-    position_m, velocity_m_s = np.zeros((2, count, 3))
-    clock_s, drift_s_s = np.zeros((2, count))
-    served = np.flatnonzero(which >= 0)
-    for index in np.array_split(served, 1 + len(served) // 10_000):  # each row takes 60 temporary numbers
-        # The pseudorange gives the satellite clock's reading, whatever the error of the receiver's.
-        sent_s = since_toe_s[index] - pseudorange_m[index] / SPEED_OF_LIGHT_M_S
-        state = satellite_states(chosen, which[index], sent_s)
-        clock_s[index], drift_s_s[index] = state.clock_s - delay_s[index], state.clock_drift_s_s
-        position_m[index] = state.position_m - state.velocity_m_s * clock_s[index, None]
-        velocity_m_s[index] = state.velocity_m_s
-    clock_m, drift_m_s = SPEED_OF_LIGHT_M_S * clock_s, SPEED_OF_LIGHT_M_S * drift_s_s
-    return _Broadcast(which, unfit, coarse, position_m, velocity_m_s, clock_m, drift_m_s, sigma_m)
+def _code_or_usual_m(code_m: Floats, channels: Sequence[Channel], channel: Ints) -> Floats:
+    """A row without a code still gets a direction, from its system's usual time of flight."""
+    travel_s = np.array([SYSTEMS[satellite.system].travel_s for satellite, _ in channels])[channel]
+    return np.where(np.isnan(code_m), SPEED_OF_LIGHT_M_S * travel_s, code_m)
 
 
-def _slots(epoch: Ints, satellite: Ints, range_m: Floats, weight: Floats) -> Ints:
-    """Number the satellites of each epoch from zero, with a further number for a signal that disagrees."""
-    order = np.lexsort((range_m, satellite, epoch))
-    variance_m2 = 1 / np.maximum(weight[order], 1e-30)
-    tolerance_m = _SIGNALS_AGREE_M + 3 * np.sqrt(variance_m2[1:] + variance_m2[:-1])
-    new_epoch = np.diff(epoch[order], prepend=-1) != 0
-    new_slot = new_epoch | (np.diff(satellite[order], prepend=-1) != 0)
-    new_slot[1:] |= np.diff(range_m[order]) > tolerance_m
-    running = np.cumsum(new_slot)
-    slot = np.empty_like(epoch)
-    slot[order] = running - np.maximum.accumulate(running * new_epoch)
-    return slot
+def _channels(observables: Table) -> tuple[list[Channel], Ints, Ints]:
+    """The channels in order of satellite, a number for each one's satellite, and each row's channel."""
+    sats, sat = np.unique(observables["sat"], return_inverse=True)
+    signals, signal = np.unique(observables["signal"], return_inverse=True)
+    pairs, channel = np.unique(sat * len(signals) + signal, return_inverse=True)
+    sat, signal = np.divmod(pairs, len(signals))
+    names = zip(sats[sat].tolist(), signals[signal].tolist(), strict=True)
+    return [Channel(Satellite.parse(one), SIGNALS[name]) for one, name in names], sat, channel
+
+
+def _epochs(observables: Table) -> tuple[Floats, GpsTimes, Ints]:
+    """Each epoch's capture time and reading, and each row's epoch. Short outages get epochs without rows."""
+    capture_s, epoch = np.unique(observables["capture_s"], return_inverse=True)
+    week, tow_s = np.full((2, len(capture_s)), np.nan)
+    np.fmax.at(week, epoch, observables["gps_week"])
+    np.fmax.at(tow_s, epoch, observables["gps_tow_s"])
+    if len(capture_s) < 3:
+        return capture_s, GpsTimes(week, tow_s), epoch
+
+    steps_s = np.diff(capture_s)
+    counts = steps_s / np.median(steps_s)
+    is_outage = (np.abs(counts - counts.round()) < 1e-3) & (steps_s <= 2 * BRIDGE_S) & (counts < 1001)
+    is_outage &= np.abs(np.diff(tow_s) % WEEK_S - steps_s) < SAME_CLOCK_S
+    repeats = np.append(np.where(is_outage, np.maximum(counts.round(), 1), 1), 1).astype(np.int64)
+    source, renumbered = np.repeat(np.arange(len(repeats)), repeats), np.cumsum(repeats) - repeats
+    later_s = (np.arange(len(source)) - renumbered[source]) * (np.append(steps_s, 0.0) / repeats)[source]
+    return capture_s[source] + later_s, GpsTimes(week, tow_s)[source] + later_s, renumbered[epoch]
+
+
+def _model(navigation: NavigationData, time: GpsTimes, options: PositioningOptions) -> RangeModel:
+    """The model for these times. Unknown weeks are filled in, as those nearest to an ephemeris."""
+    unknown = np.isnan(time.week) & np.isfinite(time.tow_s)
+    if unknown.any() and navigation.ephemerides:
+        toes = {(e.toe.week, e.toe.tow_s // 3600 * 3600) for e in navigation.ephemerides}
+        toe_week, toe_s = np.array(sorted(toes)).T
+        weeks_ahead = (toe_s - time.tow_s[unknown, None]) / WEEK_S
+        nearest = np.abs(weeks_ahead - weeks_ahead.round()).argmin(axis=1)
+        time.week[unknown] = toe_week[nearest] + np.round((toe_s[nearest] - time.tow_s[unknown]) / WEEK_S)
+    dated = time[np.isfinite(time.week + time.tow_s)]
+    middle = len(dated.week) // 2
+    middle_time = GpsTime(int(dated.week[middle]), float(dated.tow_s[middle])) if len(dated.week) else None
+    return range_model(navigation, middle_time, options.ionosphere, options.troposphere)

@@ -1,19 +1,19 @@
 """Finds out why there is no fix, and what the user can do about it."""
 
 from collections.abc import Collection, Iterable
+from itertools import compress
 
 import numpy as np
 
-from gnssrx.arrays import Bools, Table
+from gnssrx.arrays import Bools
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.selection import select
+from gnssrx.models.range_model import range_model
+from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.epoch import Estimates
-from gnssrx.positioning.measurements import Ranges, RowMap
-from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.solution import SATELLITES_FOR_A_FIX
-from gnssrx.signals import Satellite
+from gnssrx.positioning.epoch import SATELLITES_FOR_A_FIX, Fixes
+from gnssrx.positioning.measurements import Ranges
+from gnssrx.signals import SIGNALS, Channel, Satellite
 
 MORE_SKY = "Give the antenna a wider view of the sky, and leave --signals at its default."
 
@@ -41,9 +41,11 @@ def lacking_ephemerides(
     navigation: NavigationData, satellites: Collection[Satellite], time: GpsTime, needed: int
 ) -> Notice:
     """Enough satellites were measured, but too few of them have a healthy ephemeris for the time."""
-    chosen = {satellite: select(navigation, satellite, time) for satellite in satellites}
-    missing = {satellite for satellite, ephemeris in chosen.items() if ephemeris is None}
-    unhealthy = {satellite for satellite, ephemeris in chosen.items() if ephemeris and not ephemeris.healthy}
+    model = range_model(navigation, time)
+    channels = [Channel(one, next(s for s in SIGNALS.values() if one in s.satellites)) for one in satellites]
+    flags = model.orbits.unfit(channels, np.arange(len(channels)), GpsTimes.repeated(time, len(channels)))
+    missing = set(compress(satellites, ~model.select(channels, time).has_orbit))
+    unhealthy = set(compress(satellites, flags)) - missing
     stale = [e for e in navigation.ephemerides if e.satellite in missing]
     if len(missing) == len(satellites):
         stale = stale or [e for e in navigation.ephemerides if abs(e.toe - time) > 6 * 3600]
@@ -62,31 +64,18 @@ def lacking_ephemerides(
     return no_fix(f"a fix needs {needed} satellites, but {' and '.join(causes)}. {remedy}")
 
 
-def explain(
-    observables: Table,
-    navigation: NavigationData,
-    ranges: Ranges,
-    rows: RowMap,
-    estimates: Estimates,
-    options: PositioningOptions,
-) -> Notice:
+def explain(ranges: Ranges, fixes: Fixes, navigation: NavigationData) -> Notice:
     """The first thing that a fix lacks, at the epoch that came closest to one."""
-    names, satellite = np.unique(observables["sat"], return_inverse=True)
-
-    def present(selected: Bools) -> Bools:
-        grid = np.zeros((len(ranges.week), len(names)), np.bool_)
-        grid[rows.epoch[selected], satellite[selected]] = True
-        return grid
 
     def most(selected: Bools) -> int:
-        return int(present(selected).sum(axis=1).max(initial=0))
+        return int(ranges.satellite_count(selected).max(initial=0))
 
-    tracked = most(np.ones(len(satellite), np.bool_))
-    measured = np.isfinite(observables["pseudorange_m"])
-    timed = measured & np.isfinite(ranges.tow_s)[rows.epoch]
+    usable, mask_deg = ranges.measured.usable, ranges.options.mask_deg
+    timed = np.isfinite(ranges.measured.code_m + ranges.time.tow_s[ranges.epoch])
+    tracked = most(np.ones_like(usable))
     if tracked < SATELLITES_FOR_A_FIX:
         return too_few(tracked, SATELLITES_FOR_A_FIX)
-    if np.isnan(ranges.tow_s).all():
+    if np.isnan(ranges.time.tow_s).all():
         return no_fix(
             "the time was never read from a satellite's message. Record for a minute or more, "
             "or pass --nav, --time and --near."
@@ -96,27 +85,27 @@ def explain(
             f"{tracked} satellites were tracked, but at most {most(timed)} long enough to give a "
             f"pseudorange, and a fix needs {SATELLITES_FOR_A_FIX}. Record for longer, under an open sky."
         )
-    if most(rows.usable) < SATELLITES_FOR_A_FIX <= most(np.isfinite(rows.range_m)):
-        if most(rows.usable | (timed & rows.excluded)) >= SATELLITES_FOR_A_FIX:
-            return no_fix(f"--exclude leaves only {most(rows.usable)} satellites. Exclude fewer.")
-        which = f"all but {most(rows.usable)}" if rows.usable.any() else "all"
+    if most(usable) < SATELLITES_FOR_A_FIX <= most(timed & ranges.orbits.has_orbit):
+        if most(usable | (timed & ranges.excluded)) >= SATELLITES_FOR_A_FIX:
+            return no_fix(f"--exclude leaves only {most(usable)} satellites. Exclude fewer.")
+        which = f"all but {most(usable)}" if usable.any() else "all"
         return no_fix(
             f"a fix needs {SATELLITES_FOR_A_FIX} satellites, and {which} are flagged unhealthy. Pass "
             "--use-unhealthy, or track other signals too."
         )
-    if most(rows.usable) < SATELLITES_FOR_A_FIX:
-        epoch = present(timed).sum(axis=1).argmax()
-        time = GpsTime(int(np.nan_to_num(ranges.week[epoch])), float(ranges.tow_s[epoch]))
-        satellites = [Satellite.parse(name) for name in names[present(timed)[epoch]]]
+    if most(usable) < SATELLITES_FOR_A_FIX:
+        epoch = ranges.satellite_count(timed).argmax()
+        time = GpsTime(int(np.nan_to_num(ranges.time.week[epoch])), float(ranges.time.tow_s[epoch]))
+        satellites = {ranges.channels[n].satellite for n in ranges.channel[timed & (ranges.epoch == epoch)]}
         return lacking_ephemerides(navigation, satellites, time, SATELLITES_FOR_A_FIX)
-    if options.mask_deg is not None and estimates.used.sum(axis=1).max() < SATELLITES_FOR_A_FIX:
-        return no_fix(f"too few satellites stand above --mask {options.mask_deg:g}. Lower it.")
-    if not estimates.consistent.any() and (ranges.coarse & ranges.usable).any():
+    if mask_deg is not None and most(fixes.used) < SATELLITES_FOR_A_FIX:
+        return no_fix(f"too few satellites stand above --mask {mask_deg:g}. Lower it.")
+    if not fixes.consistent.any() and (ranges.orbits.is_coarse & usable).any():
         return no_fix(
-            "only Galileo's short orbit data was received, and the pseudoranges do not fit it. Record for a "
+            "only short orbit data was received, and the pseudoranges do not fit it. Record for a "
             "minute or more, or pass the navigation file of the recording's day with --nav."
         )
-    if estimates.consistent.any():
+    if fixes.consistent.any():
         return no_fix(
             "the satellites lie too close to a line or a circle in the sky, or one range is wrong and "
             f"there are too few to tell which. {MORE_SKY}"

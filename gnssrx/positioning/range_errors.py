@@ -4,89 +4,69 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Floats, Table
-from gnssrx.positioning.epoch import (
-    OFFSETS,
-    Estimates,
-    lines_of_sight,
-    position_design,
-    with_offset_priors,
-)
-from gnssrx.positioning.least_squares import fit, spare_count
-from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid
+from gnssrx.arrays import Bools, Floats, Table
+from gnssrx.positioning.epoch import POSITION, Fixes, code_equations
+from gnssrx.positioning.least_squares import invert
+from gnssrx.positioning.measurements import Block, Ranges
+from gnssrx.positioning.reception import group_quantile
+from gnssrx.positioning.solution import LEFT_OUT_COLUMNS
 
 _USELESS_FIX_SIGMAS = 10.0  # a fix whose budgeted error is this many times the range's own measures nothing
-_FITS_AT_ONCE = 2000
+_KEYS = ("range_error_m", "range_error_low_m", "range_error_high_m")
 
 
 class _LeftOut(NamedTuple):
-    """For each epoch and slot, of the fix without that satellite. NaN where the others give none."""
+    """For each range, the fix without its satellite. NaN where the other satellites give none."""
 
-    shift_m: Floats  # its range for the slot, less that of the reported fix
+    shift_m: Floats  # that fix's range, less the reported fix's
     variance_m2: Floats  # of that range, by the error budget
-    chi_square: Floats  # of the others' residuals
+    chi_square: Floats  # of the other satellites' residuals
     spare: Floats
 
 
 def measure_range_errors(
-    ranges: Ranges, rows: RowMap, estimates: Estimates, residual_m: Floats, trajectory_m2: Floats | None
+    ranges: Ranges, fixes: Fixes, wanted: Bools, residual_m: Floats, trajectory_m2: Floats | None
 ) -> tuple[Table, dict[tuple[str, str], dict[str, Any]]]:
-    """Columns for the observables and keys for each channel, from the rows' residuals against the fix.
+    """Columns for the observables and keys for each channel, from the residuals at the `wanted` epochs.
 
-    `trajectory_m2` is the variance of a trajectory's range to each slot. Where that left a range out, it is
-    a better fix to judge it by than the epoch's other satellites, of which a street leaves few.
+    `trajectory_m2` is the variance of a trajectory's range for each row. Where the trajectory left a range
+    out, it may be a better judge than the epoch's other satellites, of which a street leaves few.
     """
-    left_out = _LeftOut(*np.full((4, *ranges.usable.shape), np.nan))
-    fixed = np.flatnonzero(estimates.fixed)
-    for epochs in np.array_split(fixed, 1 + len(fixed) * ranges.usable.shape[1] // _FITS_AT_ONCE):
-        parts = _leave_each_satellite_out(ranges[epochs], Estimates._make(part[epochs] for part in estimates))
-        for whole, part in zip(left_out, parts, strict=True):
-            whole[epochs] = part
+    shift_m, budget_m2, chi_square, spare = by_row = np.full((4, len(residual_m)), np.nan)
+    for block in ranges.blocks(np.flatnonzero(wanted)):
+        for whole, part in zip(by_row, _leave_each_satellite_out(block, fixes), strict=True):
+            block.store(whole, part)
     if trajectory_m2 is not None:
-        better = (
-            estimates.fixed[:, None]
-            & ranges.usable
-            & ~estimates.used
-            & ~(left_out.variance_m2 < trajectory_m2)
-        )
-        better &= np.isfinite(trajectory_m2)
-        left_out.shift_m[better], left_out.variance_m2[better] = 0.0, trajectory_m2[better]
-        for whole in (left_out.chi_square, left_out.spare):
-            whole[better] = np.nan_to_num(whole[better])
-    grid = SlotGrid(rows, ranges.usable.shape)
-    shift_m, budget_m2, chi_square, spare = map(grid.to_rows, left_out)
+        better = wanted[ranges.epoch] & ranges.measured.usable & ~fixes.used & np.isfinite(trajectory_m2)
+        better &= ~(budget_m2 < trajectory_m2)
+        by_row[:, better] = np.nan_to_num(by_row[:, better])
+        shift_m[better], budget_m2[better] = 0.0, trajectory_m2[better]
     error_m = residual_m - shift_m
 
     # Smoothed errors hardly change during a recording, so a fix's error counts as a single draw, and its
     # variance is known to as many degrees of freedom as one epoch has.
-    margin_sigmas = _student_quantile(np.maximum(spare, 1.0))
-    fix_sigma_m, channels = np.full(len(error_m), np.nan), {}
-    for number, key in enumerate(rows.channels):
-        own = (rows.channel == number) & np.isfinite(error_m)
-        channels[key] = dict.fromkeys(("range_error_m", "range_error_low_m", "range_error_high_m"))
-        if spare[own].sum() > 0:
-            # The budget is for a usual sky. The others' residuals say how good this one is.
-            fix_sigma_m[own] = np.sqrt(budget_m2[own] * chi_square[own].sum() / spare[own].sum())
-            weights = 1 / (budget_m2[own] + np.median(budget_m2[own]))  # a poor fix measures little
-            rms_m = (
-                np.sqrt(np.average(values_m[own] ** 2, weights=weights))
-                for values_m in (error_m, fix_sigma_m, margin_sigmas * fix_sigma_m)
-            )
-            channels[key] = dict(zip(channels[key], _error_and_interval_m(*rms_m), strict=True))
-    columns = {
-        "left_out_residual_m": error_m,
-        "left_out_fix_sigma_m": fix_sigma_m,
-        "left_out_margin_m": margin_sigmas * fix_sigma_m,
+    known = np.isfinite(error_m)
+
+    def of_channels(values: Floats) -> Floats:
+        return np.asarray(np.bincount(ranges.channel[known], values[known], len(ranges.channels)), np.float64)
+
+    # The budget is for a usual sky. The other satellites' residuals say how good this one is.
+    scale = of_channels(chi_square) / np.where(of_channels(spare) > 0, of_channels(spare), np.nan)
+    fix_sigma_m = np.sqrt(budget_m2 * scale[ranges.channel] * np.where(known, 1.0, np.nan))
+    columns = error_m, fix_sigma_m, _student_quantile(np.maximum(spare, 1.0)) * fix_sigma_m
+    weights = 1 / (budget_m2 + group_quantile(budget_m2, ranges.channel, 0.5))  # a poor fix measures little
+    total = np.maximum(of_channels(weights), 1e-300)
+    rms_m, sigma_m, margin_m = (np.sqrt(of_channels(weights * values**2) / total) for values in columns)
+    # The residual without the fix's own share, and the limits of the error at 95 %.
+    sizes_m = np.sqrt(np.maximum(rms_m**2 - sigma_m**2, 0)), np.maximum(rms_m - margin_m, 0), rms_m + margin_m
+    channels = {
+        (str(satellite), signal.name): {
+            key: float(f"{size_m[number]:.3g}") if np.isfinite(scale[number]) else None
+            for key, size_m in zip(_KEYS, sizes_m, strict=True)
+        }
+        for number, (satellite, signal) in enumerate(ranges.channels)
     }
-    return columns, channels
-
-
-def _error_and_interval_m(residual_m: float, fix_sigma_m: float, margin_m: float) -> list[float]:
-    """From RMS values: the residual without the fix's own share, and the limits of the error at 95 %."""
-    error_m = np.sqrt(max(residual_m**2 - fix_sigma_m**2, 0.0))
-    return [
-        float(f"{value:.3g}") for value in (error_m, max(residual_m - margin_m, 0.0), residual_m + margin_m)
-    ]
+    return dict(zip(LEFT_OUT_COLUMNS, columns, strict=True)), channels
 
 
 def _student_quantile(degrees: Floats) -> Floats:
@@ -94,28 +74,24 @@ def _student_quantile(degrees: Floats) -> Floats:
     return 1.96 + 2.37 / degrees + 2.82 / degrees**2 + 2.56 / degrees**3 + 3.0 / degrees**4.5
 
 
-def _leave_each_satellite_out(ranges: Ranges, estimates: Estimates) -> _LeftOut:
-    """One least-squares fix for each epoch and slot, from the used ranges of the other satellites."""
-    count, slots = ranges.usable.shape
-    own_design = np.concatenate(
-        (position_design(lines_of_sight(ranges, estimates.unknowns)), ranges.system), -1
-    )
-    design, values, weights = with_offset_priors(
-        own_design,
-        np.where(estimates.used, ranges.range_m - estimates.modelled_m, 0.0),
-        estimates.used / estimates.variance_m2,
-        estimates.unknowns[:, : OFFSETS.stop],
-    )
-    weights = np.repeat(weights[:, None], slots, axis=1)
-    weights[..., :slots] *= ranges.satellite[:, :, None] != ranges.satellite[:, None, :]
-    weights = weights.reshape(count * slots, design.shape[1])
-    design = np.repeat(design, slots, axis=0)
-    result = fit(design, np.repeat(values, slots, axis=0), weights)
+def _leave_each_satellite_out(block: Block, fixes: Fixes) -> _LeftOut:
+    """A least-squares fix for each epoch and satellite, from the used ranges of the other satellites."""
+    unknowns, used = fixes.unknowns[block.epochs], fixes.used[block.row] & block.present
+    equations = code_equations(block, block.predict(unknowns[:, POSITION]), unknowns, used)
+    design, values_m, kept = equations.design, equations.values, equations.present
+    # The weights couple only the signals of one satellite, so the normal equations are a sum over satellites.
+    others = 1 - equations.members.T[: len(block.satellites)]
+    weighted = equations.weights(kept) @ design
+    terms = (design[..., None] * weighted[..., None, :]).reshape(*kept.shape, -1)
+    covariance = invert((others @ terms).reshape(len(kept), len(others), design.shape[2], design.shape[2]))
+    moves = (covariance @ (others @ (weighted * values_m[..., None]))[..., None])[..., 0]
 
-    row = own_design.reshape(count * slots, OFFSETS.stop)
-    variance_m2 = np.einsum("ki,kij,kj->k", row, result.covariance, row)
-    spare = spare_count(design, weights > 0)
-    useful = (spare >= 0) & (variance_m2 < _USELESS_FIX_SIGMAS**2 * estimates.variance_m2.reshape(-1))
-    chi_square = np.sum(weights * result.residuals**2, axis=1)
-    parts = np.sum(row * result.unknowns, axis=1), variance_m2, chi_square, spare
-    return _LeftOut(*(np.where(useful, part, np.nan).reshape(count, slots) for part in parts))
+    left = kept & (others[:, None] > 0)  # (satellites, epochs, measurements)
+    chi_square = equations.source_squares(values_m - (moves @ design.mT).swapaxes(0, 1), left).sum(axis=-1).T
+    spare = equations.spare_count(left).T[:, block.satellite]
+    row, own = design[:, : len(block.channels)], (slice(None), block.satellite)
+    variance_m2 = np.sum(row * (covariance[own] @ row[..., None])[..., 0], axis=-1)
+    range_m2 = equations.own_variance[:, : len(block.channels)] + equations.shared_variance[own]
+    is_useful = (spare >= 0) & (variance_m2 < _USELESS_FIX_SIGMAS**2 * range_m2)
+    parts = np.sum(row * moves[own], axis=-1), variance_m2, chi_square[own], spare
+    return _LeftOut(*(np.where(is_useful, part, np.nan) for part in parts))

@@ -1,52 +1,43 @@
 """How each row of the observables was received: in which unbroken arc, and how much weaker than usual."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from gnssrx.arrays import Floats, Ints, Table
-from gnssrx.positioning.measurements import RowMap, stated
+from gnssrx.arrays import Bools, Floats, Ints
 
-SLIP, HALF_CYCLE = 1, 2  # bits of `lli`, as in RINEX
-SHADOWED_DB = 3.0
-_USUAL_QUANTILE = 0.9
-# How much weaker than the best a satellite may be with nothing in its way: anywhere, and at the horizon.
+SLIP, HALF_CYCLE = 1, 2  # the bits of `lli`, as in RINEX
+SHADOWED_DB = 3.0  # a signal that has lost half of its usual power has something in its way
+_USUAL_QUANTILE = 0.9  # of C/N0: high enough to pass over shadows, and low enough to pass over noise
+# Prior: how much weaker than the best a satellite in the open may be, through its own power and, at the
+# horizon, through the pattern of a patch antenna.
 _POWER_SPREAD_DB, _ANTENNA_PATTERN_DB = 2.0, 8.0
 
 
-class Reception(NamedTuple):
-    """For each row."""
-
-    previous: Ints  # the row of the epoch before, if the carrier was held since; else -1
-    arc_rows: Ints  # how many rows the carrier ties together. Their pseudoranges share one error.
-    shortfall_db: Floats
-
-
-def describe_reception(observables: Table, rows: RowMap, elevation_rad: Floats) -> Reception:
-    """`lli`, the phase and C/N0 may be missing, and an elevation may be NaN."""
-    order = np.lexsort((rows.epoch, rows.channel))
-    lli = stated(observables, "lli", default=0).astype(np.int64)[order]
-    has_phase = np.isfinite(stated(observables, "carrier_phase_cycles") + rows.range_m)[order]
+def carrier_arcs(epoch: Ints, channel: Ints, lli: Ints, has_phase: Bools) -> tuple[Ints, Ints]:
+    """Each row's previous row in its arc, or -1 at the start of one; and the length of that arc in epochs."""
+    order = np.lexsort((epoch, channel))
+    lli, has_phase = lli[order], has_phase[order]
     held = np.zeros(len(order), np.bool_)
-    held[1:] = (np.diff(rows.channel[order]) == 0) & (np.diff(rows.epoch[order]) == 1)
+    held[1:] = (np.diff(channel[order]) == 0) & (np.diff(epoch[order]) == 1)
     held[1:] &= has_phase[1:] & has_phase[:-1] & (lli[1:] & SLIP == 0) & (np.diff(lli & HALF_CYCLE) == 0)
     arc = np.cumsum(~held)
-    previous, arc_rows = np.empty((2, len(order)), np.int64)
-    previous[order], arc_rows[order] = np.where(held, np.roll(order, 1), -1), np.bincount(arc)[arc]
-    return Reception(previous, arc_rows, _shortfall_db(stated(observables, "cn0_dbhz"), rows, elevation_rad))
+    previous, arc_epochs = np.empty((2, len(order)), np.int64)
+    previous[order], arc_epochs[order] = np.where(held, np.roll(order, 1), -1), np.bincount(arc)[arc]
+    return previous, arc_epochs
 
 
-def _shortfall_db(cn0_dbhz: Floats, rows: RowMap, elevation_rad: Floats) -> Floats:
-    """Below the channel's own best; or, for one that is hidden throughout, below the other satellites."""
+def power_shortfall_db(cn0_dbhz: Floats, channel: Ints, signal: Ints, elevation_rad: Floats) -> Floats:
+    """How far each row's C/N0 is below its channel's usual one, or zero. C/N0 and elevation may be NaN.
 
-    def usual_dbhz(group: Ints) -> Floats:
-        levels = np.full(len(group), np.nan)
-        for number in np.unique(group[np.isfinite(cn0_dbhz)]):
-            own = group == number
-            levels[own] = np.quantile(cn0_dbhz[own & np.isfinite(cn0_dbhz)], _USUAL_QUANTILE)
-        return levels
-
-    signal = np.unique([name for _, name in rows.channels], return_inverse=True)[1][rows.channel]
+    A satellite that is hidden throughout has no usual C/N0, so the others with its signal set a floor.
+    """
     allowance_db = _POWER_SPREAD_DB + _ANTENNA_PATTERN_DB * (1 - np.sin(np.fmax(elevation_rad, 0.0)))
-    expected_dbhz = np.fmax(usual_dbhz(rows.channel), usual_dbhz(signal) - allowance_db)
+    own_dbhz, signal_dbhz = (group_quantile(cn0_dbhz, group, _USUAL_QUANTILE) for group in (channel, signal))
+    expected_dbhz = np.fmax(own_dbhz, signal_dbhz - allowance_db)
     return np.clip(np.nan_to_num(expected_dbhz - cn0_dbhz), 0.0, 30.0)
+
+
+def group_quantile(values: Floats, group: Ints, quantile: float) -> Floats:
+    """For each row, that quantile of the values in its group, apart from NaN."""
+    order = np.lexsort((values, group))
+    first, known = np.searchsorted(group[order], group), np.bincount(group, ~np.isnan(values))[group]
+    return values[order[first + np.round(quantile * np.maximum(known - 1, 0)).astype(np.int64)]]

@@ -7,26 +7,25 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats, Table
 from gnssrx.errors import Notice
-from gnssrx.positioning.measurements import RowMap
-from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
 
-_NOTABLE_SHARE = 0.1  # of a channel's ranges
+_NOTABLE_SHARE = 0.1  # the user is told of a channel that loses this share of its ranges
 _ADVICE = {
     "blocked": "A blocked satellite is weak and late, as only its echo arrives: give the antenna more sky.",
     "outlier": "An outlier disagrees with the other satellites, through an echo or a fault of its own.",
 }
 
 
-def row_status(geometry: Table, rows: RowMap, shortfall_db: Floats, options: PositioningOptions) -> Array:
-    """Empty for a row without a pseudorange or a fix, unless it would have been left out anyway."""
-    residual_m = geometry["residual_m"]
+def row_status(ranges: Ranges, geometry: Table, shortfall_db: Floats) -> Array:
+    """The column `status`. It is empty for a row that lacks only a pseudorange or a fix."""
+    residual_m, options = geometry["residual_m"], ranges.options
     mask_deg = -np.inf if options.mask_deg is None else options.mask_deg
     conditions = {
         "ok": geometry["used"],
-        "excluded": rows.excluded,
-        "unhealthy": (rows.unfit != "") & (not options.use_unhealthy),
-        "no_orbit": rows.slot < 0,
+        "excluded": ranges.excluded,
+        "unhealthy": (ranges.unfit != "") & (not options.use_unhealthy),
+        "no_orbit": ~ranges.orbits.has_orbit,
         "masked": geometry["elevation_deg"] < mask_deg,
         "blocked": (residual_m > 0) & (shortfall_db > SHADOWED_DB),
         "outlier": np.isfinite(residual_m),
@@ -34,19 +33,19 @@ def row_status(geometry: Table, rows: RowMap, shortfall_db: Floats, options: Pos
     return np.select(list(conditions.values()), list(conditions), "")
 
 
-def rejected_channels(geometry: Table, rows: RowMap) -> list[dict[str, Any]]:
-    """Those of which the fix distrusted a notable share, each with its commonest status."""
+def rejected_channels(ranges: Ranges, geometry: Table) -> list[dict[str, Any]]:
+    """The channels of which the fix rejected a notable share, each with its commonest status."""
     status, listed = geometry["status"], []
     is_rejected = np.isin(status, list(_ADVICE))
-    for number, (sat, signal) in enumerate(rows.channels):
-        own = rows.channel == number
+    for number, (satellite, signal) in enumerate(ranges.channels):
+        own = ranges.channel == number
         rejected = own & is_rejected
         share = rejected.sum() / max(np.sum(rejected | (own & geometry["used"])), 1)
         if share >= _NOTABLE_SHARE:
             listed.append(
                 {
-                    "sat": sat,
-                    "signal": signal,
+                    "sat": str(satellite),
+                    "signal": signal.name,
                     "status": Counter(status[rejected].tolist()).most_common(1)[0][0],
                     "share": round(float(share), 3),
                     "residual_m": round(float(np.median(geometry["residual_m"][rejected])), 2),
@@ -67,18 +66,18 @@ def rejection_notices(rejected: list[dict[str, Any]]) -> tuple[Notice, ...]:
     return (Notice("rejected", f"The fix left out {named}. {advice}"),)
 
 
-def health_notices(rows: RowMap, options: PositioningOptions) -> tuple[Notice, ...]:
+def health_notices(ranges: Ranges) -> tuple[Notice, ...]:
     """Names each flag that is raised, with the signals that it speaks of."""
     flagged = defaultdict(list)
-    unfit = (rows.unfit != "") & ~rows.excluded
-    for number, reason in sorted(set(zip(rows.channel[unfit].tolist(), rows.unfit[unfit], strict=True))):
-        flagged[reason].append(" ".join(rows.channels[number]))
+    unfit = (ranges.unfit != "") & ~ranges.excluded
+    for number, reason in sorted(set(zip(ranges.channel[unfit].tolist(), ranges.unfit[unfit], strict=True))):
+        flagged[reason].append(str(ranges.channels[number]))
     if not flagged:
         return ()
     named = "; ".join(f"{', '.join(channels)}: {reason}" for reason, channels in flagged.items())
     outcome = (
         "They were used all the same, as --use-unhealthy asks."
-        if options.use_unhealthy
+        if ranges.options.use_unhealthy
         else "They are measured, but left out of the fix. Pass --use-unhealthy to use them at your own risk."
     )
     if any(reason.startswith("L5 health") for reason in flagged):

@@ -9,12 +9,19 @@ from gnssrx.arrays import Array, Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.models import geometry
 from gnssrx.models.geoid import geoid_height_m
-from gnssrx.positioning import epoch as point_position
-from gnssrx.positioning.epoch import CLOCK, POSITION
-from gnssrx.positioning.least_squares import fit
-from gnssrx.positioning.measurements import Ranges, RowMap, SlotGrid
+from gnssrx.models.geometry import local_axes
+from gnssrx.models.range_model import PredictedRanges
+from gnssrx.positioning.epoch import (
+    CLOCK,
+    POSITION,
+    SATELLITES_FOR_A_FIX,
+    Fixes,
+    code_residuals_m,
+    design_matrix,
+)
+from gnssrx.positioning.least_squares import invert
+from gnssrx.positioning.measurements import Block, Ranges
 
 # Every results folder has these.
 POSITION_COLUMNS = (
@@ -23,13 +30,9 @@ POSITION_COLUMNS = (
     "gdop", "pdop", "hdop", "vdop",
     "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
 )  # fmt: skip
-FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", "bound_east_m", "bound_north_m", "bound_up_m")
-SATELLITES_FOR_A_FIX = 4
-
-_ROW_NUMBERS = (
-    "azimuth_deg", "elevation_deg", "residual_m",
-    "left_out_residual_m", "left_out_fix_sigma_m", "left_out_margin_m",
-)  # fmt: skip
+BOUND_COLUMNS = ("bound_east_m", "bound_north_m", "bound_up_m")
+FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS)
+LEFT_OUT_COLUMNS = ("left_out_residual_m", "left_out_fix_sigma_m", "left_out_margin_m")
 
 
 @dataclass(frozen=True, slots=True)
@@ -55,69 +58,56 @@ def empty_tables(observable_count: int) -> tuple[Table, Table]:
     positions: Table = {
         name: np.empty(0, types.get(name, np.float64)) for name in POSITION_COLUMNS + FURTHER_COLUMNS
     }
-    numbers: Table = {name: np.full(observable_count, np.nan) for name in _ROW_NUMBERS}
+    names = ("azimuth_deg", "elevation_deg", "residual_m", *LEFT_OUT_COLUMNS)
+    numbers: Table = {name: np.full(observable_count, np.nan) for name in names}
     flags: Table = {"used": np.zeros(observable_count, np.bool_), "status": np.full(observable_count, "")}
     return positions, numbers | flags
 
 
-def tabulate(
-    capture_s: Floats,
-    ranges: Ranges,
-    rows: RowMap,
-    estimates: point_position.Estimates,
-    motion_m_s: Floats | None = None,
-) -> tuple[Table, Table]:
-    """The positions and geometry of a `Solution`, but for bounds and measured errors.
+def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> tuple[Table, Table]:
+    """The positions and geometry of a `Solution`, without bounds, measured errors or status."""
+    positions, geometry = empty_tables(len(ranges.epoch))
+    geometry["used"], parts = fixes.used & fixes.fixed[ranges.epoch], []
+    for block in ranges.blocks(np.flatnonzero(fixes.fixed)):
+        predicted = block.predict(fixes.unknowns[block.epochs, POSITION])
+        block.store(geometry["azimuth_deg"], np.degrees(predicted.seen.azimuth_rad))
+        block.store(geometry["elevation_deg"], np.degrees(predicted.seen.elevation_rad))
+        block.store(geometry["residual_m"], code_residuals_m(block, predicted, fixes.unknowns[block.epochs]))
+        parts.append(_position_columns(block, predicted, fixes))
+    if parts:
+        positions |= dict(zip(POSITION_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        sea_m = geoid_height_m(positions["latitude_deg"], positions["longitude_deg"])
+        positions |= {name: np.full(len(sea_m), np.nan) for name in BOUND_COLUMNS}
+        positions["utc"] = utc_column(positions, leap_seconds)
+        positions["height_above_sea_m"] = positions["height_m"] - sea_m
+        positions["bridged"] = positions["satellites"] < SATELLITES_FOR_A_FIX
+    return positions, geometry
 
-    `motion_m_s` holds velocity and clock drift; without it they come from each epoch's Dopplers.
-    """
-    positions, angles = empty_tables(len(rows.epoch))
-    fixed, unknowns, used = estimates.fixed, estimates.unknowns, estimates.used
-    if not fixed.any():
-        return positions, angles
-    lines = point_position.lines_of_sight(ranges, unknowns)
-    seen = geometry.sky(unknowns[:, POSITION], lines.direction)
-    axes = geometry.local_axes(seen.latitude_rad, seen.longitude_rad)
-    if motion_m_s is None:
-        motion_m_s = point_position.estimate_velocities(ranges, lines, used)
 
-    weeks, tow_s = np.divmod(ranges.tow_s - unknowns[:, CLOCK] / SPEED_OF_LIGHT_M_S, WEEK_S)
-    satellites = satellite_count(ranges, used)
-    bridged = satellites < SATELLITES_FOR_A_FIX
-    local_design = point_position.position_design(lines._replace(direction=lines.direction @ axes.mT))
-    dilution = np.diagonal(fit(local_design, 0.0 * used, 1.0 * used).covariance, axis1=1, axis2=2)
-    dilution = np.where(bridged[:, None], np.nan, np.abs(dilution))
-    covariance_m2 = axes @ estimates.covariance_m2[:, POSITION, POSITION] @ axes.mT
-    columns = (
-        capture_s, ranges.week + weeks, tow_s, *unknowns[:, POSITION].T,
+def _position_columns(block: Block, predicted: PredictedRanges, fixes: Fixes) -> tuple[Array, ...]:
+    """In the order of POSITION_COLUMNS."""
+    epochs, seen, used = block.epochs, predicted.seen, fixes.used[block.row] & block.present
+    unknowns, motion_m_s = fixes.unknowns[epochs], fixes.motion_m_s[epochs]
+    weeks, tow_s = np.divmod(block.time.tow_s - unknowns[:, CLOCK] / SPEED_OF_LIGHT_M_S, WEEK_S)
+    axes = local_axes(seen.latitude_rad, seen.longitude_rad)
+    covariance_m2 = axes @ fixes.covariance[epochs, POSITION, POSITION] @ axes.mT
+    # The dilution of precision counts each satellite once, however many signals it sends.
+    satellites, share = block.satellite_count(used), used / np.maximum(block.satellite_sum(used * 1.0), 1)
+    design = design_matrix(predicted.lines.direction @ axes.mT)
+    dilution = np.abs(np.diagonal(invert(design.mT @ (design * share[..., None])), axis1=1, axis2=2))
+    dilution[satellites < SATELLITES_FOR_A_FIX] = np.nan
+    return (
+        block.ranges.capture_s[epochs], block.time.week + weeks, tow_s, *unknowns[:, POSITION].T,
         np.degrees(seen.latitude_rad[:, 0]), np.degrees(seen.longitude_rad[:, 0]), seen.height_m[:, 0],
         *motion_m_s[:, POSITION].T, unknowns[:, CLOCK], motion_m_s[:, CLOCK], satellites,
         *(np.sqrt(dilution[:, part].sum(axis=1)) for part in (slice(4), slice(3), slice(2), slice(2, 3))),
         *np.sqrt(np.abs(np.diagonal(covariance_m2, axis1=1, axis2=2))).T, covariance_m2[:, 0, 1],
     )  # fmt: skip
-    positions = {name: column[fixed] for name, column in zip(POSITION_COLUMNS, columns, strict=True)}
-    sea_m = geoid_height_m(positions["latitude_deg"], positions["longitude_deg"])
-    positions |= {name: np.full(len(sea_m), np.nan) for name in FURTHER_COLUMNS}
-    positions |= {"height_above_sea_m": positions["height_m"] - sea_m, "bridged": bridged[fixed]}
-    positions["utc"] = utc_column(positions, None)
-
-    grid = SlotGrid(rows, used.shape)
-
-    def of_rows(values: Floats) -> Floats:
-        return np.where(fixed[rows.epoch], grid.to_rows(values), np.nan)
-
-    angles["azimuth_deg"] = np.degrees(of_rows(seen.azimuth_rad))
-    angles["elevation_deg"] = np.degrees(of_rows(seen.elevation_rad))
-    angles["residual_m"] = rows.range_m - of_rows(estimates.modelled_m)
-    angles["used"] = rows.usable & fixed[rows.epoch] & grid.to_rows(used, empty=False)
-    angles["status"] = np.select([angles["used"], np.isfinite(angles["residual_m"])], ["ok", "outlier"], "")
-    return positions, angles
 
 
-def satellite_count(ranges: Ranges, selected: Array) -> Array:
-    """Of each epoch, among the selected slots."""
-    steps = np.diff(np.sort(np.where(selected, ranges.satellite, -1), axis=1), axis=1, prepend=-1)
-    return np.count_nonzero(steps, axis=1)
+def axes_of_fixes(positions: Table) -> Floats:
+    """For each fix, the matrix whose rows are east, north and up."""
+    return local_axes(*(np.radians(positions[name])[:, None] for name in ("latitude_deg", "longitude_deg")))
 
 
 def utc_column(positions: Table, leap_seconds: int | None) -> Array:

@@ -1,4 +1,4 @@
-"""From observables to fixes."""
+"""The entry points, from observables to fixes: for a whole recording, single epochs, and live input."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,17 +6,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Floats, Table
-from gnssrx.models.ionosphere.choice import choose_ionosphere
+from gnssrx.arrays import Array, Floats, Table
+from gnssrx.models.range_model import RangeModel
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning import epoch, least_squares, rejections
-from gnssrx.positioning.forward import ForwardSolver
-from gnssrx.positioning.job import Job
-from gnssrx.positioning.measurements import gather_ranges
+from gnssrx.positioning import rejections
+from gnssrx.positioning.biases import Biases
+from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, TIME, solve_positions
+from gnssrx.positioning.measurements import BRIDGE_S, gather_ranges
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables, tabulate
+from gnssrx.positioning.table_solver import TableSolver
+from gnssrx.positioning.trajectory.window import Checkpoint
 
-__all__ = ["ForwardSolver", "Solution", "solve", "solve_epochs", "solve_with_time"]
+_LAG_S = BRIDGE_S + 1  # live epochs stay open to revision this long, so that an outage can be bridged
+# How far back a live review goes, and how often. Found by trial: they trade time against lasting NLOS errors.
+_REVIEW_S, _REVIEW_EVERY_S = 45.0, 4.0
 
 
 def solve(
@@ -32,16 +37,16 @@ def solve(
     `observables` has the columns of observables.csv. Without `smooth` the fixes are the forward filter's.
     `gaps_s` are the capture times at which samples were lost.
     """
-    job = Job(observables, navigation, options)
-    job.follow(smooth=smooth, gaps_s=gaps_s)
-    return job.with_summary(job.with_range_errors(job.solution(smooth)), gaps_s)
+    solver = TableSolver(observables, navigation, options)
+    solver.follow(smooth=smooth, gaps_s=gaps_s)
+    return solver.with_summary(solver.with_range_errors(solver.solution(smooth)), gaps_s)
 
 
 def solve_epochs(
     observables: Table, navigation: NavigationData, options: PositioningOptions = DEFAULTS
 ) -> Solution:
-    """Quickly: each epoch's fix from that epoch alone, without measured errors or a summary."""
-    return Job(observables, navigation, replace(options, motion="epoch")).solution(smooth=False)
+    """Each epoch's fix from that epoch alone. It is quick, and has no measured errors or summary."""
+    return TableSolver(observables, navigation, options).solution(smooth=False)
 
 
 class TimedFix(NamedTuple):
@@ -59,7 +64,7 @@ class TimedFix(NamedTuple):
 
 def solve_with_time(
     observables: Table,
-    navigation: NavigationData,
+    model: RangeModel | NavigationData,
     options: PositioningOptions = DEFAULTS,
     *,
     near_m: Floats | None = None,
@@ -67,54 +72,103 @@ def solve_with_time(
 ) -> TimedFix:
     """Coarse-time positioning of one epoch, whose time may be half an hour out.
 
-    `multipath_m` is a further sigma for each satellite.
+    A time that is wrong by t makes each range wrong by its rate times t. `multipath_m` is a further sigma for
+    each satellite.
     """
-    late_s, count = 0.0, len(observables["sat"])
-    start = np.zeros(epoch.TIME + 1)
-    for attempt in range(8):
-        table = observables | {"gps_tow_s": observables["gps_tow_s"] + late_s}
-        ranges, rows = gather_ranges(table, navigation, options)
-        ranges = replace(ranges, variance_m2=ranges.variance_m2 + multipath_m**2)
-        model, notices = choose_ionosphere(navigation, options.ionosphere, ranges.middle_time)
-        if not len(ranges.week):
+    late_s, row_count = 0.0, len(observables["sat"])
+    for _ in range(2):  # after a large correction, the ephemerides are chosen again
+        ranges = gather_ranges(observables | {"gps_tow_s": observables["gps_tow_s"] + late_s}, model, options)
+        measured, ionosphere = ranges.measured, ranges.model.ionosphere.name
+        ranges = replace(ranges, measured=measured._replace(orbit_m2=measured.orbit_m2 + multipath_m**2))
+        fixes = solve_positions(ranges, with_time=True, near_m=near_m)
+        if not fixes.fixed.any():
+            solution = Solution(*empty_tables(row_count), ionosphere, ranges.model.notices)
+            return TimedFix(False, np.full(3, np.nan), np.nan, np.nan, np.nan, np.nan, 0, solution)
+        unknowns, covariance = fixes.unknowns[0], fixes.covariance[0]
+        late_s, near_m = late_s + float(unknowns[TIME]), unknowns[POSITION]
+        if abs(unknowns[TIME]) < SURROUNDINGS.hint_time_s:
             break
-        if attempt == 0:
-            start[epoch.POSITION] = (
-                epoch._cold_start(ranges, ranges.usable)[0, :3] if near_m is None else near_m
-            )
-        found = epoch.estimate_positions(ranges, model, start, options)
-        unknowns = found.unknowns[0]
-        late_s += float(unknowns[epoch.TIME])
-        start[epoch.POSITION] = unknowns[epoch.POSITION]
-        if abs(late_s) > 1800:
-            break
-        if abs(unknowns[epoch.TIME]) > 0.5:
-            continue
-        if not found.fixed[0]:
-            break
-        lines = epoch.lines_of_sight(ranges, found.unknowns)
-        columns = epoch.position_design(lines), ranges.system, lines.range_rate_m_s[..., None]
-        design, values, weights = epoch.with_offset_priors(
-            np.concatenate(columns, -1), ranges.range_m - found.modelled_m, found.used / found.variance_m2,
-            found.unknowns,
-        )  # fmt: skip
-        result = least_squares.fit(design, values, weights)
-        covariance = result.covariance[0]
-        factor = least_squares.variance_factor(design, weights, weights > 0, result, np.ones(1))[0]
-        positions, geometry = tabulate(ranges.capture_s, ranges, rows, found)
-        geometry["status"] = rejections.row_status(geometry, rows, np.zeros(count), options)
-        solution = Solution(
-            positions, geometry, model.model, notices + rejections.health_notices(rows, options)
-        )
-        return TimedFix(
-            True,
-            unknowns[epoch.POSITION],
-            late_s,
-            float(unknowns[epoch.CLOCK]),
-            float(np.sqrt(factor * covariance[-1, -1])),
-            float(np.linalg.norm(covariance[epoch.POSITION, -1]) / covariance[-1, -1]),
-            int(positions["satellites"][0]) - 5,
+    positions, geometry = tabulate(ranges.later(fixes.unknowns[:, TIME]), fixes, leap_seconds=None)
+    geometry["status"] = rejections.row_status(ranges, geometry, np.zeros(row_count))
+    return TimedFix(
+        fixed=True,
+        position_m=unknowns[POSITION],
+        late_s=late_s,
+        clock_m=float(unknowns[CLOCK]),
+        sigma_s=float(np.sqrt(covariance[TIME, TIME])),
+        shift_m_s=float(np.linalg.norm(covariance[POSITION, TIME]) / covariance[TIME, TIME]),
+        spare=int(positions["satellites"][0]) - SATELLITES_FOR_A_FIX - 1,
+        solution=Solution(
+            positions, geometry, ionosphere, ranges.model.notices + rejections.health_notices(ranges)
+        ),
+    )
+
+
+class _Resumption(NamedTuple):
+    """An epoch that solving can start from: with the filter's state there, or else afresh."""
+
+    capture_s: float
+    checkpoint: Checkpoint | None
+    is_reviewed: bool
+
+
+class ForwardSolver:
+    """Fixes for live input. The filter's state lags a few seconds, so that hindsight can mend it.
+
+    A reflection may pass for the direct signal for longer than that. So while any signal is in doubt, a
+    review solves most of the last minute again every few seconds.
+    """
+
+    def __init__(self, options: PositioningOptions) -> None:
+        self._options, self._biases = options, Biases()
+        self._recent: Table = {}  # the rows from the first resumption on
+        self._resumptions: list[_Resumption] = []
+        self._is_in_doubt, self._reviewed_s = False, -np.inf
+
+    def extend(self, observables: Table, navigation: NavigationData) -> Solution:
+        """The solution for these epochs, which follow those of the call before."""
+        new_s = observables["capture_s"]
+        if not len(new_s) or self._options.motion == "epoch":
+            solver = TableSolver(observables, navigation, self._options)
+            return solver.with_range_errors(solver.solution(smooth=False))
+        first_s, last_s = float(new_s.min()), float(new_s.max())
+        if self._recent.keys() != observables.keys() or self._recent["capture_s"].max() >= first_s:
+            self._recent, self._resumptions = _rows(observables, slice(0)), [_Resumption(first_s, None, True)]
+        shown_s = self._recent["capture_s"].max(initial=-np.inf)
+        table = {name: np.concatenate((column, observables[name])) for name, column in self._recent.items()}
+        solver = self._resume(table, navigation, last_s)
+        self._recent = _rows(table, table["capture_s"] >= self._resumptions[0].capture_s)
+        self._biases, self._is_in_doubt = solver.ranges.biases, solver.is_in_doubt
+        solution = solver.with_range_errors(solver.solution(smooth=False), since_s=first_s)
+        return replace(
             solution,
+            positions=_rows(solution.positions, solution.positions["capture_s"] > shown_s),
+            geometry=_rows(solution.geometry, slice(-len(new_s), None)),
         )
-    solution = Solution(*empty_tables(count), model.model, notices)
-    return TimedFix(False, np.full(3, np.nan), np.nan, np.nan, np.nan, np.nan, 0, solution)
+
+    def _resume(self, table: Table, navigation: NavigationData, last_s: float) -> TableSolver:
+        """Solve from the latest resumption, or for a review from the earliest, and note the next one."""
+        is_review = self._is_in_doubt and last_s >= self._reviewed_s + _REVIEW_EVERY_S
+        start = self._resumptions[0 if is_review else -1]
+        rows = _rows(table, table["capture_s"] >= start.capture_s)
+        solver, checkpoint = TableSolver(rows, navigation, self._options, self._biases), start.checkpoint
+        usable_s = rows["capture_s"][solver.ranges.measured.usable]
+        if start.capture_s not in usable_s:
+            checkpoint, self._resumptions = None, []
+        earliest_s = start.capture_s if len(usable_s) else last_s
+        resume_s = float(usable_s[usable_s <= last_s - _LAG_S].max(initial=earliest_s))
+        solver.follow(checkpoint, smooth=True, checkpoint_at_s=resume_s)
+
+        if is_review:
+            self._resumptions = [one for one in self._resumptions if one.is_reviewed or one is start]
+            self._reviewed_s = last_s
+        if resume_s != start.capture_s:
+            checkpoint = solver.trajectory.checkpoint if solver.trajectory else None
+        self._resumptions.append(_Resumption(resume_s, checkpoint, is_review))
+        while len(self._resumptions) > 1 and self._resumptions[1].capture_s <= last_s - _REVIEW_S:
+            del self._resumptions[0]
+        return solver
+
+
+def _rows(table: Table, selected: Array | slice) -> Table:
+    return {name: column[selected] for name, column in table.items()}

@@ -14,7 +14,8 @@ from gnssrx.errors import Notice
 from gnssrx.multipath.stage import Multipath, Refined
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.positioning.solver import ForwardSolver, Solution, solve, solve_epochs
+from gnssrx.positioning.solution import Solution
+from gnssrx.positioning.solver import ForwardSolver, solve, solve_epochs
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.runtime.spool import Spool

@@ -12,7 +12,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.prediction import trace_signals
 from gnssrx.navigation.ephemeris import Ephemeris
-from gnssrx.positioning.epoch import HEIGHTS_M, position_design
+from gnssrx.positioning.epoch import HEIGHTS_M, design_matrix
 from gnssrx.positioning.least_squares import fit
 
 MILLISECOND_M = SPEED_OF_LIGHT_M_S * 1e-3  # divides the code period of every signal
@@ -66,7 +66,7 @@ def resolve_milliseconds(
 
 def _linearise(ephemerides: Sequence[Ephemeris], time: GpsTime, position_m: Floats) -> tuple[Floats, Floats]:
     lines, state = trace_signals(ephemerides, time, position_m)
-    design = np.column_stack((position_design(lines)[0], lines.range_rate_m_s[0]))
+    design = design_matrix(lines.direction[0], lines.range_rate_m_s[0])
     return design, lines.range_m[0] - SPEED_OF_LIGHT_M_S * state.clock_s
 
 

@@ -1,7 +1,7 @@
 """A fix and the true time from milliseconds of signal, given orbits and a rough place and time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from math import isfinite
 
 import numpy as np
@@ -15,11 +15,10 @@ from gnssrx.models.ionosphere.choice import choose_ionosphere
 from gnssrx.models.selection import select_all
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.health import unfit_reason
-from gnssrx.positioning import no_fix, rejections
-from gnssrx.positioning.epoch import CLOCK, POSITION, TIME, estimate_positions
-from gnssrx.positioning.measurements import gather_ranges
+from gnssrx.positioning import no_fix
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
-from gnssrx.positioning.solution import Solution, empty_tables, tabulate, utc_column
+from gnssrx.positioning.solution import Solution, empty_tables, utc_column
+from gnssrx.positioning.solver import solve_with_time
 from gnssrx.signals import Satellite, Signal
 from gnssrx.timing.code_ambiguity import UNKNOWN_COUNT, resolve_milliseconds
 
@@ -121,23 +120,22 @@ def solve_snapshot(
     reading = time + round(coarse.time - time, 3)
     pseudorange_m = np.full(len(code_phases), np.nan)
     pseudorange_m[known[coarse.agrees]] = coarse.pseudorange_m[coarse.agrees]
-    ranges, rows = gather_ranges(_as_observables(code_phases, reading, pseudorange_m), navigation, options)
-    ranges = replace(ranges, variance_m2=ranges.variance_m2 + _MULTIPATH_M**2)
-    start = np.zeros(TIME + 1)
-    start[POSITION] = coarse.position_m
-    estimates = estimate_positions(ranges, model, start, options)
-    positions, geometry = tabulate(np.array([capture_s]), ranges, rows, estimates)
-    if not estimates.fixed[0]:
+    observables = _as_observables(code_phases, reading, pseudorange_m)
+    fix = solve_with_time(
+        observables, navigation, options, near_m=coarse.position_m, multipath_m=_MULTIPATH_M
+    )
+    if not fix.fixed:
         return failure(_INCONSISTENT)
 
-    unknowns, used = estimates.unknowns[0], np.flatnonzero(geometry["used"])
+    positions, geometry, notices = fix.solution.positions, fix.solution.geometry, fix.solution.notices
+    positions["capture_s"][0], used = capture_s, np.flatnonzero(geometry["used"])
     code_starts_s = reading.tow_s + (delay_m - pseudorange_m) / SPEED_OF_LIGHT_M_S
     late_ms = _whole_milliseconds(
-        unknowns[TIME], code_starts_s[used], [code_phases[k].signal for k in used.tolist()]
+        fix.late_s, code_starts_s[used], [code_phases[k].signal for k in used.tolist()]
     )
-    solved = reading + float(late_ms * 1e-3 - unknowns[CLOCK] / SPEED_OF_LIGHT_M_S)
+    solved = reading + float(late_ms * 1e-3 - fix.clock_m / SPEED_OF_LIGHT_M_S)
     as_hinted = (
-        np.linalg.norm(unknowns[POSITION] - near_m) < _HINT_M
+        np.linalg.norm(fix.position_m - near_m) < _HINT_M
         and abs(solved - time) < _HINT_S
         and positions["height_m"][0] < _HIGHEST_M
     )
@@ -148,11 +146,7 @@ def solve_snapshot(
         notices += (no_fix.unchecked(1, 1),)
     positions["gps_week"][0], positions["gps_tow_s"][0] = solved.week, solved.tow_s
     positions["clock_bias_m"][0], positions["utc"] = 0.0, utc_column(positions, navigation.leap_seconds)
-    geometry["status"] = rejections.row_status(geometry, rows, np.zeros(len(code_phases)), options)
-    notices += rejections.health_notices(rows, options)
-    return SnapshotSolution(
-        positions, geometry, model.model, notices, solved, pseudorange_m - unknowns[CLOCK]
-    )
+    return SnapshotSolution(positions, geometry, model.model, notices, solved, pseudorange_m - fix.clock_m)
 
 
 def _delay_m(phase: CodePhase) -> float:

@@ -11,17 +11,16 @@ import pymap3d
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.models.atmosphere import klobuchar_delay_m, troposphere_delay_m
-from gnssrx.models.orbits import satellite_state
-from gnssrx.navigation.ephemeris import Ephemeris, Klobuchar, NavigationData
+from gnssrx.models.ionosphere import klobuchar
+from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.models.troposphere import TROPOSPHERES, zenith_troposphere_m
+from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
 from gnssrx.signals import E1, Satellite
 
 TOE = GpsTime(2300, 216_000.0)
 START = TOE + 600.0
 PLACE = (48.2, 11.6, 520.0)
-KLOBUCHAR = Klobuchar(
-    (1.1176e-8, 7.4506e-9, -5.9605e-8, -5.9605e-8), (90_112.0, 16_384.0, -196_610.0, -65_536.0)
-)
+KLOBUCHAR = (1.1176e-8, 7.4506e-9, -5.9605e-8, -5.9605e-8, 90_112.0, 16_384.0, -196_610.0, -65_536.0)
 SIGNALS_OF = {"G": ("L1CA", "L1C"), "J": ("L1CA",), "E": ("E1",), "C": ("B1C",)}
 # Message, orbit radius, first number, the group delay that L1 needs, and one that it does not.
 SYSTEMS = {
@@ -54,7 +53,8 @@ def make_ephemeris(name="G01", **changes):
 
 def constellations(systems="GEC", **changes):
     names = [f"{system}{SYSTEMS[system][2] + k:02d}" for system in systems for k in range(24)]
-    return NavigationData(tuple(make_ephemeris(name, **changes) for name in names), KLOBUCHAR, None, 18)
+    ephemerides = tuple(make_ephemeris(name, **changes) for name in names)
+    return NavigationData(ephemerides, leap_seconds=18, ionospheres=(IonosphereSet("klobuchar", KLOBUCHAR),))
 
 
 def ecef(place=PLACE):
@@ -73,8 +73,8 @@ def true_range(ephemeris, start, since_start_s, receiver_m, troposphere="standar
     azimuth, elevation, _ = pymap3d.ecef2aer(
         turned.real, turned.imag, z, latitude, longitude, height, deg=False
     )
-    troposphere_m = troposphere_delay_m(latitude, height, elevation, troposphere)
-    ionosphere_m = klobuchar_delay_m(
+    troposphere_m = zenith_troposphere_m(latitude, height) * TROPOSPHERES[troposphere].mapping(elevation)
+    ionosphere_m = klobuchar.slant_delay_m(
         KLOBUCHAR, start.tow_s + since_start_s, latitude, longitude, azimuth, elevation
     )
     delay_s = ephemeris.group_delays_s[SYSTEMS[ephemeris.satellite.system][3]]

@@ -10,7 +10,7 @@ from gnssrx.positioning.options import check_positioning
 from gnssrx.positioning.solver import solve
 from gnssrx.signals import Satellite
 from tests.positioning.journeys import NAVIGATION, by_elevation, local_errors_m, resting, travel
-from tests.positioning.skies import KLOBUCHAR, START, rows_of
+from tests.positioning.skies import START, rows_of
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -139,7 +139,8 @@ def test_another_days_ionosphere_is_not_borrowed(table):
 
 
 def test_beidous_ionosphere_is_preferred_to_klobuchars(table):
-    navigation = replace(NAVIGATION, klobuchar=KLOBUCHAR, beidou_ionosphere=(20.0, 0, 8, 3, -6, 0, 0, 0, 0))
+    bdgim = IonosphereSet("bdgim", (20.0, 0, 8, 3, -6, 0, 0, 0, 0))
+    navigation = replace(NAVIGATION, ionospheres=(*NAVIGATION.ionospheres, bdgim))
     with_model, without = (solve(table, navigation, check_positioning(iono=name)) for name in (None, "none"))
     assert with_model.ionosphere == "bdgim"
     assert 3 < without.positions["height_m"][0] - with_model.positions["height_m"][0] < 12

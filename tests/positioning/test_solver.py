@@ -11,7 +11,7 @@ import pytest
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.navigation.ephemeris import IonosphereSet, NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.options import check_positioning
@@ -238,9 +238,8 @@ def test_a_recording_longer_than_a_block_has_every_fix():
     ],
 )
 def test_chooses_the_ionosphere_model(table, galileo, klobuchar, wanted, used, warned):
-    navigation = replace(
-        NAVIGATION, galileo_ionosphere=galileo, klobuchar=NAVIGATION.klobuchar if klobuchar else None
-    )
+    ntcm = (IonosphereSet("ntcm", galileo),) if galileo else ()
+    navigation = replace(NAVIGATION, ionospheres=ntcm + (NAVIGATION.ionospheres if klobuchar else ()))
     solution = solve(table, navigation, check_positioning(iono=wanted))
     assert (solution.ionosphere, codes(solution)) == (used, ["no_ionosphere"] * warned)
     too_high_m = solution.positions["height_m"][0] - PLACE[2]

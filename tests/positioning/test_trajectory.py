@@ -184,7 +184,7 @@ def test_a_jump_that_no_motion_explains_falls_back_on_single_epochs():
 def test_windows_give_the_result_of_one_smoother(table, monkeypatch):
     table = rows_of(table, ~(np.isin(table["sat"], by_elevation(table)[::2]) & during(table, 0, 25)))
     whole = solved(table)
-    monkeypatch.setattr(smoother, "_WINDOW_EPOCHS", 12)
+    monkeypatch.setattr(smoother, "BLOCK_EPOCHS", 12)
     parts = solved(table)
     assert shape_error_m(parts, driving) < 0.02
     assert sigmas_m(parts.positions) == pytest.approx(sigmas_m(whole.positions), rel=0.25)

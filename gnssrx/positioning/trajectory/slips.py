@@ -2,59 +2,64 @@
 
 import numpy as np
 
-from gnssrx.arrays import Bools, Floats, Ints, Table
-from gnssrx.positioning.measurements import RowMap, SlotGrid, stated
-from gnssrx.positioning.reception import HALF_CYCLE, SLIP, Reception
-from gnssrx.positioning.trajectory.carriers import phase_noise_m2, steps_m
-from gnssrx.positioning.trajectory.window import Smoothed
+from gnssrx.arrays import Floats, Ints, Table
+from gnssrx.models.motion import FALSE_CREEP_M_S
+from gnssrx.positioning.epoch import POSITION, Fixes, design_matrix
+from gnssrx.positioning.measurements import Ranges
+from gnssrx.positioning.reception import HALF_CYCLE, SLIP
+from gnssrx.positioning.trajectory.smoother import Trajectory
+from gnssrx.positioning.trajectory.weights import CARRIER_MULTIPATH_M
 
+# A step is a slip if it is off by both. Multipath seldom turns a phase so far, and a false flag costs little.
 _SLIP_CYCLES, _SLIP_SIGMAS = 0.2, 2.5
 _SURE_CYCLES = 0.15  # with this sigma, the next whole number is more than five sigmas away
-_ECHO_M, _CREEP_M_S = 0.01, 0.002  # what else moves a phase while it is not watched
 
 
-def flag_slips(observables: Table, rows: RowMap, reception: Reception, smoothed: Smoothed) -> Ints:
+def flag_slips(ranges: Ranges, trajectory: Trajectory, lli: Floats) -> Ints:
     """The column `lli`, with a slip marked wherever a carrier's step is not what the others make it."""
-    grid = SlotGrid(rows, smoothed.expected_step_m.shape)
-    miss_m = np.abs(steps_m(observables, rows, reception) - grid.to_rows(smoothed.expected_step_m))
-    sigma_m = np.sqrt(grid.to_rows(smoothed.expected_step_m2))
-    slipped = miss_m > np.maximum(_SLIP_CYCLES * rows.wavelength_m, _SLIP_SIGMAS * sigma_m)
-    slipped &= (rows.unfit == "") | rows.usable  # an unfit orbit proves nothing
-    return stated(observables, "lli", default=0).astype(np.int64) | SLIP * slipped
+    miss_m, sigma_m = (
+        np.abs(ranges.measured.step_m - trajectory.expected.step_m),
+        np.sqrt(trajectory.expected.step_m2),
+    )
+    slipped = miss_m > np.maximum(_SLIP_CYCLES * ranges.wavelength_m, _SLIP_SIGMAS * sigma_m)
+    slipped &= (ranges.unfit == "") | ranges.measured.usable  # an unfit orbit proves nothing
+    return lli.astype(np.int64) | SLIP * slipped
 
 
-def repair_slips(
-    observables: Table, rows: RowMap, lli: Ints, used: Bools, smoothed: Smoothed, design: Floats
-) -> Table:
+def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Trajectory, cycles: Floats, lli: Ints) -> Table:
     """`lli` and the phases, joined across each marked slip whose whole number of cycles is beyond doubt.
 
-    Only signals that the fix `used` on both sides are joined. `design` is that of each epoch and slot.
+    Only signals that the fix used on both sides are joined.
     """
-    cycles, wavelength_m = stated(observables, "carrier_phase_cycles"), rows.wavelength_m
-    order = np.flatnonzero(np.isfinite(cycles))
-    order = order[np.lexsort((rows.epoch[order], rows.channel[order]))]
-    before, after = order[:-1], order[1:]
-    is_candidate = (rows.ephemeris[before] == rows.ephemeris[after]) & used[before] & used[after]
-    is_candidate &= (lli[after] & SLIP > 0) & ((lli[before] | lli[after]) & HALF_CYCLE == 0)
-    before, after = before[is_candidate], after[is_candidate]
+    order = np.flatnonzero(np.isfinite(ranges.carrier_m))
+    order = order[np.lexsort((ranges.epoch[order], ranges.channel[order]))]
+    pairs, used = np.column_stack((order[:-1], order[1:])), fixes.used & fixes.fixed[ranges.epoch]
+    is_same = (np.diff(ranges.channel[pairs]) == 0) & (np.diff(ranges.orbits.issue[pairs]) == 0)
+    is_whole = np.all(used[pairs] & (lli[pairs] & HALF_CYCLE == 0), axis=1)
+    pairs = pairs[is_same[:, 0] & is_whole & (lli[pairs[:, 1]] & SLIP > 0)]  # the rows before and after
+    if not len(pairs):
+        return {"carrier_phase_cycles": cycles, "lli": lli}
 
     # The carriers' clock is the sum of its steps, and so is its covariance with the position.
-    clock_m, covariance_m2 = np.cumsum(smoothed.clock_step_m), np.cumsum(smoothed.step_m2, axis=0)
-    modelled_m = SlotGrid(rows, design.shape[:2]).to_rows(smoothed.carrier_m) + clock_m[rows.epoch]
-    misfit_cycles = cycles + (rows.clock_m - modelled_m) / wavelength_m
-    jump_cycles = misfit_cycles[after] - misfit_cycles[before]
-    gradient = design[rows.epoch[after], rows.slot[after]]
-    between_m2 = covariance_m2[rows.epoch[after]] - covariance_m2[rows.epoch[before]]
-    noise_m2, time_s = phase_noise_m2(observables, rows), observables["capture_s"]
-    variance_m2 = (
-        np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + noise_m2[before] + noise_m2[after]
+    epochs, steps, wavelength_m = ranges.epoch[pairs], trajectory.steps, ranges.wavelength_m[pairs[:, 1]]
+    predicted = ranges.predict(pairs.ravel(), fixes.unknowns[epochs.ravel(), POSITION])
+    misfit_m = (
+        ranges.carrier_m[pairs] - predicted.carrier_m.reshape(-1, 2) - np.cumsum(steps.clock_step_m)[epochs]
     )
-    variance_m2 += _ECHO_M**2 + (_CREEP_M_S * (time_s[after] - time_s[before])) ** 2
-    is_sure = variance_m2 < (_SURE_CYCLES * wavelength_m[after]) ** 2
+    jump_cycles = np.diff(misfit_m)[:, 0] / wavelength_m
+    gradient = design_matrix(predicted.lines.direction[1::2, 0])
+    between_m2 = np.diff(np.cumsum(steps.covariance_m2, axis=0)[epochs], axis=1)[:, 0]
+    variance_m2 = np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + ranges.carrier_m2[pairs].sum(
+        axis=1
+    )
+    variance_m2 += (2 * CARRIER_MULTIPATH_M) ** 2 + (
+        FALSE_CREEP_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
+    ) ** 2
+    is_sure = variance_m2 < (_SURE_CYCLES * wavelength_m) ** 2
     is_sure &= np.abs(jump_cycles - jump_cycles.round()) < _SLIP_CYCLES
 
     cycles, lli = cycles.copy(), lli.copy()
-    for row, whole_cycles in zip(after[is_sure], jump_cycles[is_sure].round(), strict=True):
-        cycles[(rows.channel == rows.channel[row]) & (rows.epoch >= rows.epoch[row])] -= whole_cycles
+    for row, whole_cycles in zip(pairs[is_sure, 1], jump_cycles[is_sure].round(), strict=True):
+        cycles[(ranges.channel == ranges.channel[row]) & (ranges.epoch >= ranges.epoch[row])] -= whole_cycles
         lli[row] &= ~SLIP
     return {"carrier_phase_cycles": cycles, "lli": lli}

@@ -1,161 +1,220 @@
-"""How far to trust each measurement, judged against the trajectory made without it.
+"""How far to trust each measurement, judged against the trajectory made without its satellite.
 
-Each is either sound, with Gaussian noise, or spoilt. A signal that is weaker than usual is more likely to be
-spoilt, and noisier if it is not. A blocked satellite's code is only ever late.
+A measurement is either sound, with Gaussian noise, or spoilt. A signal that is weaker than usual is likelier
+to be spoilt, and noisier if it is not. A code that arrives only by reflection (NLOS) is always late.
+Arrays are shaped (epochs, channels).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Array, Bools, Floats, Ints
+from gnssrx.arrays import Bools, Floats, Ints
 from gnssrx.estimation import robust
 from gnssrx.estimation.kalman import Estimate
-from gnssrx.positioning.least_squares import fit as least_squares
+from gnssrx.models.motion import FALSE_SPEED_M_S
+from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.positioning.epoch import CODE_MULTIPATH_M, SPOILT_RATE_M_S
+from gnssrx.positioning.least_squares import invert
+from gnssrx.positioning.measurements import Block
 from gnssrx.positioning.reception import SHADOWED_DB
-from gnssrx.positioning.trajectory.measurements import Linearised
-from gnssrx.positioning.trajectory.states import SHARED
+from gnssrx.positioning.trajectory.linearisation import Linearised
 
-_SPOILT_IN_THE_OPEN, _SPOILT_IN_SHADOW = 0.02, 0.7
-_HALF_SHADOW_DB, _SHADOW_EDGE_DB = 6.0, 1.2
-_HARMLESS_SHORTFALL_DB = 1.0
-_EPOCH_PASSES = 12
-
-_ECHO_LATE_M = 25.0  # the mean detour of a reflection in a street
-_OUTLIER_SHARE, _OUTLIER_M = 0.02, 30.0
-_MOST_LEVERAGE = 0.8  # more would amplify what changes within an arc, which leaving it out does not
-_TAIL_DEGREES = 4.0  # of the Student's t that the satellites' lasting errors follow
-_BUDGET_DEGREES = 2.0  # the error budget counts for as much as this many spare satellites
-
-
-def shadow_factor(shortfall_db: Floats) -> Floats:
-    """Echoes keep their power while the direct signal fades, so their share of it grows by this much."""
-    return 10 ** (np.maximum(shortfall_db - _HARMLESS_SHORTFALL_DB, 0.0) / 10)
+MOST_PASSES = 10  # of reweighting: bounds the time that a street takes. An open sky settles in three.
+# Prior: the multipath of a carrier at its usual strength, and how long a reflection keeps delay and phase.
+CARRIER_MULTIPATH_M, _MULTIPATH_S = 0.005, 10.0
+_LASTING_CHANGES_IN_S = 500.0  # Prior: an orbit's or the atmosphere's error changes by its own size in this
+_SPOILT_STEP_M = 0.15  # a slip of a half or a whole cycle
+_SPOILT_IN_THE_OPEN, _SPOILT_IN_SHADOW = 0.02, 0.7  # Prior: the chance that a measurement is spoilt
+_CN0_SCATTER_DB = 1.1  # of C/N0 under an open sky: it blurs the edge of a shadow
+_MOST_LEVERAGE = 0.8  # more would amplify what changes within an arc, which leaving the arc out does not
+_TAIL_DEGREES = 4.0  # Prior: of the Student's t that the satellites' lasting errors follow
+_BUDGET_DEGREES = 2.0  # Prior: the error budget counts for as much as this many spare satellites
 
 
-def chance_spoilt(shortfall_db: Floats) -> Floats:
-    """Before its residual is looked at."""
-    shadow = 1 / (1 + np.exp((_HALF_SHADOW_DB - shortfall_db) / _SHADOW_EDGE_DB))
+def _shadow_factor(shortfall_db: Floats) -> Floats:
+    """Reflections keep their power while the direct signal fades, so their share grows by this much."""
+    return 10 ** (np.maximum(shortfall_db - _CN0_SCATTER_DB, 0.0) / 10)
+
+
+def _chance_spoilt(shortfall_db: Floats) -> Floats:
+    """Before the residual is looked at. It is half-way up for a signal with a quarter of its usual power."""
+    shadow = 1 / (1 + np.exp((2 * SHADOWED_DB - shortfall_db) / _CN0_SCATTER_DB))
     return _SPOILT_IN_THE_OPEN + (_SPOILT_IN_SHADOW - _SPOILT_IN_THE_OPEN) * shadow
 
 
 def _first_trust(shortfall_db: Floats) -> Floats:
-    """Echoes can agree among themselves and outnumber the rest, so the open sky gets the first word."""
-    return (_SPOILT_IN_THE_OPEN / chance_spoilt(shortfall_db)) ** 2
+    """Reflections can agree among themselves and outnumber the rest, so the open sky gets the first word."""
+    return (_SPOILT_IN_THE_OPEN / _chance_spoilt(shortfall_db)) ** 2
 
 
-class CarrierBudget(NamedTuple):
-    """What is expected of the Dopplers, or of the carriers' steps."""
+def _signal_weights(
+    block: Block, sound: Floats | Bools, own_variance: Floats, shared_variance: Floats
+) -> Floats:
+    """Weights under which a satellite's signals count as independent, and yet its shared error only once.
 
-    present: Bools
-    variance: Floats
-    shortfall_db: Floats
-    outlier_size: float
-
-
-class CarrierWeights(NamedTuple):
-    weight: Floats
-    sound: Bools
-    expected: Floats  # the measurement, as the others would have it
-    expected_variance: Floats  # of that, and of a sound measurement in the open
+    Each signal has a share of its satellite, by its precision and the chance that it is `sound`. It bears the
+    shared variance divided by that share.
+    """
+    precision = sound / own_variance
+    share = precision / np.maximum(block.satellite_sum(precision), 1e-300)
+    return share / (share * own_variance + shared_variance)
 
 
-def first_carrier_weights(budget: CarrierBudget, design: Floats, values: Floats) -> Floats:
-    """From each epoch alone, so that no gross error reaches the trajectory."""
-    weight = budget.present / (budget.variance + budget.outlier_size**2) * _first_trust(budget.shortfall_db)
-    for _ in range(_EPOCH_PASSES):
-        # An epoch with too few to check each other is left to the trajectory, and gets little weight.
-        padded = np.concatenate((design, np.tile(np.eye(4), (len(design), 1, 1))), axis=1)
-        centre = least_squares(design, values, weight).unknowns
-        loose = np.full(centre.shape, (30 * budget.outlier_size) ** -2)
-        result = least_squares(padded, np.hstack((values, centre)), np.hstack((weight, loose)))
-        before, weight = weight, carrier_weights(budget, design, values, weight, *result[:2]).weight
-        if np.all((weight < 2 * before + 1e-9) & (before < 2 * weight + 1e-9)):
-            break
-    return weight
+def _without_satellite(
+    block: Block, residual: Floats, fitted: Floats, weight: Floats
+) -> tuple[Floats, Floats]:
+    """Residuals against the fit, of variance `fitted`, without that epoch's signals of the same satellite."""
+    leverage = block.satellite_sum(weight * fitted)
+    redundancy = np.maximum(1 - leverage, 1e-6)
+    mean = block.satellite_sum(weight * residual) / np.maximum(block.satellite_sum(weight), 1e-300)
+    return residual + mean * leverage / redundancy, fitted / redundancy
 
 
-def carrier_weights(
-    budget: CarrierBudget, design: Floats, values: Floats, weight: Floats, state: Floats, covariance: Floats
-) -> CarrierWeights:
-    """New weights, given the four states and their covariance that the present ones gave."""
-    fitted_variance = np.maximum(np.sum(design @ covariance * design, axis=-1), 0.0)
-    residual, fit_variance = robust.leave_one_out(
-        values - (design @ state[..., None])[..., 0], fitted_variance, weight
-    )
-    clear = budget.present & (budget.shortfall_db < SHADOWED_DB)
-    ratio = robust.variance_ratio(residual[clear], (budget.variance + fit_variance)[clear])
-    open_variance = max(ratio, 1.0) * budget.variance
-    variance = open_variance * shadow_factor(budget.shortfall_db)
-    spoilt = chance_spoilt(budget.shortfall_db)
-    if_sound = (1 - spoilt) * robust.normal_density(residual, variance + fit_variance)
-    if_spoilt = spoilt * robust.cauchy_density(
-        residual, np.sqrt(budget.outlier_size**2 + variance + fit_variance)
-    )
-    sound = if_sound / (if_sound + if_spoilt)
-    weight = budget.present / robust.mixture_variance(residual, fit_variance, variance, sound)
+class CarrierWeights:
+    """The weights of the Dopplers, or of the carriers' steps. Either kind sees four states."""
+
+    def __init__(
+        self,
+        block: Block,
+        present: Bools,
+        noise: Floats,
+        shared: Floats,
+        shortfall_db: Floats,
+        spoilt_size: float,
+    ) -> None:
+        self._block, self._present, self._shortfall_db = block, present, shortfall_db
+        self._noise, self._shared, self._spoilt_size = np.maximum(noise, 1e-12), shared, spoilt_size
+        first_weight = _signal_weights(block, present, self._noise, shared + spoilt_size**2)
+        self.weight: Floats = first_weight * _first_trust(shortfall_db)
+        self.sound = present
+        # What the other satellites make of each measurement, and the variance of its residual against that.
+        self.expected, self.expected_variance = np.full((2, *present.shape), np.nan)
+
+    def weigh_by_epoch(self, design: Floats, values: Floats) -> None:
+        """Settle the weights in each epoch alone, so that no gross error reaches the trajectory."""
+        # An epoch with too few signals to check each other is left to the trajectory, and gets little weight.
+        loose = np.eye(4) / (30 * self._spoilt_size) ** 2
+        for _ in range(MOST_PASSES):
+            before, weighted = self.weight, (design * self.weight[..., None]).mT
+            normal = weighted @ design
+            self.reweigh(
+                design,
+                values,
+                (invert(normal) @ (weighted @ values[..., None]))[..., 0],
+                invert(normal + loose),
+            )
+            if np.all((self.weight < 2 * before + 1e-9) & (before < 2 * self.weight + 1e-9)):
+                break
+
+    def reweigh(self, design: Floats, values: Floats, state: Floats, covariance: Floats) -> None:
+        """From the four states and their covariance, as the present weights gave them."""
+        residual: Floats = values - (design @ state[..., None])[..., 0]
+        fitted = np.maximum(np.sum(design @ covariance * design, axis=-1), 0.0)
+        residual, fit_variance = _without_satellite(self._block, residual, fitted, self.weight)
+        clear, budget = self._present & (self._shortfall_db < SHADOWED_DB), self._noise + self._shared
+        ratio = max(robust.variance_ratio(residual[clear], (budget + fit_variance)[clear]), 1.0)
+        factor, spoilt = ratio * _shadow_factor(self._shortfall_db), _chance_spoilt(self._shortfall_db)
+        variance = factor * budget + fit_variance
+        if_sound = (1 - spoilt) * robust.normal_density(residual, variance)
+        if_spoilt = spoilt * robust.cauchy_density(residual, np.sqrt(self._spoilt_size**2 + variance))
+        sound = if_sound / (if_sound + if_spoilt)
+        shared = robust.mixture_variance(residual, fit_variance, factor * self._shared, sound)
+        self.weight = _signal_weights(
+            self._block, self._present * (sound + 1e-6), factor * self._noise, shared
+        )
+        self.sound = self._present & (sound > 0.5)
+        self.expected, self.expected_variance = values - residual, fit_variance + ratio * budget
+
+
+def rate_weights(block: Block, present: Bools, lasting_m2: Floats, shortfall_db: Floats) -> CarrierWeights:
+    present, shared = present & np.isfinite(block.measured.rate_m_s), lasting_m2 / _LASTING_CHANGES_IN_S**2
     return CarrierWeights(
-        weight, budget.present & (sound > 0.5), values - residual, fit_variance + open_variance
+        block, present, block.measured.rate_m2_s2, FALSE_SPEED_M_S**2 + shared, shortfall_db, SPOILT_RATE_M_S
     )
 
 
-class CodeBudget(NamedTuple):
-    """What is expected of the codes. An error that stays for n epochs gets n times its variance."""
-
-    present: Bools
-    satellite: Ints  # which of the satellites' states is the slot's
-    lasting_m2: Floats  # for each of those
-    noise_m2: Floats
-    noise_epochs: Array
-    echo_m2: Floats
-    echo_epochs: Array
-    shortfall_db: Floats
+def step_weights(
+    block: Block, present: Bools, lasting_m2: Floats, shortfall_db: Floats, duration_s: Floats
+) -> CarrierWeights:
+    dt = np.concatenate(([1.0], duration_s))[:, None]
+    shared_m2 = CARRIER_MULTIPATH_M**2 * np.minimum(dt, 1.0) + lasting_m2 * (dt / _LASTING_CHANGES_IN_S) ** 2
+    at_either_end_db = np.maximum(shortfall_db, np.roll(shortfall_db, 1, axis=0))
+    return CarrierWeights(block, present, block.measured.step_m2, shared_m2, at_either_end_db, _SPOILT_STEP_M)
 
 
-class CodeWeights(NamedTuple):
-    weight: Floats
-    lasting_m2: Floats
-    scale: float  # the variance of this sky's lasting errors and echoes, over the budget's
+class CodeWeights:
+    """The weights of the codes, and the variances of the satellites' lasting errors.
 
+    An error that stays for n epochs gets n times its variance. A spoilt code gets no weight at all.
+    """
 
-def first_code_weights(budget: CodeBudget, trusted: Bools) -> CodeWeights:
-    """Those that are not `trusted` wait until a trajectory vouches for them."""
-    variance_m2 = budget.noise_m2 * budget.noise_epochs + budget.echo_m2 * budget.echo_epochs
-    return CodeWeights(
-        (budget.present & trusted) * _first_trust(budget.shortfall_db) / variance_m2, budget.lasting_m2, 1.0
-    )
+    def __init__(
+        self,
+        block: Block,
+        present: Bools,
+        trusted: Bools,
+        lasting_m2: Floats,
+        shortfall_db: Floats,
+        interval_s: float,
+    ) -> None:
+        """Codes that are not `trusted` wait until a trajectory vouches for them."""
+        self._block, self._present, self._shortfall_db = block, present, shortfall_db
+        counts = present.sum(axis=0) @ block.members
+        total_m2 = np.sum(present * lasting_m2, axis=0) @ block.members
+        self._budget_m2 = np.where(counts > 0, total_m2 / np.maximum(counts, 1), 1.0)
+        self._multipath_m2 = CODE_MULTIPATH_M**2 * _shadow_factor(shortfall_db)
+        epochs = np.count_nonzero(present @ block.members, axis=0)[block.satellite]
+        # A reflection that is tracked in place of the direct signal lasts as long as its arc.
+        self._multipath_epochs = np.maximum(
+            np.clip(_MULTIPATH_S / interval_s, 1, np.maximum(epochs, 1)),
+            block.measured.arc_epochs * (shortfall_db > SHADOWED_DB),
+        )
+        self._scale = 1.0  # the variance of this sky's lasting errors and multipath, over the budget's
+        self.lasting_m2 = self._budget_m2  # for each of the block's satellites
+        self.weight: Floats = self._weights(present & trusted, 0.0) * _first_trust(shortfall_db)
 
+    def _weights(self, sound: Floats | Bools, doubt_m2: Floats | float) -> Floats:
+        """A satellite's signals share their multipath, and any doubt that they arrived directly."""
+        measured, multipath_m2 = (
+            self._block.measured,
+            self._scale * self._multipath_m2 * self._multipath_epochs,
+        )
+        arc_epochs = measured.arc_epochs
+        return _signal_weights(
+            self._block, sound, measured.code_m2 * arc_epochs, doubt_m2 * arc_epochs + multipath_m2
+        )
 
-def code_weights(
-    budget: CodeBudget, linear: Linearised, before: CodeWeights, fitted: Estimate, prior_m2: Floats
-) -> CodeWeights:
-    """New weights, from the trajectory that the present ones gave. A spoilt code gets none at all."""
-    fit = _code_fit(budget.satellite, linear, fitted)
-    residual_m, fit_m2 = _without_satellite(fit, prior_m2[budget.satellite - SHARED])
-    lasting_m2 = budget.lasting_m2[budget.satellite - SHARED]
-    clear = budget.present & (budget.shortfall_db < SHADOWED_DB)
-    budgeted_m2 = before.scale * (lasting_m2 + budget.echo_m2) + budget.noise_m2 + fit_m2
-    spare = np.maximum(1 - fitted.variance[-1, SHARED:] / prior_m2, 0.0).sum()
-    seen_scale = before.scale * robust.variance_ratio(residual_m[clear], budgeted_m2[clear])
-    scale = float((_BUDGET_DEGREES + spare * seen_scale) / (_BUDGET_DEGREES + spare))
+    def reweigh(self, linear: Linearised, fitted: Estimate, state: Ints, prior_m2: Floats) -> None:
+        """From the trajectory that the present weights gave.
 
-    total_m2 = scale * (lasting_m2 + budget.echo_m2) + budget.noise_m2 + fit_m2
-    direct = _chance_direct(residual_m, total_m2, budget.shortfall_db)
-    passing_m2 = scale * budget.echo_m2 + budget.noise_m2
-    arc_m, arc_fit_m2 = _without_arc(fit, np.minimum(before.weight * budget.noise_epochs, 1 / passing_m2))
-    # The satellite's lasting error may change with its next arc, so this test allows for all of it again.
-    arc_m2 = scale * lasting_m2 + passing_m2 + arc_fit_m2
-    direct = np.minimum(direct, _chance_direct(arc_m, arc_m2, budget.shortfall_db))
-    used = budget.present & (direct > 0.5)
-    doubt_m2 = robust.mixture_variance(residual_m, fit_m2, budget.noise_m2, direct)
-    weight = used / (doubt_m2 * budget.noise_epochs + scale * budget.echo_m2 * budget.echo_epochs)
+        `state` and `prior_m2` are each satellite's lasting state, and its variance before any measurement.
+        """
+        block, shortfall_db, noise_m2 = self._block, self._shortfall_db, self._block.measured.code_m2
+        fit = _code_fit(linear, fitted, state[block.satellite])
+        residual_m, fit_m2 = fit.without_satellite(prior_m2[block.satellite])
+        lasting_m2, clear = self._budget_m2[block.satellite], self._present & (shortfall_db < SHADOWED_DB)
+        budget_m2 = self._scale * (lasting_m2 + self._multipath_m2) + noise_m2 + fit_m2
+        spare = np.maximum(1 - fitted.variance[-1, state] / prior_m2, 0.0).sum()
+        seen_scale = self._scale * robust.variance_ratio(residual_m[clear], budget_m2[clear])
+        self._scale = scale = float((_BUDGET_DEGREES + spare * seen_scale) / (_BUDGET_DEGREES + spare))
 
-    def of_satellites(values: Floats) -> Array:
-        return np.bincount(budget.satellite[used] - SHARED, values[used], len(budget.lasting_m2))
+        multipath_m2 = scale * self._multipath_m2
+        own_m2 = scale * lasting_m2 + multipath_m2 + noise_m2
+        one_epoch = _signal_weights(block, self.weight > 0, noise_m2, multipath_m2)
+        arc_m, arc_fit_m2 = fit.without_arc(
+            block, np.minimum(self.weight * block.measured.arc_epochs, one_epoch)
+        )
+        # The satellite's lasting error may change with its next arc, so the arc's test allows for all of it.
+        direct = np.minimum(
+            _chance_direct(residual_m, own_m2 + fit_m2, shortfall_db),
+            _chance_direct(arc_m, own_m2 + arc_fit_m2, shortfall_db),
+        )
+        self.weight = self._weights(self._present & (direct > 0.5), (1 - direct) * (residual_m**2 + fit_m2))
 
-    score = of_satellites(weight * residual_m / np.sqrt(total_m2)) / np.maximum(of_satellites(weight), 1e-30)
-    tail = (_TAIL_DEGREES + score**2) / (_TAIL_DEGREES + 1)
-    return CodeWeights(weight, scale * budget.lasting_m2 * tail, scale)
+        scores = np.sum(self.weight * residual_m / np.sqrt(own_m2 + fit_m2), axis=0) @ block.members
+        scores /= np.maximum(self.weight.sum(axis=0) @ block.members, 1e-30)
+        self.lasting_m2 = scale * self._budget_m2 * (_TAIL_DEGREES + scores**2) / (_TAIL_DEGREES + 1)
 
 
 class _CodeFit(NamedTuple):
@@ -167,45 +226,42 @@ class _CodeFit(NamedTuple):
     lasting_m2: Floats
     cross_m2: Floats  # cov(g, b)
 
+    def without_satellite(self, prior_m2: Floats) -> tuple[Floats, Floats]:
+        """The residual against the trajectory without the whole satellite, and the variance of g then.
 
-def _code_fit(satellite: Ints, linear: Linearised, fitted: Estimate) -> _CodeFit:
+        A satellite pulls the trajectory through its lasting error. Taking it out moves g by cov(g, b) b / k
+        and adds cov(g, b)² / k to its variance, where k is how much var(b) has shrunk from its prior.
+        """
+        learnt_m2 = np.maximum(prior_m2 - self.lasting_m2, 0.01 * prior_m2)
+        shift_m = self.cross_m2 * self.lasting_m / learnt_m2
+        return self.residual_m - shift_m, self.range_m2 + self.cross_m2**2 / learnt_m2
+
+    def without_arc(self, block: Block, arc_weight: Floats) -> tuple[Floats, Floats]:
+        """The same without only the present arcs, which can bend a trajectory that little else holds."""
+        fitted_m2 = np.maximum(self.range_m2 + 2 * self.cross_m2 + self.lasting_m2, 1e-12)
+        excess = np.maximum(block.satellite_sum(arc_weight * fitted_m2) / _MOST_LEVERAGE, 1.0)
+        return _without_satellite(block, self.residual_m - self.lasting_m, fitted_m2, arc_weight / excess)
+
+
+def _code_fit(linear: Linearised, fitted: Estimate, lasting_state: Ints) -> _CodeFit:
     assert fitted.covariance is not None
-    design = linear.shared_design
-    cross = design @ fitted.covariance[:, :SHARED]
+    design, shared = linear.code_design, slice(linear.code_design.shape[2])
+    cross = design @ fitted.covariance[:, shared]
     return _CodeFit(
-        linear.code_m - (design @ fitted.state[:, :SHARED, None])[..., 0],
-        np.maximum(np.sum(cross[..., :SHARED] * design, axis=-1), 0.0),
-        np.take_along_axis(fitted.state, satellite, axis=1),
-        np.take_along_axis(fitted.variance, satellite, axis=1),
-        np.take_along_axis(cross, satellite[..., None], axis=2)[..., 0],
+        linear.code_m - (design @ fitted.state[:, shared, None])[..., 0],
+        np.maximum(np.sum(cross[..., shared] * design, axis=-1), 0.0),
+        fitted.state[:, lasting_state],
+        fitted.variance[:, lasting_state],
+        cross[:, np.arange(len(lasting_state)), lasting_state],
     )
 
 
-def _without_satellite(fit: _CodeFit, prior_m2: Floats) -> tuple[Floats, Floats]:
-    """Each code's residual against the trajectory made without its satellite, and that one's variance.
-
-    A satellite pulls the trajectory through its lasting error. Taking it out moves g by cov(g, b) b / k and
-    adds cov(g, b)² / k to its variance, where k is how much var(b) has shrunk from its prior.
-    """
-    learnt_m2 = np.maximum(prior_m2 - fit.lasting_m2, 0.01 * prior_m2)
-    shift_m = fit.cross_m2 * fit.lasting_m / learnt_m2
-    return fit.residual_m - shift_m, fit.range_m2 + fit.cross_m2**2 / learnt_m2
-
-
-def _without_arc(fit: _CodeFit, arc_weight: Floats) -> tuple[Floats, Floats]:
-    """The same without only this arc, which can bend the trajectory towards itself where little holds it."""
-    fitted_m2 = np.maximum(fit.range_m2 + 2 * fit.cross_m2 + fit.lasting_m2, 1e-12)
-    weight = np.minimum(arc_weight, _MOST_LEVERAGE / fitted_m2)
-    return robust.leave_one_out(fit.residual_m - fit.lasting_m, fitted_m2, weight)
-
-
 def _chance_direct(residual_m: Floats, variance_m2: Floats, shortfall_db: Floats) -> Floats:
-    """Against an echo, which is late by an exponential detour, and an outlier of either sign."""
-    blocked = chance_spoilt(shortfall_db)
-    sigma_m = np.sqrt(variance_m2)
+    """Against NLOS, which is late by an exponentially distributed detour, and an outlier of either sign."""
+    blocked, sigma_m = _chance_spoilt(shortfall_db), np.sqrt(variance_m2)
     is_late = (1 + np.tanh(0.8 * residual_m / sigma_m)) / 2  # the normal distribution function, nearly
-    detour_m = _ECHO_LATE_M + sigma_m
+    detour_m = SURROUNDINGS.echo_delay_m + sigma_m
     if_direct = (1 - blocked) * robust.normal_density(residual_m, variance_m2)
     if_blocked = blocked * is_late * np.exp(-np.abs(residual_m) / detour_m) / detour_m
-    if_outlier = _OUTLIER_SHARE * robust.cauchy_density(residual_m, _OUTLIER_M + sigma_m)
+    if_outlier = _SPOILT_IN_THE_OPEN * robust.cauchy_density(residual_m, detour_m)
     return if_direct / (if_direct + if_blocked + if_outlier)

@@ -1,0 +1,127 @@
+"""The steps from one table of observables to its solution. Files and live input both take them."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Floats, Table
+from gnssrx.errors import Notice
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning import no_fix, rejections, survey
+from gnssrx.positioning.biases import Biases
+from gnssrx.positioning.epoch import POSITION, solve_positions
+from gnssrx.positioning.measurements import gather_ranges, stated
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.position_bound import position_bounds
+from gnssrx.positioning.range_errors import measure_range_errors
+from gnssrx.positioning.reception import SHADOWED_DB, power_shortfall_db
+from gnssrx.positioning.solution import Solution, tabulate
+from gnssrx.positioning.trajectory.slips import flag_slips, repair_slips
+from gnssrx.positioning.trajectory.smoother import Trajectory, follow_trajectory
+from gnssrx.positioning.trajectory.window import Checkpoint
+
+_MOVED_M = 0.3  # an antenna that moves less stays within the error of its one place
+_COARSE_ORBITS = Notice(
+    "coarse_orbits",
+    "Some satellites had sent only their short orbit data, which is good to several metres. "
+    "Record for a minute or more, or pass that day's navigation file with --nav.",
+)
+
+
+class TableSolver:
+    """Starts with the fixes of single epochs, which `follow` replaces by one trajectory."""
+
+    def __init__(
+        self,
+        observables: Table,
+        navigation: NavigationData,
+        options: PositioningOptions,
+        biases: Biases | None = None,
+    ) -> None:
+        self._observables, self._navigation, self._motion = observables, navigation, options.motion
+        self.ranges = gather_ranges(observables, navigation, options, biases)
+        self._fixes = solve_positions(self.ranges)
+        signal = np.unique([one.name for _, one in self.ranges.channels], return_inverse=True)[1]
+        channel, cn0_dbhz = self.ranges.channel, stated(observables, "cn0_dbhz")
+        self._shortfall_db = power_shortfall_db(cn0_dbhz, channel, signal[channel], self._elevations_rad())
+        self.trajectory: Trajectory | None = None
+
+    @property
+    def is_in_doubt(self) -> bool:
+        """Whether a usable signal was shadowed, or left out as an outlier."""
+        left_out = ~self._fixes.used & (self.ranges.options.mask_deg is None)
+        return bool(np.any(self.ranges.measured.usable & (left_out | (self._shortfall_db > SHADOWED_DB))))
+
+    def follow(self, checkpoint: Checkpoint | None = None, **keywords: Any) -> None:
+        """Tie the epochs into one trajectory, if that is wanted and there is somewhere to start from."""
+        if self._motion != "epoch" and (checkpoint or self._fixes.fixed.any()):
+            self._fixes, self.trajectory = follow_trajectory(
+                self.ranges, self._shortfall_db, self._fixes, checkpoint, **keywords
+            )
+
+    def solution(self, smooth: bool) -> Solution:
+        """The tables and warnings. `smooth` says that later epochs have informed earlier ones."""
+        observables, ranges, fixes = self._observables, self.ranges, self._fixes
+        positions, geometry = tabulate(ranges, fixes, self._navigation.leap_seconds)
+        geometry["status"] = rejections.row_status(ranges, geometry, self._shortfall_db)
+        if self.trajectory and "lli" in observables:
+            geometry["lli"] = flag_slips(ranges, self.trajectory, stated(observables, "lli", default=0))
+            if smooth and "carrier_phase_cycles" in observables:
+                cycles = observables["carrier_phase_cycles"]
+                geometry |= repair_slips(ranges, fixes, self.trajectory, cycles, geometry["lli"])
+        if fixes.fixed.any():
+            bound_m = stated(observables, "pseudorange_bound_m")
+            positions |= position_bounds(ranges, fixes, positions, bound_m, smooth and bool(self.trajectory))
+        return Solution(positions, geometry, ranges.model.ionosphere.name, self._notices())
+
+    def with_range_errors(self, solution: Solution, since_s: float = -np.inf) -> Solution:
+        wanted = self._fixes.fixed & (self.ranges.capture_s >= since_s)
+        trajectory_m2 = self.trajectory.expected.range_m2 if self.trajectory else None
+        columns, channels = measure_range_errors(
+            self.ranges, self._fixes, wanted, solution.geometry["residual_m"], trajectory_m2
+        )
+        return replace(solution, geometry=solution.geometry | columns, channels=channels)
+
+    def with_summary(self, solution: Solution, gaps_s: Sequence[float]) -> Solution:
+        ranges, fixes = self.ranges, self._fixes
+        rejected = rejections.rejected_channels(ranges, solution.geometry)
+        notices = solution.notices + rejections.rejection_notices(rejected)
+        summary: dict[str, Any] = {"rejected": rejected, "signal_delays_m": {}}
+        summary |= dict.fromkeys(("first_sample_utc", "first_sample_sigma_s"))
+        if fixes.fixed.any():
+            summary |= survey.first_sample_time(ranges, fixes, gaps_s, self._navigation.leap_seconds)
+            summary["signal_delays_m"] = survey.signal_delays_m(ranges, fixes)
+        if self.trajectory and fixes.fixed.any():
+            steps, is_static = self.trajectory.steps, self._motion == "static"
+            moved_m = np.linalg.norm(np.cumsum(steps.free_displacement_m, axis=0), axis=1).max()
+            if is_static and moved_m > _MOVED_M:
+                message = f"The antenna moved by {moved_m:.1f} m, so no one place fits. Drop --motion static."
+                notices += (Notice("moved", message),)
+            first, last = np.flatnonzero(fixes.fixed)[[0, -1]]
+            if is_static or (first < last and steps.at_rest[first + 1 : last + 1].all()):
+                summary["mean_position"] = survey.mean_position(solution.positions)
+        return replace(solution, notices=notices, summary=summary)
+
+    def _elevations_rad(self) -> Floats:
+        """Each row's elevation, from the next fix or else the last; NaN without any."""
+        elevation_rad, fixed = np.full(len(self.ranges.epoch), np.nan), np.flatnonzero(self._fixes.fixed)
+        for block in self.ranges.blocks(np.flatnonzero(self.ranges.is_dated & (len(fixed) > 0))):
+            nearest = fixed[np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)]
+            block.store(
+                elevation_rad, block.predict(self._fixes.unknowns[nearest, POSITION]).seen.elevation_rad
+            )
+        return elevation_rad
+
+    def _notices(self) -> tuple[Notice, ...]:
+        ranges, fixes = self.ranges, self._fixes
+        notices = ranges.model.notices + rejections.health_notices(ranges)
+        if not fixes.fixed.any():
+            cause = no_fix.explain(ranges, fixes, self._navigation)
+            return (cause, *(notice for notice in notices if notice.code != "no_ionosphere"))
+        if unchecked := int(np.sum(fixes.fixed & ~fixes.checked)):
+            notices += (no_fix.unchecked(unchecked, int(fixes.fixed.sum())),)
+        if np.any(ranges.orbits.is_coarse & fixes.used & fixes.fixed[ranges.epoch]):
+            notices += (_COARSE_ORBITS,)
+        return notices
