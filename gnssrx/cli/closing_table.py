@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import click
 
 from gnssrx.cli.printing import number, plain, print_table
-from gnssrx.plots.accuracy import Channel, far_off, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import ChannelSummary, far_off, phase_accuracy, range_accuracy
 from gnssrx.plots.true_errors import position_rms_m, range_rms_m
 from gnssrx.plots.words import cell, count, last_fix, length_text, listed, uncertainty_text
 
@@ -53,7 +53,7 @@ def _print_channels(results: "Results") -> None:
         click.echo(plain(f"Off by far more than their sigmas: {named}."))
 
 
-def _row(channel: Channel) -> list[str]:
+def _row(channel: ChannelSummary) -> list[str]:
     code, phase = range_accuracy(channel), phase_accuracy(channel)
     return [
         channel["sat"] + "*" * channel["multipath"],

@@ -16,7 +16,6 @@ from gnssrx.results.folder import Results
 
 ChannelSummary = Mapping[str, Any]
 """An entry of the summary's `channels`."""
-Channel = ChannelSummary
 
 _FAR_SIGMAS = 3.0
 _FAR_M = 1.0  # broadcast orbits and the atmosphere leave this much in any range, and no sigma holds it

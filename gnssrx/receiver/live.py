@@ -11,7 +11,7 @@ from gnssrx.receiver.measurements import Outcome
 from gnssrx.results.folder import Results
 from gnssrx.smoothing.tables import CARRIER, DELAY
 from gnssrx.tracking.bank import ChannelBank
-from gnssrx.tracking.channel import Channel
+from gnssrx.tracking.channel import TrackingChannel
 
 LAGS_CHIPS = np.linspace(-1.5, 1.5, 37)
 _RECENT_SYMBOLS = 200
@@ -63,13 +63,13 @@ def channel_statuses(tracker: ChannelBank, latest: Outcome | None) -> list[Chann
     return [_describe(channel, tracker, latest) for channel in in_order if len(channel.track.record)]
 
 
-def _describe(channel: Channel, tracker: ChannelBank, latest: Outcome | None) -> ChannelStatus:
+def _describe(channel: TrackingChannel, tracker: ChannelBank, latest: Outcome | None) -> ChannelStatus:
     track, now = channel.track, channel.as_detection()
     close_up = partial(_close_up, channel, tracker, latest)
     return ChannelStatus(str(track.satellite), track.signal.name, now.cn0_dbhz, now.doppler_hz, close_up)
 
 
-def _close_up(channel: Channel, tracker: ChannelBank, latest: Outcome | None) -> CloseUp:
+def _close_up(channel: TrackingChannel, tracker: ChannelBank, latest: Outcome | None) -> CloseUp:
     track = channel.track
     recent = track.record[-_RECENT_SYMBOLS:]
     carrier, delay, error_to_bound = np.empty(0, CARRIER), np.empty(0, DELAY), np.nan

@@ -58,7 +58,7 @@ def _gps_time(time: Any) -> GpsTime:
 
 
 def _method(tracker: Any = "ekf") -> "Method":
-    from gnssrx.smoothing.custom import method_for
+    from gnssrx.smoothing.methods import method_for
 
     return method_for(tracker.lower() if isinstance(tracker, str) else tracker)
 
@@ -154,9 +154,9 @@ class Options(PositioningOptions):
     def of(cls, **keywords: Any) -> Self:
         """A baseline or a user's own tracker is judged as it is, so its defaults add nothing to it."""
         options = super().of(**keywords)
-        if keywords.get("multipath") is None and options.method.name not in ("ekf", "sample"):
+        if keywords.get("multipath") is None and not options.method.supports_multipath:
             options = replace(options, multipath="off")
-        return replace(options, smooth=options.smooth and type(options.method).__name__ != "Custom")
+        return replace(options, smooth=options.smooth and options.method.supports_smoothing)
 
     def within(self, band: "Band") -> Self:
         """With only the signals that a capture of that band holds."""
