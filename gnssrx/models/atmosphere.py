@@ -3,8 +3,6 @@
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
-from gnssrx.navigation.ephemeris import Klobuchar
 
 TROPOSPHERE_MODELS = ("standard", "flat", "none")
 
@@ -52,30 +50,3 @@ def zenith_troposphere_m(latitude_rad: Floats | float, height_m: Floats | float)
     dry_m = 0.0022768 * pressure_hpa / (1 - 0.00266 * np.cos(2 * latitude_rad) - 2.8e-7 * lower_m)
     wet_m = 0.002277 * (1255 / temperature_k + 0.05) * vapour_hpa
     return (dry_m + wet_m) * thinning
-
-
-def ionosphere_obliquity(elevation_rad: Floats | float) -> Floats:
-    """Slant delay over vertical delay, for a thin shell at 350 km."""
-    return 1 + 16 * (0.53 - np.maximum(elevation_rad, 0.0) / np.pi) ** 3
-
-
-def klobuchar_delay_m(
-    coefficients: Klobuchar,
-    tow_s: Floats | float,
-    latitude_rad: Floats | float,
-    longitude_rad: Floats | float,
-    azimuth_rad: Floats | float,
-    elevation_rad: Floats | float,
-) -> Floats:
-    """The ionosphere's group delay on L1 by the model of IS-GPS-200, which works in semicircles."""
-    earth_angle = 0.0137 / (np.maximum(elevation_rad, 0.0) / np.pi + 0.11) - 0.022
-    latitude = np.clip(latitude_rad / np.pi + earth_angle * np.cos(azimuth_rad), -0.416, 0.416)
-    longitude = longitude_rad / np.pi + earth_angle * np.sin(azimuth_rad) / np.cos(np.pi * latitude)
-    magnetic_latitude = latitude + 0.064 * np.cos(np.pi * (longitude - 1.617))
-    local_time_s = (43_200 * longitude + tow_s) % 86_400
-
-    amplitude_s = np.maximum(np.polyval(coefficients.alpha[::-1], magnetic_latitude), 0.0)
-    period_s = np.maximum(np.polyval(coefficients.beta[::-1], magnetic_latitude), 72_000.0)
-    phase_squared = (2 * np.pi * (local_time_s - 50_400) / period_s) ** 2
-    daylight = np.where(phase_squared < 1.57**2, 1 - phase_squared / 2 + phase_squared**2 / 24, 0.0)
-    return SPEED_OF_LIGHT_M_S * ionosphere_obliquity(elevation_rad) * (5e-9 + amplitude_s * daylight)

@@ -1,43 +1,22 @@
 """How wrong the models behind a range are under a real sky, as standard deviations in metres.
 
-These are round figures for an open-sky receiver. They set the weights and the sigmas of a fix.
+These are round figures for an open-sky receiver. They set the weights and the sigmas of a fix. The ionosphere
+and the troposphere state their own errors.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.models.atmosphere import ionosphere_obliquity
-from gnssrx.models.selection import overdue_s
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
 from gnssrx.signals import SYSTEMS
 
-# How far each system's time may be from GPS time, as one antenna and front end see it.
-SYSTEM_OFFSET_SIGMAS_M = {"E": 10.0, "C": 25.0, "J": 5.0}
-
-_LEAST_EPHEMERIS_M = 0.3
-_COARSE_EPHEMERIS_M = 4.0
-_HOUR_OVERDUE_M = 25.0
-
+_LEAST_EPHEMERIS_M = 0.3  # about the range error of the best broadcast orbits and clocks, Galileo's
+_COARSE_EPHEMERIS_M = 4.0  # I/NAV word 16 rounds its orbit and clock to steps of several metres
+_HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a range counts only when needed
+# Prior: the code's multipath under an open sky. It has a constant part and a part over sin(elevation).
 _MULTIPATH_M = 0.3
-_ZENITH_TROPOSPHERE_SHARE = 0.05
-_UNMODELLED_VERTICAL_IONOSPHERE_M = 4.0
-_LEAST_VERTICAL_IONOSPHERE_M = 0.7
-_IONOSPHERE_SHARE = 0.3  # of the modelled delay
-_PATCHY_IONOSPHERE_SHARE = 0.3  # of the error: what differs from one line of sight to the next
-
-
-class PathErrors(NamedTuple):
-    """The errors picked up on the way. All signals of a satellite share them."""
-
-    own_variance_m2: Floats
-    common_m: Floats  # (epochs, satellites, 2): ionosphere and troposphere, each one error over the whole sky
-
-
-def ephemeris_sigma_m(ephemeris: Ephemeris, signal_name: str, since_toe_s: Floats) -> Floats:
-    return broadcast_sigma_m(ephemeris, signal_name, overdue_s(ephemeris, since_toe_s) / 3600)
+_PATCHY_IONOSPHERE_SHARE = 0.3  # of the model's error: what differs from one line of sight to the next
 
 
 def broadcast_sigma_m(ephemeris: Ephemeris, signal_name: str, overdue_h: Floats) -> Floats:
@@ -48,32 +27,8 @@ def broadcast_sigma_m(ephemeris: Ephemeris, signal_name: str, overdue_h: Floats)
     return fitted_m + _HOUR_OVERDUE_M * overdue_h**2
 
 
-def path_errors(
-    elevation_rad: Floats,
-    ionosphere_l1_m: Floats,
-    ionosphere_scale: Floats,
-    troposphere_m: Floats,
-    standard_troposphere_m: Floats,
-) -> PathErrors:
-    """From the modelled delays; a zero ionosphere stands for no model.
-
-    They grow so fast towards the horizon that no elevation mask is needed.
-    """
-    sine = np.maximum(np.sin(elevation_rad), 0.02)
-    has_model = ionosphere_l1_m > 0
-    vertical_m = np.where(has_model, _LEAST_VERTICAL_IONOSPHERE_M, _UNMODELLED_VERTICAL_IONOSPHERE_M)
-    ionosphere_error_m = ionosphere_scale * np.maximum(
-        _IONOSPHERE_SHARE * ionosphere_l1_m, vertical_m * ionosphere_obliquity(elevation_rad)
-    )
-    troposphere_error_m = np.hypot(
-        _ZENITH_TROPOSPHERE_SHARE * standard_troposphere_m, troposphere_m - standard_troposphere_m
-    )
-    own_m2 = _MULTIPATH_M**2 * (1 + sine**-2) + (_PATCHY_IONOSPHERE_SHARE * ionosphere_error_m) ** 2
-    return PathErrors(own_m2, np.stack((ionosphere_error_m, troposphere_error_m), axis=-1))
-
-
 def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> Floats:
-    """Multipath, and the part of the ionosphere's error that differs from one line of sight to the next.
+    """Multipath, and the part of the ionosphere's error that is independent between satellites.
 
     Both grow so fast towards the horizon that no elevation mask is needed.
     """

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from itertools import groupby
 from typing import Self
 
@@ -58,14 +58,6 @@ class Ephemeris:
 
 
 @dataclass(frozen=True, slots=True)
-class Klobuchar:
-    """GPS's ionosphere coefficients, in seconds per power of a semicircle."""
-
-    alpha: tuple[float, ...]
-    beta: tuple[float, ...]
-
-
-@dataclass(frozen=True, slots=True)
 class IonosphereSet:
     """One model's coefficients, and when they were broadcast. Undated ones belong to this capture."""
 
@@ -94,10 +86,8 @@ class NavigationData:
     """Everything that a position needs beside the observables."""
 
     ephemerides: tuple[Ephemeris, ...] = ()
-    klobuchar: Klobuchar | None = None
-    galileo_ionosphere: tuple[float, ...] | None = None
+    _: KW_ONLY
     leap_seconds: int | None = None
-    beidou_ionosphere: tuple[float, ...] | None = None
     ionospheres: tuple[IonosphereSet, ...] = ()  # where no time is given, each model's first set serves
     health: tuple[HealthReport, ...] = ()
     notices: tuple[Notice, ...] = field(default=(), compare=False)  # on the files that it was read from
@@ -118,26 +108,19 @@ class NavigationData:
             health=_thinned(health),
         )
 
-    @property
-    def sets(self) -> tuple[IonosphereSet, ...]:
-        k = self.klobuchar
-        old = ("klobuchar", k and k.alpha + k.beta), ("ntcm", self.galileo_ionosphere)
-        more = (*old, ("bdgim", self.beidou_ionosphere))
-        return (*(IonosphereSet(model, values) for model, values in more if values), *self.ionospheres)
-
     def merged(self, other: "NavigationData") -> "NavigationData":
         """Both sets of data; where they overlap, this one wins."""
         return NavigationData(
             _each_once(self.ephemerides + other.ephemerides),
             leap_seconds=other.leap_seconds if self.leap_seconds is None else self.leap_seconds,
-            ionospheres=joined_ionospheres(self.sets + other.sets),
+            ionospheres=joined_ionospheres(self.ionospheres + other.ionospheres),
             health=_thinned(self.health + other.health),
             notices=tuple(dict.fromkeys(self.notices + other.notices)),
         )
 
     def ionosphere(self, model: str, time: GpsTime | None = None) -> IonosphereSet | None:
         """The model's set that was broadcast nearest to `time`, or its first set without a time."""
-        sets = (one for one in self.sets if one.model == model)
+        sets = (one for one in self.ionospheres if one.model == model)
         return min(sets, key=lambda one: one.age_s(time) if time else 0.0, default=None)
 
     def coefficients(self, model: str, time: GpsTime | None = None) -> tuple[float, ...] | None:

@@ -54,6 +54,7 @@ _GALILEO_STATUS = {
     3: "in test",
 }
 _MEANINGS = {
+    "L5 health": "GPS sets it on every satellite until L5 is declared operational",
     "DVS": "working without guarantee",
     "SISA": "no accuracy prediction",
     "alert": "use at your own risk",
@@ -139,7 +140,9 @@ def _in_words(flag: str, value: int) -> str:
     subject, _, kind = flag.rpartition(" ")
     if kind == "dummy":
         return f"dummy pages on {subject}"
-    meaning = _GALILEO_STATUS.get(value) if subject and kind == "HS" else _MEANINGS.get(kind)
+    meaning = (
+        _GALILEO_STATUS.get(value) if subject and kind == "HS" else _MEANINGS.get(flag, _MEANINGS.get(kind))
+    )
     return f"{flag} = {value}" + (f" ({meaning})" if meaning else "")
 
 

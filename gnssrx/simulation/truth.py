@@ -1,14 +1,11 @@
-"""What really happened in a simulated capture, and how far a receiver's results are from it."""
+"""How far a receiver's results are from the truth of a simulated capture."""
 
 import numpy as np
 import pymap3d
 
 from gnssrx.arrays import Floats, Ints, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
-from gnssrx.simulation.truth_files import find_truth, load_truth
-from gnssrx.simulation.truth_record import Gap, Truth
-
-__all__ = ["Gap", "Truth", "find_truth", "load_truth", "observable_errors", "position_errors"]
+from gnssrx.simulation.truth_record import Truth
 
 
 def observable_errors(observables: Table, truth: Truth) -> Table:

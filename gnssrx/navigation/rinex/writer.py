@@ -63,7 +63,7 @@ def format_navigation(navigation: NavigationData) -> str:
     noted = Notes(
         [e for e, record in written if not record or record_key(record) in inexact],
         inexact,
-        list(navigation.sets),
+        list(navigation.ionospheres),
         list(navigation.health),
         is_folded=any(record.message == "D1" for record in records),
     )
