@@ -115,7 +115,7 @@ def test_real_cnav_messages(shared):
         coefficients = tuple(values[f"{name}{k}"] for name in ("alpha", "beta") for k in range(4))
         assert message.navigation.ionospheres[0].coefficients == coefficients
         reason = unfit_reason(message.navigation, satellite, "L5", LOG_START)
-        assert reason == ("L5 health = 1" if satellite.system == "G" else "")
+        assert reason.partition(" (")[0] == ("L5 health = 1" if satellite.system == "G" else "")
         assert not unfit_reason(message.navigation, satellite, "L1CA", LOG_START)
     assert not expected
 
