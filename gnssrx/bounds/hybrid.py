@@ -14,6 +14,8 @@ from gnssrx.estimation.models import StateModel
 from gnssrx.kernels import matrix3 as m3
 from gnssrx.kernels.jit import kernel
 
+__all__ = ["Bounds", "StateModel", "state_bounds"]
+
 _MAX_STATES = 3
 
 

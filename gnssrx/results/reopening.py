@@ -21,7 +21,7 @@ LOCK = np.dtype(
     [("first_symbol", np.int64), ("synchronised", np.bool_), ("ended_s", np.float64), ("rate_hz", np.float64)]
 )
 _PASSBAND = np.dtype([(field.name, np.float64) for field in fields(Passband)])
-_NOISE_ROWS = 20_000
+_NOISE_ROWS = 20_000  # of each track: they give the slopes' noise to 1%
 
 
 def lock_row(track: Track) -> Array:
@@ -43,7 +43,7 @@ def can_be_timed(stored: Iterable["StoredTrack"]) -> bool:
 
 
 def reopen(stored: Sequence["StoredTrack"]) -> list[Track]:
-    """Those from the first release come back unsynchronised, so their data symbols count as unknown."""
+    """Tracks of the first release come back unsynchronised, so their data symbols count as unknown."""
     passbands: dict[bytes, Passband] = {}
     guessed = _passband_by_noise(old) if (old := [one for one in stored if not len(one.lock)]) else None
     tracks = []

@@ -14,6 +14,9 @@ import numpy as np
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.errors import UsageError
 from gnssrx.kernels.jit import kernel
+from gnssrx.tracking.pll import loop_gains
+
+__all__ = ["LoopPhase", "UnknownSymbols", "loop_gains", "smooth_phase"]
 
 _NEGLIGIBLE_LOG_ODDS = -14.0  # a constellation point under a millionth as likely as the best is left out
 

@@ -10,11 +10,9 @@ from gnssrx.estimation.models import StateModel
 from gnssrx.smoothing import carrier
 from gnssrx.smoothing.carrier import PHASE, CarrierPasses, measure_phase
 from gnssrx.smoothing.code_aided import SymbolPrior, expected_prompts
-from gnssrx.smoothing.windows import Window
+from gnssrx.smoothing.windows import LEAST_SNR, Window
 from gnssrx.tracking.ekf import CarrierNoise, carrier_model
 from gnssrx.tracking.sample_ekf import sample_ekf
-
-_LEAST_INFORMATION = 1e-3  # a difference of informations can come out negative, and is divided by
 
 
 def sample_passes(window: Window, noise: CarrierNoise) -> CarrierPasses:
@@ -34,7 +32,7 @@ def sample_passes(window: Window, noise: CarrierNoise) -> CarrierPasses:
     def measure(later: Window, around_rad: Floats, prior: SymbolPrior) -> Measurements:
         terms = (1, from_samples), (1, measure_phase(later, around_rad, prior)), (-1, from_record)
         score = sum(sign * term.information * (term.values - around_rad) for sign, term in terms)
-        information = np.maximum(sum(sign * term.information for sign, term in terms), _LEAST_INFORMATION)
+        information = np.maximum(sum(sign * term.information for sign, term in terms), LEAST_SNR)
         return Measurements(around_rad + score / information, information)
 
     forward = carrier.kalman_posterior(window, posterior, 0.0)
@@ -48,6 +46,6 @@ def _implied_measurements(posterior: Estimate, start: Floats, model: StateModel)
     ahead, added_rad2 = model.transition[PHASE], model.process_noise[PHASE, PHASE]
     predicted_rad = np.append(start[0, PHASE], posterior.state[:-1] @ ahead)
     predicted_rad2 = np.append(start[1, PHASE], posterior.covariance[:-1] @ ahead @ ahead + added_rad2)
-    information = np.maximum(1 / variance_rad2 - 1 / predicted_rad2, _LEAST_INFORMATION)
+    information = np.maximum(1 / variance_rad2 - 1 / predicted_rad2, LEAST_SNR)
     score = (posterior.state[:, PHASE] - predicted_rad) / variance_rad2
     return Measurements(predicted_rad + score / information, information)

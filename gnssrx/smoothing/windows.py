@@ -15,7 +15,9 @@ from gnssrx.tracking.ekf import LINEAR_DELAY_RAD
 from gnssrx.tracking.record import Track, main_role, prompts, slopes
 
 SIGNIFICANT_SIGMAS = 4.0  # Gaussian noise passes this about once in 30,000 readings
+LEAST_SNR = 1e-3  # a floor far below any usable signal, since Es/N0 and information are divided by
 _STRENGTH_S = 1.0  # averaged for C/N0: longer is steadier, and shorter follows a fade
+_COHERENT_SPANS_S = _STRENGTH_S * 2.0 ** np.arange(-2, 4)  # for guided tracks: 0.25 s to 8 s
 _NOMINAL_NOISE_SYMBOLS = 500  # the weight of the noise level from the spectrum, against the record's own
 _GOOD_READING = 40.0  # a coherent sum's power over its noise, which gives C/N0 to about 1 dB
 # A change of delay times the rms bandwidth in rad/m. Prompt and slope predict the correlation well up to the
@@ -89,8 +91,8 @@ def coherent_strength(values: Complexes, step_s: float, is_squared: bool) -> tup
     This reads far weaker signals than the power does. Each symbol takes the shortest span that reads well.
     """
     snr, significance = np.zeros((2, len(values)))
-    for doublings in range(-2, 4):
-        width = min(round(_STRENGTH_S * 2**doublings / step_s), len(values))
+    for span_s in _COHERENT_SPANS_S:
+        width = min(round(span_s / step_s), len(values))
         square = running_mean(values.real, width) ** 2 + running_mean(values.imag, width) ** 2
         noise = (2 + 4 * np.sqrt(square) if is_squared else 1) / width
         is_open = significance < _GOOD_READING * (1 + is_squared)
@@ -100,7 +102,7 @@ def coherent_strength(values: Complexes, step_s: float, is_squared: bool) -> tup
 
 
 def _strength(prompt: Complexes, track: Track) -> tuple[Floats, Floats]:
-    """Es/N0, kept above zero since it is divided by, and C/N0 in dB-Hz."""
+    """Es/N0 and C/N0 in dB-Hz, for each symbol."""
     share, symbol_s = track.response.share, track.signal.symbol_s
     if not track.is_guided:
         snr, is_there = signal_strength(prompt[share > 0], round(_STRENGTH_S / symbol_s))
@@ -109,7 +111,7 @@ def _strength(prompt: Complexes, track: Track) -> tuple[Floats, Floats]:
         snr /= share[PILOT]
     else:
         snr, is_there = coherent_strength(prompt[DATA] ** 2, symbol_s, is_squared=True)
-    snr = np.maximum(snr, 1e-3)
+    snr = np.maximum(snr, LEAST_SNR)
     return snr, np.where(is_there, 10 * np.log10(snr / symbol_s), np.nan)
 
 
@@ -162,8 +164,8 @@ def at_delay(window: Window, delay_m: Floats) -> Window:
     cos, sin = np.cos(k * move_m), np.sin(k * move_m)
     prompt = cos * window.prompt + sin / k * window.slope_per_m
     slope_per_m = cos * window.slope_per_m - sin * k * window.prompt
-    moved = replace(window, prompt=prompt, slope_per_m=slope_per_m, delay_m=window.delay_m + move_m)
     snr, cn0_dbhz = _strength(prompt, window.track)
+    moved = replace(window, prompt=prompt, slope_per_m=slope_per_m, delay_m=window.delay_m + move_m)
     return replace(moved, snr=snr, cn0_dbhz=cn0_dbhz)
 
 

@@ -66,5 +66,5 @@ def run_study(
             tables[chart.name] = charts.as_table(chart)
             if folder is not None:
                 write_file(folder / f"{chart.name}.csv", charts.as_csv(tables[chart.name]))
-                write_file(folder / f"{chart.name}.{figures}", charts.as_image(chart, figures))
+                write_file(folder / f"{chart.name}.{figures}", charts.saved(charts.as_figure(chart), figures))
     return tables

@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike
 from gnssrx.arrays import Array, Table
 from gnssrx.plots import style
 from gnssrx.results.tables import inert
+from gnssrx.studies.monte_carlo import Errors
 
 Kind = Literal["simulated", "bound", "theory", "paper", "track"]  # a track comes from a single trial
 
@@ -32,6 +34,11 @@ class Axis:
     quantity: str
     unit: str
     log: bool = False
+
+
+SNR = Axis("snr_db", "Es/N0", "dB")
+POSITION = Axis("symbol", "Position in the block", "symbols")
+DELAY_MSE = Axis("mse_symbols2", "Delay MSE", "symbols²", log=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -63,6 +70,22 @@ class Chart:
     panels: dict[str, list[Curve]]
 
 
+def simulated(
+    label: str,
+    x: ArrayLike,
+    errors: Sequence[Errors],
+    family: str,
+    variant: int = 0,
+    statistic: Literal["mse", "rmse"] = "mse",
+) -> Curve:
+    """A curve through one `Errors` for each x, or along a single one that holds an array."""
+    rows = [(e.mse, *e.mse_interval(), e.lost) for e in errors]
+    y, low, high, lost = (np.hstack(column) for column in zip(*rows, strict=True))
+    if statistic == "rmse":
+        y, low, high = np.sqrt([y, low, high])
+    return Curve(label, "simulated", x, y, family, variant, low, high, errors[0].trials, lost)
+
+
 def as_table(chart: Chart) -> Table:
     """One row for each point."""
     names = "panel", "curve", "kind", chart.x.column, chart.y.column, "low", "high", "trials", "lost"
@@ -80,10 +103,6 @@ def as_csv(table: Table) -> bytes:
     writer.writerow(table)
     writer.writerows(zip(*(map(_cell, column.tolist()) for column in table.values()), strict=True))
     return text.getvalue().encode()
-
-
-def as_image(chart: Chart, file_format: str) -> bytes:
-    return saved(as_figure(chart), file_format)
 
 
 def saved(figure: Figure, file_format: str) -> bytes:

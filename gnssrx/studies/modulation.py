@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Literal
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -27,6 +27,7 @@ __all__ = [
 
 Aiding = Literal["da", "ca", "nda"]
 """Known symbols, symbols weighted by a decoder, or unknown symbols."""
+AIDINGS: tuple[Aiding, ...] = get_args(Aiding)
 
 _PSK_BITS = {"BPSK": 1, "8-PSK": 3}
 _QAM_BITS = {"QPSK": 2, "16-QAM": 4, "64-QAM": 6, "256-QAM": 8}
@@ -72,7 +73,7 @@ def constellation(name: str) -> Constellation:
 
 def check_aiding(aiding: str, symbols: Complexes | None, code: turbo.TurboCode | None) -> None:
     """Refuse an aiding that does not exist, or for which a block lacks the means."""
-    if aiding not in ("da", "ca", "nda"):
+    if aiding not in AIDINGS:
         raise UsageError(f"There is no aiding {aiding!r}. Choose 'da', 'ca' or 'nda'.")
     if aiding == "da" and symbols is None:
         raise UsageError("A data-aided estimate needs the symbols. Put them in the block, or choose 'nda'.")
@@ -89,6 +90,11 @@ def random_frame(modulation: Constellation, code: turbo.TurboCode, rng: np.rando
         1 << np.arange(modulation.bits)[::-1]
     )
     return Frame(message, labels, modulation.points[labels])
+
+
+def variance_at(snr_db: float) -> float:
+    """N0 for symbols of unit energy."""
+    return 10 ** (-snr_db / 10)
 
 
 def complex_noise(count: int, variance: float, rng: np.random.Generator) -> Complexes:

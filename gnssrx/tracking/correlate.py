@@ -30,9 +30,8 @@ from gnssrx.tracking.record import RECORD, prompts, slopes
 
 EARLY, LATE, _MORE_TAPS = range(3)  # a correlator's first two taps lie on the BOC side peaks
 _MAX_STRETCH_CHIPS = 0.02  # over a code period, before the replica is rebuilt: less costs time, more power
-_READ_S = 0.2  # of samples in memory at a time
-_LOW_BITS = 2**31 - 1
-_GOLDEN_STEP = round(2**31 * (5**0.5 - 1) / 2)
+READ_S = 0.2  # of samples in memory at a time
+_LOW_BITS, _GOLDEN_STEP = 2**31 - 1, round(2**31 * (5**0.5 - 1) / 2)  # a golden-ratio hash in 31 bits
 
 
 class Correlations(NamedTuple):
@@ -141,7 +140,7 @@ class PathFollower:
         rows["replica_phase_cycles"], rows["replica_doppler_hz"] = path.phase_cycles, path.doppler_hz
         periods = signal.code_period_s * rate_hz / (1 + path.code_doppler_hz / signal.carrier_hz)
         reach = math.ceil(0.501 * signal.symbol_s * rate_hz) + 2
-        starts = np.flatnonzero(np.diff(path.middle_sample // round(_READ_S * rate_hz), prepend=math.inf))
+        starts = np.flatnonzero(np.diff(path.middle_sample // round(READ_S * rate_hz), prepend=math.inf))
         for part in map(slice, starts, [*starts[1:], len(path)]):
             first, stop = (path.middle_sample[part][[0, -1]] + [-reach, reach]).tolist()
             span = SampleSpan(self._baseband.read(first, stop - first), first, rate_hz)

@@ -27,7 +27,9 @@ _WANTED_SNR = 300.0  # Es/N0 summed over the fit: more costs time, and less give
 _SHORTEST_FIT_S, _LONGEST_FIT_S = 0.12, 0.8  # enough for a Doppler; as long as a car's phase stays a parabola
 _LONGEST_S = 2.0  # to wait for a bit edge, which shows only where the data change
 _MAX_OFFSET_HZ = 30.0  # how far acquisition's Doppler may be off
-_USUAL_RATE_HZ_S = 20.0  # Prior: the sigma of a Doppler rate, 4 m/s² on L1. The fit searches four sigmas
+_USUAL_RATE_HZ_S = 20.0  # Prior: the sigma of a Doppler rate, 4 m/s² on L1
+_MAX_RATE_HZ_S = 4 * _USUAL_RATE_HZ_S
+_MIN_SYMBOLS = 2  # the fewest that show a frequency
 _SYNC_LOG_ODDS = 14.0  # a wrong secondary chip or bit edge about once in a million
 _MIN_COHERENT_SNR = 20.0  # summed over the fit; noise reaches this in about exp(-20) of the trials
 _MIN_COHERENT_SHARE = 0.45  # of the power: another satellite's cross-correlation has power but no one carrier
@@ -71,7 +73,7 @@ def _pull_in(baseband: Baseband, response: Response, replica: Replica, detection
         wanted = math.ceil(span_s * baseband.rate_hz)
         count = baseband.available(int(first), wanted)
         periods = int((count - start) / replica.period_samples)
-        if periods < 3 * signal.codes_per_symbol - 1:  # two whole symbols, wherever their edges lie
+        if periods < (_MIN_SYMBOLS + 1) * signal.codes_per_symbol - 1:  # wherever their edges lie
             return None
         span = SampleSpan(baseband.read(int(first), count), int(first), baseband.rate_hz)
         attempt = _Attempt(baseband, response, replica, detection, span, start, periods, fit_symbols)
@@ -184,7 +186,7 @@ class _Attempt:
         if not (coherent * len(wiped) >= _MIN_COHERENT_SNR and coherent >= _MIN_COHERENT_SHARE * power):
             return None
         snr = coherent / self.response.share[main_role(self.response)]
-        opening = max(math.ceil(OPENING_SNR / coherent), 2)
+        opening = max(math.ceil(OPENING_SNR / coherent), _MIN_SYMBOLS)
         phase_rad = fit.phase_rad[0] + float(np.angle(wiped[:opening].sum()))
         span_s = len(wiped) * self.response.signal.symbol_s
         sigma_cycles = 1 / (math.tau * math.sqrt(snr * len(wiped)))
@@ -216,7 +218,7 @@ def _fit_carrier(values: Complexes, power: int, step_s: float) -> _CarrierFit:
     """The likeliest phase, frequency and rate of prompts raised to `power`, by an FFT for each rate."""
     time_s = step_s * np.arange(len(values))
     rate_step_hz_s = 0.5 / (step_s * len(values)) ** 2
-    steps = int(4 * _USUAL_RATE_HZ_S / rate_step_hz_s)
+    steps = int(_MAX_RATE_HZ_S / rate_step_hz_s)
     rates_hz_s = rate_step_hz_s * np.arange(-steps, steps + 1)
     points = 1 << (12 * len(values)).bit_length()
     spectra = np.fft.fft(values * np.exp(-1j * np.pi * power * np.outer(rates_hz_s, time_s**2)), points)

@@ -20,7 +20,7 @@ from gnssrx.signals.correlator import PROMPT
 from gnssrx.signals.path import Path
 from gnssrx.signals.replica import Replica, build_replica
 from gnssrx.signals.response import Response, response_of
-from gnssrx.tracking.correlate import secondary_table
+from gnssrx.tracking.correlate import READ_S, secondary_table
 from gnssrx.tracking.ekf import CarrierNoise
 from gnssrx.tracking.record import Track
 
@@ -28,7 +28,6 @@ from gnssrx.tracking.record import Track
 _PHASE, _DOPPLER, _DOPPLER_RATE, _NOISE_I, _, _NOISE_Q, _, _MIDDLE_PHASE, _STATES = range(9)
 _NOISE_STATES = _NOISE_I, _NOISE_Q
 _WHITE_SHARE = 1e-3  # of the noise, as observation noise: with none at all the filter diverges
-_SYMBOLS_AT_ONCE = 50  # the noise model is fitted to this many; they are also all the samples in memory
 
 
 class _SampleModel(NamedTuple):
@@ -62,10 +61,11 @@ def sample_ekf(
     state[:3], covariance[:3, :3] = start[0], np.diag(start[1])
     state[_PHASE] -= state[_DOPPLER] * signal.symbol_s / 2
     states, covariances = np.empty((len(line), _STATES)), np.empty((len(line), _STATES, _STATES))
+    at_once = round(READ_S / signal.symbol_s)  # symbols that share one read and one noise model
     for k in range(len(line)):
-        if k % _SYMBOLS_AT_ONCE == 0:
+        if k % at_once == 0:
             first = int(edges[k])
-            samples = baseband.read(first, int(edges[min(k + _SYMBOLS_AT_ONCE, len(line))]) - first)
+            samples = baseband.read(first, int(edges[min(k + at_once, len(line))]) - first)
             model = _SampleModel(1 / rate_hz, noise, *_fit_noise(samples))
         amplitudes = scale * prompts[replica.roles, k] * secondary[line.symbol[k] % len(secondary)]
         carrier = line.phase_cycles[k] % 1, line.doppler_hz[k] / rate_hz

@@ -9,6 +9,8 @@ import pytest
 import gnssrx
 from gnssrx.plots import write_report
 
+GUIDED = Path(__file__).with_name("format-1-guided")  # GPS C/A for 3 s, with G21 at 24 dB-Hz
+
 
 def test_format_1_opens_whole_and_gives_a_report(tmp_path):
     results = gnssrx.load(Path(__file__).with_name("format-1"))
@@ -27,6 +29,24 @@ def test_the_tracks_of_format_1_can_be_estimated_again():
             first.carrier["smoothed_phase_cycles"], abs=0.01
         )
         assert again.delay["smoothed_bound_m"] == pytest.approx(first.delay["smoothed_bound_m"], rel=0.15)
+
+
+def test_a_folder_with_a_guided_track_opens_whole_and_gives_a_report(tmp_path):
+    results = gnssrx.load(GUIDED)
+    assert (len(results.observables["sat"]), results.observables["pseudorange_m"][0]) == (20, 21492049.9892)
+    assert results.positions["latitude_deg"] == pytest.approx([43.56] * 3, abs=1e-5)
+    assert {track.sat: len(track.guide) for track in results.tracks if len(track.guide)} == {"G21": 148}
+    assert "G21" in write_report(results, tmp_path).read_text("utf-8")
+
+
+def test_stored_tracks_give_the_estimates_of_the_release_that_wrote_them_guided_or_not():
+    stored = gnssrx.load(GUIDED).tracks
+    for again, first in zip(gnssrx.estimate(stored), stored, strict=True):
+        assert len(again.guide) == len(first.guide)
+        for name in ("smoothed_phase_cycles", "forward_phase_cycles"):
+            assert again.carrier[name] == pytest.approx(first.carrier[name], abs=1e-3)
+        for part, name in (("carrier", "smoothed_phase_sigma_rad"), ("delay", "smoothed_bound_m")):
+            assert getattr(again, part)[name] == pytest.approx(getattr(first, part)[name], rel=0.02)
 
 
 def test_a_program_that_still_holds_tracks_ends_cleanly():

@@ -3,10 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
 from gnssrx.smoothing import sample_ekf
 from gnssrx.smoothing.carrier import kalman_passes
+from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
@@ -137,3 +139,19 @@ def test_the_classical_loop_starts_on_a_steep_ramp(rate_hz_s):
     estimator, _, errors_rad = estimate(channel, 4, method=METHODS["pll"])
     assert not estimator.slips_s
     assert max(np.ptp(error_rad) for error_rad in errors_rad.values()) < 1
+
+
+def test_a_track_that_is_still_running_gets_a_fixed_lag_and_ends_where_whole_windows_do():
+    whole, rows, _ = estimate(Channel(E1, E1.satellites[6], 42, 0.001, 900, real_message=True), 10)
+    ended = whole.track
+    running = TrackEstimator(replace(ended.part(0, 100), ending=None), METHODS["ekf"], Spool())
+    for count in range(500, len(rows), 250):
+        running.advance(replace(ended.part(0, count), ending=None))
+        assert count - len(running.carrier) == 250  # one second
+    running.advance(ended)
+    apart_rad = 2 * np.pi * (running.carrier["smoothed_phase_cycles"] - rows["smoothed_phase_cycles"])
+    assert rms(apart_rad) < 0.3 * rms(rows["smoothed_phase_sigma_rad"])
+    assert len(whole.frames) >= 4
+    assert running.frames == whole.frames
+    lagged, best = (one.estimate(TunerOffset(0, 0)) for one in (running, whole))
+    assert lagged.origin_m == pytest.approx(best.origin_m, abs=0.5 * rms(best.delay["smoothed_sigma_m"]))

@@ -78,7 +78,7 @@ def test_a_users_label_stays_text():
         "c", "", charts.Axis("x", "", ""), charts.Axis("y", "", "", log=True), {"p": [curve]}
     )
     assert charts.as_csv(charts.as_table(chart)).splitlines()[1] == b"p,'=1+$\\x{$,simulated,1,,,,0,0"
-    assert charts.as_image(chart, "png").startswith(b"\x89PNG")
+    assert charts.saved(charts.as_figure(chart), "png").startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize(

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -50,3 +52,14 @@ def test_taps_trace_the_correlation_and_a_delayed_path_moves_it(tracked):
     shape = prompt[role].conj() @ late[role] / np.sum(np.abs(prompt[role]) ** 2)
     expected = np.interp(np.abs(lags_chips + 30 / chip_m), response.lag_chips, response.correlation)
     assert shape == pytest.approx(expected, abs=0.07)  # a Gold code's own sidelobes reach 65 / 1023
+
+
+def test_the_rows_of_a_path_that_is_early_show_by_how_much_whatever_its_phase(tracked):
+    baseband, followed = tracked
+    path = followed.path(0, len(followed.record))
+    early = replace(path.delayed(-8, 2.4e6), phase_cycles=path.phase_cycles + 0.2)
+    on_time_m, early_m = (
+        followed.delay_errors_m(correlate(baseband, followed.response, followed.satellite, each)).mean()
+        for each in (path, early)
+    )
+    assert early_m - on_time_m == pytest.approx(8, rel=0.1)

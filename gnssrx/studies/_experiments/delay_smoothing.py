@@ -7,24 +7,11 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.bounds.random_walk import random_walk_bounds, steady_online_bound
-from gnssrx.studies._experiments.runner import (
-    AIDINGS,
-    DELAY_MSE,
-    POSITION,
-    ROUTES,
-    SNR,
-    Estimators,
-    Outcome,
-    Result,
-    Runner,
-    simulated,
-    user_estimates,
-    variance_at,
-)
+from gnssrx.studies._experiments.runner import ROUTES, Estimators, Outcome, Result, Runner, user_estimates
 from gnssrx.studies._experiments.timing_blocks import Link, decode_in_sync, draw_block
-from gnssrx.studies.charts import Axis, Chart, Curve
+from gnssrx.studies.charts import DELAY_MSE, POSITION, SNR, Axis, Chart, Curve, simulated
 from gnssrx.studies.delay_smoothing import closed_form_mse, estimate_delay, forward_backward
-from gnssrx.studies.modulation import Aiding, constellation
+from gnssrx.studies.modulation import AIDINGS, Aiding, constellation, variance_at
 
 COUNT = 2000
 STEP_VARIANCE = 1e-4**2

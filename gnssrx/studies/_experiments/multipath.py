@@ -20,8 +20,8 @@ from gnssrx.multipath.snapshots import take_snapshots
 from gnssrx.signals import E1
 from gnssrx.signals.passband import Passband
 from gnssrx.signals.response import response_of
-from gnssrx.studies._experiments.runner import Estimators, Outcome, Runner, simulated, user_estimates
-from gnssrx.studies.charts import Axis, Chart, Curve
+from gnssrx.studies._experiments.runner import Estimators, Outcome, Runner, user_estimates
+from gnssrx.studies.charts import Axis, Chart, Curve, simulated
 from gnssrx.studies.modulation import complex_noise
 
 BANDWIDTHS_HZ = (2.4e6, 8e6, 20e6)

@@ -8,17 +8,9 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.bounds.oversampled import carrier_bound, delay_bound
-from gnssrx.studies._experiments.runner import (
-    Estimators,
-    Outcome,
-    Result,
-    Runner,
-    simulated,
-    user_estimates,
-    variance_at,
-    wrapped,
-)
-from gnssrx.studies.charts import Axis, Chart, Curve
+from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates, wrapped
+from gnssrx.studies.charts import Axis, Chart, Curve, simulated
+from gnssrx.studies.modulation import variance_at
 from gnssrx.studies.oversampled_ekf import (
     BocBlock,
     BocModel,

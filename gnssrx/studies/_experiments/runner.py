@@ -1,4 +1,4 @@
-"""What the experiments share: running trials under one progress bar, and turning errors into curves."""
+"""What the experiments share: running trials under one progress bar, and the user's estimators."""
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
@@ -11,8 +11,7 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
 from gnssrx.studies._arguments import checked_estimate
-from gnssrx.studies.charts import Axis, Curve
-from gnssrx.studies.modulation import Aiding
+from gnssrx.studies.charts import Curve, simulated
 from gnssrx.studies.monte_carlo import Errors, run_trials
 
 Setting = TypeVar("Setting")
@@ -20,11 +19,7 @@ Estimators = Mapping[str, Callable[[Any], ArrayLike]]
 Outcome = dict[Hashable, ArrayLike]
 Result = dict[Hashable, Errors]
 
-AIDINGS: tuple[Aiding, ...] = ("da", "ca", "nda")
 ROUTES = {"on-line": False, "off-line": True}
-SNR = Axis("snr_db", "Es/N0", "dB")
-POSITION = Axis("symbol", "Position in the block", "symbols")
-DELAY_MSE = Axis("mse_symbols2", "Delay MSE", "symbols²", log=True)
 
 
 @dataclass(slots=True)
@@ -78,27 +73,6 @@ def user_estimates(estimators: Estimators, block: object, count: int) -> dict[Ha
         ("user", name): checked_estimate(name, estimator(block), count)
         for name, estimator in estimators.items()
     }
-
-
-def simulated(
-    label: str,
-    x: ArrayLike,
-    errors: Sequence[Errors],
-    family: str,
-    variant: int = 0,
-    statistic: Literal["mse", "rmse"] = "mse",
-) -> Curve:
-    """A curve through one `Errors` for each x, or along a single one that holds an array."""
-    rows = [(e.mse, *e.mse_interval(), e.lost) for e in errors]
-    y, low, high, lost = (np.hstack(column) for column in zip(*rows, strict=True))
-    if statistic == "rmse":
-        y, low, high = np.sqrt([y, low, high])
-    return Curve(label, "simulated", x, y, family, variant, low, high, errors[0].trials, lost)
-
-
-def variance_at(snr_db: float) -> float:
-    """N0 for symbols of unit energy."""
-    return 10 ** (-snr_db / 10)
 
 
 def wrapped(angle: Floats) -> Floats:

@@ -10,22 +10,18 @@ from gnssrx.bounds.random_walk import random_walk_bounds
 from gnssrx.bounds.soft_symbols import symbol_phase_information
 from gnssrx.fec import turbo
 from gnssrx.studies._experiments.runner import (
-    AIDINGS,
-    POSITION,
     ROUTES,
-    SNR,
     Estimators,
     Outcome,
     Result,
     Runner,
     rms,
-    simulated,
     user_estimates,
-    variance_at,
     wrapped,
 )
-from gnssrx.studies.charts import Axis, Chart, Curve
+from gnssrx.studies.charts import POSITION, SNR, Axis, Chart, Curve, simulated
 from gnssrx.studies.modulation import (
+    AIDINGS,
     Aiding,
     Frame,
     bit_llr,
@@ -33,6 +29,7 @@ from gnssrx.studies.modulation import (
     constellation,
     decoder_priors,
     random_frame,
+    variance_at,
 )
 from gnssrx.studies.smoothing_pll import PhaseBlock, estimate_phase
 

@@ -7,8 +7,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.bounds.soft_symbols import symbol_delay_information
 from gnssrx.fec import turbo
-from gnssrx.studies._experiments.runner import variance_at
-from gnssrx.studies.modulation import Frame, bit_llr, constellation, log_priors, random_frame
+from gnssrx.studies.modulation import Frame, bit_llr, constellation, log_priors, random_frame, variance_at
 from gnssrx.studies.waveform import TimingBlock, matched_filter, transmit
 
 SYMBOLS_FOR_THE_BOUND = 64

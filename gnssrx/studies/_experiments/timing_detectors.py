@@ -7,21 +7,10 @@ from itertools import product
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.studies._experiments.runner import (
-    AIDINGS,
-    DELAY_MSE,
-    POSITION,
-    SNR,
-    Estimators,
-    Outcome,
-    Result,
-    Runner,
-    simulated,
-    user_estimates,
-)
+from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates
 from gnssrx.studies._experiments.timing_blocks import Link, decode_in_sync, draw_block
-from gnssrx.studies.charts import Axis, Chart, Curve
-from gnssrx.studies.modulation import Aiding, soft_symbols
+from gnssrx.studies.charts import DELAY_MSE, POSITION, SNR, Axis, Chart, Curve, simulated
+from gnssrx.studies.modulation import AIDINGS, Aiding, soft_symbols
 from gnssrx.studies.timing_detectors import DETECTORS, estimate_delay
 
 COUNT = 500

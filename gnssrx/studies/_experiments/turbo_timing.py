@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
@@ -10,18 +11,9 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.bounds.soft_symbols import block_delay_information
 from gnssrx.fec import turbo
-from gnssrx.studies._experiments.runner import (
-    DELAY_MSE,
-    SNR,
-    Estimators,
-    Outcome,
-    Result,
-    Runner,
-    simulated,
-    user_estimates,
-)
+from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates
 from gnssrx.studies._experiments.timing_blocks import Link, decode_in_sync, draw_block
-from gnssrx.studies.charts import Axis, Chart, Curve
+from gnssrx.studies.charts import DELAY_MSE, SNR, Axis, Chart, Curve, simulated
 from gnssrx.studies.modulation import bit_llr, constellation
 from gnssrx.studies.turbo_timing import (
     ca_ml,
@@ -51,8 +43,7 @@ def charts(runner: Runner) -> Iterator[Chart]:
     for index, (name, share) in enumerate({"QPSK": 0.32, "16-QAM": 0.65}.items()):
         links = [link for rolloff, rate in product(ROLLOFFS, RATES) for link in _sweep(name, rolloff, rate)]
         results = runner.run(name, share, _trial, links)
-        yield _bound_against_score(f"figure-{2 + index}", name, results)
-        yield _against_bounds(f"figure-{4 + index}", name, results)
+        yield from _against_bounds(index, name, results)
         yield _against_baselines(f"figure-{6 + index}", name, results, runner)
     yield _cost(runner)
 
@@ -96,37 +87,31 @@ def _outer_bounds(links: list[Link]) -> list[Curve]:
     return [Curve("NDA bound", "bound", x, nda, "NDA ML"), Curve("DA bound", "bound", x, da, "DA", 1)]
 
 
-def _errors(
-    label: str, links: list[Link], results: Results, key: str, family: str, variant: int = 0
-) -> Curve:
-    return simulated(
-        label, [link.snr_db for link in links], [results[link][key] for link in links], family, variant
-    )
+def _errors(label: str, links: list[Link], results: Results, key: str, family: str, look: int = 0) -> Curve:
+    errors = [results[link][key] for link in links]
+    return simulated(label, [link.snr_db for link in links], errors, family, look)
 
 
-def _bound_against_score(figure: str, name: str, results: Results) -> Chart:
-    panels: dict[str, list[Curve]] = {}
+def _against_bounds(index: int, name: str, results: Results) -> Iterator[Chart]:
+    """The CA bound against the score's variance, and then against the estimators."""
+    scores: dict[str, list[Curve]] = {}
+    errors: dict[str, list[Curve]] = {}
     for rolloff in ROLLOFFS:
-        curves = panels[f"Roll-off {rolloff}"] = []
+        score, error = (panels.setdefault(f"Roll-off {rolloff}", []) for panels in (scores, errors))
         for rate in RATES:
             links = _sweep(name, rolloff, rate)
-            curves.append(_errors(f"Rate {rate}, from the score", links, results, "score", rate).reciprocal())
-            curves.append(_ca_bound(links, results, f"Rate {rate}, closed form", rate))
-        curves += _outer_bounds(links)
+            bound = _ca_bound(links, results, f"Rate {rate}, closed form", rate)
+            score.append(_errors(f"Rate {rate}, from the score", links, results, "score", rate).reciprocal())
+            score.append(bound)
+            error.append(_errors(f"CA ML, rate {rate}", links, results, "CA ML", rate))
+            error.append(replace(bound, label=f"CA bound, rate {rate}"))
+        score += (outer := _outer_bounds(links))
+        error += [_errors("NDA ML", links, results, "NDA ML", "NDA ML"), *outer]
+    title = f"The closed-form CA bound against the score's variance, for {name}"
     y = Axis("bound_symbols2", "Bound on the delay", "symbols²", log=True)
-    return Chart(figure, f"The closed-form CA bound against the score's variance, for {name}", SNR, y, panels)
-
-
-def _against_bounds(figure: str, name: str, results: Results) -> Chart:
-    panels: dict[str, list[Curve]] = {}
-    for rolloff in ROLLOFFS:
-        curves = panels[f"Roll-off {rolloff}"] = []
-        for rate in RATES:
-            links = _sweep(name, rolloff, rate)
-            curves.append(_errors(f"CA ML, rate {rate}", links, results, "CA ML", rate))
-            curves.append(_ca_bound(links, results, f"CA bound, rate {rate}", rate))
-        curves += [_errors("NDA ML", links, results, "NDA ML", "NDA ML"), *_outer_bounds(links)]
-    return Chart(figure, f"The ML estimators against their bounds, for {name}", SNR, DELAY_MSE, panels)
+    yield Chart(f"figure-{2 + index}", title, SNR, y, scores)
+    title = f"The ML estimators against their bounds, for {name}"
+    yield Chart(f"figure-{4 + index}", title, SNR, DELAY_MSE, errors)
 
 
 def _against_baselines(figure: str, name: str, results: Results, runner: Runner) -> Chart:

@@ -29,11 +29,7 @@ _SETTINGS = {
         Axis("samples_per_chip", "Samples a chip", ""),
     )
 }
-_ALWAYS_NAMED = (
-    "cn0_dbhz",
-    "sample_rate_hz",
-    "phase_noise_rad2_s",
-)  # in the files of a sweep with several sets
+_ALWAYS_NAMED = ("cn0_dbhz", "sample_rate_hz", "phase_noise_rad2_s")  # in the file names of several sets
 _QUANTITIES = {"phase_rad": ("Phase", "rad"), "doppler_hz": ("Doppler", "Hz"), "delay_m": ("Delay", "m")}
 _AIDINGS = {"pilot": "pilot", "nda": "NDA", "ca": "CA", "da": "DA"}
 _RATIO = Axis("ratio", "RMSE over the bound", "")

@@ -29,9 +29,7 @@ _LIMITS = {
     "bandwidth_hz": (1e6, 108e6, "Hz"),
 }
 _USUAL_RATE_HZ, _USUAL_DURATION_S = 2.4e6, 2.0
-_MAX_RATE_HZ = (
-    50e6  # in a band as wide as L1: the receiver cuts a wider capture down, and the bound would not
-)
+_MAX_RATE_HZ = 50e6  # for a band as wide as L1: the receiver cuts a wider capture down, unlike the bound
 _MAX_SATELLITES = 24
 _LEAST_PASSED = 0.05  # of a signal's power
 

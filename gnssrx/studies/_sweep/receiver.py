@@ -12,13 +12,12 @@ from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
-from gnssrx.estimation.kalman import Measurements
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA
 from gnssrx.smoothing import carrier as phase
 from gnssrx.smoothing.code_aided import SymbolPrior
-from gnssrx.smoothing.delay import TunerOffset, em_delay_step, estimate_delay
+from gnssrx.smoothing.delay import TunerOffset, delay_measurements, em_delay_step, estimate_delay
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import Method
 from gnssrx.smoothing.track_estimate import TrackEstimate
@@ -46,7 +45,7 @@ _COMPARED = (
 
 
 @dataclass(frozen=True, slots=True)
-class Path:
+class BySymbol:
     """Estimates for the middle of each symbol. The delay is `offset_m` less the phase in metres."""
 
     phase_cycles: Floats
@@ -101,7 +100,7 @@ def estimate_track(method: Method, bank: ChannelBank, track: Track) -> TrackEsti
     return estimator.estimate(TunerOffset(0.0, 0.0))
 
 
-def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterator[tuple[str, str, Path]]:
+def by_variant(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterator[tuple[str, str, BySymbol]]:
     """Each variant's stage, aiding and estimates. Only DA sees `symbols`, which start with the track."""
     track, rows = estimate.track, estimate.carrier[:]
     # A symbol takes the latest block that has ended by its own end.
@@ -109,8 +108,8 @@ def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterato
     blocks = estimate.delay[:][np.maximum(np.searchsorted(estimate.delay["capture_s"], ends_s) - 1, 0)]
     as_run, compared = variants(name, track.signal)[:2], variants(name, track.signal)[2:]
     for stage, aiding in as_run:
-        offset_m = estimate.origin_m + blocks[f"{stage}_m"].astype(np.float64)
-        yield stage, aiding, Path(rows[f"{stage}_phase_cycles"], rows[f"{stage}_doppler_hz"], offset_m)
+        carrier = rows[f"{stage}_phase_cycles"], rows[f"{stage}_doppler_hz"]
+        yield stage, aiding, BySymbol(*carrier, estimate.origin_m + blocks[f"{stage}_m"].astype(float))
 
     if compared:
         window = read_window(track, 0, len(track.record))
@@ -122,19 +121,18 @@ def estimate_paths(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterato
             yield stage, aiding, _with_prior(window, estimate, stage, priors[aiding])
 
 
-def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: SymbolPrior) -> Path:
+def _with_prior(window: Window, tuned: TrackEstimate, stage: str, prior: SymbolPrior) -> BySymbol:
     """The steps of `TrackEstimator`, with its tuning and another knowledge of the data symbols."""
     around_rad = window.replica_rad
     for _ in range(1 + (stage == "smoothed")):  # the smoother goes round again, from its own phase
-        passes = phase.estimate_phase(
-            window, phase.measure_phase(window, around_rad, prior), tuned.carrier_noise
-        )
+        measured = phase.measure_phase(window, around_rad, prior)
+        passes = phase.estimate_phase(window, measured, tuned.carrier_noise)
         around_rad = passes.smoothed.state[:, 0]
     carrier = phase.kalman_posterior(window, getattr(passes, stage), prior)
     steps = em_delay_step(window, carrier, np.arange(len(around_rad)))
-    measured = Measurements(steps["offset_m"] - tuned.origin_m, steps["information_per_m2"])
+    measured = delay_measurements(steps, tuned.origin_m, 0.0)
     offset = getattr(estimate_delay(measured, window.step_s, tuned.delay_noise), stage)
-    return Path(
+    return BySymbol(
         window.line_cycles + carrier.state[:, 0] / math.tau,
         window.line_hz + carrier.state[:, 1] / math.tau,
         tuned.origin_m + offset.state[:, 0],

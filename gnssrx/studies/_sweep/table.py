@@ -1,6 +1,5 @@
 """Reads a sweep's table back, from this release or an earlier one."""
 
-import csv
 import math
 import os
 from collections.abc import Mapping
@@ -11,6 +10,7 @@ import numpy as np
 
 from gnssrx.arrays import Table
 from gnssrx.errors import ResultsError
+from gnssrx.runtime.csv_tables import parse_csv
 from gnssrx.signals import E1
 from gnssrx.studies._sweep.conditions import AIDINGS, QUANTITIES, STAGES
 
@@ -39,7 +39,7 @@ def read_table(sweep: str | os.PathLike[str] | Mapping[str, Any]) -> Table:
         table = {name: table[name] for name in (*_TEXTS, *_NUMBERS)}
     except KeyError as error:
         raise ResultsError(f"The sweep has no column {error}. {_ADVICE}") from None
-    except (TypeError, ValueError, csv.Error) as error:
+    except (TypeError, ValueError) as error:
         raise ResultsError(f"The sweep cannot be read: {error}. {_ADVICE}") from None
     if not len(rate_hz):
         raise ResultsError(f"The sweep has no rows. {_ADVICE}")
@@ -55,7 +55,6 @@ def _read_csv(path: Path) -> dict[str, Any]:
     path = path / "sweep.csv" if path.is_dir() else path
     try:
         with path.open(encoding="utf-8-sig", newline="") as file:
-            columns = zip(*filter(None, csv.reader(file)), strict=True)
-            return {column[0]: column[1:] for column in columns}
+            return parse_csv(file, numbers=_NUMBERS, texts=_TEXTS)
     except OSError as error:
         raise ResultsError(f"Cannot read {path}: {error.strerror}. {_ADVICE}") from None

@@ -18,7 +18,7 @@ from gnssrx.studies._sweep import receiver
 from gnssrx.studies._sweep.bounds import decoder_share, delay_prior
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.receiver import Variant
-from gnssrx.tracking.record import Ending, Track
+from gnssrx.tracking.record import Ending, Track, prompts
 
 DECODER_SHARE = "decoder share"
 SIDE_PEAK = "side peak"  # stands among the quantities: 1 for a trial that ended on one, or else 0
@@ -40,9 +40,7 @@ class Block:
 
     samples: Complexes
     rate_hz: float
-    detection: (
-        Detection  # the satellite, with its Doppler and first code start as acquisition would give them
-    )
+    detection: Detection  # the satellite, its Doppler and its first code start, as acquisition gives them
     times_s: Floats  # where estimates are wanted: the middle of each symbol, or its end for forward ones
     pilot: Complexes  # without the secondary code
     data: Complexes
@@ -126,7 +124,7 @@ def _receive(
             yield from scored(name, *plan.variants(name, conditions)[0], at=_from_replica(track, count))
         else:
             estimate = receiver.estimate_track(method, bank, track)
-            for stage, aiding, path in receiver.estimate_paths(name, estimate, symbols):
+            for stage, aiding, path in receiver.by_variant(name, estimate, symbols):
                 yield from scored(name, stage, aiding, at=_from_path(path, estimate.track, count, stage))
 
     if plan.estimators and "ekf" not in tracks:
@@ -190,12 +188,7 @@ def _block(
     else:
         rows = track.record[:count]
         times_s, replica = _replica(track, rows, ahead_s)
-        pilot, data, phase_rad, delay_m = (
-            rows["pilot"],
-            rows["data"],
-            replica["phase_rad"],
-            replica["delay_m"],
-        )
+        (pilot, data), phase_rad, delay_m = prompts(rows), replica["phase_rad"], replica["delay_m"]
     times_s.flags.writeable = False  # the errors are taken there; the rest is the estimator's to change
     rate_hz = conditions.sample_rate_hz
     return Block(samples.copy(), rate_hz, detection, times_s, pilot.copy(), data.copy(), phase_rad, delay_m)
@@ -224,7 +217,7 @@ def _from_replica(track: Track, count: int) -> Estimates:
     return times_s[1:], {quantity: values[1:] for quantity, values in replica.items()}
 
 
-def _from_path(path: receiver.Path, track: Track, count: int, stage: str) -> Estimates:
+def _from_path(path: receiver.BySymbol, track: Track, count: int, stage: str) -> Estimates:
     signal = track.signal
     ahead_s = _ahead_s(signal.symbol_s, stage)
     cycles = (path.phase_cycles + ahead_s * path.doppler_hz)[:count]
