@@ -19,8 +19,7 @@ _SATELLITES = 4  # enough to show a misfit; each costs one more search
 _DOPPLER_SIGMA_HZ = 10.0  # of a detection
 _MULTIPATH_M = 3.0  # Prior: how far multipath moves a code between the two looks
 _MIRROR_ODDS = 1e4  # by which a mirrored spectrum must be the likelier, since the user said otherwise
-_MAX_OFFSET_HZ = 50e3  # a sample rate that is declared 30 ppm wrong
-_MAX_MISFIT = 50.0  # a chi-square that the prior's tail reaches at 26 kHz, and noise never
+_MAX_MISFIT = 50.0  # a chi-square that noise never reaches, and the tuner's prior only at some 30 kHz
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,7 +50,7 @@ def calibrate(
             is_mirrored = upright[0] - mirrored[0] > 2 * math.log(_MIRROR_ODDS)
             misfit, offset_hz, offset_sigma_hz = mirrored if is_mirrored else upright
             # A gap between the two looks gives rates that fit nothing.
-            if abs(offset_hz) < _MAX_OFFSET_HZ and misfit < _MAX_MISFIT:
+            if misfit < _MAX_MISFIT:
                 return Calibration(bool(is_mirrored), offset_hz, offset_sigma_hz)
     return Calibration()
 

@@ -32,12 +32,12 @@ from gnssrx.kernels.vectors import (
 
 _WIDTH = 2 * LANES
 _ONE = 2**15  # as a fraction; the largest that int16 holds is one less
-SIGNAL_RMS = 2048.0
+SIGNAL_RMS = 2048.0  # of a packed spectrum: int16 then holds a line 16 times that
 # What each step would put out if the signal were the code and nothing else. A code fills at most half of a
 # signal's stretch, so the last peak is at most 0.71 of this. One that repeats three times fills only every
 # third column, where the first is then 1.73 times this. int16 holds both.
 _FIRST_PEAK, _SECOND_PEAK = 16_000.0, 44_000.0
-_CACHE_LINE_BYTES = 64
+_CACHE_LINE_BYTES = 64  # on x86-64; a vector that straddles two lines takes two loads
 Pair = tuple[Vector, Vector]
 
 

@@ -139,16 +139,8 @@ def _by_fft(
 ) -> Iterator[Detection]:
     def detect(spectra: fft_search.Spectra, prior: Prior) -> Detection | None:
         peaks = fft_search.search(spectra, prior)
-        found = next(
-            filter(None, (_confirm(baseband, prior, p, effort, spectra.dwell_s) for p in peaks)), None
-        )
-        if (
-            found
-            and prior.code_start_s is not None
-            and _lines_up(found, prior.code_start_s, prior.code_period_s)
-        ):
-            return replace(found, certain_cn0_hz=_PREDICTED_DELAY_CREDIT * found.certain_cn0_hz)
-        return found
+        looks = (_confirm(baseband, prior, peak, effort, spectra.dwell_s) for peak in peaks)
+        return next(filter(None, looks), None)
 
     for band in _in_bands(priors):
         if spectra := fft_search.prepare(*_tuned(baseband, band[0].channel), band, dwell_s):
@@ -170,9 +162,8 @@ def _in_bands(priors: Sequence[Prior]) -> Iterable[list[Prior]]:
 def _by_long_dwell(
     baseband: Baseband, priors: Sequence[Prior], effort: Effort, dwell_s: float
 ) -> Iterator[Detection]:
-    peaks = (
-        one.best() for one in long_dwell.power_maps(baseband, priors, dwell_s, effort.threads, fine=True)
-    )
+    maps = long_dwell.power_maps(baseband, priors, dwell_s, effort.threads, fine=True)
+    peaks = (power_map.best() for power_map in maps)
     return (peak for peak, log_chance in peaks if log_chance < math.log(effort.false_alarm_rate))
 
 
@@ -194,9 +185,8 @@ def _by_sidebands(
     uppers = other_signals(baseband, lowers, [upper], first.capture_s, first.tuner_hz, effort)
     for found in lowers:
         parts = [found, *(d for d in uppers if d.satellite == found.satellite)]
-        late_s = fmean(
-            math.remainder(d.code_start_s - found.code_start_s, signal.code_period_s) for d in parts
-        )
+        apart_s = (part.code_start_s - found.code_start_s for part in parts)
+        late_s = fmean(math.remainder(each_s, signal.code_period_s) for each_s in apart_s)
         yield replace(
             found,
             signal=signal,
@@ -221,25 +211,23 @@ def other_signals(
     for signal in signals:
         leads = {Channel(d.satellite, signal): d for d in known if d.satellite in signal.satellites}
         leads = {channel: lead for channel, lead in leads.items() if channel not in have}
-        weakest_dbhz = min((lead.cn0_dbhz for lead in leads.values()), default=None)
+        cn0_dbhz = min((lead.cn0_dbhz for lead in leads.values()), default=None)  # one dwell serves all
         priors = [
-            Prior(
-                channel, capture_s, lead.doppler_on(channel.carrier_hz), 0.0, tuner_hz, cn0_dbhz=weakest_dbhz
-            )
+            Prior(channel, capture_s, lead.doppler_on(channel.carrier_hz), 0.0, tuner_hz, cn0_dbhz=cn0_dbhz)
             for channel, lead in leads.items()
         ]
         for detection in search(baseband, priors, replace(effort, dwell_s=None)):
             lead = leads[detection.channel]
             period_s = min(signal.code_period_s, lead.signal.code_period_s)
-            if _lines_up(
-                detection, lead.code_start_s, period_s / lead.signal.code_rate(lead.doppler_hz - tuner_hz)
-            ):
-                found.append(detection)
+            period_s /= lead.signal.code_rate(lead.doppler_hz - tuner_hz)
+            found += [detection] if _lines_up(detection, lead.code_start_s, period_s) else []
     return found
 
 
-def _lines_up(detection: Detection, code_start_s: float, period_s: float) -> bool:
+def _lines_up(detection: Detection, code_start_s: float | None, period_s: float) -> bool:
     """Whether its code starts within a chip of that time, but for whole periods."""
+    if code_start_s is None:
+        return False
     apart_s = math.remainder(detection.code_start_s - code_start_s, period_s)
     return abs(apart_s) * detection.signal.chip_rate_hz < 1
 
@@ -261,4 +249,6 @@ def _confirm(
     looks = (refine(*_tuned(baseband, channel), each, duration_s) for each in at_peak)
     best = max(looks, key=lambda look: look.power - look.terms)
     excess = best.power - threshold(best.terms, peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate)
+    if prior.has_orbit and _lines_up(best.detection, prior.code_start_s, prior.code_period_s):
+        excess *= _PREDICTED_DELAY_CREDIT
     return replace(best.detection, certain_cn0_hz=excess / best.duration_s) if excess > 0 else None

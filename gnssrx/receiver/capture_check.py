@@ -17,7 +17,7 @@ from gnssrx.capture.history import History
 from gnssrx.capture.levels import Levels, levels_of, spread_values
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError, Notice
-from gnssrx.receiver.interpretations import Interpretation, OpenQuestions, find_interpretation
+from gnssrx.receiver.interpretations import OpenQuestions, changed_flags, find_interpretation
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.cold_start import ColdStart
 from gnssrx.signals import SIGNALS
@@ -126,12 +126,13 @@ def misreading(
         values = history.read(start, _EXCERPT_SAMPLES)[1]
         source = ArraySource(replace(info, sample_count=len(values)), values)
     reading = find_interpretation(source, OpenQuestions(rate=True, tuning=True, band=True), threads, progress)
-    if reading is None or reading == Interpretation.of(info):
+    if reading is None or reading == source.info:
         return None
     return (
         f"No satellite was found as the capture is described, but there are some in "
-        f"{'complex' if reading.is_complex else 'real'} samples at {reading.rate_hz / 1e6:g} MS/s with "
-        f"{reading.band.in_mhz} at an IF of {reading.if_hz / 1e6:g} MHz. Pass {reading.flags(info)}."
+        f"{'complex' if reading.is_complex else 'real'} samples at {reading.sample_rate_hz / 1e6:g} MS/s "
+        f"with {reading.band.in_mhz} at an IF of {reading.if_hz / 1e6:g} MHz. "
+        f"Pass {changed_flags(info, reading)}."
     )
 
 

@@ -20,6 +20,7 @@ from gnssrx.receiver.capture_check import examine, explain_silence
 from gnssrx.receiver.interpretations import (
     USUAL_RATES_HZ,
     OpenQuestions,
+    changed_keywords,
     described_strength,
     find_interpretation,
 )
@@ -95,7 +96,7 @@ def complete_description(
         if format_error:
             raise format_error
         return description, notices if has_rate else [*notices, _RATE_UNKNOWN]
-    changes = reading.keywords(info)
+    changes = changed_keywords(info, reading)
     if "format" in changes and not questions.format:
         notices.append(_reread_notice(info.sample_format, changes["format"]))
     return description | changes, notices

@@ -33,42 +33,12 @@ _REAL_FRONT_ENDS_HZ = (
 )
 _TUNING_OFFSETS_HZ = (500e3, 1e6, 2e6)  # by which people keep the signal off the spike at 0 Hz
 _LIKELIEST = 8  # rates at which the dearer searches are made
+_NARROWEST_L5_HZ = 5e6  # a slower capture holds too little of a 10 MHz code for a quick search
 _LOOK_ALIKE = 0.002  # rates this close show the same satellites, one of them more strongly
 _SETTLING_SAMPLES = 720_000  # skipped while the radio settles: 0.3 s of a dongle. The rate may be unknown
 _IMAGE_DB = 2.5  # the image of real samples is as strong as the signal, but for this much noise in a C/N0
 
 Progress = Callable[[str, float | None], None]
-
-
-@dataclass(frozen=True, slots=True)
-class Interpretation:
-    """One way to turn a file's values into samples."""
-
-    is_complex: bool
-    rate_hz: float
-    if_hz: float
-    band: Band
-
-    @classmethod
-    def of(cls, info: CaptureInfo) -> "Interpretation":
-        return cls(info.is_complex, info.sample_rate_hz, info.if_hz, info.band)
-
-    def keywords(self, info: CaptureInfo) -> dict[str, Any]:
-        """The keywords of `open_capture` that turn the description `info` into this one."""
-        stored_if_hz = -self.if_hz if info.inverted and self.is_complex else self.if_hz
-        changes = (
-            ("format", self.is_complex != info.is_complex, "rc"[self.is_complex] + info.sample_format[1:]),
-            ("rate", self.rate_hz != info.sample_rate_hz, self.rate_hz),
-            ("if_hz", (self.if_hz, self.band) != (info.if_hz, info.band), stored_if_hz),  # overrides --center
-            ("band", self.band != info.band, self.band.name),
-        )
-        return {keyword: value for keyword, has_changed, value in changes if has_changed}
-
-    def flags(self, info: CaptureInfo) -> str:
-        return " ".join(
-            f"--{keyword.removesuffix('_hz')} {value if isinstance(value, str) else f'{value / 1e6:.10g}e6'}"
-            for keyword, value in self.keywords(info).items()
-        )
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -105,69 +75,65 @@ class _Reinterpreted:
 
 def find_interpretation(
     source: Source, questions: OpenQuestions, threads: Executor, progress: Progress
-) -> Interpretation | None:
-    """The first of the usual interpretations in which a satellite shows, starting with the described one."""
-    for candidate, signal, crystal_error in dict.fromkeys(_trials(source.info, questions)):
-        kind = "complex" if candidate.is_complex else "real"
-        progress(f"Trying {signal.name} in {kind} samples at {candidate.rate_hz / 1e6:g} MS/s", None)
-        if found := _satellites_in(source, candidate, signal, crystal_error, threads):
-            if questions.format and _is_real_at_zero_if(source, candidate, found, threads):
-                candidate = replace(
-                    candidate, is_complex=False, rate_hz=candidate.rate_hz * (1 + questions.rate)
-                )
-            alike = _look_alikes(candidate) if questions.rate else [candidate]
-            if len(alike) == 1:
-                return candidate
-            strengths = [
-                _total_cn0_hz(_satellites_in(source, each, signal, crystal_error, threads)) for each in alike
-            ]
-            return alike[strengths.index(max(strengths))]
+) -> CaptureInfo | None:
+    """The first of the usual descriptions in which a satellite shows, starting with the file's own."""
+    for info, signal, crystal_error in dict.fromkeys(_trials(source.info, questions)):
+        kind, priors = "complex" if info.is_complex else "real", _whole_sky(signal, crystal_error)
+        progress(f"Trying {signal.name} in {kind} samples at {info.sample_rate_hz / 1e6:g} MS/s", None)
+        if not (found := _search(source, info, priors, threads)):
+            continue
+        if questions.format and _is_real_at_zero_if(source, info, found, threads):
+            info = replace(info, is_complex=False, sample_rate_hz=info.sample_rate_hz * (1 + questions.rate))
+        near_hz = [hz for hz in USUAL_RATES_HZ if 0 < abs(hz / info.sample_rate_hz - 1) < _LOOK_ALIKE]
+        if not (questions.rate and near_hz):
+            return info
+        alike = [info, *(replace(info, sample_rate_hz=hz) for hz in near_hz)]
+        return max(alike, key=lambda each: _total_cn0_hz(_search(source, each, priors, threads)))
     return None
-
-
-def _satellites_in(
-    source: Source, candidate: Interpretation, signal: Signal, crystal_error: float, threads: Executor
-) -> list[Detection]:
-    """What a quick search shows, strongest first."""
-    reach_hz = crystal_error * signal.carrier_hz + largest_doppler_hz(signal)
-    priors = [Prior(channel, 0.0, 0.0, reach_hz) for channel in channels_of([signal])]
-    return _search(source, candidate, priors, threads)
-
-
-def _total_cn0_hz(found: list[Detection]) -> float:
-    return sum(10 ** (detection.cn0_dbhz / 10) for detection in found)
 
 
 def described_strength(source: Source, threads: Executor) -> float:
     """How strongly satellites show in the file as it is described."""
-    candidate = Interpretation.of(source.info)
-    found = (
-        _satellites_in(source, candidate, signal, SURROUNDINGS.tcxo_error, threads)
-        for signal in _quick_signals(candidate.band)
-    )
-    return _total_cn0_hz(next(filter(None, found), []))
+    skies = (_whole_sky(signal, SURROUNDINGS.tcxo_error) for signal in _quick_signals(source.info.band))
+    return _total_cn0_hz(next(filter(None, (_search(source, source.info, s, threads) for s in skies)), []))
 
 
-def _search(
-    source: Source, candidate: Interpretation, priors: list[Prior], threads: Executor
-) -> list[Detection]:
-    """Search the priors once the radio has settled. One period of E1 shows any strong satellite."""
-    info = source.info
-    count = (info.sample_count or 0) * (1 + info.is_complex) // (1 + candidate.is_complex)
-    changed = replace(
-        info,
-        is_complex=candidate.is_complex,
-        sample_rate_hz=candidate.rate_hz,
-        if_hz=candidate.if_hz,
-        band=candidate.band,
-        sample_count=count,
+def changed_keywords(old: CaptureInfo, new: CaptureInfo) -> dict[str, Any]:
+    """The keywords of `open_capture` that turn the old description into the new one."""
+    stored_if_hz = -new.if_hz if old.inverted and new.is_complex else new.if_hz
+    changes = (
+        ("format", new.is_complex != old.is_complex, "rc"[new.is_complex] + old.sample_format[1:]),
+        ("rate", new.sample_rate_hz != old.sample_rate_hz, new.sample_rate_hz),
+        ("if_hz", (new.if_hz, new.band) != (old.if_hz, old.band), stored_if_hz),  # overrides --center
+        ("band", new.band != old.band, new.band.name),
     )
-    start_s = min(_SETTLING_SAMPLES, count // 4) / candidate.rate_hz
-    baseband = Baseband(
-        History(_Reinterpreted(source, changed)), start_s, carrier_hz=priors[0].channel.carrier_hz
+    return {keyword: value for keyword, has_changed, value in changes if has_changed}
+
+
+def changed_flags(old: CaptureInfo, new: CaptureInfo) -> str:
+    return " ".join(
+        f"--{keyword.removesuffix('_hz')} {value if isinstance(value, str) else f'{value / 1e6:.10g}e6'}"
+        for keyword, value in changed_keywords(old, new).items()
     )
+
+
+def _whole_sky(signal: Signal, crystal_error: float) -> list[Prior]:
+    reach_hz = crystal_error * signal.carrier_hz + largest_doppler_hz(signal)
+    return [Prior(channel, 0.0, 0.0, reach_hz) for channel in channels_of([signal])]
+
+
+def _search(source: Source, info: CaptureInfo, priors: list[Prior], threads: Executor) -> list[Detection]:
+    """Search the file as `info` describes it, once the radio has settled. One period of E1 is enough."""
+    count = (source.info.sample_count or 0) * (1 + source.info.is_complex) // (1 + info.is_complex)
+    history = History(_Reinterpreted(source, replace(info, sample_count=count)))
+    start_s = min(_SETTLING_SAMPLES, count // 4) / info.sample_rate_hz
+    baseband = Baseband(history, start_s, carrier_hz=priors[0].channel.carrier_hz)
     effort = Effort(threads, QUICK_S / 2, proposal_rate=SPARING_PROPOSAL_RATE, may_be_mirrored=True)
     return search(baseband, [replace(prior, capture_s=start_s) for prior in priors], effort)
+
+
+def _total_cn0_hz(found: list[Detection]) -> float:
+    return sum(10 ** (detection.cn0_dbhz / 10) for detection in found)
 
 
 def _quick_signals(band: Band) -> list[Signal]:
@@ -176,65 +142,53 @@ def _quick_signals(band: Band) -> list[Signal]:
     return by_band.get(band, [catalog.L5, catalog.E5A])
 
 
-def _usual_ifs_hz(candidate: Interpretation) -> list[float]:
-    rate_hz = candidate.rate_hz
-    if not candidate.is_complex:
+def _at_usual_ifs(info: CaptureInfo) -> list[CaptureInfo]:
+    rate_hz = info.sample_rate_hz
+    if info.is_complex:
+        # Tuning to whole megahertz comes first. A mirrored spectrum has each offset on the other side.
+        offsets_hz = (info.carrier_hz % 1e6, *_TUNING_OFFSETS_HZ, rate_hz / 4)
+        ifs_hz = [0.0, *(sign * hz for hz in offsets_hz if hz < 0.3 * rate_hz for sign in (1, -1))]
+    else:
         known_hz = [if_hz for hz, if_hz in _REAL_FRONT_ENDS_HZ if abs(hz / rate_hz - 1) < _LOOK_ALIKE]
-        return [rate_hz / 4, *known_hz, 0.0]
-    # Tuning to whole megahertz comes first. A mirrored spectrum has each offset on the other side.
-    offsets_hz = (candidate.band.carrier_hz % 1e6, *_TUNING_OFFSETS_HZ, rate_hz / 4)
-    return [0.0, *(sign * hz for hz in offsets_hz if hz < 0.3 * rate_hz for sign in (1, -1))]
+        ifs_hz = [rate_hz / 4, *known_hz, 0.0]
+    return [replace(info, if_hz=if_hz) for if_hz in ifs_hz]
 
 
-def _trials(info: CaptureInfo, questions: OpenQuestions) -> Iterator[tuple[Interpretation, Signal, float]]:
+def _trials(info: CaptureInfo, questions: OpenQuestions) -> Iterator[tuple[CaptureInfo, Signal, float]]:
     """What to try, on which signal, and up to which error of the crystal. The likely and cheap come first."""
-    described, signals = Interpretation.of(info), _quick_signals(info.band)
-    rates_hz = dict.fromkeys([described.rate_hz, *(USUAL_RATES_HZ if questions.rate else ())])
-    at_rates = [replace(described, rate_hz=hz) for hz in rates_hz if hz > 2 * abs(info.if_hz)]
+    (cheap, *dearer), tcxo_error = _quick_signals(info.band), SURROUNDINGS.tcxo_error
+    rates_hz = dict.fromkeys([info.sample_rate_hz, *(USUAL_RATES_HZ if questions.rate else ())])
+    at_rates = [replace(info, sample_rate_hz=hz) for hz in rates_hz if hz > 2 * abs(info.if_hz)]
     kinds = [info.is_complex, *([not info.is_complex] if find_format(info.sample_format) else [])]
-    retuned = [
-        replace(each, if_hz=if_hz)
-        for each in (replace(described, is_complex=kind) for kind in kinds)
-        for if_hz in (_usual_ifs_hz(each) if questions.tuning else [described.if_hz])
-    ]
-    candidates = retuned + at_rates
+    retuned = [replace(info, is_complex=kind) for kind in kinds]
+    if questions.tuning:
+        retuned = [each for kind in retuned for each in _at_usual_ifs(kind)]
+    candidates, likeliest = retuned + at_rates, _LIKELIEST if questions.thorough else _LIKELIEST // 2
     if questions.thorough and questions.tuning:
-        real = [Interpretation(False, *pair, info.band) for pair in _REAL_FRONT_ENDS_HZ if False in kinds]
+        front_ends_hz = _REAL_FRONT_ENDS_HZ if False in kinds else ()
+        real = [replace(info, is_complex=False, sample_rate_hz=hz, if_hz=at) for hz, at in front_ends_hz]
         at_rates = [replace(each, is_complex=True in kinds) for each in at_rates]
-        whole_megahertz = [replace(each, if_hz=info.carrier_hz % 1e6) for each in at_rates[:_LIKELIEST]]
+        whole_megahertz = [replace(each, if_hz=info.carrier_hz % 1e6) for each in at_rates[:likeliest]]
         candidates = (at_rates + real if info.is_complex else real + at_rates) + retuned + whole_megahertz
-    crystal_error, likeliest = (
-        (SURROUNDINGS.tcxo_error, _LIKELIEST) if questions.thorough else (NEW_TCXO_ERROR, _LIKELIEST // 2)
-    )
 
-    yield from (
-        (described, signal, 0.0 if index else SURROUNDINGS.tcxo_error) for index, signal in enumerate(signals)
-    )
-    yield from ((candidate, signals[0], crystal_error) for candidate in candidates)
-    yield from ((candidate, signal, 0.0) for signal in signals[1:] for candidate in at_rates[:likeliest])
+    yield info, cheap, tcxo_error
+    yield from ((info, signal, 0.0) for signal in dearer)
+    yield from ((each, cheap, tcxo_error if questions.thorough else NEW_TCXO_ERROR) for each in candidates)
+    yield from ((each, signal, 0.0) for signal in dearer for each in at_rates[:likeliest])
     for band in (L1, L5, E5B) if questions.band else ():
-        wide = [each for each in at_rates if band == L1 or each.rate_hz >= catalog.L5.chip_rate_hz / 2]
         for signal in _quick_signals(band) if band != info.band else ():
-            for each in wide[: likeliest // 2] if questions.thorough else {described} & set(wide):
-                yield replace(each, band=band), signal, SURROUNDINGS.tcxo_error
+            wide = [each for each in at_rates if each.sample_rate_hz >= _NARROWEST_L5_HZ or band == L1]
+            for each in wide[: likeliest // 2] if questions.thorough else {info} & set(wide):
+                yield replace(each, band=band), signal, tcxo_error
     if questions.thorough:
-        yield from ((candidate, signals[0], SURROUNDINGS.crystal_error) for candidate in at_rates[:likeliest])
+        yield from ((each, cheap, SURROUNDINGS.crystal_error) for each in at_rates[:likeliest])
 
 
-def _look_alikes(candidate: Interpretation) -> list[Interpretation]:
-    near_hz = [hz for hz in USUAL_RATES_HZ if 0 < abs(hz / candidate.rate_hz - 1) < _LOOK_ALIKE]
-    return [candidate, *(replace(candidate, rate_hz=hz) for hz in near_hz)]
-
-
-def _is_real_at_zero_if(
-    source: Source, candidate: Interpretation, found: list[Detection], threads: Executor
-) -> bool:
+def _is_real_at_zero_if(source: Source, info: CaptureInfo, found: list[Detection], threads: Executor) -> bool:
     """Taken in pairs, real samples at zero IF pass for I and Q, but show each Doppler with both signs."""
-    # A satellite and its image must lie more than the width of a Doppler bin apart.
+    # A satellite and its image must lie further apart than the search of C/A resolves.
     clear = [d for d in found if 2 * abs(d.doppler_hz) * catalog.L1CA.code_period_s > 1][:3]
-    if not candidate.is_complex or candidate.if_hz or not clear:
+    if not info.is_complex or info.if_hz or not clear:
         return False
-    images = [Prior(detection.channel, 0.0, -detection.doppler_hz, 0.0) for detection in clear]
-    return _total_cn0_hz(_search(source, candidate, images, threads)) > _total_cn0_hz(clear) / 10 ** (
-        _IMAGE_DB / 10
-    )
+    images = _search(source, info, [Prior(d.channel, 0.0, -d.doppler_hz, 0.0) for d in clear], threads)
+    return _total_cn0_hz(images) > _total_cn0_hz(clear) / 10 ** (_IMAGE_DB / 10)

@@ -43,12 +43,10 @@ ENOUGH_SATELLITES = 8  # more add little to a fix, and are in no hurry
 NEW_TCXO_ERROR = 1.5e-6  # Prior: a temperature-compensated crystal as it is sold
 _SETTLING_S = 1.0  # Prior: a radio's gain and tuning settle within this
 _STRONGEST_DBHZ = 56.0  # Prior: no satellite is stronger, with the best of antennas
-_RING_HZ = 11e3  # the coarse search widens by this much at a time, which is the span of one sky
-_DEEPER_BELOW_DBHZ = 31.0  # a cross-correlation above this hides all that a deep dwell adds to a medium one
+_SHORT_CAPTURE_STEP = 0.4  # a capture that ends before the radio has settled is tried at such shares of it
 # Hints leave few cells, and the snapshot's solver rejects well, so false alarms may be commoner: in the last
 # try at a first satellite, and in a capture so short that a snapshot is all that it can give.
 _HINTED_FALSE_ALARM_RATE, _SNAPSHOT_FALSE_ALARM_RATE = 1e-3, 0.03
-_SNAPSHOT_S = 0.05  # too short to track C/A, whose bits last 20 ms
 
 Extent = Literal["near", "wide", "thorough"]  # quick for a compensated crystal; quick for any; deep
 
@@ -96,9 +94,8 @@ def cold_start(
         if watcher and extent != "near":
             watcher.searched_in_vain(look.baseband, start_s)
         tried += look.rings(extent)
-        nothing = ColdStart(
-            look.baseband, hints, start_s=start_s, depth=_describe_depth(tried, look.duration_s)
-        )
+        depth = _describe_depth(tried, look.duration_s)
+        nothing = ColdStart(look.baseband, hints, start_s=start_s, depth=depth)
     return nothing or ColdStart(Baseband(history), hints)
 
 
@@ -126,7 +123,7 @@ def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float
     if not goes_on(settled_s, watcher):
         # A short capture may begin with junk. The thorough search needs all the samples that there are.
         if (length_s := (history.end or 0) / rate_hz - first_s) > DEEP_S:
-            yield from ((first_s + fifths / 5 * length_s, "wide") for fifths in (2, 4))
+            yield from ((first_s + step * _SHORT_CAPTURE_STEP * length_s, "wide") for step in (1, 2))
         yield first_s, "thorough"
         return
     yield settled_s, "wide"
@@ -152,10 +149,8 @@ class _Ring(NamedTuple):
 
 def _describe_depth(rings: Sequence[_Ring], duration_s: float) -> str:
     """One sentence on how weak a satellite the search would have found, and how far out."""
-    done = [
-        r._replace(dwell_s=min(r.dwell_s, duration_s)) for r in rings if r.signal.code_period_s <= duration_s
-    ]
-    if not done:
+    done = [ring._replace(dwell_s=min(ring.dwell_s, duration_s)) for ring in rings]
+    if not (done := [ring for ring in done if ring.signal.code_period_s <= duration_s]):
         return ""
     deepest = min(done, key=lambda ring: ring.weakest_dbhz)
     widest = max(done, key=lambda ring: (ring.outer_hz, -ring.weakest_dbhz))
@@ -186,17 +181,17 @@ class _Look:
         """Any satellite shows where the crystal is, so the coarse search uses this signal, wanted or not."""
         return by_cost(signals_in(self.baseband.history.source.info.band, SIGNALS.values()))[0]
 
+    def _reach_hz(self, crystal_error: float) -> float:
+        """The largest Doppler of any satellite, with a crystal that far off."""
+        orbit_hz = self.knowledge.max_doppler_hz or largest_doppler_hz(self.cheapest)
+        return min(crystal_error * self.cheapest.carrier_hz + orbit_hz, self.baseband.rate_hz / 8)
+
     def rings(self, extent: Extent) -> list[_Ring]:
         """The cheap and likely first. The thorough search holds only what the wide one lacks."""
         cheapest = self.cheapest
-        others = [
-            signal for signal in by_cost(self.signals) if signal is not cheapest and not signal.sidebands
-        ]
-        orbit_hz = self.knowledge.max_doppler_hz or largest_doppler_hz(cheapest)
+        others = [s for s in by_cost(self.signals) if s is not cheapest and not s.sidebands]
         errors = SURROUNDINGS.calibrated_crystal_error, SURROUNDINGS.tcxo_error, SURROUNDINGS.crystal_error
-        centre_hz, near_hz, far_hz = (
-            min(error * cheapest.carrier_hz + orbit_hz, self.baseband.rate_hz / 8) for error in errors
-        )
+        centre_hz, near_hz, far_hz = map(self._reach_hz, errors)
         if extent != "thorough":
             far = [_Ring(cheapest, QUICK_S, near_hz, far_hz)] if extent == "wide" else []
             near = [_Ring(signal, QUICK_S, 0, centre_hz) for signal in others[:1]]
@@ -215,10 +210,11 @@ class _Look:
     def first_satellites(self, extent: Extent) -> list[Detection]:
         """Search outwards in Doppler until something is found that is surely a satellite."""
         found, effort = list[Detection](), replace(self.effort, may_be_mirrored=True)
+        sky_hz = self._reach_hz(SURROUNDINGS.calibrated_crystal_error)
         for signal, dwell_s, edge_hz, outer_hz in self.rings(extent):
             sparing = replace(effort, dwell_s=dwell_s, proposal_rate=SPARING_PROPOSAL_RATE)
             while edge_hz < outer_hz:
-                next_hz = min(edge_hz + (_RING_HZ if edge_hz else _RING_HZ / 2), outer_hz)
+                next_hz = min(edge_hz + 2 * sky_hz if edge_hz else sky_hz, outer_hz)  # one sky's span more
                 self.progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz")
                 middle_hz, reach_hz = (next_hz + edge_hz) / 2, (next_hz - edge_hz) / 2
                 bands = [(middle_hz, reach_hz), (-middle_hz, reach_hz)] if edge_hz else [(0.0, next_hz)]
@@ -231,17 +227,9 @@ class _Look:
             return found
         # The last try is for what the hints put in view, if the crystal is a good one.
         hopeful = replace(self.knowledge, crystal=Gaussian(0.0, NEW_TCXO_ERROR / REACH_SIGMAS))
-        return self._search_in_view(
-            hopeful, leading_channels(self.signals), effort, _HINTED_FALSE_ALARM_RATE
-        )[1]
-
-    def _search_in_view(
-        self, knowledge: Knowledge, channels: Sequence[Channel], effort: Effort, false_alarm_rate: float
-    ) -> tuple[list[Channel], list[Detection]]:
-        """The channels that the hints put above the horizon, and the detections among them."""
-        priors = [prior for prior in knowledge.priors(channels, self.start_s) if prior.has_orbit]
-        found = search(self.baseband, priors, replace(effort, false_alarm_rate=false_alarm_rate))
-        return [prior.channel for prior in priors], without_cross_correlations(found)
+        priors = [p for p in hopeful.priors(leading_channels(self.signals), self.start_s) if p.has_orbit]
+        lenient = replace(effort, false_alarm_rate=_HINTED_FALSE_ALARM_RATE)
+        return without_cross_correlations(search(self.baseband, priors, lenient))
 
     def complete(self, coarse: Sequence[Detection]) -> ColdStart:
         """From the first few satellites: the front end's faults, and then the rest of the sky."""
@@ -254,10 +242,8 @@ class _Look:
         self.knowledge = replace(self.knowledge.at(self.start_s), tuner=calibration.tuner)
         known, channels = self._follow_hints(coarse)
         self.knowledge = replace(self.knowledge, place=None)
-        found = self._search_blindly(known, channels)
-        found += other_signals(
-            self.baseband, found, self.signals, self.start_s, calibration.tuner.mean, self.effort
-        )
+        found, tuner_hz = self._search_blindly(known, channels), calibration.tuner_offset_hz
+        found += other_signals(self.baseband, found, self.signals, self.start_s, tuner_hz, self.effort)
         found.sort(key=lambda detection: -detection.cn0_dbhz)
         wanted = [detection for detection in found if detection.signal in self.signals]
         return ColdStart(self.baseband, self._given(found), calibration, wanted, self.start_s, found)
@@ -267,11 +253,12 @@ class _Look:
 
     def _follow_hints(self, coarse: Sequence[Detection]) -> tuple[list[Detection], list[Channel]]:
         """The detections after looking where the hints say, and the channels left for a blind search."""
-        rate = _SNAPSHOT_FALSE_ALARM_RATE if self.duration_s < _SNAPSHOT_S else self.effort.false_alarm_rate
-        in_view, found = self._search_in_view(
-            self._given(coarse), channels_of(self.signals), self.effort, rate
-        )
-        found, blind = without_cross_correlations(found, coarse), leading_channels(self.signals)
+        priors = self._given(coarse).priors(channels_of(self.signals), self.start_s)
+        in_view, blind = {p.channel: p for p in priors if p.has_orbit}, leading_channels(self.signals)
+        is_snapshot = self.duration_s < 2 * MEDIUM_S  # too short to track C/A, whose bits last 20 ms
+        rate = _SNAPSHOT_FALSE_ALARM_RATE if is_snapshot else self.effort.false_alarm_rate
+        found = search(self.baseband, in_view.values(), replace(self.effort, false_alarm_rate=rate))
+        found = without_cross_correlations(found, coarse)
         if not found:
             return list(coarse), blind
         # Where the spectrum is folded, only the narrow search gets the sign of the Doppler right.
@@ -296,10 +283,11 @@ class _Look:
             look(cheapest, channels_of([cheapest]), QUICK_S)  # more Dopplers shorten every dearer search
         for signal in signals:
             look(signal, channels, MEDIUM_S)
-        is_long = self.baseband.available(round((self.start_s + 2 * MEDIUM_S) * self.baseband.rate_hz), 1)
-        for signal in signals if is_long else ():
+        for signal in signals if self.duration_s > self.start_s + 2 * MEDIUM_S else ():
             count = len({d.satellite for d in known if d.signal in self.signals})
-            if count < ENOUGH_SATELLITES and ceiling_hz(signal, known) < 10 ** (_DEEPER_BELOW_DBHZ / 10):
+            # Below the strong satellites' cross-correlation, a deeper search finds nothing but that.
+            reached_hz = 10 ** (sensitivity_dbhz(signal, MEDIUM_S, 2 * largest_doppler_hz(signal)) / 10)
+            if count < ENOUGH_SATELLITES and ceiling_hz(signal, known) < reached_hz:
                 look(signal, channels, DEEP_S if count <= FEW_SATELLITES else DEEP_S / 2)
         return without_cross_correlations(known) or known  # what explains an early one may have come later
 

@@ -32,21 +32,17 @@ from gnssrx.receiver.search.cold_start import (
 from gnssrx.receiver.search.reacquisition import Reacquisition
 from gnssrx.signals import Channel, Signal
 from gnssrx.signals.prior import Prior
-from gnssrx.tracking import channel as tracking
 from gnssrx.tracking.bank import STEP_S, ChannelBank
+from gnssrx.tracking.channel import TrackingChannel
 from gnssrx.tracking.record import Ending
 
 _FILE_ROUND_S = 300.0  # whatever is found in a file is followed back, so rounds can be rare
 _LAST_ROUND_S = 0.5  # before the end of the capture: room for the search and for pull-in
-_OBSTACLE_S = (
-    60.0  # Prior: a signal that is hidden for longer has set, and one that comes sooner is not rising
-)
+_OBSTACLE_S = 60.0  # Prior: the longest that an obstacle hides a satellite. Rising and setting take longer
 _FIRST_TRY_S = 0.03  # after a loss, whose time is known to about 20 ms
 _TAPS_PER_STEP = 16  # that a lost signal may use, so that seeking it costs less than tracking it did
 _STRONGEST = 3  # lost satellites that are sought everywhere: the fewest that give a majority against one
-_MAX_RETRIES = (
-    6  # in a row, of a failed pull-in or of the repair of a side peak; a phantom would go on for ever
-)
+_MAX_RETRIES = 6  # failed pull-ins or repairs of a side peak, in a row; a phantom would go on for ever
 
 
 @dataclass(slots=True, eq=False)
@@ -92,17 +88,16 @@ class SearchQueue:
                     self._requests[prior.channel].due_s = knowledge.capture_s
         self._knowledge, self._fixed_s = knowledge, knowledge.capture_s
 
-    def add_lost(self, ended: Iterable[tracking.Channel]) -> None:
+    def add_lost(self, ended: Iterable[TrackingChannel]) -> None:
         """Put the channels whose tracks have ended back in the queue."""
         for channel in ended:
-            track = channel.track
-            request = self._requests[Channel(track.satellite, track.signal)]
+            track, request = channel.track, self._requests[channel.track.channel]
             assert track.ended_s is not None
             request.is_tracked, request.lost_s, request.searched_s = False, track.ended_s, track.ended_s
             request.side_peaks = request.side_peaks + 1 if channel.recovery else 0
             if track.ending is Ending.DROPPED:
                 continue
-            if channel.recovery and request.side_peaks <= _MAX_RETRIES / 2:
+            if channel.recovery and request.side_peaks <= _MAX_RETRIES:
                 self._start([channel.recovery])
             elif not len(track.record):  # a track that hardly lived should not be started again at once
                 request.last, request.due_s = channel.as_detection(), track.ended_s + STEP_S
@@ -158,7 +153,7 @@ class SearchQueue:
         """
         round_s, unseen = self._round_s(now_s), self._unseen()
         for turn, request in enumerate(unseen, 1):
-            if is_last and now_s > request.searched_s + 5 * _LAST_ROUND_S:
+            if is_last and now_s > request.searched_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
                 request.due_s = now_s - _LAST_ROUND_S
             elif request.due_s > math.ceil(now_s + round_s):
                 request.due_s = math.ceil(now_s + round_s * (1 if self._is_file else turn / len(unseen)))
@@ -212,16 +207,12 @@ class SearchQueue:
         lost = [r for r in self._requests.values() if r.last and r.best_cn0_dbhz and r.lost_s < at_s]
         unexplained = [request for request in lost if not self._again.has_break_since(request.lost_s)]
         together = [request for request in unexplained if request.is_fresh and request.lost_s > at_s - STEP_S]
-        tracks = (channel.track for channel in self._bank.channels)
-        left = len(
-            {track.satellite for track in tracks if len(track.record) and track.start_s < at_s - STEP_S}
-        )
+        tracks = (channel.track for channel in self._bank.channels if len(channel.track.record))
+        left = len({track.satellite for track in tracks if track.start_s < at_s - STEP_S})
         gone = len({request.channel.satellite for request in together})
         is_sudden = gone > 0 and gone >= left / 2
         if is_sudden or (unexplained and not left and at_s >= self._strongest_due_s):
-            requests = sorted(
-                together if is_sudden else unexplained, key=lambda request: request.best_cn0_dbhz
-            )
+            requests = sorted(together if is_sudden else unexplained, key=lambda r: r.best_cn0_dbhz)
             best = {request.channel.satellite: request.last for request in requests if request.last}
             strongest = sorted(best.values(), key=lambda last: -last.cn0_dbhz)[:_STRONGEST]
             weakest = self._again.prior(strongest[-1], at_s, any_delay=True)

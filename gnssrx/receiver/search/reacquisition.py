@@ -62,7 +62,7 @@ class Reacquisition:
     ) -> Detection:
         """Step back in time for as long as the signal is there, then bisect for where it came in."""
         baseband, onset_s, stride_s = self.bank.baseband, STEP_S / 2, _FIRST_STRIDE_S
-        ends_s = (t.ended_s for t in self.bank.tracks if (t.satellite, t.signal) == found.channel)
+        ends_s = (track.ended_s for track in self.bank.tracks if track.channel == found.channel)
         limit_s = max([baseband.earliest / baseband.rate_hz, *(s + onset_s for s in ends_s if s)])
         while found_s > (limit_s if absent_s is None else max(absent_s + onset_s, limit_s)):
             try_s = max(found_s - stride_s if absent_s is None else (absent_s + found_s) / 2, limit_s)
