@@ -13,21 +13,17 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.errors import Notice
 from gnssrx.multipath.stage import Multipath, Refined
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution
-from gnssrx.positioning.solver import ForwardSolver, solve, solve_epochs
+from gnssrx.positioning.solver import ForwardSolver, solve
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.runtime.spool import Spool
 from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.track_estimate import TrackEstimate
-from gnssrx.timing.clocks import Reading, read_clock
-from gnssrx.timing.gaps import Gap, Segment
-from gnssrx.timing.messages import MessageStore
-from gnssrx.timing.observables import FORWARD_SETTLING_S, default_interval_s, form_observables
-from gnssrx.timing.timekeeping import cut_at_jump, keep_time
-from gnssrx.timing.tuning import Tuning, estimate_tuning
+from gnssrx.timing.breaks import Gap, Tuning, fit_tuning
+from gnssrx.timing.observables import default_interval_s
+from gnssrx.timing.timeline import Timekeeper
 from gnssrx.tracking.record import Track
 
 _MIN_SYMBOLS = 2
@@ -89,8 +85,8 @@ class Solver:
         self._samples = baseband if baseband and baseband.history.source.seekable and not keep_up else None
         baseband_of = (lambda track: baseband.tuned_to(track.signal.carrier_hz)) if baseband else None
         self.multipath = Multipath(options.multipath, options.taps, threads, self._spool, baseband_of)
-        self._hints = options.hints(recording.start_utc)
-        self._messages = MessageStore(options.navigation, self._hints, keep_up)
+        hints = options.knowledge(recording.start_utc)
+        self._keeper = Timekeeper(hints, options.navigation, options, recording.input_rate_hz)
 
     def solve(self, tracks: Sequence[Track], duration_s: float, since_s: float = 0.0) -> Outcome:
         """The epochs from `since_s` on."""
@@ -98,11 +94,11 @@ class Solver:
         if keep_up:
             tracks = self._without_old(tracks, since_s - _LIVE_MEMORY_S)
         with self._stopwatch.stage("estimation"):
-            tracks, readings = self._read_tracks(tracks)
-            navigation = self._messages.navigation
+            tracks = self._read_tracks(tracks)
+            navigation, readings = self._keeper.messages.navigation, self._keeper.messages.readings
             estimators = [self._estimators[track.origin] for track in readings]
             slopes = {e.track: e.offset_slope() for e in estimators}
-            tuning = estimate_tuning(slopes, self._recording.rough_tuner)
+            tuning = fit_tuning(slopes, self._recording.rough_tuner)
             current = [e for e in estimators if e.track.stop_s >= since_s]
             finished = self._map(lambda e: e.estimate(tuning.of(e.track)), current)
             estimates = {estimate.track: estimate for estimate in finished}
@@ -110,33 +106,10 @@ class Solver:
         refined = None if keep_up else self._without_echoes(estimates, tuning)
         estimates = dict(refined.estimates) if refined else estimates
 
-        def measure(segments: Sequence[Segment], interval_s: float) -> Table:
-            return form_observables(
-                [replace(s, tracks=tuple(t for t in s.tracks if t in estimates)) for s in segments],
-                estimates,
-                interval_s=interval_s,
-                tuner_of=tuning.hz_of,
-                settling_s=min(FORWARD_SETTLING_S, duration_s / 2),
-                span_s=(since_s, math.inf),
-            )
-
-        def trial_fix(segment: Segment, interval_s: float) -> tuple[Table, Solution]:
-            """With the default options, so that the observables do not depend on the user's."""
-            observables = measure([segment], interval_s)
-            return observables, solve_epochs(observables, navigation, PositioningOptions())
-
         with self._stopwatch.stage("positioning"):
-            timing = keep_time(
-                readings,
-                tuning=tuning,
-                input_rate_hz=self._recording.input_rate_hz,
-                duration_s=duration_s,
-                hints=self._hints,
-                navigation=navigation,
-                trial_fix=None if keep_up else trial_fix,
-            )
+            timing = self._keeper.timeline(estimates, tuning, duration_s, since_s)
             interval_s = options.interval_s or (1.0 if keep_up else default_interval_s(duration_s))
-            observables = measure(timing.segments, interval_s)
+            observables = timing.observables(interval_s)
             if keep_up:
                 solution = self._running_fix.extend(observables, navigation)
             else:
@@ -178,7 +151,7 @@ class Solver:
         with self._stopwatch.stage("multipath"):
             return self.multipath.refine(with_shapes, tuning.at(0.0), jammed_s)
 
-    def _read_tracks(self, tracks: Sequence[Track]) -> tuple[Sequence[Track], dict[Track, Reading]]:
+    def _read_tracks(self, tracks: Sequence[Track]) -> Sequence[Track]:
         """Estimate and decode every track, cutting any whose message shows that samples were lost in it."""
         while True:
             while any(track.origin in self._parts for track in tracks):
@@ -186,16 +159,11 @@ class Solver:
             usable = [track for track in tracks if len(track.record) >= _MIN_SYMBOLS]
             estimators = [self._estimator_of(track) for track in usable]
             list(self._map(TrackEstimator.advance, estimators, usable))
-            messages = self._messages.read(
-                {e.track: [*e.frames.values()] for e in estimators if len(e.blocks)}
-            )
-            clocks = {track: read_clock(track, message.time_tags) for track, message in messages.items()}
-            jumps = {track: jump for track, (_, jump) in clocks.items() if jump}
-            if not jumps or self._keep_up:
+            frames = {e.track: [*e.frames.values()] for e in estimators if len(e.blocks)}
+            if not (parts := self._keeper.messages.read(frames)):
                 estimated = {e.track.origin: e.track for e in estimators}
-                readings = {track: reading for track, (reading, jump) in clocks.items() if not jump}
-                return [estimated.get(track.origin, track) for track in tracks], readings
-            self._parts |= {track.origin: cut_at_jump(track, *jump) for track, jump in jumps.items()}
+                return [estimated.get(track.origin, track) for track in tracks]
+            self._parts |= {track.origin: parts[track] for track in parts}
 
     def _estimator_of(self, track: Track) -> TrackEstimator:
         if track.origin not in self._estimators:

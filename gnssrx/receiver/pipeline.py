@@ -25,12 +25,12 @@ from gnssrx.receiver.monitor import Condition, Monitor
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.cold_start import ColdStart, cold_start
 from gnssrx.receiver.search.queue import SearchQueue
-from gnssrx.receiver.snapshot_fix import try_snapshot
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import measured, solved, summarise_capture
 from gnssrx.results.folder import Results
 from gnssrx.runtime.memory import release_free_memory
 from gnssrx.timing.observables import empty_observables
+from gnssrx.timing.snapshot_fix import with_snapshot
 from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.vector.guided_tracks import fitted_in
 
@@ -250,7 +250,13 @@ class Run:
         outcome = self._solve()
         if self._guided or (may_track_more and is_file and self._may_guide(outcome)):
             outcome = self._with_guided_tracks(outcome)
-        return try_snapshot(outcome, self._first, self._options)
+        first, options = self._first, self._options
+        hints = options.knowledge(first.baseband.history.source.info.start_utc).at(first.start_s)
+        tracked = outcome.observables, outcome.solution, outcome.notices
+        observables, solution, notices = with_snapshot(
+            tracked, first.detections, hints, options.navigation, options
+        )
+        return replace(outcome, observables=observables, solution=solution, notices=notices)
 
     def _solve(self) -> Outcome:
         return self._final.solve(self.bank.tracks, self.reached_s)

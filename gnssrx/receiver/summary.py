@@ -133,9 +133,9 @@ def measured(summary: dict[str, Any], outcome: Outcome, options: Options) -> Res
             {
                 "capture_s": round(step.capture_s, 3),
                 "step_hz": step.step_hz and round(step.step_hz, 1),
-                "tuner_offset_hz": _rounded(after.hz, 4),
+                "tuner_offset_hz": _rounded(step.tuner.hz, 4),
             }
-            for step, after in zip(outcome.tuning.steps, outcome.tuning.offsets[1:], strict=True)
+            for step in outcome.tuning.steps
         ],
         "warnings": [*(w for w in summary["warnings"] if w["code"] not in renewed), *map(asdict, notices)],
         "channels": channels,

@@ -1,139 +1,221 @@
-"""Settles what codes and messages leave open, from a hint or a fix nearby, and tests that on the ranges."""
+"""Gives each segment the date and time that its messages lack, and sets its clock by a trial fix."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from gnssrx.arrays import Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
-from gnssrx.gps_time import GpsTime
-from gnssrx.models.prediction import predict
+from gnssrx.errors import Notice
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.estimation.modular import WEEK_MS, Modular
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.range_model import RangeModel, range_model
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.signals import Satellite
-from gnssrx.timing.clocks import FOR_EVER_MS, SELF_SETTLING_MS, WEEK_MS, Reading, TunerOf, code_time_s
-from gnssrx.timing.coarse_time import Range, TimeFit, can_fit, fit_time
-from gnssrx.timing.gaps import Segment
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.solver import solve_epochs
+from gnssrx.signals import Channel
+from gnssrx.timing import notices
+from gnssrx.timing.ambiguity import HINT_MARGIN, UNKNOWN_COUNT, count_with_orbits, is_sure, resolve
+from gnssrx.timing.messages import rough_dates
+from gnssrx.timing.observables import Ranging
+from gnssrx.timing.segments import EXTRAPOLATION_S, Segment, TunerOf
+from gnssrx.tracking.arrivals import Arrival
 from gnssrx.tracking.record import Track
 
-_TIME_ZONES_H = sorted(range(-14, 15), key=abs)
-_PREDICT_EVERY_S = 10.0  # ranges part by 16 km at most in that time
-_NEGLIGIBLE_CHANCE = 0.05
-_FIT_EPOCHS = 2
+_TIME_ZONES_H = sorted(range(-14, 15), key=abs)  # a hint may be in local time
+_HINT_S = HINT_MARGIN * SURROUNDINGS.hint_time_s
+_TRIAL_EPOCHS = 6  # in a segment: enough for one to have most of its satellites
+_PREDICT_EVERY_S = 10.0  # ranges part by at most 16 km in this time, a twentieth of a millisecond
+_SET_CLOCK_S = 120.0  # Prior: a clock that agrees this well with the time of week also has the right week
 
 
-@dataclass(frozen=True, slots=True)
-class Dated:
-    segment: Segment
-    place_m: Floats
-    time_sigma_s: float  # from the chance, large or small, that the segment's time is whole periods off
-    position_sigma_m: float  # what that adds to each fix
+class _ClockSetting(NamedTuple):
+    """The receiver's clock against one track's symbol 0, and the trial fixes that set it."""
+
+    lead_ms: int
+    rest_s: float
+    fixes: Table
 
 
-def time_of(segment: Segment, capture_s: float = 0.0) -> GpsTime:
-    """What the segment's clock reads at that time of the capture."""
-    week, tow_ms = divmod(segment.clock.ms, WEEK_MS)
-    return GpsTime(week, tow_ms / 1000) + (segment.clock.rest_s + capture_s)
+class DatingMemory:
+    """What carries over from one solution to the next, by the origins of the tracks."""
+
+    def __init__(self) -> None:
+        self.settings: dict[object, _ClockSetting] = {}  # a clock is set once, so that it never jumps
+        self.in_no_time_zone: set[object] = set()  # the first tracks of segments that were tried in all
+
+    def keep_only(self, tracks: Iterable[Track]) -> None:
+        origins = {track.origin for track in tracks}
+        self.settings = {origin: one for origin, one in self.settings.items() if origin in origins}
+        self.in_no_time_zone &= origins
 
 
-def nearest_turn(segment: Segment, time: GpsTime) -> Segment:
-    """The segment with its clock settled by that time of sample 0."""
-    clock = segment.clock
-    ahead_ms = time.week * WEEK_MS + round(1000 * time.tow_s) - clock.ms
-    return segment.moved(clock.modulo_ms * round(ahead_ms / clock.modulo_ms), FOR_EVER_MS)
+class Dating:
+    """One pass over the segments. No hint is trusted where the signals can test it."""
 
+    def __init__(
+        self,
+        hints: Knowledge,
+        navigation: NavigationData,
+        options: PositioningOptions,
+        ranging: Ranging,
+        tuner_of: TunerOf,
+        memory: DatingMemory,
+    ) -> None:
+        self.notices: list[Notice] = []
+        self._hints, self._navigation, self._memory = hints, navigation, memory
+        self._ranging, self._tuner_of = ranging, tuner_of
+        # Observables are stored, so they must not depend on the user's mask, exclusions or motion.
+        self._options = PositioningOptions(ionosphere=options.ionosphere, troposphere=options.troposphere)
 
-def middle_toe(navigation: NavigationData) -> GpsTime | None:
-    toes = sorted(ephemeris.toe for ephemeris in navigation.ephemerides)
-    return toes[len(toes) // 2] if toes else None
+    @cached_property
+    def _model(self) -> RangeModel:
+        time = self._hints.time.gps_time if self._hints.time else None
+        return range_model(self._navigation, time, self._options.ionosphere, self._options.troposphere)
 
+    def date(self, segments: Sequence[Segment]) -> list[Segment]:
+        """Work outwards from the segment that knows the time best. Each starts from its neighbour."""
+        if not (segments := list(segments)):
+            return []
+        timed = [k for k, segment in enumerate(segments) if segment.clock.modulus_ms >= WEEK_MS]
+        best = max(
+            timed, key=lambda k: (segments[k].clock.modulus_ms, len(segments[k].settled_ms)), default=0
+        )
+        for order in (range(best, len(segments)), range(best, -1, -1) if best else ()):
+            time, place_m = None, self._hints.place.mean if self._hints.place else None
+            for index in order:
+                segment = segments[index]
+                if segment.clock.modulus_ms == WEEK_MS:
+                    segment = segment.moved(segment.clock, time) if time else self._with_week(segment)
+                elif segment.clock.modulus_ms < WEEK_MS and (guess := time or self._hints.time):
+                    segment = self._by_ranges(segment, guess, place_m) or segment
+                segments[index] = segment = self.with_clock_set(segment)
+                time = segment.clock if segment.clock.modulus_ms > WEEK_MS else time
+                place_m = place_m if segment.place_m is None else segment.place_m
+        if self._hints.time and self._hints.time_is_users:
+            segments[0] = self._against_hint(segments, self._hints.time)
+        return segments
 
-@dataclass(frozen=True, slots=True)
-class Dater:
-    navigation: NavigationData
-    readings: Mapping[Track, Reading]
-    tuner_of: TunerOf
-    measure: Callable[[Segment], Table]  # its observables at a few epochs
+    def _with_week(self, segment: Segment) -> Segment:
+        """In the week of the hint or of the orbits, whichever gives a fix."""
+        candidates = [segment.moved(segment.clock, d) for d in rough_dates(self._hints, self._navigation)]
+        if confirmed := next(
+            (one for one in candidates if self.with_clock_set(one).place_m is not None), None
+        ):
+            return confirmed
+        if candidates and not (self._hints.time and abs(segment.clock - self._hints.time) < _SET_CLOCK_S):
+            self.notices.append(notices.WEEK_ON_TRUST)
+        return candidates[0] if candidates else segment
 
-    def with_short_codes(
-        self, segment: Segment, start: GpsTime, place_at: Callable[[float], Floats]
-    ) -> Segment:
-        """Settle the tracks whose codes repeat sooner than travel times differ, such as C/A with no message.
-
-        The place must be right to half the distance that light goes in such a period, less the ranges' change
-        over the error of `start`, which is the time of sample 0.
-        """
-        unsettled = [t for t in segment.tracks if t not in segment.readings_ms]
-        unsettled = [track for track in unsettled if self.readings[track].modulo_ms < SELF_SETTLING_MS]
-        if not unsettled:
-            return segment
-        signals = list(dict.fromkeys(track.signal for track in segment.tracks))
-        spans_s = {track: (track.start_s, track.stop_s) for track in segment.readings_ms}
-        predicted_m: dict[int, dict[Satellite, float]] = {}
-        settled = dict(segment.readings_ms)
-        for track in unsettled:
-            at_s, reading = track.start_s, self.readings[track]
-            if (slot := round(at_s / _PREDICT_EVERY_S)) not in predicted_m:
-                predictions = predict(self.navigation, signals, start + at_s, place_at(at_s), mask_deg=-90)
-                predicted_m[slot] = {one.satellite: one.pseudorange_m for one in predictions}
-            ranges_m = predicted_m[slot]
-            others = [other for other in spans_s if other.satellite in ranges_m]
-            if track.satellite not in ranges_m or not others:
-                continue
-            other = min(others, key=lambda t: max(spans_s[t][0] - at_s, at_s - spans_s[t][1]))
-            lead_s = code_time_s(other, at_s, self.tuner_of) - code_time_s(track, at_s, self.tuner_of)
-            lead_s += (ranges_m[other.satellite] - ranges_m[track.satellite]) / SPEED_OF_LIGHT_M_S
-            modulo_ms = math.gcd(reading.modulo_ms, segment.clock.modulo_ms)
-            turns = round((settled[other] - reading.ms + 1000 * lead_s) / modulo_ms)
-            settled[track] = reading.ms + turns * modulo_ms
-        return replace(segment, readings_ms=settled)
-
-    def can_test(self, segment: Segment, start: GpsTime) -> bool:
-        """Whether there are satellites and orbits enough to test that time of sample 0."""
-        ranges = [Range(track.satellite, track.signal, 0, 0) for track in segment.readings_ms]
-        return can_fit(ranges, self.navigation, start + segment.start_s)
-
-    def date(self, segment: Segment, start: GpsTime, place_m: Floats | None) -> Dated | None:
-        """Find the time near that guess for sample 0. It may be minutes off, or in another time zone."""
-        guesses = [start + 3600.0 * hours for hours in _TIME_ZONES_H]
-        for guess in guesses if self.navigation.ephemerides else ():
-            every = [Range(track.satellite, track.signal, 0, 0) for track in segment.tracks]
-            if not can_fit(every, self.navigation, guess + segment.start_s):
-                continue
-            trial = segment if place_m is None else self.with_short_codes(segment, guess, lambda _: place_m)
-            if dated := self._date_near(nearest_turn(trial, guess), segment.clock.modulo_ms):
-                return dated
+    def _by_ranges(self, segment: Segment, guess: Modular, place_m: Floats | None) -> Segment | None:
+        """Find the time near that guess for capture time 0. It may be minutes or whole hours off."""
+        if not self._navigation.ephemerides:
+            return None
+        epochs, first = self._fullest_epochs(segment), next(iter(segment.readings)).origin
+        place = None if place_m is None else Gaussian(place_m, np.full(3, SURROUNDINGS.hint_place_m))
+        for hours in [0] if first in self._memory.in_no_time_zone else _TIME_ZONES_H:
+            for capture_s, arrivals in epochs:
+                rough = Knowledge(
+                    self._model, capture_s, time=guess + (3600 * hours + capture_s), place=place
+                )
+                if not (found := resolve(list(arrivals.values()), rough)) or not found.knowledge.time:
+                    continue
+                settled_ms = {
+                    track: segment.symbol_0(track).whole_ms + sent.whole_ms - arrival.sent.whole_ms
+                    for (track, arrival), sent in zip(arrivals.items(), found.sent, strict=True)
+                    if sent
+                }
+                clock = found.knowledge.time + -capture_s
+                dated = Segment(clock, segment.readings, settled_ms, is_sure(clock, found.period_ms))
+                return replace(dated, shift_m_s=found.shift_m_s).settled(self._tuner_of)
+        if epochs:
+            self._memory.in_no_time_zone.add(first)
         return None
 
-    def _date_near(self, segment: Segment, period_ms: int) -> Dated | None:
-        observables = self.measure(segment)
-        fits = (
-            fit_time(ranges, self.navigation, time_of(segment, capture_s))
-            for capture_s, ranges in _fullest_epochs(observables, segment.tracks)
-        )
-        fit: TimeFit | None = next(filter(None, fits), None)
-        if not fit or not (period := fit.nearest_period(period_ms / 1000)):
+    def _fullest_epochs(self, segment: Segment) -> list[tuple[float, dict[Track, Arrival]]]:
+        """The two trial epochs with the most satellites, if they have enough for a fit."""
+        times_s = np.linspace(segment.stop_s, self._trial_start_s(segment), _TRIAL_EPOCHS + 2)[1:-1].tolist()
+        counts = {t: len({one.satellite for one in self._ranging.tracks_at(segment, t)}) for t in times_s}
+        fullest_s = sorted(counts, key=lambda time_s: -counts[time_s])[:2]
+        return [(t, self._ranging.arrivals(segment, t)) for t in fullest_s if counts[t] >= UNKNOWN_COUNT]
+
+    def _trial_start_s(self, segment: Segment) -> float:
+        return max(segment.start_s, self._ranging.since_s)
+
+    def _against_hint(self, segments: Sequence[Segment], hint: Modular) -> Segment:
+        """Compare the first segment with the user's time, which may settle it where the ranges could not."""
+        segment, clock = segments[0], segments[0].clock
+        if clock.is_unambiguous and abs(clock - hint) > _HINT_S + 3 * clock.sigma_s:
+            self.notices.append(notices.wrong_hint(clock - hint))
+        if clock.modulus_ms >= WEEK_MS:
+            return segment
+        settled = [Arrival.of_track(t, t.start_s, segment.symbol_0(t), 0.0) for t in segment.settled_ms]
+        if count_with_orbits(settled, Knowledge(self._model, time=hint + segment.start_s)) >= UNKNOWN_COUNT:
+            # A first segment that is too short to fit says nothing against a hint that dated later ones.
+            if not any(one.shift_m_s for one in segments):
+                self.notices.append(notices.HINT_FITS_NOTHING)
+        elif abs(clock - hint) < _HINT_S <= clock.modulus_ms / 2000:
+            self.notices.append(notices.on_trust(clock.modulus_ms / 1000))
+            return segment.moved(clock, hint)
+        return segment
+
+    def with_clock_set(self, segment: Segment) -> Segment:
+        """If a trial fix can be made: with the short codes settled, and the clock right at the start."""
+        if segment.clock.modulus_ms < WEEK_MS or segment.place_m is not None:
+            return segment
+        settings = self._memory.settings
+        seed = next((track for track in segment.settled_ms if track.origin in settings), None)
+        fixes = settings[seed.origin].fixes if seed else None
+        if fixes is None or segment.stop_s > fixes["capture_s"][-1] + EXTRAPOLATION_S:
+            fixes = self._trial_fixes(segment) or fixes
+        if fixes is None:
+            return segment
+        if seed:
+            lead_ms, rest_s, _ = settings[seed.origin]
+            clock = replace(segment.clock, whole_ms=segment.settled_ms[seed] + lead_ms, rest_s=rest_s)
+        else:
+            since_s = fixes["capture_s"][0] - segment.start_s
+            bias_m = fixes["clock_bias_m"][0] - np.nan_to_num(fixes["clock_drift_m_s"][0]) * since_s
+            clock = segment.clock + -float(bias_m) / SPEED_OF_LIGHT_M_S
+            # Whole microseconds, so that the last digits of one early fix do not move every epoch.
+            clock = replace(clock, rest_s=round(clock.rest_s, 6))
+        segment = self._with_short_codes(replace(segment, clock=clock), fixes)
+        for track, ms in segment.settled_ms.items():
+            settings[track.origin] = _ClockSetting(clock.whole_ms - ms, clock.rest_s, fixes)
+        return replace(segment, place_m=_place_m(fixes, segment.stop_s))
+
+    def _trial_fixes(self, segment: Segment) -> Table | None:
+        span_s = segment.stop_s - self._trial_start_s(segment)
+        if span_s <= 0 or not self._navigation.ephemerides:
             return None
-        count, sigma_s, chance = period
-        dated = segment.moved(count * period_ms, FOR_EVER_MS)
-        if chance > _NEGLIGIBLE_CHANCE:
-            dated = replace(dated, time_sigma_s=sigma_s)
-        return Dated(dated, fit.position_m, sigma_s, sigma_s * fit.shift_m_s)
+        observables = self._ranging.observables([segment], max(round(span_s / _TRIAL_EPOCHS, 3), 0.001))
+        fixes = solve_epochs(observables, self._navigation, self._options).positions
+        return fixes if len(fixes["capture_s"]) else None
+
+    def _with_short_codes(self, segment: Segment, fixes: Table) -> Segment:
+        """Settle the codes that repeat sooner than times of flight differ, such as C/A with no message."""
+        channels = list({track.channel for track in segment.readings})
+
+        @cache
+        def flights_s(slot: int) -> dict[Channel, float]:
+            at_s = slot * _PREDICT_EVERY_S
+            time = (segment.clock + at_s).gps_time
+            orbits = self._model.select(channels, time, allow_stale=True)
+            ranges_m = self._model.predict(channels, time, _place_m(fixes, at_s), orbits).vacuum_m
+            return dict(zip(channels, ranges_m / SPEED_OF_LIGHT_M_S, strict=True))
+
+        def flight_s(track: Track, at_s: float) -> float:
+            return flights_s(math.floor(at_s / _PREDICT_EVERY_S))[track.channel]
+
+        return segment.settled(self._tuner_of, flight_s)
 
 
-def _fullest_epochs(observables: Table, tracks: Sequence[Track]) -> list[tuple[float, list[Range]]]:
-    """Those with the most satellites, and of each satellite the range with the least sigma."""
-    signals = {track.signal.name: track.signal for track in tracks}
-    epochs: dict[float, dict[str, Range]] = {}
-    for row in np.argsort(-observables["pseudorange_sigma_m"]):
-        capture_s, sat, name, range_m, sigma_m = (
-            observables[column][row].item()
-            for column in ("capture_s", "sat", "signal", "pseudorange_m", "pseudorange_sigma_m")
-        )
-        if math.isfinite(range_m + sigma_m):
-            epochs.setdefault(capture_s, {})[sat] = Range(
-                Satellite.parse(sat), signals[name], range_m, sigma_m
-            )
-    fullest = sorted(epochs, key=lambda capture_s: (-len(epochs[capture_s]), -capture_s))
-    return [(capture_s, list(epochs[capture_s].values())) for capture_s in fullest[:_FIT_EPOCHS]]
+def _place_m(fixes: Table, capture_s: float) -> Floats:
+    row = np.abs(fixes["capture_s"] - capture_s).argmin()
+    return np.array([fixes[f"{axis}_m"][row] for axis in "xyz"])

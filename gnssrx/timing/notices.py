@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 
 from gnssrx.errors import Notice
-from gnssrx.timing.dating import Dated
-from gnssrx.timing.gaps import Gap
-from gnssrx.timing.tuning import FrequencyStep
+from gnssrx.timing.breaks import FrequencyStep, Gap
+from gnssrx.timing.segments import Segment
 
-_NOTABLE_DOUBT_S = 0.008  # it moves a fix by some four metres
+_NOTABLE_DOUBT_S = 0.008  # it moves a fix by some four metres, as much as the other errors do
 _LONGER = "Record for 40 s or more, so that the satellites give the time themselves."
 
 ERA = Notice(
@@ -45,11 +44,11 @@ def wrong_hint(off_s: float) -> Notice:
     )
 
 
-def of_doubt(by_ranges: Sequence[Dated]) -> list[Notice]:
-    if not (doubtful := [dated for dated in by_ranges if dated.time_sigma_s > _NOTABLE_DOUBT_S]):
+def of_doubt(segments: Sequence[Segment]) -> list[Notice]:
+    if not (doubtful := [one for one in segments if one.clock.sigma_s > _NOTABLE_DOUBT_S]):
         return []
-    time_s = max(dated.time_sigma_s for dated in doubtful)
-    position_m = max(dated.position_sigma_m for dated in doubtful)
+    time_s = max(one.clock.sigma_s for one in doubtful)
+    position_m = max(one.clock.sigma_s * one.shift_m_s for one in doubtful)
     message = (
         f"No message gave the time, and the satellites' motion confirms it only to {time_s:.2g} s. That may "
         f"move the fixes by {position_m:.0f} m, which their sigmas allow for. {_LONGER}"
@@ -62,6 +61,8 @@ def _and_later(count: int) -> str:
 
 
 def of_gaps(gaps: Sequence[Gap]) -> list[Notice]:
+    if not gaps:
+        return []
     lost = [gap for gap in gaps if gap.samples is None or gap.samples > 0]
     repeated = [gap for gap in gaps if gap not in lost]
     sentences = []
@@ -78,19 +79,13 @@ def of_gaps(gaps: Sequence[Gap]) -> list[Notice]:
         if lost
         else "Check the program that recorded or joined the file."
     )
-    return [Notice("gap", f"{' '.join(sentences)} No measurement is carried across a gap. {remedy}")] * bool(
-        gaps
-    )
+    return [Notice("gap", f"{' '.join(sentences)} No measurement is carried across a gap. {remedy}")]
 
 
 def _samples_were(count: int | None) -> str:
-    return (
-        "Samples were"
-        if count is None
-        else "1 sample was"
-        if abs(count) == 1
-        else f"{abs(count)} samples were"
-    )
+    if count is None:
+        return "Samples were"
+    return "1 sample was" if abs(count) == 1 else f"{abs(count)} samples were"
 
 
 def of_steps(steps: Sequence[FrequencyStep]) -> list[Notice]:

@@ -2,22 +2,23 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints, Rows, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.modular import WEEK_MS, Modular
 from gnssrx.positioning.reception import HALF_CYCLE, SLIP
 from gnssrx.smoothing.tables import OTHER_BOUNDS
 from gnssrx.smoothing.track_estimate import TrackEstimate
-from gnssrx.timing.clocks import WEEK_MS, Clock, TunerOf
-from gnssrx.timing.gaps import Segment
-from gnssrx.tracking.guided_track import GuidedTrack
+from gnssrx.timing.segments import Segment
+from gnssrx.tracking.arrivals import Arrival
 from gnssrx.tracking.record import Track
 
-FORWARD_SETTLING_S = 0.5
+_FORWARD_SETTLING_S = 0.5  # after a lock, until a forward filter has forgotten its start
 _USUAL = {"rays": 1, "guided": False}
-_ROWS_AT_ONCE = 1 << 14
+_ROWS_AT_ONCE = 1 << 14  # bounds the memory that reading a long track takes
 _COLUMNS = (
     "capture_s", "gps_week", "gps_tow_s", "sat", "signal", "pseudorange_m", "pseudorange_sigma_m",
     "pseudorange_bound_m", "carrier_phase_cycles", "phase_sigma_rad", "phase_bound_rad", "doppler_hz",
@@ -50,38 +51,53 @@ def stack(tables: Iterable[Table]) -> Table:
     return {name: joined(name)[order] for name in _COLUMNS}
 
 
-def form_observables(
-    segments: Sequence[Segment],
-    estimates: Mapping[Track, TrackEstimate],
-    *,
-    interval_s: float,
-    tuner_of: TunerOf,
-    settling_s: float,
-    span_s: tuple[float, float] = (0.0, math.inf),
-) -> Table:
-    """Rows for the epochs within `span_s`. Forward estimates start `settling_s` after each lock."""
-    parts = []
-    for segment in segments:
-        for track in segment.tracks:
-            estimate = estimates[track]
-            first_s = track.start_s + (settling_s if estimate.stage == "forward" else 0)
-            if estimate.stage != "forward" and first_s < 1.01 * track.signal.symbol_s:
-                first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
-            last_s = float(estimate.delay[-1:]["capture_s"][0])
-            first_s = max(first_s, segment.from_s, span_s[0])
-            epochs = _epochs(segment.clock, interval_s, first_s, min(last_s, span_s[1]))
-            if len(epochs["capture_s"]):
-                reading_ms = segment.readings_ms.get(track)
-                clock = segment.clock
-                lead_s = math.nan if reading_ms is None else (clock.ms - reading_ms) / 1000 + clock.rest_s
-                parts.append(epochs | _measure(estimate, epochs["capture_s"], lead_s, tuner_of(track)))
-    return stack(parts)
+@dataclass(frozen=True, slots=True)
+class Ranging:
+    """Reads the tracks' estimates against their segments' clocks, from `since_s` to the capture's `end_s`."""
+
+    estimates: Mapping[Track, TrackEstimate]
+    since_s: float
+    end_s: float
+
+    def observables(self, segments: Sequence[Segment], interval_s: float) -> Table:
+        """A track that is not settled has a carrier phase and a Doppler, but no pseudorange."""
+        parts = []
+        for segment in segments:
+            clock = segment.clock
+            for track in (track for track in segment.readings if track in self.estimates):
+                epochs = _epochs(clock, interval_s, *self._span_s(segment, track))
+                if len(epochs["capture_s"]):
+                    lead_s = (clock.whole_ms - segment.settled_ms.get(track, math.nan)) / 1000 + clock.rest_s
+                    parts.append(epochs | _measure(self.estimates[track], epochs["capture_s"], lead_s))
+        return stack(parts)
+
+    def tracks_at(self, segment: Segment, capture_s: float) -> list[Track]:
+        spans_s = {t: self._span_s(segment, t) for t in segment.readings if t in self.estimates}
+        return [track for track, (first_s, last_s) in spans_s.items() if first_s <= capture_s <= last_s]
+
+    def arrivals(self, segment: Segment, capture_s: float) -> dict[Track, Arrival]:
+        """One epoch, with each range as the time of sending that it implies."""
+        arrivals = {}
+        for track in self.tracks_at(segment, capture_s):
+            row = {n: c[0] for n, c in _measure(self.estimates[track], np.array([capture_s]), 0.0).items()}
+            sent = segment.symbol_0(track) + (capture_s - row["pseudorange_m"] / SPEED_OF_LIGHT_M_S)
+            sent = replace(sent, sigma_s=row["pseudorange_sigma_m"] / SPEED_OF_LIGHT_M_S)
+            arrivals[track] = Arrival(track.channel, capture_s, sent, row["doppler_hz"])
+        return arrivals
+
+    def _span_s(self, segment: Segment, track: Track) -> tuple[float, float]:
+        estimate, first_s = self.estimates[track], track.start_s
+        if estimate.stage == "forward":
+            first_s += min(_FORWARD_SETTLING_S, self.end_s / 2)
+        elif first_s < 1.01 * track.signal.symbol_s:
+            first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
+        return max(first_s, segment.from_s, self.since_s), float(estimate.delay[-1:]["capture_s"][0])
 
 
-def _epochs(clock: Clock, interval_s: float, first_s: float, last_s: float) -> Table:
+def _epochs(clock: Modular, interval_s: float, first_s: float, last_s: float) -> Table:
     """Multiples of the interval in time of week; without the time, in the capture's own seconds."""
-    is_timed = clock.modulo_ms >= WEEK_MS
-    week, tow_ms = divmod(clock.ms, WEEK_MS)
+    is_timed = clock.modulus_ms >= WEEK_MS
+    week, tow_ms = divmod(clock.whole_ms, WEEK_MS)
     start_s = tow_ms / 1000 if is_timed else 0.0
     rest_s = clock.rest_s if is_timed else 0.0
     first, last = (round((start_s + rest_s + time_s) / interval_s, 7) for time_s in (first_s, last_s))
@@ -90,7 +106,7 @@ def _epochs(clock: Clock, interval_s: float, first_s: float, last_s: float) -> T
     return {
         # Both are whole nanoseconds, and saying so keeps the rounding of a large float out of the ranges.
         "capture_s": np.round(ticks_s - start_s, 9) - rest_s,
-        "gps_week": week + weeks if clock.modulo_ms > WEEK_MS else np.full(len(ticks_s), np.nan),
+        "gps_week": week + weeks if clock.modulus_ms > WEEK_MS else np.full(len(ticks_s), np.nan),
         "gps_tow_s": tow_s if is_timed else np.full(len(ticks_s), np.nan),
     }
 
@@ -107,9 +123,9 @@ def _nearest_rows(carrier: Rows, capture_s: Floats) -> Array:
     return np.concatenate(found)
 
 
-def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, tuner_offset_hz: float) -> Table:
+def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float) -> Table:
     """`lead_s` is the receiver's clock at capture time 0, less the satellite's at symbol 0."""
-    track, stage = estimate.track, estimate.stage
+    track, stage, tuner_offset_hz = estimate.track, estimate.stage, estimate.tuner_offset_hz
     rows = _nearest_rows(estimate.carrier, capture_s)
     ahead_s = capture_s - rows["capture_s"]
     rate_hz_s, doppler_hz = rows[f"{stage}_doppler_rate_hz_s"], rows[f"{stage}_doppler_hz"]
@@ -139,7 +155,7 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, tuner_of
         "doppler_hz": doppler_hz + ahead_s * rate_hz_s - tuner_offset_hz,
         "cn0_dbhz": rows["cn0_dbhz"],
         "lli": lli,
-        "guided": np.full(len(rows), isinstance(track, GuidedTrack)),
+        "guided": np.full(len(rows), track.is_guided),
         "rays": delay["rays"],
         "pseudorange_bound_rays_m": of_range("bound_rays_m"),
     }

@@ -1,35 +1,32 @@
 """All channels, advancing together through the capture."""
 
 import math
-import statistics
-from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor, wait
 from dataclasses import replace
 from functools import partial
-
-import numpy as np
 
 from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
 from gnssrx.runtime.spool import Spool
 from gnssrx.tracking import breaks
+from gnssrx.tracking.arrivals import Arrival, symbol_0_by_codes
 from gnssrx.tracking.breaks import Break
-from gnssrx.tracking.channel import Channel
+from gnssrx.tracking.channel import TrackingChannel
 from gnssrx.tracking.ekf import EkfLoop
 from gnssrx.tracking.loop import LoopFactory
 from gnssrx.tracking.record import Ending, Track
 
-STEP_S = 0.2
-_SAFETY_S = 0.02  # cut from the record before any trouble, whose start is known only that well
-_SAFETY_SNR = 40.0  # and for a weak signal, as long as it takes to gather this
-_STEP_WITNESSES = 8  # channels that are watched for a frequency step: the oldest
-_STEP_READINGS = round(2 * breaks.DRIFT_TEST_S / STEP_S)
+STEP_S = 0.2  # long enough to hide the cost of Python, and short enough to find a lost signal again soon
+_LOSS_SNR = 40.0  # the lock test times a loss no better than the time that it takes to gather this SNR
 
 
 class ChannelBank:
-    """Channels may start in the past: those that lag are brought up before the others move on."""
+    """The running channels and all their tracks. No track runs across a break that the bank has noted.
+
+    A channel may start in the past. Channels that lag are brought up before the others move on.
+    """
 
     def __init__(
         self,
@@ -42,32 +39,30 @@ class ChannelBank:
         self.baseband = baseband
         self.calibration = calibration  # at the start; see `calibration_at`
         self.spool = Spool()
-        self.channels: list[Channel] = []
+        self.channels: list[TrackingChannel] = []
         self._tracks: dict[object, Track] = {}  # by origin
         self._make_loop = make_loop
         self.breaks: list[Break] = []
-        self._small_steps: deque[Break] = deque()
-        self._step_readings: deque[tuple[float, float]] = deque(maxlen=_STEP_READINGS)
+        self._step_watch = breaks.StepWatch(STEP_S)
         self._recalibrations: dict[float, Calibration] = {}  # by the time of each frequency step
         self._threads, self._thread_count = threads, thread_count
         self.step_samples = round(STEP_S * baseband.rate_hz)
-        self._done: dict[Channel, int] = {}  # steps
-        self._disturbed_s: dict[Channel, list[float]] = {}
-        self._phase_marks: dict[Channel, deque[tuple[float, float]]] = {}  # time and cycles, at each step
-        self._ending: list[Channel] = []  # kept one step more, as witnesses to a break
+        self._steps_done: dict[TrackingChannel, int] = {}
+        self._disturbed_s: dict[TrackingChannel, list[float]] = {}
+        self._ending: list[TrackingChannel] = []  # kept one step more, as witnesses to a break
 
     @property
     def tracks(self) -> list[Track]:
-        """All so far, ended or not, in the order of their starting. Some may be empty."""
+        """All tracks so far, ended or not, in the order of their starting. Some may be empty."""
         return list((self._tracks | {track.origin: track for track in self.open_tracks}).values())
 
     @property
     def open_tracks(self) -> list[Track]:
-        """Those whose channels have not been handed back as ended."""
+        """The tracks whose channels have not been handed back as ended."""
         return [channel.track for channel in (*self.channels, *self._ending)]
 
     def strengths_at(self, time_s: float) -> list[Detection]:
-        """The signals in lock within a step of that time, as they were then."""
+        """The signals in lock within two steps of that time, as they were then."""
         margin_s = 2 * STEP_S
         return [
             track.detection_at(time_s)
@@ -79,41 +74,60 @@ class ChannelBank:
         earlier_s = [step_s for step_s in self._recalibrations if step_s < time_s]
         return self._recalibrations[max(earlier_s)] if earlier_s else self.calibration
 
+    def recalibrate(self, step_s: float, calibration: Calibration) -> None:
+        """Set what channels start from after the frequency step at that time."""
+        self._recalibrations[step_s] = calibration
+
+    def note_returns(self, returned: Sequence[Detection]) -> Break | None:
+        """Compare signals that were found again with their lost tracks. Returns any new break that shows."""
+        return self._test_returns([self._arrival(one) for one in returned])
+
     def start(self, detections: Sequence[Detection]) -> list[Detection]:
-        """Returns the detections that failed to pull in."""
+        """Start a channel for each detection. Returns the detections that failed to pull in."""
 
-        def pull_in(detection: Detection) -> Channel | None:
+        def pull_in(detection: Detection) -> TrackingChannel | None:
             calibration = self.calibration_at(detection.code_start_s)
-            return Channel.start(self.baseband, detection, calibration, self.spool, self._make_loop)
+            return TrackingChannel.start(self.baseband, detection, calibration, self.spool, self._make_loop)
 
+        self.note_returns(detections)
         started = list(self._threads.map(pull_in, detections))
-        locked = [(channel.track, channel.as_detection().code_start_s) for channel in started if channel]
-        if len(locked) > 1 and (gap := breaks.shown_by_secondary_codes(self.tracks, locked)):
-            self.note_break(gap)
+        # Pull-in has found the secondary codes, which show a loss of whole periods of the primary ones.
+        locked = []
+        for channel in filter(None, started):
+            track = channel.track
+            sent = symbol_0_by_codes(track) + track.first_symbol * track.signal.symbol_s
+            locked.append(replace(self._arrival(channel.as_detection()), sent=sent))
+        self._test_returns(locked)
         for channel in filter(None, started):
             self.channels.append(channel)
             self._tracks[channel.track.origin] = channel.track
-            self._done[channel], self._disturbed_s[channel] = (
-                max(channel.next_sample, 0) // self.step_samples,
-                [],
-            )
+            self._steps_done[channel] = max(channel.next_sample, 0) // self.step_samples
+            self._disturbed_s[channel] = []
         return [detection for detection, channel in zip(detections, started, strict=True) if channel is None]
 
-    def advance(self, steps: int) -> list[Channel]:
+    def _arrival(self, found: Detection) -> Arrival:
+        return Arrival.of_detection(found, self.calibration_at(found.code_start_s).tuner_offset_hz)
+
+    def _test_returns(self, returned: Sequence[Arrival]) -> Break | None:
+        shown = breaks.shown_by_returns(self.tracks, returned, self.breaks) if returned else None
+        return shown if shown and self._note_break(shown) else None
+
+    def advance(self, steps: int) -> list[TrackingChannel]:
         """Bring every channel to `steps` times STEP_S. Returns those that have ended."""
-        ended: list[Channel] = []
+        ended: list[TrackingChannel] = []
         if any(channel.track.ending for channel in self.channels):  # cut by a break since the last step
             ended += self._retire(-math.inf, [])
-        while self.channels and (step := min(map(self._done.__getitem__, self.channels))) < steps:
+        while self.channels and (step := min(map(self._steps_done.__getitem__, self.channels))) < steps:
             ended += self._take_step(step)
         if not self.channels:
             ended += self._retire(steps * STEP_S + breaks.SETTLE_S, [])
         return ended
 
     def drop(self, unwanted: Sequence[Detection], at_s: float) -> None:
-        keys = {(one.satellite, one.signal) for one in unwanted}
+        """Stop tracking those signals, to save time."""
+        keys = {one.channel for one in unwanted}
         for channel in self.channels:
-            if (channel.track.satellite, channel.track.signal) in keys:
+            if channel.track.channel in keys:
                 channel.end(Ending.DROPPED, at_s)
 
     def finish(self) -> None:
@@ -123,8 +137,8 @@ class ChannelBank:
             self._tracks[channel.track.origin] = channel.close_at_end_of_capture()
         self.channels = []
 
-    def _take_step(self, step: int) -> list[Channel]:
-        moving = [channel for channel in self.channels if self._done[channel] == step]
+    def _take_step(self, step: int) -> list[TrackingChannel]:
+        moving = [channel for channel in self.channels if self._steps_done[channel] == step]
         first = min(channel.next_sample for channel in moving)
         count = self.baseband.available(first, max((step + 1) * self.step_samples - first, 0))
         basebands = {
@@ -134,48 +148,24 @@ class ChannelBank:
             [job for baseband in basebands.values() for job in baseband.preparations(first, count)]
         )
         samples = {carrier_hz: baseband.read(first, count) for carrier_hz, baseband in basebands.items()}
-        # Preparing the next samples meanwhile keeps every thread busy, but on a stream it would wait.
-        files = basebands.values() if self.baseband.history.source.seekable else ()
-        ahead = [job for baseband in files for job in baseband.preparations(first + count, self.step_samples)]
+        # Preparing the next samples meanwhile keeps every thread busy, unless they have yet to arrive.
+        whole = [baseband for baseband in basebands.values() if baseband.end is not None]
+        ahead = [job for baseband in whole for job in baseband.preparations(first + count, self.step_samples)]
         self._share_out(
             [*ahead, *(partial(c.advance, samples[c.track.signal.carrier_hz], first) for c in moving)]
         )
         for channel in moving:
-            self._done[channel] += 1
+            self._steps_done[channel] += 1
             self._disturbed_s[channel] += channel.disturbed_s
-        self._watch_frequency(moving)
-        self._judge_small_steps((step + 1) * STEP_S)
-        return self._retire((step + 1) * STEP_S, moving)
+        now_s = (step + 1) * STEP_S
+        marks = {c.track: c.phase_mark for c in moving if len(c.track.record) and not c.track.ending}
+        for stepped in self._step_watch.update(marks, now_s, is_last=now_s >= self._end_s):
+            self._note_break(stepped)
+        return self._retire(now_s, moving)
 
-    def _watch_frequency(self, moved: Sequence[Channel]) -> None:
-        watched = [channel for channel in moved if len(channel.track.record) and not channel.track.ending]
-        marks = self._phase_marks
-        for channel in watched[_STEP_WITNESSES:]:
-            marks.pop(channel, None)
-        for channel in (watched := watched[:_STEP_WITNESSES]):
-            marks.setdefault(channel, deque(maxlen=breaks.STEP_TEST_MARKS)).append(channel.phase_mark)
-        ready = [channel for channel in watched if len(marks[channel]) == breaks.STEP_TEST_MARKS]
-        # In the capture's last step, no symbol may have ended.
-        if ready := [channel for channel in ready if marks[channel][-1] != marks[channel][-2]]:
-            times_s, cycles = np.array([marks[channel] for channel in ready]).transpose(2, 0, 1)
-            common_hz = statistics.median(breaks.carrier_steps_hz(times_s, cycles).tolist())
-            self._step_readings.append((float(times_s.mean()), common_hz))
-            if step := breaks.frequency_step_ridden_through([c.track for c in ready], times_s, cycles):
-                if abs(step.step_hz) > breaks.HELD_STEP_HZ:
-                    self.note_break(step)
-                else:
-                    self._small_steps.append(step)
-
-    def _judge_small_steps(self, now_s: float) -> None:
-        """Once enough code has followed one that the loops held, cut there only if it was the tuner's."""
-        has_ended = now_s * self.baseband.rate_hz >= (self.baseband.end or math.inf)
-        while self._small_steps and (
-            has_ended or now_s > self._small_steps[0].capture_s + breaks.DRIFT_TEST_S
-        ):
-            step = self._small_steps.popleft()
-            tracks = [track for track in self.open_tracks if len(track.record)]
-            if breaks.parts_code_from_carrier(tracks, step, self._step_readings):
-                self.note_break(step)
+    @property
+    def _end_s(self) -> float:
+        return (self.baseband.end or math.inf) / self.baseband.rate_hz
 
     def _share_out(self, jobs: Sequence[Callable[[], object]]) -> None:
         """This thread works too, since the jobs are too short to be worth a future each."""
@@ -193,26 +183,29 @@ class ChannelBank:
         for helper in helpers:
             helper.result()
 
-    def note_break(self, new: Break, calibration: Calibration | None = None) -> None:
+    def _note_break(self, new: Break) -> bool:
         """Cut the running channels there, and give the cause to the tracks that ended there.
 
-        After a frequency step, new channels start from that `calibration`, or else from a looser one.
+        Returns False if the break is known. A step can still be added to a gap at the same instant.
         """
-        if any(abs(new.capture_s - known.capture_s) < breaks.SETTLE_S for known in self.breaks):
-            return
+        same = (known for known in self.breaks if abs(new.capture_s - known.capture_s) < breaks.SETTLE_S)
+        if any(known.cause in (new.cause, Ending.FREQUENCY_STEP) for known in same):
+            return False
         self.breaks.append(new)
         if new.cause is Ending.FREQUENCY_STEP:
             old = self.calibration_at(new.capture_s)
-            looser = replace(old, tuner_sigma_hz=old.tuner_sigma_hz + abs(new.step_hz))
-            self._recalibrations[new.capture_s] = calibration or looser
+            self.recalibrate(
+                new.capture_s, replace(old, tuner_sigma_hz=old.tuner_sigma_hz + abs(new.step_hz))
+            )
         for origin, track in self._tracks.items():
             if track.ended_s and abs(track.ended_s - new.capture_s) < breaks.SETTLE_S:
                 self._tracks[origin] = replace(track, ending=new.cause)
         for channel in (*self.channels, *self._ending):
             self._cut_at(channel, [new])
+        return True
 
     @staticmethod
-    def _cut_at(channel: Channel, known: Sequence[Break]) -> None:
+    def _cut_at(channel: TrackingChannel, known: Sequence[Break]) -> None:
         track = channel.track
         if known and len(track.record):
             last_s = track.stop_s if track.ended_s is None else track.ended_s + breaks.SETTLE_S
@@ -221,23 +214,22 @@ class ChannelBank:
                 channel.end(first.cause, first.capture_s)
                 channel.recovery = None
 
-    def _retire(self, now_s: float, moved: Sequence[Channel]) -> list[Channel]:
+    def _retire(self, now_s: float, moved: Sequence[TrackingChannel]) -> list[TrackingChannel]:
         """Look for breaks, cut every track that has ended back to before its trouble, and hand it over."""
-        witnesses, end_s = [*moved, *self._ending], (self.baseband.end or math.inf) / self.baseband.rate_hz
+        witnesses, end_s = [*moved, *self._ending], self._end_s
         for instant_s in breaks.suspect_instants([self._disturbed_s[channel] for channel in witnesses]):
-            # One that has run on across an earlier break is still reeling from that.
+            # A track that ran on across an earlier break is still disturbed by that one.
             since_s = max((b.capture_s for b in self.breaks if b.capture_s < instant_s), default=-math.inf)
             sound = [c.track for c in witnesses if len(c.track.record) and c.track.start_s > since_s]
             if instant_s < now_s - breaks.SETTLE_S and breaks.is_gap_ridden_through(sound, instant_s):
-                self.note_break(Break(instant_s, Ending.GAP))
+                self._note_break(Break(instant_s, Ending.GAP))
             elif end_s - breaks.SETTLE_S < instant_s < end_s <= now_s:
                 # The capture ends too soon to learn what struck, so nothing after it is kept.
                 for channel in witnesses:
                     self._cut_at(channel, [Break(instant_s, Ending.END_OF_CAPTURE)])
         for channel in witnesses:
-            self._disturbed_s[channel] = [
-                t for t in self._disturbed_s[channel] if t > now_s - 2 * breaks.SETTLE_S
-            ]
+            onsets_s = self._disturbed_s[channel]
+            onsets_s[:] = [time_s for time_s in onsets_s if time_s > now_s - 2 * breaks.SETTLE_S]
             self._cut_at(channel, self.breaks)
 
         retired, self._ending = self._ending, [channel for channel in self.channels if channel.track.ending]
@@ -248,9 +240,8 @@ class ChannelBank:
             track = channel.track
             assert track.ended_s is not None
             is_timed_by_all = track.ending in (Ending.GAP, Ending.FREQUENCY_STEP)
-            weak_s = 0 if is_timed_by_all else _SAFETY_SNR / 10 ** (channel.as_detection().cn0_dbhz / 10)
-            kept = track.row_at(track.ended_s - _SAFETY_S - weak_s - track.signal.symbol_s / 2)
+            weak_s = 0 if is_timed_by_all else _LOSS_SNR / 10 ** (channel.as_detection().cn0_dbhz / 10)
+            kept = track.row_at(track.ended_s - breaks.ONSET_ERROR_S - weak_s - track.signal.symbol_s / 2)
             self._tracks[track.origin] = channel.close(kept)
-            del self._done[channel], self._disturbed_s[channel]
-            self._phase_marks.pop(channel, None)
+            del self._steps_done[channel], self._disturbed_s[channel]
         return retired

@@ -1,18 +1,22 @@
 import json
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pymap3d
 import pytest
 
+from gnssrx.acquisition.detection import Detection
 from gnssrx.constants import L1_HZ
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
-from gnssrx.errors import UsageError
+from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.signals import L1CA, SIGNALS, Satellite
-from gnssrx.timing.snapshot import CodePhase, solve_snapshot
+from gnssrx.timing import snapshot_fix as snapshot
 from tests.positioning.skies import PLACE, START, constellations, ecef, errors_m, observe
 
 NAVIGATION = constellations()
@@ -27,8 +31,27 @@ def code_phases(table, sigma_m=15.0, cn0_dbhz=35.0):
         signal, doppler_hz = SIGNALS[table["signal"][k]], table["doppler_hz"][k]
         wait_s = (table["pseudorange_m"][k] / C - table["gps_tow_s"][k] % 1) % signal.code_period_s
         delay_s = wait_s / (1 + doppler_hz / L1_HZ)
-        phases.append(CodePhase(Satellite.parse(name), signal, delay_s, sigma_m / C, doppler_hz, cn0_dbhz))
+        phases.append(Detection(Satellite.parse(name), signal, doppler_hz, delay_s, cn0_dbhz, sigma_m))
     return phases
+
+
+def order_of_rows(detection):
+    return str(detection.satellite), detection.signal.name
+
+
+def solve_snapshot(detections, navigation, time, near_deg):
+    """The warning if there is no fix. Otherwise the solution's tables, with the time and the pseudoranges."""
+    hints = Knowledge.from_hints(range_model(navigation, time), time, near_deg)
+    if isinstance(solved := snapshot.solve_snapshot(detections, hints, navigation), Notice):
+        return solved
+    observables, solution = solved
+    return SimpleNamespace(
+        positions=solution.positions,
+        geometry=solution.geometry,
+        notices=solution.notices,
+        time=GpsTime(int(observables["gps_week"][0]), observables["gps_tow_s"][0]),
+        pseudorange_m=observables["pseudorange_m"],
+    )
 
 
 @pytest.fixture(scope="module")
@@ -41,30 +64,27 @@ def spoilt(table, rng, true_count, false_count):
     phases = [phase for phase in code_phases(table) if phase.signal.name != "L1C"]
     errors_s = np.concatenate((rng.normal(0, 15 / C, true_count), rng.uniform(0, 0.01, false_count)))
     return [
-        replace(phases[k], delay_s=(phases[k].delay_s + error_s) % phases[k].signal.code_period_s)
+        replace(phases[k], code_start_s=(phases[k].code_start_s + error_s) % phases[k].signal.code_period_s)
         for k, error_s in zip(rng.permutation(len(phases)), errors_s, strict=False)
     ]
 
 
-def cause_of_no_fix(solution):
-    assert [notice.code for notice in solution.notices] == ["no_fix"]
-    assert solution.time is None
-    assert len(solution.positions["x_m"]) == 0
-    assert np.isnan(solution.pseudorange_m).all()
-    return solution.notices[0].message
+def cause_of_no_fix(notice):
+    assert notice.code == "no_fix"
+    return notice.message
 
 
 @pytest.mark.parametrize(("height_m", "late_s", "ppm"), [(520, 2.0, 0), (12_000, -1.987_65, 100)])
 def test_recovers_place_time_and_pseudoranges_from_mixed_periods(height_m, late_s, ppm):
     place = (*PLACE[:2], height_m)
     table = observe(NAVIGATION, 1, TIME, place, (200, 0, -100), ppm=ppm)
-    solution = solve_snapshot(code_phases(table), NAVIGATION, TIME + late_s, NEAR, capture_s=0.5)
+    solution = solve_snapshot(code_phases(table), NAVIGATION, TIME + late_s, NEAR)
     assert errors_m(solution, ecef(place))[0] < 0.05
     assert solution.time - TIME == pytest.approx(0, abs=1e-9)
     assert solution.positions["gps_tow_s"][0] == solution.time.tow_s
-    assert solution.positions["capture_s"][0] == 0.5
     assert solution.positions["vx_m_s"][0] == pytest.approx(200, abs=0.05)
-    assert solution.pseudorange_m == pytest.approx(table["pseudorange_m"], abs=0.05)
+    rows = np.lexsort((table["signal"], table["sat"]))
+    assert solution.pseudorange_m == pytest.approx(table["pseudorange_m"][rows], abs=0.05)
     assert solution.notices == ()
 
 
@@ -90,13 +110,14 @@ def test_leaves_out_false_detections(table, true_count, false_count):
         phases = spoilt(table, np.random.default_rng(seed), true_count, false_count)
         solution = solve_snapshot(phases, NAVIGATION, TIME + 2, NEAR)
         alone = solve_snapshot(phases[:true_count], NAVIGATION, TIME, PLACE[:2])
-        assert not solution.geometry["used"][true_count:].any()
+        is_false = [one in phases[true_count:] for one in sorted(phases, key=order_of_rows)]
+        assert not solution.geometry["used"][is_false].any()
         assert errors_m(solution) == pytest.approx(errors_m(alone), abs=0.05)
 
 
 def test_rejects_a_range_150_m_off(table):
-    phases = code_phases(table)
-    phases[3] = replace(phases[3], delay_s=phases[3].delay_s + 150 / C)
+    phases = sorted(code_phases(table), key=order_of_rows)
+    phases[3] = replace(phases[3], code_start_s=phases[3].code_start_s + 150 / C)
     solution = solve_snapshot(phases, NAVIGATION, TIME, NEAR)
     assert errors_m(solution)[0] < 0.05
     assert list(np.flatnonzero(~solution.geometry["used"])) == [3]
@@ -135,23 +156,18 @@ def test_says_what_is_lacking(table):
     assert "no satellite was measured" in cause_of_no_fix(solve_snapshot([], NAVIGATION, TIME, NEAR))
 
 
-def test_refuses_an_impossible_place(table):
-    with pytest.raises(UsageError, match="latitude"):
-        solve_snapshot(code_phases(table), NAVIGATION, TIME, (151.2, -33.9))
-
-
 def test_places_a_real_aircraft(shared):
     folder = shared / "captures" / "real"
     flight = json.loads((folder / "expected.json").read_text())["flight/flight.bin"]
     rate_hz, truth = flight["sample_rate_hz"], flight["true_position"]
     phases = [
-        CodePhase(
+        Detection(
             Satellite.parse(found["sat"]),
             L1CA,
-            found["code_delay_samples"] / rate_hz,
-            5 / C,
             found["doppler_hz"],
+            found["code_delay_samples"] / rate_hz,
             41,
+            5,
         )
         for found in flight["satellites"]
     ]

@@ -81,11 +81,7 @@ class Reacquisition:
             if returned := self.find([wide], replace(self.effort, dwell_s=dwell_for(first))):
                 step_hz = returned[0].doppler_hz - first.doppler_hz
                 returned += self.find(replace(p, doppler_hz=p.doppler_hz + step_hz) for p in priors[1:])
-        before = [next(last for last in lost if last.channel == found.channel) for found in returned]
-        instant_s = max(last.code_start_s for last in lost) + 0.03
-        if cause := breaks.shown_by_returns(before, returned, instant_s, first.tuner_hz):
-            if not cause.step_hz:
-                self.bank.note_break(cause)
-            elif abs(cause.step_hz) > 100:
-                effort = Effort(self.effort.threads)
-                self.bank.note_break(cause, calibrate(self.bank.baseband, returned, effort, first.tuner_hz))
+        noted = self.bank.note_returns(returned)
+        if noted and abs(noted.step_hz) > breaks.LARGEST_JOLT_HZ:
+            calibration = calibrate(self.bank.baseband, returned, Effort(self.effort.threads), first.tuner_hz)
+            self.bank.recalibrate(noted.capture_s, calibration)

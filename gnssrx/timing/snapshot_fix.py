@@ -1,0 +1,99 @@
+"""A fix and the time from the detections alone, given orbits and a rough place and time."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gnssrx.acquisition.detection import Detection
+from gnssrx.arrays import Table
+from gnssrx.errors import Notice
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning import no_fix
+from gnssrx.positioning.options import DEFAULTS, PositioningOptions
+from gnssrx.positioning.reception import HALF_CYCLE, SLIP
+from gnssrx.positioning.solution import Solution, utc_column
+from gnssrx.positioning.solver import solve_with_time
+from gnssrx.timing.ambiguity import UNKNOWN_COUNT, count_with_orbits, epoch_table, resolve
+from gnssrx.timing.observables import stack
+from gnssrx.tracking.arrivals import Arrival
+
+_MULTIPATH_M = 8.0  # Prior: nothing averages multipath away in a few milliseconds
+_DOPPLER_SIGMA_HZ = 20.0  # of a weak peak in some 10 ms of signal
+
+_NO_AGREEMENT = no_fix.no_fix(
+    "too few code phases agree on a place and time near those given. Check that --near is right to 50 km, "
+    "that --time is UTC and right to 2 s, and that --nav is for that day. Otherwise too many of the "
+    "detections are false: use a longer capture, or give the antenna a wider view of the sky."
+)
+
+
+def with_snapshot(
+    tracked: tuple[Table, Solution, tuple[Notice, ...]],
+    detections: Sequence[Detection],
+    hints: Knowledge,
+    navigation: NavigationData,
+    options: PositioningOptions,
+) -> tuple[Table, Solution, tuple[Notice, ...]]:
+    """The tracks' observables, solution and warnings; or a snapshot's, if that has more satellites.
+
+    In a few milliseconds only the shortest symbols can be tracked, while the search sees every satellite.
+    """
+    observables, solution, notices = tracked
+    used, detected = solution.positions["satellites"], len({one.satellite for one in detections})
+    is_enough = len(used) > 2 or (len(used) and used.max() >= detected - 1)
+    if is_enough or not (hints.time and hints.place and navigation.ephemerides and detections):
+        return tracked
+    snapshot = solve_snapshot(detections, hints, navigation, options)
+    if isinstance(snapshot, Notice):
+        return tracked if len(used) else (observables, replace(solution, notices=(snapshot,)), notices)
+    if snapshot[1].positions["satellites"][0] <= used.max(initial=0):
+        return tracked
+    # What the tracks made of the time no longer holds.
+    return *snapshot, tuple(one for one in notices if one.code not in ("time_from_hint", "wrong_time"))
+
+
+def solve_snapshot(
+    detections: Sequence[Detection],
+    hints: Knowledge,
+    navigation: NavigationData,
+    options: PositioningOptions = DEFAULTS,
+) -> tuple[Table, Solution] | Notice:
+    """One epoch of observables at `hints.capture_s` and its fix, or else why there is none.
+
+    A detection is an observable whose modulus is its code's period. False ones get no pseudorange.
+    """
+    assert hints.time
+    detections = sorted(detections, key=lambda one: (str(one.satellite), one.signal.name))
+    arrivals, satellites = (
+        [Arrival.of_detection(one) for one in detections],
+        {d.satellite for d in detections},
+    )
+    if len(satellites) < UNKNOWN_COUNT:
+        return no_fix.too_few(len(satellites), UNKNOWN_COUNT)
+    if count_with_orbits(arrivals, hints) < UNKNOWN_COUNT:
+        return no_fix.lacking_ephemerides(navigation, satellites, hints.time.gps_time, UNKNOWN_COUNT)
+    found = resolve(arrivals, hints, _MULTIPATH_M, PositioningOptions(use_unhealthy=options.use_unhealthy))
+    if not (found and found.knowledge.time and found.knowledge.place):
+        return _NO_AGREEMENT
+
+    table = epoch_table(arrivals, hints.capture_s, found.knowledge.time, found.pseudorange_m)
+    if_true = np.where(np.isnan(found.pseudorange_m), np.nan, 1)
+    table |= {
+        "pseudorange_sigma_m": if_true * table["pseudorange_sigma_m"],
+        "pseudorange_bound_m": if_true * [one.delay_bound_m for one in detections],
+        "doppler_sigma_hz": np.full(len(detections), _DOPPLER_SIGMA_HZ),
+        "cn0_dbhz": np.array([one.cn0_dbhz for one in detections]),
+        "lli": np.full(len(detections), SLIP | HALF_CYCLE),
+    }
+    fix = solve_with_time(
+        table, hints.model, options, near_m=found.knowledge.place.mean, multipath_m=_MULTIPATH_M
+    )
+    if not fix.fixed:
+        return no_fix.no_fix("--mask or --exclude leaves too few satellites for a snapshot. Leave out fewer.")
+    # The fit's own time is good to tens of milliseconds. The codes' is exact, but for whole periods.
+    positions = fix.solution.positions | {name: table[name][:1] for name in ("gps_week", "gps_tow_s")}
+    positions |= {"clock_bias_m": np.zeros(1), "utc": utc_column(positions, navigation.leap_seconds)}
+    notices = fix.solution.notices + (no_fix.unchecked(1, 1),) * (fix.spare < 1)
+    return stack([table]), replace(fix.solution, positions=positions, notices=notices)

@@ -1,0 +1,97 @@
+"""From tracks and their estimates to one timeline of the capture, and its observables."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gnssrx.arrays import Table
+from gnssrx.errors import Notice
+from gnssrx.estimation.modular import WEEK_MS
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.solution import Solution
+from gnssrx.smoothing.track_estimate import TrackEstimate
+from gnssrx.timing import notices
+from gnssrx.timing.breaks import Gap, Tuning, carry_time, measure_gaps, split_at_gaps
+from gnssrx.timing.dating import Dating, DatingMemory
+from gnssrx.timing.messages import MessageStore
+from gnssrx.timing.observables import Ranging
+from gnssrx.timing.segments import Segment
+from gnssrx.tracking.breaks import ONSET_ERROR_S
+from gnssrx.tracking.record import Track
+
+
+@dataclass(frozen=True, slots=True)
+class Timeline:
+    """How the capture's samples lie in time: its unbroken segments, and what happened between them."""
+
+    segments: Sequence[Segment]
+    gaps: Sequence[Gap]
+    tuning: Tuning  # with the steps in frequency
+    notices: tuple[Notice, ...]
+    _ranging: Ranging
+
+    def observables(self, interval_s: float) -> Table:
+        return self._ranging.observables(self.segments, interval_s)
+
+    def widen(self, solution: Solution) -> Solution:
+        """The solution with the sigmas that an uncertain time adds."""
+        positions, summary = dict(solution.positions), dict(solution.summary)
+        axes, times_s = [f"sigma_{axis}_m" for axis in ("east", "north", "up")], positions["capture_s"]
+        for segment in (one for one in self.segments if one.clock.sigma_s):
+            added_m = segment.clock.sigma_s * segment.shift_m_s
+            within = (times_s > segment.start_s - ONSET_ERROR_S) & (times_s < segment.stop_s + ONSET_ERROR_S)
+            positions |= {name: np.hypot(positions[name], added_m * within) for name in axes}
+            if mean := summary.get("mean_position"):
+                summary["mean_position"] = mean | {name: math.hypot(mean[name], added_m) for name in axes}
+            if (sigma_s := summary.get("first_sample_sigma_s")) is not None:
+                summary["first_sample_sigma_s"] = max(sigma_s, segment.clock.sigma_s)
+        return replace(solution, positions=positions, summary=summary)
+
+
+class Timekeeper:
+    """Makes a timeline of the tracks so far: once for a file, and again and again for a stream.
+
+    `hints` is what is known of capture time 0, and `navigation` the user's data. Of `options`, only the
+    models of the atmosphere are used. Give `messages` the tracks' frames before each call of `timeline`.
+    """
+
+    def __init__(
+        self, hints: Knowledge, navigation: NavigationData, options: PositioningOptions, input_rate_hz: float
+    ) -> None:
+        self.messages = MessageStore(navigation, hints)
+        self._hints, self._options, self._rate_hz = hints, options, input_rate_hz
+        self._memory = DatingMemory()
+
+    def timeline(
+        self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning, end_s: float, since_s: float = 0.0
+    ) -> Timeline:
+        """For the capture up to `end_s`. Only the tracks that reach `since_s` need an estimate."""
+        ranging, readings, tuner_of = Ranging(estimates, since_s, end_s), self.messages.readings, tuning.hz_of
+        self._memory.keep_only(readings)
+        dating = Dating(self._hints, self.messages.navigation, self._options, ranging, tuner_of, self._memory)
+        segments = carry_time(split_at_gaps(readings, tuner_of, self._rate_hz), tuner_of)
+        segments = carry_time(dating.date(segments), tuner_of)
+        segments = [dating.with_clock_set(segment) for segment in segments]
+        gaps = measure_gaps(segments, tuner_of, self._rate_hz, end_s)
+        said = list(dict.fromkeys(dating.notices))
+        if any(one.clock.modulus_ms > WEEK_MS and not one.clock.is_unambiguous for one in segments):
+            said.append(notices.ERA)
+        said += notices.of_doubt(segments) + notices.of_gaps(gaps) + notices.of_steps(tuning.steps)
+        return Timeline(_without_repeats(segments), gaps, tuning, tuple(said), ranging)
+
+
+def _without_repeats(segments: Sequence[Segment]) -> list[Segment]:
+    """A block that was written twice must not give its epochs twice."""
+    kept, reached = [], None
+    for segment in segments:
+        if segment.clock.is_unambiguous:
+            # A segment that lies wholly earlier is another recording, or a part out of order.
+            if reached and segment.start_s < reached - segment.clock < segment.stop_s:
+                segment = replace(segment, from_s=reached - segment.clock)
+            reached = segment.clock + segment.stop_s
+        kept.append(segment)
+    return kept
