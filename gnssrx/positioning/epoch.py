@@ -86,13 +86,9 @@ def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats |
             fixes.store(block, step, np.ones_like(settled))
             if settled.all():
                 break
-            block, plausible, unknowns = (
-                block.of_epochs(~settled),
-                plausible[~settled],
-                step.unknowns[~settled],
-            )
-            if with_time:
-                block = Block(ranges.later(fixes.unknowns[:, TIME]), block.epochs, block.row, block.present)
+            plausible, unknowns = plausible[~settled], step.unknowns[~settled]
+            retimed = ranges.later(fixes.unknowns[:, TIME]) if with_time else ranges
+            block = Block(retimed, block.epochs[~settled], block.row[~settled], block.present[~settled])
     return fixes
 
 
@@ -185,7 +181,7 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
     kept, consistent, scale = reject_outliers(equations)
     used = kept[:, channels]
     # A coarse orbit's sigma is so wide that no multipath could add several times as much: the orbit is bad.
-    consistent &= (scale == 1) | ~(block.ranges.orbits.is_coarse[block.row] & used).any(axis=1)
+    consistent &= (scale == 1) | ~(block.take(block.ranges.orbits.is_coarse) & used).any(axis=1)
 
     tests = FaultTests(equations, kept)
     result = tests.fit
@@ -206,9 +202,10 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
     # A gross error can look like low orbit, so a fix up there needs two satellites to spare.
     highest_m = np.where(equations.spare_count(kept) >= 2, _LOW_ORBIT_M, HEIGHTS_M[1])
     height_m = predicted.seen.height_m[:, 0]
-    fixed = (
-        consistent & settled & (sigma_m < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
-    )
+    is_credible = (sigma_m < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
+    fixed = consistent & settled & is_credible
+    # A side peak is harmful if it moves the fix by three sigmas. The test finds an error of 1.5 times the
+    # detectable one, which is two sigmas beyond its threshold, nearly always.
     is_harmful = _SIDE_PEAK_M * np.linalg.norm(tests.moves[:, POSITION], axis=1) > 3 * sigma_m[:, None]
     is_missed = 1.5 * scale[:, None] * tests.detectable_errors() > _SIDE_PEAK_M
     is_prior = tests.patterns[channels].sum(axis=0) == 0

@@ -84,9 +84,8 @@ class Equations(NamedTuple):
         """The inverse covariance of the kept measurements, by the formula of Sherman and Morrison."""
         own = kept / self.own_variance
         discount = self.shared_variance / (1 + self.shared_variance * (own @ self.members))
-        weights = (
-            -(own * (discount @ self.members.T))[:, :, None] * own[:, None] * (self.members @ self.members.T)
-        )
+        same_source = self.members @ self.members.T
+        weights = -(own * (discount @ self.members.T))[:, :, None] * own[:, None] * same_source
         diagonal = np.arange(own.shape[1])
         weights[:, diagonal, diagonal] += own
         return weights
@@ -101,6 +100,5 @@ class Equations(NamedTuple):
         """
         own = kept / self.own_variance
         total = own @ self.members
-        return ((own * residuals) @ self.members) ** 2 / np.maximum(
-            total + self.shared_variance * total**2, 1e-300
-        )
+        score = (own * residuals) @ self.members
+        return score**2 / np.maximum(total + self.shared_variance * total**2, 1e-300)

@@ -42,6 +42,7 @@ class Measured(NamedTuple):
     step_m2: Floats
     arc_epochs: Ints  # the length of the carrier's arc. Its smoothed codes share one error.
     orbit_m2: Floats  # the variance of the satellite's orbit, clock and group delay
+    shortfall_db: Floats  # how much weaker than usual the signal is; zero until a fix gives its elevation
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -101,9 +102,8 @@ class Ranges:
     def block(self, epochs: Ints) -> "Block":
         rows = np.flatnonzero((self.epoch >= epochs[0]) & (self.epoch <= epochs[-1]))
         rows = rows[self.orbits.has_orbit[rows] & np.isin(self.epoch[rows], epochs)]
-        rows = rows[
-            np.argsort(self.measured.usable[rows], kind="stable")
-        ]  # of two in one cell, the last wins
+        # Of two rows for one cell, a usable one is written last.
+        rows = rows[np.argsort(self.measured.usable[rows], kind="stable")]
         _, first, column = np.unique(self.channel[rows], return_index=True, return_inverse=True)
         row, present = np.tile(rows[first], (len(epochs), 1)), np.zeros((len(epochs), len(first)), np.bool_)
         cells = np.searchsorted(epochs, self.epoch[rows]), column
@@ -119,12 +119,12 @@ class Block:
 
     def __init__(self, ranges: Ranges, epochs: Ints, row: Ints, present: Bools) -> None:
         self.ranges, self.epochs, self.row, self.present = ranges, epochs, row, present
-        self.time, numbers = ranges.time[epochs], ranges.channel[row[0]]
+        self.time = time = ranges.time[epochs]
+        numbers = ranges.channel[row[0]]
+        self.elapsed_s = (time.week - time.week[0]) * WEEK_S + (time.tow_s - time.tow_s[0])
         self.channels = [ranges.channels[number] for number in numbers]
-        _, first, self.satellite = np.unique(
-            ranges.satellite[numbers], return_index=True, return_inverse=True
-        )
-        self.satellites = [self.channels[column].satellite for column in first]
+        self.satellite = np.unique(ranges.satellite[numbers], return_inverse=True)[1]  # of each column
+        self.satellites = list(dict.fromkeys(satellite for satellite, _ in self.channels))
         self.members = np.eye(len(self.satellites))[self.satellite]  # (channels, satellites)
         self.bias_design = ranges.biases.design(self.channels)
         measured = Measured._make(values[row] for values in ranges.measured)
@@ -132,9 +132,6 @@ class Block:
             usable=measured.usable & present, step_m=np.where(present, measured.step_m, np.nan)
         )
         self._state = SatelliteState._make(values[row] for values in ranges.state)
-
-    def of_epochs(self, selected: Array) -> "Block":
-        return Block(self.ranges, self.epochs[selected], self.row[selected], self.present[selected])
 
     def predict(self, receiver_m: Floats) -> PredictedRanges:
         carrier_hz = np.array([channel.carrier_hz for channel in self.channels])
@@ -150,6 +147,10 @@ class Block:
     def satellite_sum(self, values: Floats) -> Floats:
         """For each cell, the sum over all signals of its satellite at that epoch."""
         return (values @ self.members)[:, self.satellite]
+
+    def take(self, by_row: Array) -> Array:
+        """The value of each cell's row; zero or False where there is no row."""
+        return by_row[self.row] * self.present
 
     def store(self, by_row: Array, by_cell: Array, epochs: Bools | None = None) -> None:
         """Write the cells, of all epochs or the selected ones, to their rows of the table."""
@@ -196,6 +197,7 @@ def gather_ranges(
         step_m2=carrier_m2 + carrier_m2[previous],
         arc_epochs=arc_epochs,
         orbit_m2=orbits.sigma_m**2,
+        shortfall_db=np.zeros(len(epoch)),
     )
     return Ranges(
         model=model,
@@ -228,9 +230,8 @@ def stated(observables: Table, *columns: str, default: float = np.nan) -> Floats
 
 def _with_variance(values: Floats, sigma: Floats) -> tuple[Floats, Floats]:
     """An infinite value or sigma becomes a missing value, so that every variance is finite."""
-    return np.where(np.isfinite(values) & np.isfinite(sigma), values, np.nan), np.nan_to_num(
-        sigma**2, posinf=1
-    )
+    is_known = np.isfinite(values) & np.isfinite(sigma)
+    return np.where(is_known, values, np.nan), np.where(is_known, sigma**2, 1.0)
 
 
 def _code_or_usual_m(code_m: Floats, channels: Sequence[Channel], channel: Ints) -> Floats:

@@ -23,7 +23,7 @@ def position_bounds(
     parts = []
     for block in ranges.blocks(np.flatnonzero(fixes.fixed)):
         design = code_design(block, block.predict(fixes.unknowns[block.epochs, POSITION]))
-        parts.append(design.mT @ (design * (information[block.row] * block.present)[..., None]))
+        parts.append(design.mT @ (design * block.take(information)[..., None]))
     fisher = np.concatenate(parts).sum(axis=0, keepdims=True) if one_trajectory else np.concatenate(parts)
     prior = np.diag(np.concatenate((np.zeros(4), ranges.biases.unknown_sigmas_m**-2.0)))
     axes = axes_of_fixes(positions)

@@ -76,7 +76,7 @@ def _student_quantile(degrees: Floats) -> Floats:
 
 def _leave_each_satellite_out(block: Block, fixes: Fixes) -> _LeftOut:
     """A least-squares fix for each epoch and satellite, from the used ranges of the other satellites."""
-    unknowns, used = fixes.unknowns[block.epochs], fixes.used[block.row] & block.present
+    unknowns, used = fixes.unknowns[block.epochs], block.take(fixes.used)
     equations = code_equations(block, block.predict(unknowns[:, POSITION]), unknowns, used)
     design, values_m, kept = equations.design, equations.values, equations.present
     # The weights couple only the signals of one satellite, so the normal equations are a sum over satellites.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats, Table
+from gnssrx.arrays import Array, Table
 from gnssrx.errors import Notice
 from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
@@ -17,7 +17,7 @@ _ADVICE = {
 }
 
 
-def row_status(ranges: Ranges, geometry: Table, shortfall_db: Floats) -> Array:
+def row_status(ranges: Ranges, geometry: Table) -> Array:
     """The column `status`. It is empty for a row that lacks only a pseudorange or a fix."""
     residual_m, options = geometry["residual_m"], ranges.options
     mask_deg = -np.inf if options.mask_deg is None else options.mask_deg
@@ -27,7 +27,7 @@ def row_status(ranges: Ranges, geometry: Table, shortfall_db: Floats) -> Array:
         "unhealthy": (ranges.unfit != "") & (not options.use_unhealthy),
         "no_orbit": ~ranges.orbits.has_orbit,
         "masked": geometry["elevation_deg"] < mask_deg,
-        "blocked": (residual_m > 0) & (shortfall_db > SHADOWED_DB),
+        "blocked": (residual_m > 0) & (ranges.measured.shortfall_db > SHADOWED_DB),
         "outlier": np.isfinite(residual_m),
     }
     return np.select(list(conditions.values()), list(conditions), "")
@@ -80,6 +80,4 @@ def health_notices(ranges: Ranges) -> tuple[Notice, ...]:
         if ranges.options.use_unhealthy
         else "They are measured, but left out of the fix. Pass --use-unhealthy to use them at your own risk."
     )
-    if any(reason.startswith("L5 health") for reason in flagged):
-        outcome += " GPS flags L5 so on every satellite until it is declared operational."
     return (Notice("unhealthy", f"Some signals are flagged unfit by their satellites. {named}. {outcome}"),)

@@ -86,7 +86,7 @@ def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> tuple[Ta
 
 def _position_columns(block: Block, predicted: PredictedRanges, fixes: Fixes) -> tuple[Array, ...]:
     """In the order of POSITION_COLUMNS."""
-    epochs, seen, used = block.epochs, predicted.seen, fixes.used[block.row] & block.present
+    epochs, seen, used = block.epochs, predicted.seen, block.take(fixes.used)
     unknowns, motion_m_s = fixes.unknowns[epochs], fixes.motion_m_s[epochs]
     weeks, tow_s = np.divmod(block.time.tow_s - unknowns[:, CLOCK] / SPEED_OF_LIGHT_M_S, WEEK_S)
     axes = local_axes(seen.latitude_rad, seen.longitude_rad)

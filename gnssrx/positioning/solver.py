@@ -73,23 +73,25 @@ def solve_with_time(
     """Coarse-time positioning of one epoch, whose time may be half an hour out.
 
     A time that is wrong by t makes each range wrong by its rate times t. `multipath_m` is a further sigma for
-    each satellite.
+    each satellite, whose signals share nine tenths of that variance.
     """
-    late_s, row_count = 0.0, len(observables["sat"])
+    late_s = 0.0
     for _ in range(2):  # after a large correction, the ephemerides are chosen again
         ranges = gather_ranges(observables | {"gps_tow_s": observables["gps_tow_s"] + late_s}, model, options)
         measured, ionosphere = ranges.measured, ranges.model.ionosphere.name
-        ranges = replace(ranges, measured=measured._replace(orbit_m2=measured.orbit_m2 + multipath_m**2))
+        measured.orbit_m2[:] += 0.9 * multipath_m**2
+        measured.code_m2[:] += 0.1 * multipath_m**2
         fixes = solve_positions(ranges, with_time=True, near_m=near_m)
         if not fixes.fixed.any():
-            solution = Solution(*empty_tables(row_count), ionosphere, ranges.model.notices)
+            solution = Solution(*empty_tables(len(ranges.epoch)), ionosphere, ranges.model.notices)
             return TimedFix(False, np.full(3, np.nan), np.nan, np.nan, np.nan, np.nan, 0, solution)
         unknowns, covariance = fixes.unknowns[0], fixes.covariance[0]
         late_s, near_m = late_s + float(unknowns[TIME]), unknowns[POSITION]
         if abs(unknowns[TIME]) < SURROUNDINGS.hint_time_s:
             break
     positions, geometry = tabulate(ranges.later(fixes.unknowns[:, TIME]), fixes, leap_seconds=None)
-    geometry["status"] = rejections.row_status(ranges, geometry, np.zeros(row_count))
+    geometry["status"] = rejections.row_status(ranges, geometry)
+    notices = ranges.model.notices + rejections.health_notices(ranges)
     return TimedFix(
         fixed=True,
         position_m=unknowns[POSITION],
@@ -98,9 +100,7 @@ def solve_with_time(
         sigma_s=float(np.sqrt(covariance[TIME, TIME])),
         shift_m_s=float(np.linalg.norm(covariance[POSITION, TIME]) / covariance[TIME, TIME]),
         spare=int(positions["satellites"][0]) - SATELLITES_FOR_A_FIX - 1,
-        solution=Solution(
-            positions, geometry, ionosphere, ranges.model.notices + rejections.health_notices(ranges)
-        ),
+        solution=Solution(positions, geometry, ionosphere, notices),
     )
 
 

@@ -43,29 +43,26 @@ class TableSolver:
         self._observables, self._navigation, self._motion = observables, navigation, options.motion
         self.ranges = gather_ranges(observables, navigation, options, biases)
         self._fixes = solve_positions(self.ranges)
-        signal = np.unique([one.name for _, one in self.ranges.channels], return_inverse=True)[1]
-        channel, cn0_dbhz = self.ranges.channel, stated(observables, "cn0_dbhz")
-        self._shortfall_db = power_shortfall_db(cn0_dbhz, channel, signal[channel], self._elevations_rad())
+        self.ranges.measured.shortfall_db[:] = self._shortfall_db()
         self.trajectory: Trajectory | None = None
 
     @property
     def is_in_doubt(self) -> bool:
         """Whether a usable signal was shadowed, or left out as an outlier."""
         left_out = ~self._fixes.used & (self.ranges.options.mask_deg is None)
-        return bool(np.any(self.ranges.measured.usable & (left_out | (self._shortfall_db > SHADOWED_DB))))
+        measured = self.ranges.measured
+        return bool(np.any(measured.usable & (left_out | (measured.shortfall_db > SHADOWED_DB))))
 
     def follow(self, checkpoint: Checkpoint | None = None, **keywords: Any) -> None:
         """Tie the epochs into one trajectory, if that is wanted and there is somewhere to start from."""
         if self._motion != "epoch" and (checkpoint or self._fixes.fixed.any()):
-            self._fixes, self.trajectory = follow_trajectory(
-                self.ranges, self._shortfall_db, self._fixes, checkpoint, **keywords
-            )
+            self._fixes, self.trajectory = follow_trajectory(self.ranges, self._fixes, checkpoint, **keywords)
 
     def solution(self, smooth: bool) -> Solution:
         """The tables and warnings. `smooth` says that later epochs have informed earlier ones."""
         observables, ranges, fixes = self._observables, self.ranges, self._fixes
         positions, geometry = tabulate(ranges, fixes, self._navigation.leap_seconds)
-        geometry["status"] = rejections.row_status(ranges, geometry, self._shortfall_db)
+        geometry["status"] = rejections.row_status(ranges, geometry)
         if self.trajectory and "lli" in observables:
             geometry["lli"] = flag_slips(ranges, self.trajectory, stated(observables, "lli", default=0))
             if smooth and "carrier_phase_cycles" in observables:
@@ -104,15 +101,16 @@ class TableSolver:
                 summary["mean_position"] = survey.mean_position(solution.positions)
         return replace(solution, notices=notices, summary=summary)
 
-    def _elevations_rad(self) -> Floats:
-        """Each row's elevation, from the next fix or else the last; NaN without any."""
-        elevation_rad, fixed = np.full(len(self.ranges.epoch), np.nan), np.flatnonzero(self._fixes.fixed)
-        for block in self.ranges.blocks(np.flatnonzero(self.ranges.is_dated & (len(fixed) > 0))):
-            nearest = fixed[np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)]
-            block.store(
-                elevation_rad, block.predict(self._fixes.unknowns[nearest, POSITION]).seen.elevation_rad
-            )
-        return elevation_rad
+    def _shortfall_db(self) -> Floats:
+        """How much weaker than usual each row is, with its elevation from the next fix or else the last."""
+        ranges, fixed = self.ranges, np.flatnonzero(self._fixes.fixed)
+        elevation_rad, place_m = np.full(len(ranges.epoch), np.nan), self._fixes.unknowns[fixed, POSITION]
+        for block in ranges.blocks(np.flatnonzero(ranges.is_dated & (len(fixed) > 0))):
+            nearest = np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)
+            block.store(elevation_rad, block.predict(place_m[nearest]).seen.elevation_rad)
+        signal = np.unique([one.name for _, one in ranges.channels], return_inverse=True)[1][ranges.channel]
+        cn0_dbhz = stated(self._observables, "cn0_dbhz")
+        return power_shortfall_db(cn0_dbhz, ranges.channel, signal, elevation_rad)
 
     def _notices(self) -> tuple[Notice, ...]:
         ranges, fixes = self.ranges, self._fixes

@@ -17,7 +17,17 @@ from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.options import check_positioning
 from gnssrx.positioning.solution import FURTHER_COLUMNS, POSITION_COLUMNS
 from gnssrx.positioning.solver import solve, solve_epochs
-from tests.positioning.skies import PLACE, START, TOE, constellations, ecef, errors_m, observe, rows_of
+from tests.positioning.skies import (
+    PLACE,
+    START,
+    TOE,
+    constellations,
+    ecef,
+    errors_m,
+    observe,
+    rows_of,
+    true_range,
+)
 
 NAVIGATION = constellations()
 pytestmark = pytest.mark.filterwarnings("error")
@@ -130,6 +140,36 @@ def test_a_precise_signal_outweighs_the_same_satellites_noisy_one(table):
 def test_a_second_signal_does_not_average_away_what_the_satellite_gets_wrong(table):
     both, one = solve(table, NAVIGATION), solve(rows_of(table, table["signal"] != "L1C"), NAVIGATION)
     assert both.positions["sigma_east_m"] == pytest.approx(one.positions["sigma_east_m"], rel=0.02)
+
+
+def test_second_signals_are_no_satellites_to_spare(table):
+    table = only(table, highest(table, 4, "G"))
+    table["pseudorange_m"] += 40.0 * (table["sat"] == table["sat"][0])
+    solution = solve(table, NAVIGATION)
+    assert codes(solution) == ["unchecked_fix"]
+    assert list(solution.positions["satellites"]) == [4, 4, 4]
+    assert np.isnan(solution.geometry["left_out_residual_m"]).all()
+
+
+@pytest.mark.parametrize("motion", ["auto", "epoch"])
+def test_a_second_band_has_its_own_ionosphere_and_delay(table, motion):
+    first = rows_of(table, table["signal"] == "E1")
+    second, scale = {name: column.copy() for name, column in first.items()}, (154 / 118) ** 2
+    second["signal"], second["doppler_hz"] = (
+        np.full(len(first["sat"]), "E5b"),
+        first["doppler_hz"] * 118 / 154,
+    )
+    for ephemeris in NAVIGATION.ephemerides:
+        if (own := first["sat"] == str(ephemeris.satellite)).any():
+            ionosphere_m = true_range(ephemeris, START, np.arange(3.0), np.tile(ecef(), (3, 1)))[2]
+            group_delay_m = C * ephemeris.group_delays_s["BGD_E5b"]
+            second["pseudorange_m"][own] += (scale - 1) * (ionosphere_m + group_delay_m) + 4.0
+    both = {name: np.concatenate((first[name], second[name])) for name in first}
+    solution = solve(both, NAVIGATION, check_positioning(motion=motion))
+    assert solution.geometry["used"].all()
+    assert solution.geometry["residual_m"] == pytest.approx(0, abs=0.02)
+    assert solution.summary["signal_delays_m"] == pytest.approx({"E1": 0, "E5b": 4}, abs=0.02)
+    assert errors_m(solution).max() < 0.02
 
 
 @pytest.mark.parametrize("error_m", [30, -150, C * 1e-3, -C * 0.02, C * 6])

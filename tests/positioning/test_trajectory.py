@@ -216,6 +216,31 @@ def test_live_fixes_carry_on_through_three_satellites_and_a_new_clock(table):
     assert all(part.geometry["used"].all() for part in parts)
 
 
+def test_live_fixes_carry_on_when_a_signal_with_another_delay_joins(table):
+    table = rows_of(table, during(table, 0, 15) & ~((table["signal"] == "L1CA") & during(table, 0, 9)))
+    table["pseudorange_m"] += 7.0 * (table["signal"] != "L1CA")
+    solver = ForwardSolver(check_positioning())
+    for second in range(16):
+        part = solver.extend(rows_of(table, during(table, second, second)), NAVIGATION)
+        assert part.geometry["used"].all()
+        assert np.abs(local_errors_m(part.positions, driving)).max() < 0.7
+
+
+def test_a_satellites_other_signal_does_not_vouch_for_a_slip_that_both_have(table):
+    own = table["sat"] == next(name for name in by_elevation(table) if name[0] == "G")
+    table["carrier_phase_cycles"] += 0.5 * (own & during(table, 17, 99))
+    solution = solved(table)
+    assert np.array_equal(solution.geometry["lli"], table["lli"] | (own & during(table, 17, 17)))
+    assert shape_error_m(solution, driving) < 0.02
+
+
+def test_a_signal_that_only_one_satellite_sends_costs_no_other_range(table):
+    name = next(name for name in by_elevation(table) if name[0] == "G")
+    table = rows_of(table, (table["signal"] != "L1C") | (table["sat"] == name))
+    table["pseudorange_m"] += 3.0 * (table["signal"] == "L1C")
+    assert solved(table).geometry["used"].all()
+
+
 def test_sigma_and_bound_match_the_scatter_of_a_noisy_sky():
     errors_m, solutions = [], []
     clean = rows_of(table := travel(resting, 6, lasting_m=0), table["signal"] != "L1C")

@@ -1,5 +1,6 @@
 """Codes, Dopplers and carrier steps as linear measurements of the states, about a nominal track."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.kalman import Measurements
 from gnssrx.models.range_model import PredictedRanges
 from gnssrx.positioning.epoch import POSITION, code_design, epoch_median
-from gnssrx.positioning.measurements import Block
+from gnssrx.positioning.measurements import SAME_CLOCK_S, Block
 from gnssrx.positioning.trajectory.states import ATMOSPHERE, PLACE, RATE, STEP, StateLayout
 
 GROSS_ERROR_M = 100.0  # more than noise, biases or a street's reflections do to the median of the codes
@@ -44,19 +45,15 @@ def linearise(
 ) -> Linearised:
     """`jumps_m` is the sum of the clock's jumps so far, which the clock's state leaves out."""
     measured, design = block.measured, np.zeros((*block.present.shape, layout.biases.stop))
-    design[..., layout.unknowns], design[..., ATMOSPHERE] = (
-        code_design(block, predicted),
-        predicted.shared_sigmas_m,
-    )
+    design[..., layout.unknowns] = code_design(block, predicted)
+    design[..., ATMOSPHERE] = predicted.shared_sigmas_m
     gradient = design[..., POSITION]
     code_m = measured.code_m - predicted.code_m - jumps_m[:, None] + (gradient @ nominal_m[..., None])[..., 0]
     # Doppler and drift are counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
     rate_m_s = measured.rate_m_s - predicted.rate_m_s() * (1 - drift_m_s[:, None] / SPEED_OF_LIGHT_M_S)
     modelled_step_m = _change(predicted.carrier_m) - (gradient @ _change(nominal_m)[..., None])[..., 0]
-    step_m = np.nan_to_num(measured.step_m - modelled_step_m)
-    return Linearised(
-        design, np.where(measured.usable, code_m, 0.0), np.nan_to_num(rate_m_s), step_m, modelled_step_m
-    )
+    values = np.nan_to_num([code_m, rate_m_s, measured.step_m - modelled_step_m])
+    return Linearised._make((design, *values, modelled_step_m))
 
 
 def filter_measurements(
@@ -85,9 +82,9 @@ def filter_measurements(
     return observation, Measurements(values, information)
 
 
-def rough_drift_m_s(block: Block, predicted: PredictedRanges, velocity_m_s: Floats, time_s: Floats) -> Floats:
+def rough_drift_m_s(block: Block, predicted: PredictedRanges, velocity_m_s: Floats) -> Floats:
     """The clock's rate at each epoch, from the Dopplers, or failing those from the codes."""
-    measured = block.measured
+    measured, time_s = block.measured, block.elapsed_s
     has_rate = measured.usable & np.isfinite(measured.rate_m_s)
     if (seen := has_rate.any(axis=1)).any():
         drift_m_s = epoch_median(measured.rate_m_s - predicted.rate_m_s(velocity_m_s), has_rate)[:, 0]
@@ -98,36 +95,34 @@ def rough_drift_m_s(block: Block, predicted: PredictedRanges, velocity_m_s: Floa
     return np.full(len(time_s), np.median(slopes_m_s) if len(slopes_m_s) else 0.0)
 
 
-def clock_jumps_m(block: Block, clock_m: Floats, drift_m_s: Floats, time_s: Floats, known: Bools) -> Floats:
+def clock_jumps_m(block: Block, clock_m: Floats, drift_m_s: Floats, gaps_s: Sequence[float]) -> Floats:
     """By about how much the clock jumped before each epoch; NaN where it ran on.
 
-    The clock jumps where that is `known`, where its rate does not explain its step, and where all the codes
-    leave their carriers together, as when a few samples are lost.
+    The clock jumps at a known gap, where it was set, where its rate does not explain its step, and where all
+    the codes leave their carriers together, as when a few samples are lost.
     """
     measured = block.measured
     seen = np.flatnonzero(measured.usable.any(axis=1))
-    step_s = np.diff(time_s[seen])
+    step_s, capture_s = np.diff(block.elapsed_s[seen]), block.ranges.capture_s[block.epochs[seen]]
     unexplained_m = np.diff(clock_m[seen]) - step_s * (drift_m_s[seen[1:]] + drift_m_s[seen[:-1]]) / 2
     jumped = np.abs(unexplained_m) > GROSS_ERROR_M + _CLOCK_JUMP_M_S * step_s
-    jumped |= np.diff(np.cumsum(known)[seen]) > 0
+    jumped |= np.diff(np.searchsorted(sorted(gaps_s), capture_s)) > 0
+    jumped |= np.abs(step_s - np.diff(capture_s)) > SAME_CLOCK_S
 
-    held, parting_m = (
-        measured.usable & np.isfinite(measured.step_m),
-        _change(measured.code_m) - measured.step_m,
-    )
+    held = measured.usable & np.isfinite(measured.step_m)
+    parting_m = _change(measured.code_m) - measured.step_m
     common_m = epoch_median(parting_m, held)
     limit_m = _CODE_JUMP_M + _CODE_JUMP_DEVIATIONS * epoch_median(np.abs(parting_m - common_m), held)
     jumped |= (np.abs(common_m) > limit_m)[seen[1:], 0]
-    jumps_m = np.full(len(time_s), np.nan)
+    jumps_m = np.full(len(clock_m), np.nan)
     jumps_m[seen[1:][jumped]] = unexplained_m[jumped]
     return jumps_m
 
 
 def ionosphere_jumps(predicted: PredictedRanges, time_s: Floats) -> Bools:
     """Where the model steps, as Klobuchar's does at dusk and BDGIM every two hours. The carrier does not."""
-    return np.abs(_change(predicted.ionosphere_m.mean)) > _IONOSPHERE_RATE_M_S * (
-        1 + _change(time_s)[:, None]
-    )
+    limit_m = _IONOSPHERE_RATE_M_S * (1 + _change(time_s)[:, None])
+    return np.abs(_change(predicted.ionosphere_m.mean)) > limit_m
 
 
 def _change(values: Floats) -> Floats:

@@ -17,10 +17,8 @@ _SURE_CYCLES = 0.15  # with this sigma, the next whole number is more than five 
 
 def flag_slips(ranges: Ranges, trajectory: Trajectory, lli: Floats) -> Ints:
     """The column `lli`, with a slip marked wherever a carrier's step is not what the others make it."""
-    miss_m, sigma_m = (
-        np.abs(ranges.measured.step_m - trajectory.expected.step_m),
-        np.sqrt(trajectory.expected.step_m2),
-    )
+    miss_m = np.abs(ranges.measured.step_m - trajectory.expected.step_m)
+    sigma_m = np.sqrt(trajectory.expected.step_m2)
     slipped = miss_m > np.maximum(_SLIP_CYCLES * ranges.wavelength_m, _SLIP_SIGMAS * sigma_m)
     slipped &= (ranges.unfit == "") | ranges.measured.usable  # an unfit orbit proves nothing
     return lli.astype(np.int64) | SLIP * slipped
@@ -43,18 +41,13 @@ def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Trajectory, cycles: F
     # The carriers' clock is the sum of its steps, and so is its covariance with the position.
     epochs, steps, wavelength_m = ranges.epoch[pairs], trajectory.steps, ranges.wavelength_m[pairs[:, 1]]
     predicted = ranges.predict(pairs.ravel(), fixes.unknowns[epochs.ravel(), POSITION])
-    misfit_m = (
-        ranges.carrier_m[pairs] - predicted.carrier_m.reshape(-1, 2) - np.cumsum(steps.clock_step_m)[epochs]
-    )
-    jump_cycles = np.diff(misfit_m)[:, 0] / wavelength_m
+    modelled_m = predicted.carrier_m.reshape(-1, 2) + np.cumsum(steps.clock_step_m)[epochs]
+    jump_cycles = np.diff(ranges.carrier_m[pairs] - modelled_m)[:, 0] / wavelength_m
     gradient = design_matrix(predicted.lines.direction[1::2, 0])
     between_m2 = np.diff(np.cumsum(steps.covariance_m2, axis=0)[epochs], axis=1)[:, 0]
-    variance_m2 = np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + ranges.carrier_m2[pairs].sum(
-        axis=1
-    )
-    variance_m2 += (2 * CARRIER_MULTIPATH_M) ** 2 + (
-        FALSE_CREEP_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
-    ) ** 2
+    noise_m2 = np.sum(ranges.carrier_m2[pairs] + CARRIER_MULTIPATH_M**2, axis=1)
+    creep_m = FALSE_CREEP_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
+    variance_m2 = np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + noise_m2 + creep_m**2
     is_sure = variance_m2 < (_SURE_CYCLES * wavelength_m) ** 2
     is_sure &= np.abs(jump_cycles - jump_cycles.round()) < _SLIP_CYCLES
 

@@ -18,7 +18,7 @@ ATMOSPHERE = slice(13, 15)  # the errors of the ionosphere's and the troposphere
 # The atmosphere's errors look so much like height and clock that estimating them mostly amplifies noise.
 # Their states get this share of their variance, which leaves the estimate alone and shows how they move it.
 _CONSIDERED_SHARE = 1e-4
-_LASTING_S = 3600.0  # the correlation time of the lasting errors: about the life of an ephemeris
+_LASTING_S = 3600.0  # Prior: the correlation time of the errors of orbits, clocks and atmosphere
 _FIRST_TUNER_M_S = 3.0  # Prior: what the measurement of the tuner's offset may leave, 16 Hz on L1
 # Prior: the random walks of the codes' clock against the carriers' clock, and of the tuner's offset.
 _CODE_WALK_M2_S, _TUNER_WALK_M2_S3 = 0.02**2, 0.003**2

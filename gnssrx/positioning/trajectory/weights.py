@@ -48,17 +48,15 @@ def _first_trust(shortfall_db: Floats) -> Floats:
     return (_SPOILT_IN_THE_OPEN / _chance_spoilt(shortfall_db)) ** 2
 
 
-def _signal_weights(
-    block: Block, sound: Floats | Bools, own_variance: Floats, shared_variance: Floats
-) -> Floats:
+def _signal_weights(block: Block, sound: Floats | Bools, own: Floats, shared: Floats) -> Floats:
     """Weights under which a satellite's signals count as independent, and yet its shared error only once.
 
-    Each signal has a share of its satellite, by its precision and the chance that it is `sound`. It bears the
-    shared variance divided by that share.
+    Each signal has a share of its satellite, by its `own` variance and the chance that it is `sound`. It
+    bears the `shared` variance divided by that share.
     """
-    precision = sound / own_variance
+    precision = sound / own
     share = precision / np.maximum(block.satellite_sum(precision), 1e-300)
-    return share / (share * own_variance + shared_variance)
+    return share / (share * own + shared)
 
 
 def _without_satellite(
@@ -74,22 +72,21 @@ def _without_satellite(
 class CarrierWeights:
     """The weights of the Dopplers, or of the carriers' steps. Either kind sees four states."""
 
-    def __init__(
-        self,
-        block: Block,
-        present: Bools,
-        noise: Floats,
-        shared: Floats,
-        shortfall_db: Floats,
-        spoilt_size: float,
-    ) -> None:
-        self._block, self._present, self._shortfall_db = block, present, shortfall_db
-        self._noise, self._shared, self._spoilt_size = np.maximum(noise, 1e-12), shared, spoilt_size
-        first_weight = _signal_weights(block, present, self._noise, shared + spoilt_size**2)
-        self.weight: Floats = first_weight * _first_trust(shortfall_db)
+    def __init__(self, block: Block, present: Bools, lasting_m2: Floats, duration_s: Floats | None) -> None:
+        """Given the intervals' `duration_s` they are the steps' weights, and otherwise the Dopplers'."""
+        measured, change_m2_s2 = block.measured, lasting_m2 / _LASTING_CHANGES_IN_S**2
+        self._block, self._present, self._shortfall_db = block, present, measured.shortfall_db
+        if duration_s is None:
+            self._noise, self._spoilt_size = measured.rate_m2_s2, SPOILT_RATE_M_S
+            self._shared = FALSE_SPEED_M_S**2 + change_m2_s2
+        else:
+            dt = np.concatenate(([1.0], duration_s))[:, None]
+            self._noise, self._spoilt_size = np.maximum(measured.step_m2, 1e-12), _SPOILT_STEP_M
+            self._shared = CARRIER_MULTIPATH_M**2 * np.minimum(dt, 1.0) + change_m2_s2 * dt**2
+            self._shortfall_db = np.maximum(self._shortfall_db, np.roll(self._shortfall_db, 1, axis=0))
+        first_weight = _signal_weights(block, present, self._noise, self._shared + self._spoilt_size**2)
+        self.weight: Floats = first_weight * _first_trust(self._shortfall_db)
         self.sound = present
-        # What the other satellites make of each measurement, and the variance of its residual against that.
-        self.expected, self.expected_variance = np.full((2, *present.shape), np.nan)
 
     def weigh_by_epoch(self, design: Floats, values: Floats) -> None:
         """Settle the weights in each epoch alone, so that no gross error reaches the trajectory."""
@@ -98,12 +95,8 @@ class CarrierWeights:
         for _ in range(MOST_PASSES):
             before, weighted = self.weight, (design * self.weight[..., None]).mT
             normal = weighted @ design
-            self.reweigh(
-                design,
-                values,
-                (invert(normal) @ (weighted @ values[..., None]))[..., 0],
-                invert(normal + loose),
-            )
+            state = invert(normal) @ (weighted @ values[..., None])
+            self.reweigh(design, values, state[..., 0], invert(normal + loose))
             if np.all((self.weight < 2 * before + 1e-9) & (before < 2 * self.weight + 1e-9)):
                 break
 
@@ -120,27 +113,11 @@ class CarrierWeights:
         if_spoilt = spoilt * robust.cauchy_density(residual, np.sqrt(self._spoilt_size**2 + variance))
         sound = if_sound / (if_sound + if_spoilt)
         shared = robust.mixture_variance(residual, fit_variance, factor * self._shared, sound)
-        self.weight = _signal_weights(
-            self._block, self._present * (sound + 1e-6), factor * self._noise, shared
-        )
-        self.sound = self._present & (sound > 0.5)
+        chance = self._present * (sound + 1e-6)
+        self.weight = _signal_weights(self._block, chance, factor * self._noise, shared)
+        self.sound = chance > 0.5
+        # What the other satellites make of each measurement, and the variance of its residual against that.
         self.expected, self.expected_variance = values - residual, fit_variance + ratio * budget
-
-
-def rate_weights(block: Block, present: Bools, lasting_m2: Floats, shortfall_db: Floats) -> CarrierWeights:
-    present, shared = present & np.isfinite(block.measured.rate_m_s), lasting_m2 / _LASTING_CHANGES_IN_S**2
-    return CarrierWeights(
-        block, present, block.measured.rate_m2_s2, FALSE_SPEED_M_S**2 + shared, shortfall_db, SPOILT_RATE_M_S
-    )
-
-
-def step_weights(
-    block: Block, present: Bools, lasting_m2: Floats, shortfall_db: Floats, duration_s: Floats
-) -> CarrierWeights:
-    dt = np.concatenate(([1.0], duration_s))[:, None]
-    shared_m2 = CARRIER_MULTIPATH_M**2 * np.minimum(dt, 1.0) + lasting_m2 * (dt / _LASTING_CHANGES_IN_S) ** 2
-    at_either_end_db = np.maximum(shortfall_db, np.roll(shortfall_db, 1, axis=0))
-    return CarrierWeights(block, present, block.measured.step_m2, shared_m2, at_either_end_db, _SPOILT_STEP_M)
 
 
 class CodeWeights:
@@ -149,17 +126,9 @@ class CodeWeights:
     An error that stays for n epochs gets n times its variance. A spoilt code gets no weight at all.
     """
 
-    def __init__(
-        self,
-        block: Block,
-        present: Bools,
-        trusted: Bools,
-        lasting_m2: Floats,
-        shortfall_db: Floats,
-        interval_s: float,
-    ) -> None:
-        """Codes that are not `trusted` wait until a trajectory vouches for them."""
-        self._block, self._present, self._shortfall_db = block, present, shortfall_db
+    def __init__(self, block: Block, present: Bools, trusted: Bools, lasting_m2: Floats, dt: Floats) -> None:
+        """Codes that are not `trusted` wait until a trajectory vouches for them. `dt` holds the intervals."""
+        self._block, self._present, shortfall_db = block, present, block.measured.shortfall_db
         counts = present.sum(axis=0) @ block.members
         total_m2 = np.sum(present * lasting_m2, axis=0) @ block.members
         self._budget_m2 = np.where(counts > 0, total_m2 / np.maximum(counts, 1), 1.0)
@@ -167,7 +136,7 @@ class CodeWeights:
         epochs = np.count_nonzero(present @ block.members, axis=0)[block.satellite]
         # A reflection that is tracked in place of the direct signal lasts as long as its arc.
         self._multipath_epochs = np.maximum(
-            np.clip(_MULTIPATH_S / interval_s, 1, np.maximum(epochs, 1)),
+            np.clip(_MULTIPATH_S / np.median(dt) if len(dt) else 1, 1, np.maximum(epochs, 1)),
             block.measured.arc_epochs * (shortfall_db > SHADOWED_DB),
         )
         self._scale = 1.0  # the variance of this sky's lasting errors and multipath, over the budget's
@@ -176,21 +145,17 @@ class CodeWeights:
 
     def _weights(self, sound: Floats | Bools, doubt_m2: Floats | float) -> Floats:
         """A satellite's signals share their multipath, and any doubt that they arrived directly."""
-        measured, multipath_m2 = (
-            self._block.measured,
-            self._scale * self._multipath_m2 * self._multipath_epochs,
-        )
-        arc_epochs = measured.arc_epochs
-        return _signal_weights(
-            self._block, sound, measured.code_m2 * arc_epochs, doubt_m2 * arc_epochs + multipath_m2
-        )
+        noise_m2, arc_epochs = self._block.measured.code_m2, self._block.measured.arc_epochs
+        shared_m2 = doubt_m2 * arc_epochs + self._scale * self._multipath_m2 * self._multipath_epochs
+        return _signal_weights(self._block, sound, noise_m2 * arc_epochs, shared_m2)
 
     def reweigh(self, linear: Linearised, fitted: Estimate, state: Ints, prior_m2: Floats) -> None:
         """From the trajectory that the present weights gave.
 
         `state` and `prior_m2` are each satellite's lasting state, and its variance before any measurement.
         """
-        block, shortfall_db, noise_m2 = self._block, self._shortfall_db, self._block.measured.code_m2
+        block = self._block
+        shortfall_db, noise_m2 = block.measured.shortfall_db, block.measured.code_m2
         fit = _code_fit(linear, fitted, state[block.satellite])
         residual_m, fit_m2 = fit.without_satellite(prior_m2[block.satellite])
         lasting_m2, clear = self._budget_m2[block.satellite], self._present & (shortfall_db < SHADOWED_DB)
@@ -202,9 +167,8 @@ class CodeWeights:
         multipath_m2 = scale * self._multipath_m2
         own_m2 = scale * lasting_m2 + multipath_m2 + noise_m2
         one_epoch = _signal_weights(block, self.weight > 0, noise_m2, multipath_m2)
-        arc_m, arc_fit_m2 = fit.without_arc(
-            block, np.minimum(self.weight * block.measured.arc_epochs, one_epoch)
-        )
+        arc_weight = np.minimum(self.weight * block.measured.arc_epochs, one_epoch)
+        arc_m, arc_fit_m2 = fit.without_arc(block, arc_weight)
         # The satellite's lasting error may change with its next arc, so the arc's test allows for all of it.
         direct = np.minimum(
             _chance_direct(residual_m, own_m2 + fit_m2, shortfall_db),
