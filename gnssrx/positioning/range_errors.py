@@ -33,7 +33,8 @@ def measure_range_errors(
     out, it may be a better judge than the epoch's other satellites, of which a street leaves few.
     """
     shift_m, budget_m2, chi_square, spare = by_row = np.full((4, len(residual_m)), np.nan)
-    for block in ranges.blocks(np.flatnonzero(wanted)):
+    has_ranges = ranges.satellite_count(ranges.orbits.has_orbit) > 0
+    for block in ranges.blocks(np.flatnonzero(wanted & has_ranges)):
         for whole, part in zip(by_row, _leave_each_satellite_out(block, fixes), strict=True):
             block.store(whole, part)
     if trajectory_m2 is not None:

@@ -226,6 +226,14 @@ def test_live_fixes_carry_on_when_a_signal_with_another_delay_joins(table):
         assert np.abs(local_errors_m(part.positions, driving)).max() < 0.7
 
 
+def test_live_fixes_are_bridged_while_no_satellite_has_an_orbit(table):
+    table = rows_of(table, during(table, 0, 10) & (table["signal"] == "L1CA"))
+    table["sat"][during(table, 9, 10)] = "G31"
+    solver = ForwardSolver(check_positioning())
+    parts = [solver.extend(rows_of(table, during(table, second, second)), NAVIGATION) for second in range(11)]
+    assert [bool(part.positions["bridged"][0]) for part in parts] == [False] * 9 + [True] * 2
+
+
 def test_a_satellites_other_signal_does_not_vouch_for_a_slip_that_both_have(table):
     own = table["sat"] == next(name for name in by_elevation(table) if name[0] == "G")
     table["carrier_phase_cycles"] += 0.5 * (own & during(table, 17, 99))
