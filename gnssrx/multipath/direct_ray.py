@@ -1,168 +1,135 @@
 """From fitted rays back to a track's estimate: the direct ray's delay and phase become the observables."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats, Rows
-from gnssrx.multipath.front_end import Fit, Sky, filter_equations
-from gnssrx.multipath.rays import Rays, direct_bound_m2, misfit
-from gnssrx.multipath.shape import Shape
-from gnssrx.runtime.spool import RowSpan
+from gnssrx.arrays import Array, Floats
+from gnssrx.multipath.aligned_taps import AlignedTaps
+from gnssrx.multipath.front_end import filter_equations
+from gnssrx.multipath.pulse import FrontEnd
+from gnssrx.multipath.rays import RayFit, direct_bound_m2
+from gnssrx.multipath.taps import TapStore, rows_between
+from gnssrx.runtime.spool import Spool, SpooledRows
 from gnssrx.smoothing.delay import delay_bounds
-from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS
+from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS, SHAPE
 from gnssrx.smoothing.track_estimate import TrackEstimate
 
-# The ground returns about a sixth of the amplitude, a metre or two late. No bandwidth resolves that.
+# Prior: the ground returns about a sixth of the amplitude, a metre or two late. No bandwidth resolves that.
 _GROUND_ERROR_M = 0.15
-_WORST_MISFIT, _HARMLESS_MISFIT = 12.0, 1e-3  # against the noise, and against the signal
-_UNSTEADIEST_DIRECT = 0.2  # its amplitude's standard deviation over its mean: more is a shadow, not an echo
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class DirectRay:
-    """What a fit says of one stretch. Delays are on the scale of the estimate's own."""
-
-    start_s: float
-    stop_s: float
-    middle_s: float
-    delay_m: float
-    drift_m_s: float
-    covariance: Floats  # of those two
-    is_clean: bool  # one ray and no scatter, so that the estimate's own smoother holds
-    added_bound_m2: float  # what it costs any estimator not to know the echoes
-    rays: Array  # RAYS rows
-    time_s: Floats
-    phase_rad: Floats  # ahead of the carrier that was tracked, which is that of all rays together
-    phase_variance_rad2: float
-
-
-def is_steady(shape: Shape, fit: Fit) -> bool:
-    """Whether the direct ray is always there."""
-    amplitude = np.abs(shape.view.snapshots.over_time(fit.rays.gains[:, 0]))
-    return bool(amplitude.std() < _UNSTEADIEST_DIRECT * amplitude.mean())
-
-
-def explains_all(shape: Shape, fit: Fit) -> bool:
-    """Whether the same few rays fit the whole stretch. A strong signal shows even the pulse's own errors."""
-    left = misfit(fit.rays) * len(fit.fitter.pulse.model.lags_m) / shape.stretch.snr
-    return misfit(fit.rays) < _WORST_MISFIT or left < _HARMLESS_MISFIT
-
-
-def direct_ray(shape: Shape, fit: Fit, sky: Sky) -> DirectRay:
-    fitter, rays, stretch = fit.fitter, fit.rays, shape.stretch
-    peak_m, peak_gradient = fitter.pulse.peak()
-    # An error in the filter that moves this fit and the peak alike is the clock's, or the signal's delay.
-    moves = filter_equations(fit)[2] + peak_gradient
-    covariance = misfit(rays) * rays.covariance
-    own = covariance[np.ix_([0, -1], [0, -1])] + np.diag([moves @ sky.front_end.covariance @ moves, 0])
-
-    rows = np.empty(len(rays.delays_m), RAYS)
-    rows["start_s"], rows["stop_s"], rows["ray"] = stretch.start_s, stretch.stop_s, np.arange(len(rows))
-    rows["lag_m"], rows["delay_m"] = rays.delays_m + peak_m, rays.delays_m - rays.delays_m[0]
-    behind_m2 = np.diag(covariance)[1:-1] - 2 * covariance[0, 1:-1] + covariance[0, 0]
-    rows["delay_sigma_m"], rows["power_db"] = np.sqrt([own[0, 0], *behind_m2]), 10 * np.log10(rays.powers)
-
-    def phase_rad(fitted: Rays) -> Floats:
-        prompt = fitted.gains[:, 0] * fitter.pulse.correlation(np.array([peak_m]))[0]
-        return np.angle(shape.view.snapshots.over_time(prompt))
-
-    # Errors in the delays trade gain between the rays. The largest of them stands for all.
-    variances, vectors = np.linalg.eigh(covariance[:-1, :-1])
-    spoilt = fitter.evaluate(rays.delays_m + math.sqrt(variances[-1]) * vectors[:, -1], rays.drift_m_s)
-    phase_variance_rad2 = np.mean((phase_rad(spoilt) - phase_rad(rays)) ** 2) + rays.direct_noise / 2
-    has_echoes = len(rows) > 1
-    with_echoes_m2, alone_m2 = (
-        direct_bound_m2(fitter.pulse, rays.delays_m[:count], rays.gains[:, :count])
-        for count in (len(rows), 1)
-    )
-    return DirectRay(
-        start_s=stretch.start_s,
-        stop_s=stretch.stop_s,
-        middle_s=shape.middle_s,
-        delay_m=shape.offset_m + float(rays.delays_m[0]) + peak_m,
-        drift_m_s=rays.drift_m_s,
-        covariance=own,
-        is_clean=not has_echoes and not fitter.scatter.power,
-        added_bound_m2=max(with_echoes_m2 - alone_m2, 0.0),
-        rays=rows,
-        time_s=shape.rows["capture_s"][:, 0].copy(),
-        phase_rad=phase_rad(rays) * has_echoes,
-        phase_variance_rad2=float(phase_variance_rad2) * has_echoes,
-    )
-
-
-def with_direct_rays(estimate: TrackEstimate, directs: Sequence[DirectRay]) -> TrackEstimate:
-    """Outside their stretches the estimate stays as it was."""
-    rows = estimate.delay[:].copy()
-    step_s = float(np.median(np.diff(rows["capture_s"], prepend=estimate.track.start_s)))
-    time_s, information = rows["capture_s"] - step_s / 2, rows["measured_sigma_m"].astype(np.float64) ** -2
-    # The smoother took the echoes for a random error, which raised its bounds.
-    old, calm = (
-        delay_bounds(information, step_s, noise).offline[:, 0]
-        for noise in (estimate.delay_noise, replace(estimate.delay_noise, echo_m2=0.0))
-    )
-    for direct in directs:
-        inside = (time_s > direct.start_s) & (time_s < direct.stop_s)
-        part, line = rows[inside], np.vander(time_s[inside] - direct.middle_s, 2, increasing=True)
-        line_m = line @ [direct.delay_m, direct.drift_m_s]
-        if direct.is_clean:
-            part["smoothed_m"] += np.average(line_m - part["measured_m"], weights=information[inside])
-        else:
-            for name in ("smoothed_bound_m", *(f"bound_{kind}_m" for kind in OTHER_BOUNDS)):
-                part[name] *= np.sqrt(calm / old)[inside]
-            part["smoothed_m"], part["rays"] = line_m, len(direct.rays)
-            part["bound_rays_m"] = np.sqrt(part["smoothed_bound_m"] ** 2 + direct.added_bound_m2)
-            sigma_m = np.sqrt((line @ direct.covariance * line).sum(axis=1))
-            part["smoothed_sigma_m"] = np.maximum(sigma_m, part["bound_rays_m"])
-        rows[inside] = part
-    echoed = [direct for direct in directs if len(direct.rays) > 1]
+def with_direct_rays(
+    estimate: TrackEstimate,
+    fits: Iterable[tuple[AlignedTaps, RayFit, FrontEnd]],
+    has_ground_echo: bool,
+    store: TapStore,
+    spool: Spool,
+) -> TrackEstimate:
+    """The estimate with the direct ray's delay and phase in each fitted stretch. These come in order."""
+    shape = _Splice(SpooledRows(spool, SHAPE), partial(store.pieces, estimate))
+    carrier = _Splice(SpooledRows(spool, estimate.carrier.dtype), partial(rows_between, estimate.carrier))
+    delay, rays = estimate.delay[:].copy(), [estimate.rays]
+    for taps, fit, front_end in fits:
+        start_s, stop_s = taps.stretch.start_s, taps.stretch.stop_s
+        peak_m, peak_gradient = fit.fitter.pulse.peak()
+        # An error of the filter that moves this fit and the peak alike is common to all satellites.
+        moves = filter_equations(fit)[2] + peak_gradient
+        covariance = (
+            fit.misfit * fit.covariance[np.ix_([0, -1], [0, -1])]
+        )  # of the direct delay and the drift
+        covariance[0, 0] += moves @ front_end.covariance @ moves
+        _set_direct_delay(delay, taps, fit, taps.offset_m + fit.delays_m[0] + peak_m, covariance)
+        rays.append(_ray_rows(taps, fit, peak_m, covariance[0, 0]))
+        shape.insert(start_s, stop_s, taps.rows_with(fit))
+        if fit.has_echo:
+            carrier.insert(start_s, stop_s, _direct_carrier(taps, fit, peak_m))
+    if has_ground_echo:
+        delay["smoothed_sigma_m"] = np.hypot(delay["smoothed_sigma_m"], _GROUND_ERROR_M)
     return replace(
         estimate,
-        delay=rows,
-        carrier=_DirectCarrier(estimate.carrier, echoed) if echoed else estimate.carrier,
-        rays=np.concatenate([estimate.rays, *(direct.rays for direct in directs)]),
+        delay=spool.keep(delay) if has_ground_echo or len(rays) > 1 else estimate.delay,
+        carrier=carrier.finish() if len(carrier.rows) else estimate.carrier,
+        shape=shape.finish(),
+        rays=np.concatenate(rays),
     )
 
 
-def with_ground_error(estimate: TrackEstimate) -> TrackEstimate:
-    """For a sky that shows any reflection: an antenna that sees those sees the ground too."""
-    rows = estimate.delay[:].copy()
-    rows["smoothed_sigma_m"] = np.hypot(rows["smoothed_sigma_m"], _GROUND_ERROR_M)
-    return replace(estimate, delay=rows)
+def _set_direct_delay(
+    delay: Array, taps: AlignedTaps, fit: RayFit, direct_m: float, covariance: Floats
+) -> None:
+    """Changes the stretch's rows of `delay`. `direct_m` holds at the middle of its taps."""
+    estimate = taps.stretch.estimate
+    step_s = float(np.median(np.diff(delay["capture_s"], prepend=estimate.track.start_s)))
+    time_s, information = delay["capture_s"] - step_s / 2, delay["measured_sigma_m"].astype(np.float64) ** -2
+    inside = slice(*np.searchsorted(time_s, [taps.stretch.start_s, taps.stretch.stop_s]))
+    rows, line = delay[inside], np.vander(time_s[inside] - taps.time_s.mean(), 2, increasing=True)
+    line_m = line @ [direct_m, fit.drift_m_s]
+    if not fit.has_echo and not fit.fitter.scatter.power:  # the smoother's own model holds
+        rows["smoothed_m"] += np.average(line_m - rows["measured_m"], weights=information[inside])
+        return
+    # The smoother took the echoes for a random error, which raised its bounds.
+    raised, calm = (
+        delay_bounds(information, step_s, noise).offline[inside, 0]
+        for noise in (estimate.delay_noise, replace(estimate.delay_noise, echo_m2=0.0))
+    )
+    for name in ("smoothed_bound_m", *(f"bound_{kind}_m" for kind in OTHER_BOUNDS)):
+        rows[name] *= np.sqrt(calm / raised)
+    with_echoes_m2 = direct_bound_m2(fit.fitter.pulse, fit.delays_m, fit.gains)
+    alone_m2 = direct_bound_m2(fit.fitter.pulse, fit.delays_m[:1], fit.gains[:, :1])
+    rows["smoothed_m"], rows["rays"] = line_m, len(fit.delays_m)
+    rows["bound_rays_m"] = np.sqrt(rows["smoothed_bound_m"] ** 2 + max(with_echoes_m2 - alone_m2, 0.0))
+    rows["smoothed_sigma_m"] = np.maximum(np.sqrt((line @ covariance * line).sum(1)), rows["bound_rays_m"])
 
 
-@dataclass(frozen=True, slots=True, eq=False)
-class _DirectCarrier:
-    """CARRIER rows with the echoes taken out of the smoothed phase as they are read."""
+def _ray_rows(taps: AlignedTaps, fit: RayFit, peak_m: float, direct_m2: float) -> Array:
+    rows, covariance = np.empty(len(fit.delays_m), RAYS), fit.misfit * fit.covariance
+    rows["start_s"], rows["stop_s"] = taps.stretch.start_s, taps.stretch.stop_s
+    rows["ray"], rows["power_db"] = np.arange(len(rows)), 10 * np.log10(fit.powers)
+    rows["lag_m"], rows["delay_m"] = fit.delays_m + peak_m, fit.delays_m - fit.delays_m[0]
+    behind_m2 = np.diag(covariance)[1:-1] - 2 * covariance[0, 1:-1] + covariance[0, 0]
+    rows["delay_sigma_m"] = np.sqrt([direct_m2, *behind_m2])
+    return rows
 
-    _rows: Rows
-    _directs: Sequence[DirectRay]
 
-    @property
-    def dtype(self) -> np.dtype[Any]:
-        return self._rows.dtype
+def _direct_carrier(taps: AlignedTaps, fit: RayFit, peak_m: float) -> Array:
+    """The stretch's CARRIER rows, moved from the phase of all rays together to the direct ray's."""
 
-    def __len__(self) -> int:
-        return len(self._rows)
+    def phase_rad(fitted: RayFit) -> Floats:
+        prompt = fitted.gains[:, 0] * fit.fitter.pulse.correlation(np.array([peak_m]))[0]
+        return np.angle(taps.snapshots.over_time(prompt))
 
-    def __getitem__(self, rows_or_field: slice | str, /) -> Array:
-        if isinstance(rows_or_field, str):
-            return RowSpan(self, range(len(self)))[rows_or_field]
-        rows = self._rows[rows_or_field].copy()
-        for direct in self._directs:
-            inside = (rows["capture_s"] > direct.start_s) & (rows["capture_s"] < direct.stop_s)
-            time_s, cycles = rows["capture_s"][inside], direct.phase_rad / math.tau
-            rows["smoothed_phase_cycles"][inside] += np.interp(time_s, direct.time_s, cycles)
-            if len(cycles) > 1:
-                doppler_hz = np.gradient(cycles, direct.time_s)
-                rows["smoothed_doppler_hz"][inside] += np.interp(time_s, direct.time_s, doppler_hz)
-            sigma_rad = rows["smoothed_phase_sigma_rad"]
-            sigma_rad[inside] = np.sqrt(sigma_rad[inside] ** 2 + direct.phase_variance_rad2)
-        return rows
+    # Errors in the delays trade gain between the rays. The largest of them stands for all.
+    variances, vectors = np.linalg.eigh(fit.misfit * fit.covariance[:-1, :-1])
+    spoilt = fit.fitter.evaluate(fit.delays_m + math.sqrt(variances[-1]) * vectors[:, -1], fit.drift_m_s)
+    variance_rad2 = np.mean((phase_rad(spoilt) - phase_rad(fit)) ** 2) + fit.direct_noise / 2
+    stretch, cycles = taps.stretch, phase_rad(fit) / math.tau
+    rows = np.concatenate([*rows_between(stretch.estimate.carrier, stretch.start_s, stretch.stop_s)])
+    rows["smoothed_phase_cycles"] += np.interp(rows["capture_s"], taps.time_s, cycles)
+    if len(cycles) > 1:
+        rows["smoothed_doppler_hz"] += np.interp(
+            rows["capture_s"], taps.time_s, np.gradient(cycles, taps.time_s)
+        )
+    rows["smoothed_phase_sigma_rad"] = np.sqrt(rows["smoothed_phase_sigma_rad"] ** 2 + variance_rad2)
+    return rows
 
-    def __reduce__(self) -> Any:
-        return self[:].__reduce__()
+
+class _Splice:
+    """Copies a table to disk, with new rows in some spans of time. `original` gives the rows of a span."""
+
+    def __init__(self, rows: SpooledRows, original: Callable[[float, float], Iterable[Array]]) -> None:
+        self.rows, self._original, self._done_s = rows, original, -math.inf
+
+    def insert(self, start_s: float, stop_s: float, *new: Array) -> None:
+        for piece in chain(self._original(self._done_s, start_s), new):
+            self.rows.append(piece)
+        self._done_s = stop_s
+
+    def finish(self) -> SpooledRows:
+        self.insert(math.inf, math.inf)
+        self.rows.flush()
+        return self.rows

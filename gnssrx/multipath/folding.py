@@ -6,64 +6,49 @@ With their carriers and signs taken off they can be added sample by sample.
 
 import cmath
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.arrays import Array, Complexes, Floats, Ints
+from gnssrx.capture.conditioning.balance import LEVEL_COUNTS
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.kernels.jit import kernel
-from gnssrx.signals import Satellite
 from gnssrx.signals.correlator import PROMPT, correlate_span, make_carrier, table_offset, workspace
+from gnssrx.signals.path import Path
 from gnssrx.signals.replica import Replica, build_replica
-from gnssrx.signals.response import DATA, PILOT, Response
-from gnssrx.tracking.correlate import Path
+from gnssrx.signals.response import DATA, PILOT
+from gnssrx.smoothing.tables import SHAPE
+from gnssrx.tracking.record import Track
 
 _CHUNK = 2048  # the sums of this many samples stay in the first-level cache
-_FOLDED_RMS_COUNTS = 26.0
 
 
-@dataclass(frozen=True, slots=True)
-class FoldedTaps:
-    """The correlation over a stretch of a path, with pilot and data together, in noise of unit variance."""
+class FoldingCorrelator:
+    """Correlates a track's signal at many taps, along parts of a path that are under a second long."""
 
-    taps: Complexes
-    lags_m: Floats  # of the replica behind the path: those asked for, rounded to the replica's table
-    # Each period's replica was rounded to the table too. These are the mean and variance of how late it was.
-    late_m: float
-    jitter_m2: float
+    def __init__(self, track: Track, first_part: Path, lags_m: Floats) -> None:
+        self._response, self._rate_hz = response, rate_hz = track.response, track.rate_hz
+        code_doppler_hz = float(first_part.code_doppler_hz.mean())
+        self._replica = build_replica(response, track.satellite, rate_hz, code_doppler_hz, with_slope=False)
+        signs = [track.signal.secondary_signs(track.satellite, part) for part in response.components]
+        self._secondary = np.stack(signs, axis=-1)
+        self._row_m = self._replica.sample_m / len(self._replica.table)
+        self._lag_rows = np.rint(lags_m / self._row_m).astype(np.int64)  # rounded to the replica's table
 
-
-class Folder:
-    """Correlates one signal at many taps, along stretches of a path that are under a second long."""
-
-    def __init__(
-        self, response: Response, satellite: Satellite, rate_hz: float, code_doppler_hz: float, lags_m: Floats
-    ) -> None:
-        self._response, self._rate_hz = response, rate_hz
-        self._replica = replica = build_replica(
-            response, satellite, rate_hz, code_doppler_hz, with_slope=False
-        )
-        self._secondary = np.stack(
-            [response.signal.secondary_signs(satellite, part) for part in response.components], axis=-1
-        )
-        self._row_m = replica.sample_m / len(replica.table)
-        self._lag_rows = np.rint(lags_m / self._row_m).astype(np.int64)
-
-    def correlate(self, samples: Ints, first_sample: int, path: Path, soft_symbols: Floats) -> FoldedTaps:
-        """`samples` must cover the path's symbols. The data count as far as their symbols are sure."""
+    def correlate(self, samples: Ints, first_sample: int, path: Path, soft_symbols: Floats) -> Array:
+        """A SHAPE row for each tap, from samples that cover the path. Data count as far as they are sure."""
         signal, replica = self._response.signal, self._replica
         codes, rows = signal.codes_per_symbol, len(replica.table)
 
         def each_period(by_symbol: Floats) -> Floats:
             return np.repeat(by_symbol, codes)
 
-        period = each_period(
-            signal.code_period_s * self._rate_hz / (1 + path.code_doppler_hz / signal.carrier_hz)
-        )
+        code_rate = 1 + path.code_doppler_hz / signal.carrier_hz
+        period = each_period(signal.code_period_s * self._rate_hz / code_rate)
         from_middle = np.tile(np.arange(codes) - (codes - 1) / 2, len(path)) * period
         centre = each_period(path.middle_sample - first_sample + path.middle_fraction) + from_middle
         first, stop = np.ceil(centre - period / 2), np.ceil(centre + period / 2)
-        # Carrying each rounding error forward makes them average zero even when the code stands still.
+        # Each period is rounded to the table. Carrying the errors forward makes them average zero.
         wanted = (first - centre + replica.period_samples / 2) * rows
         steps = np.diff(np.rint(np.cumsum(wanted)), prepend=0)
         late_m = (wanted - steps) * self._row_m
@@ -92,9 +77,15 @@ class Folder:
         weights = np.sqrt(self._response.share)
         if weights[PILOT]:
             weights[DATA] *= np.abs(soft_symbols).mean()
-        taps = weights @ by_role / math.sqrt(len(period) * (weights @ weights))
-        jitter_m2 = float(late_m.var() + stretch_m**2 / 12)
-        return FoldedTaps(taps, self._lag_rows * self._row_m, float(late_m.mean()), jitter_m2)
+        time_s = (path.middle_sample + path.middle_fraction) / self._rate_hz
+        path_m = SPEED_OF_LIGHT_M_S * (time_s - (path.symbol + 0.5) * signal.symbol_s)
+        path_m += signal.wavelength_m * path.phase_cycles
+        shape = np.zeros(len(self._lag_rows), SHAPE)
+        shape["capture_s"], shape["span_s"] = time_s.mean(), len(path) * signal.symbol_s
+        shape["lag_m"], shape["path_m"] = self._lag_rows * self._row_m, path_m.mean() + late_m.mean()
+        shape["jitter_m2"] = path_m.var() + late_m.var() + stretch_m**2 / 12
+        shape["correlation"] = weights @ by_role / math.sqrt(len(period) * (weights @ weights))
+        return shape
 
 
 @kernel
@@ -121,7 +112,7 @@ def _to_counts(real: Floats, imag: Floats, counts: Ints) -> float:
     power = np.float32(1e-9)
     for n in range(len(real)):
         power += real[n] * real[n] + imag[n] * imag[n]
-    scale = np.float32(_FOLDED_RMS_COUNTS / math.sqrt(power / (2 * len(real))))
+    scale = np.float32(LEVEL_COUNTS / math.sqrt(power / (2 * len(real))))
     _round_to_counts(real, scale, counts[0])
     _round_to_counts(imag, scale, counts[1])
     return 1 / float(scale)
@@ -155,9 +146,8 @@ def _fold_and_correlate(
         end = np.searchsorted(groups, groups[begin], side="right")
         step = groups[begin] >> components
         for slot in range(slots):
-            offsets[slot] = table_offset(
-                replica, step - lag_rows[slot // components], slot % components, PROMPT
-            )
+            row = step - lag_rows[slot // components]
+            offsets[slot] = table_offset(replica, row, slot % components, PROMPT)
         for start in range(0, length, _CHUNK):
             count = min(_CHUNK, length - start)
             real[:], imag[:] = 0, 0

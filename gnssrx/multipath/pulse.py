@@ -2,7 +2,7 @@
 
 A tap at lag τ of a ray of delay d holds p(τ - d), with p(x) = ∫ S(f) W(f) H(f) exp(2πj f x / c) df. S is the
 power spectrum of that satellite's own code, W the replica's filter and H the front end's. Noise shows only
-|H|, so H is that magnitude times a filter of a few complex coefficients, which the satellites teach.
+|H|, so H is that magnitude times a filter of a few complex coefficients, which is learnt from the satellites.
 """
 
 import math
@@ -22,8 +22,8 @@ from gnssrx.signals.response import Response
 _BIN_HZ = 32e3  # the pulse then repeats every 9 km, far outside the taps
 _NOISE_FLOOR = 1e-3  # of a tap's variance: the rounding of replicas and samples, which is white
 _COEFFICIENT_SPACING = 0.8  # in Nyquist intervals: under 1, so that the band's two edges may differ
-_MOST_COEFFICIENTS = 61
-_RINGING_INTERVALS = 2.0  # beyond this many Nyquist intervals a filter's response falls off
+_MOST_COEFFICIENTS = 61  # bounds the time that learning a wide band's filter takes
+_RINGING_INTERVALS = 2.0  # Prior: beyond this many Nyquist intervals a filter's response falls off
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -83,9 +83,7 @@ class TapModel:
 
         variances, vectors = np.linalg.eigh(lag_matrix(noise))
         variances = np.maximum(variances, 0) + _NOISE_FLOOR
-        self.whitener = vectors.conj() / np.sqrt(
-            variances
-        )  # taps @ whitener has white noise of unit variance
+        self.whitener = vectors.conj() / np.sqrt(variances)  # taps @ whitener has white noise of variance 1
         self.to_white = to_taps.T @ self.whitener
         # The best linear estimates of the taps' derivatives in lag: taps @ first_derivative, and so on.
         inverse = self.whitener @ self.whitener.conj().T
@@ -99,7 +97,7 @@ class TapModel:
 
 @dataclass(frozen=True, slots=True, eq=False)
 class Pulse:
-    """A TapModel behind a front end. Results are whitened and shaped (ray, tap), unless they say not."""
+    """A TapModel behind a front end. Results are whitened and shaped (ray, tap), but for `correlation`."""
 
     model: TapModel
     spectrum: Complexes
@@ -124,16 +122,17 @@ class Pulse:
         return np.exp(np.outer(lags_m, turn)) @ (self.spectrum * turn**derivative)
 
     def peak(self) -> tuple[float, Floats]:
-        """How late |p| peaks, which is where a replica without the filter's phase settles, in metres; and
-        that delay's gradient in the real and imaginary parts of the front end's coefficients."""
+        """How late |p| peaks, in metres, which is where a replica without the filter's phase settles.
+
+        Then that delay's gradient in the real and imaginary parts of the filter's coefficients.
+        """
         turn, lag_m = 1j * self.model.rad_per_m, 0.0
-        for _ in range(6):
+        flattest = -0.1 * self.model.rms_rad_per_m**2
+        for _ in range(6):  # Newton's steps on log |p|
             turned = np.exp(turn * lag_m)
             value, slope, bend = (self.spectrum @ (turned * turn**order) for order in range(3))
-            curvature = min(
-                float((bend / value - (slope / value) ** 2).real), -0.1 * self.model.rms_rad_per_m**2
-            )
-            lag_m -= float((slope / value).real) / curvature
+            curvature = np.minimum((bend / value - (slope / value) ** 2).real, flattest)
+            lag_m -= float((slope / value).real / curvature)
         change = (self.model.spectrum * turned * (turn - slope / value)) @ self.basis / value
         return lag_m, np.concatenate((change.real, -change.imag)) / -curvature
 

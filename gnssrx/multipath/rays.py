@@ -1,8 +1,7 @@
-"""A sum of rays fitted to a window's snapshots, by SAGE (Fessler and Hero 1994; Fleury 1999).
+"""A sum of rays fitted to a stretch's snapshots, by SAGE (Fessler and Hero 1994; Fleury 1999).
 
-Delays are shared by the window, and gains are free in each snapshot. Echoes too weak or too near to be told
-apart are scatter: Gaussian, with a power that is spread over a range of delays. The fit leans
-away from where scatter lies, and its sigma counts what is left.
+Delays hold for the whole stretch, and gains are free in each snapshot. The fit treats scatter as coloured
+noise, so it gives less weight to the lags where scatter lies, and its sigma counts what is left.
 """
 
 import math
@@ -10,49 +9,27 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.arrays import Complexes, Floats
 from gnssrx.multipath.pulse import Pulse
+from gnssrx.multipath.scatter import STUDENT_FREEDOM, Scatter
 from gnssrx.multipath.snapshots import Snapshots
+from gnssrx.multipath.stretches import FALSE_ALARM
 
-MOST_RAYS = 4
-GROUND_SHARE = 0.5  # of the scatter's power
-_GROUND_DELAY_M = 2.0  # twice an antenna's height, times the sine of the elevation
-_ECHO_POWER = 0.25  # the prior of an echo's gain, against the direct ray's: it forbids huge opposite pairs
-_RAY_LOG_ODDS = 10.0  # what another ray must gain: noise, searched over all delays, seldom offers that much
-_NEAREST_RAD = 0.3  # rays nearer than this, at the pulse's rms bandwidth, are one ray
-_SEARCH_STEP_RAD = 0.15
-_WEAKEST_ECHO = 10 ** (-25 / 10)  # anything weaker is left to the scatter
-_LEAST_DIRECT = 0.25  # of the whole signal's power: an equal echo in phase leaves it that
-_DRIFT_FREEDOM = 4
-_MOST_STEPS = 25
-_SETTLED_LOG_ODDS = 0.01
-# Scatter is spread log-normally in delay: these are quadrature points, against its median.
-_SCATTER_DELAYS = np.exp(np.linspace(-2.0, 2.0, 17))
-_SCATTER_WEIGHTS = np.exp(-(np.log(_SCATTER_DELAYS) ** 2) / (2 * 0.8**2))
-_SCATTER_WEIGHTS /= _SCATTER_WEIGHTS.sum()
-
-
-@dataclass(frozen=True, slots=True)
-class Scatter:
-    power: float = 0.0  # against the direct ray's
-    delay_m: float = 10.0  # the median, behind the direct ray
-    fading_hz: float = 0.02  # where its spectrum has fallen to a half
-
-    def share(self, bins: Ints, bin_hz: float) -> Floats:
-        """Of its power in each snapshot: a Lorentzian, integrated over each bin."""
-        low, high = (np.maximum(bins + side, 0) * bin_hz / self.fading_hz for side in (-0.5, 0.5))
-        return (np.arctan(high) - np.arctan(low)) / (np.pi / 2)
-
-    def taps(self, pulse: Pulse, direct_m: float) -> Complexes:
-        """Rows whose outer products add up to the covariance of scatter of unit power."""
-        rows = pulse.at(direct_m + np.append(self.delay_m * _SCATTER_DELAYS, _GROUND_DELAY_M))
-        return rows * np.sqrt(np.append((1 - GROUND_SHARE) * _SCATTER_WEIGHTS, GROUND_SHARE))[:, None]
+MOST_RAYS = 4  # each has three unknowns, and the narrowest band has 11 taps
+_ECHO_POWER = 0.25  # Prior: an echo's power against the direct ray's. It forbids huge opposite pairs.
+_WEAKEST_ECHO = 10 ** (-25 / 10)  # a weaker one is left to the scatter
+_NEAREST_RAD = 0.3  # at the rms bandwidth. Nearer pulses correlate by over 95%, and count as one ray.
+_LEAST_DIRECT = 0.25  # of the whole signal's power: what an equal echo in phase leaves to the direct ray
+_MOST_DIRECT_SWING = 0.2  # Prior: a direct ray whose amplitude varies by more than this share is shadowed
+_MOST_STEPS = 25  # bounds the time of a fit that does not settle
+_SETTLED_LOG_ODDS = 0.01  # a step that gains less moves the delays by under 0.15 sigma
 
 
 @dataclass(frozen=True, slots=True, eq=False)
-class Rays:
-    """A fit. The residuals and their Jacobian have the gains solved out, and scatter whitened."""
+class RayFit:
+    """Rays at some delays. Residuals and Jacobian have the gains solved out, and the scatter whitened."""
 
+    fitter: "RayFitter"
     delays_m: Floats  # the direct ray first
     drift_m_s: float
     gains: Complexes  # (snapshot, ray)
@@ -62,10 +39,6 @@ class Rays:
     spanned: Complexes  # (snapshot, tap and then ray, ray): an orthonormal basis of what the gains can fit
     information: Floats  # Fisher's, on the delays and the drift, with their priors
     direct_noise: float  # the variance of the direct ray's gain, given the delays, over its power
-
-    def unexplained(self, vectors: Complexes) -> Complexes:
-        """What no choice of gains can fit, of vectors shaped (snapshot, tap, any)."""
-        return _unexplained(self.spanned, vectors)
 
     @property
     def covariance(self) -> Floats:
@@ -77,8 +50,26 @@ class Rays:
         power = (np.abs(self.gains) ** 2).sum(axis=0)
         return power / power[0]
 
+    @property
+    def has_echo(self) -> bool:
+        return len(self.delays_m) > 1
 
-def _unexplained(spanned: Complexes, vectors: Complexes) -> Complexes:
+    @property
+    def is_steady(self) -> bool:
+        """Whether the direct ray is there throughout."""
+        amplitude = np.abs(self.fitter.snapshots.over_time(self.gains[:, 0]))
+        return bool(amplitude.std() < _MOST_DIRECT_SWING * amplitude.mean())
+
+    @property
+    def misfit(self) -> float:
+        """The residuals' power over the model's, in all snapshots or in the mean one; at least 1."""
+        taps = self.residuals.shape[1] - len(self.delays_m)
+        power = (np.abs(self.residuals) ** 2).sum(axis=1) / max(taps - 1.5 * len(self.delays_m), 1)
+        return max(float(power[0]), float(power.mean()), 1.0)
+
+
+def unexplained(spanned: Complexes, vectors: Complexes) -> Complexes:
+    """What no choice of gains can fit, of vectors shaped (snapshot, tap, any)."""
     taps = vectors.shape[1]
     left = -spanned @ (spanned[:, :taps].conj().swapaxes(1, 2) @ vectors)
     left[:, :taps] += vectors
@@ -86,7 +77,7 @@ def _unexplained(spanned: Complexes, vectors: Complexes) -> Complexes:
 
 
 class RayFitter:
-    """The likelihood of one window, for a given pulse and scatter."""
+    """The likelihood of one stretch, for a given pulse and scatter."""
 
     def __init__(
         self, snapshots: Snapshots, pulse: Pulse, scatter: Scatter, direct_m: float, drift_sigma_m_s: float
@@ -94,6 +85,8 @@ class RayFitter:
         self.snapshots, self.pulse, self.scatter = snapshots, pulse, scatter
         self._drift_sigma_m_s = drift_sigma_m_s
         self.nearest_m = _NEAREST_RAD / pulse.model.rms_rad_per_m
+        # Noise, searched over all the delays that can be told apart, seldom gains more than this.
+        self._least_log_odds = math.log(max(pulse.model.lags_m[-1] / self.nearest_m, 1) / FALSE_ALARM)
         direct = pulse.at(np.array([direct_m]))[0]
         self.power = float(
             (np.abs(snapshots.values @ direct.conj()) ** 2).sum() / np.vdot(direct, direct).real ** 2
@@ -108,10 +101,10 @@ class RayFitter:
         self._per_drift = snapshots.per_drift @ self._rotation * self._weights
 
     def whitened(self, rows: Complexes) -> Complexes:
-        """Rows of taps, as columns for each snapshot."""
+        """Rows of taps with the scatter whitened, as columns for each snapshot."""
         return self._weights[:, :, None] * (rows @ self._rotation).swapaxes(-1, -2)
 
-    def evaluate(self, delays_m: Floats, drift_m_s: float) -> Rays:
+    def evaluate(self, delays_m: Floats, drift_m_s: float) -> RayFit:
         """The gains are linear, so they are solved exactly (variable projection)."""
         pulses, slopes = (self.whitened(rows) for rows in self.pulse.with_slope(delays_m))
         snapshot_count, taps, ray_count = pulses.shape
@@ -122,7 +115,7 @@ class RayFitter:
         inverse = np.linalg.inv(triangle)
         gains = (inverse @ (spanned[:, :taps].conj().swapaxes(1, 2) @ values))[:, :, 0]
         columns = np.concatenate((values, slopes * gains[:, None], self._per_drift[:, :, None]), axis=2)
-        left = _unexplained(spanned, columns)
+        left = unexplained(spanned, columns)
         residuals, jacobian = left[:, :, 0], left[:, :, 1:]
 
         flat = jacobian.reshape(-1, ray_count + 1)
@@ -131,23 +124,23 @@ class RayFitter:
         drift_m2_s2 = self._drift_variance(drift_m_s)
         priors = 1 / np.append(np.full(ray_count, span_m**2), drift_m2_s2)
         information = 2 * (flat.conj().T @ flat).real + np.diag(priors)
-        cost = np.vdot(residuals, residuals).real + (_DRIFT_FREEDOM + 1) / 2 * math.log(drift_m2_s2)
+        cost = float(np.vdot(residuals, residuals).real) + (STUDENT_FREEDOM + 1) / 2 * math.log(drift_m2_s2)
         direct_noise = (np.abs(inverse[:, 0]) ** 2).sum() / (np.abs(gains[:, 0]) ** 2).sum()
-        return Rays(
-            delays_m, drift_m_s, gains, float(cost), residuals, jacobian, spanned, information, direct_noise
+        return RayFit(
+            self, delays_m, drift_m_s, gains, cost, residuals, jacobian, spanned, information, direct_noise
         )
 
     def _drift_variance(self, drift_m_s: float) -> float:
-        return (_DRIFT_FREEDOM * self._drift_sigma_m_s**2 + drift_m_s**2) / (_DRIFT_FREEDOM + 1)
+        return (STUDENT_FREEDOM * self._drift_sigma_m_s**2 + drift_m_s**2) / (STUDENT_FREEDOM + 1)
 
-    def score(self, rays: Rays) -> Floats:
+    def score(self, rays: RayFit) -> Floats:
         """The gradient of the log posterior in the delays and the drift."""
         score = 2 * np.einsum("stp,st->p", rays.jacobian.conj(), rays.residuals).real
         score[-1] -= rays.drift_m_s / self._drift_variance(rays.drift_m_s)
         return score
 
-    def refine(self, delays_m: Floats, drift_m_s: float = 0.0) -> Rays:
-        """All delays together, by damped Gauss-Newton steps: one at a time, near rays take hundreds."""
+    def refine(self, delays_m: Floats, drift_m_s: float = 0.0) -> RayFit:
+        """All delays together, by damped Gauss-Newton steps: moved singly, near rays take hundreds."""
         rays, damping = self.evaluate(delays_m, drift_m_s), 1e-6
         for _ in range(_MOST_STEPS):
             score = self.score(rays)
@@ -168,17 +161,17 @@ class RayFitter:
         lags_m, gaps_m = self.pulse.model.lags_m, self.nearest_m * np.arange(len(delays_m))
         return np.maximum.accumulate(np.sort(np.clip(delays_m, lags_m[0], lags_m[-1])) - gaps_m) + gaps_m
 
-    def candidates(self, rays: Rays) -> list[float]:
+    def candidates(self, rays: RayFit) -> list[float]:
         """SAGE's step for a new ray: with the others taken out, the delays that best explain the rest.
 
         The others may move a little to make room, since a near echo has pulled them towards itself.
         """
-        model = self.pulse.model
-        step_m = _SEARCH_STEP_RAD / model.rms_rad_per_m
-        delays_m = np.arange(rays.delays_m[0] + self.nearest_m, model.lags_m[-1], step_m)
+        delays_m = np.arange(
+            rays.delays_m[0] + self.nearest_m, self.pulse.model.lags_m[-1], self.nearest_m / 2
+        )
         if not len(delays_m):
             return []
-        left = rays.unexplained(self.whitened(self.pulse.at(delays_m)))
+        left = unexplained(rays.spanned, self.whitened(self.pulse.at(delays_m)))
         energy = (np.abs(left) ** 2).sum(axis=1) + 1 / (_ECHO_POWER * self.power)
         match = np.einsum("std,st->sd", left.conj(), rays.residuals)
         coupling = np.einsum("std,stp->dsp", left.conj(), rays.jacobian) / np.sqrt(energy.T)[:, :, None]
@@ -190,15 +183,15 @@ class RayFitter:
         padded = np.pad(gained, 1)
         peaks = np.flatnonzero((gained >= padded[:-2]) & (gained > padded[2:]))
         best = peaks[np.argsort(-gained[peaks])[:2]]
-        return [float(delays_m[at]) for at in best if self._log_odds(gained[at]) > _RAY_LOG_ODDS / 2]
+        return [float(delays_m[at]) for at in best if self._log_odds(gained[at]) > self._least_log_odds / 2]
 
     def _log_odds(self, gained: float) -> float:
         """What a ray's likelihood gains beyond what its free gains would have taken from noise."""
         count = len(self._values)
         return gained - count - count * math.log(gained / count) if gained > count else 0.0
 
-    def fit(self, direct_m: float, most_rays: int = MOST_RAYS) -> Rays:
-        """Add rays for as long as the likelihood pays for them."""
+    def fit(self, direct_m: float, most_rays: int = MOST_RAYS) -> RayFit:
+        """Adds one ray at a time, for as long as each is significant."""
         rays = self.refine(np.array([direct_m]))
         while len(rays.delays_m) < min(most_rays, len(self.pulse.model.lags_m) // 2):
             trials = [
@@ -206,24 +199,17 @@ class RayFitter:
                 for delay_m in self.candidates(rays)
             ]
             best = min(filter(self._is_plausible, trials), key=lambda trial: trial.cost, default=None)
-            if best is None or self._log_odds((rays.cost - best.cost) / misfit(best)) < _RAY_LOG_ODDS:
+            if best is None or self._log_odds((rays.cost - best.cost) / best.misfit) < self._least_log_odds:
                 break
             rays = best
         return rays
 
-    def _has_direct_ray(self, rays: Rays) -> bool:
-        """The carrier follows the strongest ray, so the path holds only if that is the first."""
+    def _has_direct_ray(self, rays: RayFit) -> bool:
+        """The carrier follows the strongest ray, so the path holds only if the first is strongest."""
         return bool(rays.powers.max() <= 1 and np.abs(rays.gains[0, 0]) ** 2 > _LEAST_DIRECT * self.power)
 
-    def _is_plausible(self, rays: Rays) -> bool:
+    def _is_plausible(self, rays: RayFit) -> bool:
         return self._has_direct_ray(rays) and bool(rays.powers.min() > _WEAKEST_ECHO)
-
-
-def misfit(rays: Rays) -> float:
-    """The residuals' power over what the model expects, and at least 1. Or the mean snapshot's alone."""
-    taps = rays.residuals.shape[1] - len(rays.delays_m)
-    power = (np.abs(rays.residuals) ** 2).sum(axis=1) / max(taps - 1.5 * len(rays.delays_m), 1)
-    return max(float(power[0]), float(power.mean()), 1.0)
 
 
 def direct_bound_m2(pulse: Pulse, delays_m: Floats, gains: Complexes) -> float:

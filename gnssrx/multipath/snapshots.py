@@ -1,4 +1,4 @@
-"""A window of taps, reduced to the few snapshots that hold more than noise.
+"""A stretch of taps, reduced to the few snapshots that hold more than noise.
 
 Against the carrier's range a ray's delay holds while its gain turns. A cosine transform over time mixes only
 the gains, so each of its bins is a sum of the same rays, and a slowly turning echo fills only a few bins.
@@ -13,11 +13,13 @@ import numpy as np
 from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.multipath.pulse import TapModel
 
-_SHIFT_TERMS = 6
-_KEPT_LOG_ODDS = 4.0  # noise alone gets a bin kept in one window of 50, for each direction that is tested
-_MOST_SNAPSHOTS = 48
-_SLOWEST_BINS = 16
-_NOMINAL_NOISE_VALUES = 30  # what the record's own scaling is worth against the taps' scatter
+_SHIFT_TERMS = 6  # a shift of one radian then leaves an error of 0.02%
+_NOISE_BIN_RATE = (
+    0.02  # false alarms in a stretch, for each direction tested. A bin of noise costs only time.
+)
+_MOST_SNAPSHOTS = 48  # bounds the time of a fit; the strongest are kept
+_SLOWEST_BINS = 16  # slow scatter shows in these, even where no single bin is significant
+_NOMINAL_NOISE_VALUES = 30  # the record's own noise level counts as much as this many measured values
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -25,7 +27,7 @@ class Snapshots:
     """Whitened taps, in noise of unit variance."""
 
     model: TapModel
-    time_s: Floats  # of each block, from the window's middle
+    time_s: Floats  # of each block, from the stretch's middle
     noise_sigma: float  # of the taps as they came
     bins: Ints  # of the cosine transform: the first is the mean
     values: Complexes  # (snapshot, tap)
@@ -41,16 +43,16 @@ class Snapshots:
 
     def over_time(self, by_snapshot: Complexes) -> Complexes:
         """Back from the snapshots, along the first axis, to the blocks."""
-        return cosine_transform(len(self.time_s), self.bins).T @ by_snapshot
+        return _cosine_transform(len(self.time_s), self.bins).T @ by_snapshot
 
 
-def cosine_transform(length: int, bins: Ints) -> Floats:
-    """Those rows of the orthonormal DCT-II."""
+def _cosine_transform(length: int, bins: Ints) -> Floats:
+    """Some rows of the orthonormal DCT-II."""
     rows = np.cos(np.pi / length * np.outer(bins, np.arange(length) + 0.5))
     return rows * np.sqrt(np.where(bins == 0, 1, 2) / length)[:, None]
 
 
-def later(model: TapModel, taps: Complexes, by_m: Floats) -> Complexes:
+def shift_taps(model: TapModel, taps: Complexes, by_m: Floats) -> Complexes:
     """Each block's taps as a replica that much later would have given them, by Taylor's series."""
     term, total = taps, taps.astype(complex)
     for order in range(1, _SHIFT_TERMS + 1):
@@ -62,7 +64,7 @@ def later(model: TapModel, taps: Complexes, by_m: Floats) -> Complexes:
 def take_snapshots(model: TapModel, time_s: Floats, taps: Complexes) -> Snapshots:
     """`taps` are shaped (block, tap), along a path on which the direct ray stands nearly still."""
     time_s = time_s - time_s.mean()
-    transform = cosine_transform(len(time_s), np.arange(len(time_s)))
+    transform = _cosine_transform(len(time_s), np.arange(len(time_s)))
     values = transform @ taps @ model.whitener
 
     # Near echoes lie along the pulse and its first two derivatives; far ones show in the total power.
@@ -70,10 +72,8 @@ def take_snapshots(model: TapModel, time_s: Floats, taps: Complexes) -> Snapshot
     along = np.abs(values @ np.linalg.qr(nominal.T)[0].conj()) ** 2
     total, tap_count = (np.abs(values) ** 2).sum(axis=1), values.shape[1]
     quiet = np.abs(values[len(values) // 2 :]) ** 2 if len(values) > 3 else np.ones(1)
-    noise = (np.median(quiet) / math.log(2) * quiet.size + _NOMINAL_NOISE_VALUES) / (
-        quiet.size + _NOMINAL_NOISE_VALUES
-    )
-    threshold = math.log(len(values)) + _KEPT_LOG_ODDS
+    noise = np.average([np.median(quiet) / math.log(2), 1], weights=[quiet.size, _NOMINAL_NOISE_VALUES])
+    threshold = math.log(len(values) / _NOISE_BIN_RATE)
     excess = np.maximum(total / noise / tap_count, 1)
     log_odds = np.maximum(along.max(axis=1) / noise, tap_count * (excess - 1 - np.log(excess)))
     log_odds[0] = math.inf

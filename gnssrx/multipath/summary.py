@@ -2,26 +2,32 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
 
 from gnssrx.errors import Notice
-from gnssrx.multipath.filter_delays import FilterDelays
-from gnssrx.multipath.front_end import Sky
-from gnssrx.multipath.rays import GROUND_SHARE
-from gnssrx.multipath.stretches import Stretch
+from gnssrx.multipath.scatter import GROUND_SHARE
+from gnssrx.multipath.shared_model import SharedModel
+from gnssrx.multipath.stretches import LEAST_SATELLITES, NOTABLE_ECHO_M, Stretch, satellite_count
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Track
 
-_MARKED_ECHO_DB = -20.0
-_MARKED_FITTED_M = 2.0  # the scatter of any place moves a range by less
-_MARKED_UNFITTED_M = 0.5
-_FILTER_POINTS = 129
+_MARKED_ECHO_DB = -20.0  # a tenth of the amplitude, which moves a range by metres
+_MARKED_FITTED_M = 2.0  # Prior: scatter alone moves a range by less
+_FILTER_POINTS = 129  # enough to draw the filter
+NO_PULSE = Notice(
+    "no_pulse",
+    f"No rays were fitted. It takes the smoothed tracks of {LEAST_SATELLITES} steady satellites to tell an "
+    "echo from the radio's filter.",
+)
 
 
-def describe_front_end(sky: Sky, delays: FilterDelays, stretches: Sequence[Stretch]) -> dict[str, Any]:
-    front_end, passband = sky.front_end, sky.front_end.passband
+def describe_front_end(
+    model: SharedModel, signal_delays_m: Mapping[str, float], stretches: Sequence[Stretch]
+) -> dict[str, Any]:
+    front_end, passband = model.front_end, model.front_end.passband
     frequency_hz = np.linspace(-1, 1, _FILTER_POINTS) * passband.edge_hz
     response = front_end.response(frequency_hz)
     # Nothing shows a gain, a phase or a delay that all frequencies share. The middle of the band sets them.
@@ -29,15 +35,13 @@ def describe_front_end(sky: Sky, delays: FilterDelays, stretches: Sequence[Stret
     phase_rad -= np.polyval(np.polyfit(frequency_hz[middle], phase_rad[middle], 1), frequency_hz)
     gains = np.abs(response), np.interp(np.abs(frequency_hz), passband.offset_hz, passband.signal_gain)
     gain_db, noise_gain_db = (20 * np.log10(np.maximum(gain / gain[middle].mean(), 1e-3)) for gain in gains)
-    scatter = sky.scatter
+    scatter_power = model.scatter.power * (1 - GROUND_SHARE)
     return {
         "carrier_hz": stretches[0].estimate.track.signal.carrier_hz,
-        "satellites": len({stretch.estimate.track.satellite for stretch in stretches}),
-        "signal_delays_m": {name: round(delay_m, 3) for name, delay_m in delays.by_signal_m.items()},
-        "scatter_db": round(10 * math.log10(scatter.power * (1 - GROUND_SHARE)), 1)
-        if scatter.power
-        else None,
-        "scatter_delay_m": scatter.delay_m if scatter.power else None,
+        "satellites": satellite_count(stretches),
+        "signal_delays_m": {name: round(delay_m, 3) for name, delay_m in signal_delays_m.items()},
+        "scatter_db": round(10 * math.log10(scatter_power), 1) if scatter_power else None,
+        "scatter_delay_m": round(model.scatter.delay_m, 1) if scatter_power else None,
         "frequency_hz": frequency_hz.round().tolist(),
         "gain_db": gain_db.round(2).tolist(),
         "phase_deg": np.degrees(phase_rad).round(2).tolist(),
@@ -48,13 +52,11 @@ def describe_front_end(sky: Sky, delays: FilterDelays, stretches: Sequence[Stret
 def describe_channels(
     single: Mapping[Track, TrackEstimate], refined: Mapping[Track, TrackEstimate]
 ) -> dict[tuple[str, str], dict[str, Any]]:
-    """Each channel is described by its worst track."""
+    """Each channel's worst track, from its estimates with a single ray and with the echoes removed."""
     channels: dict[tuple[str, str], dict[str, Any]] = {}
     for track, estimate in single.items():
         key, described = (str(track.satellite), track.signal.name), _describe_track(estimate, refined[track])
-        channels[key] = max(
-            described, channels.get(key, described), key=lambda d: (d["multipath"], d["echo_m"])
-        )
+        channels[key] = max(described, channels.get(key, described), key=itemgetter("multipath", "echo_m"))
     return channels
 
 
@@ -68,7 +70,7 @@ def _describe_track(single: TrackEstimate, refined: TrackEstimate) -> dict[str, 
         echoes = echoes[echoes["start_s"] == echoes["start_s"][echoes["power_db"].argmax()]]
 
     echo_m = math.sqrt(single.delay_noise.echo_m2)
-    is_marked = echo_m > _MARKED_UNFITTED_M
+    is_marked = echo_m > NOTABLE_ECHO_M
     if is_fitted.mean() > 0.8:
         # Noise is independent from block to block, and so drops out of the product of neighbours.
         error_m = (single.delay["measured_m"] - refined.delay["smoothed_m"])[is_fitted].astype(np.float64)

@@ -9,7 +9,7 @@ import pytest
 import gnssrx
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
-from gnssrx.multipath.stage import Multipath
+from gnssrx.multipath.stage import MultipathStage
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, E5A, L1CA, Satellite
 from gnssrx.simulation.channels import Channel, simulate_channels
@@ -39,10 +39,10 @@ class Bench:
             self.estimates[one] = estimator.estimate(NO_OFFSET)
 
     def stage(self, mode="auto", taps=None):
-        return Multipath(mode, taps, THREADS, Spool(), lambda _: self.baseband)
+        return MultipathStage(mode, taps, THREADS, Spool(), self.baseband)
 
     def refine(self, mode="auto", taps=None):
-        return self.stage(mode, taps).refine(self.estimates, NO_OFFSET)
+        return self.stage(mode, taps).remove_echoes(self.estimates, NO_OFFSET)
 
     def errors(self, estimates):
         """By satellite: of the range in metres, less the clean ones, and of the phase in radians."""
@@ -141,21 +141,32 @@ def test_the_learnt_phase_is_the_filters_and_makes_the_signals_agree(echoed, ref
 
 def test_stored_taps_give_the_same_rays_without_the_samples(echoed, refined):
     stored = {one: replace(e, shape=refined.estimates[one].shape[:]) for one, e in echoed.estimates.items()}
-    again = Multipath("auto", None, THREADS, Spool(), None).refine(stored, NO_OFFSET)
+    again = MultipathStage("auto", None, THREADS, Spool(), None).remove_echoes(stored, NO_OFFSET)
     assert again.channels == refined.channels
 
 
-def test_a_stream_gives_the_same_ranges_along_the_loops_paths(echoed, refined):
-    stage = echoed.stage()
+def test_a_stream_gives_the_same_ranges_along_the_loops_paths(echoed, refined, monkeypatch):
+    monkeypatch.setattr(echoed.baseband.history, "memory_s", 8.0)
+    stage = MultipathStage("auto", None, THREADS, Spool(), echoed.baseband, lambda: tracks)
     for share in (0.3, 0.31, 0.7):
-        stage.follow(
-            [replace(t, record=t.record[: int(share * len(t.record))], ending=None) for t in echoed.tracks]
-        )
-    stage.follow(echoed.tracks)
-    ours, theirs = (
-        echoed.errors(r.estimates)[0] for r in (stage.refine(echoed.estimates, NO_OFFSET), refined)
+        tracks = [
+            replace(t, record=t.record[: int(share * len(t.record))], ending=None) for t in echoed.tracks
+        ]
+        stage.advance(8 * share, is_last=False)
+    tracks = echoed.tracks
+    stage.advance(8, is_last=True)
+    monkeypatch.setattr(echoed.baseband, "read", None)  # the samples are gone
+    streamed = stage.remove_echoes(echoed.estimates, NO_OFFSET)
+    assert echoed.errors(streamed.estimates)[0] == pytest.approx(echoed.errors(refined.estimates)[0], abs=1)
+
+
+def test_a_file_is_not_read_until_the_smoothed_paths_are_known(echoed, monkeypatch):
+    reads = []
+    monkeypatch.setattr(echoed.baseband, "read", lambda *span: reads.append(span))
+    MultipathStage("on", None, THREADS, Spool(), echoed.baseband, lambda: echoed.tracks).advance(
+        8, is_last=True
     )
-    assert ours == pytest.approx(theirs, abs=1)
+    assert not reads
 
 
 def test_the_fit_leaves_only_noise_in_the_taps(refined):
@@ -202,8 +213,8 @@ def test_more_taps_are_kept_for_whole_tracks(clean):
         assert abs(rows["lag_m"][0, np.abs(rows["correlation"]).mean(axis=0).argmax()]) < 1
 
 
-def test_two_satellites_cannot_teach_the_pulse(clean):
-    refined = clean.stage("on").refine(dict([*clean.estimates.items()][:2]), NO_OFFSET)
+def test_two_satellites_are_too_few_to_learn_the_pulse(clean):
+    refined = clean.stage("on").remove_echoes(dict([*clean.estimates.items()][:2]), NO_OFFSET)
     assert [notice.code for notice in refined.notices] == ["no_pulse"]
 
 
@@ -239,10 +250,10 @@ def test_noise_free_point_sampled_ca_has_ripple_but_no_echo():
 
 
 def test_a_poor_fit_that_found_an_echo_is_kept_in_place_of_one_ray(echoed, monkeypatch):
-    monkeypatch.setattr("gnssrx.multipath.stage.explains_all", lambda *_: False)
+    monkeypatch.setattr("gnssrx.multipath.aligned_taps.AlignedTaps.is_explained_by", lambda *_: False)
     assert abs(echoed.errors(echoed.refine().estimates)[0]["E01"]) < 3
 
 
 def test_no_ray_is_fitted_while_a_jammer_is_weighted_down(echoed):
-    refined = echoed.stage("on").refine(echoed.estimates, NO_OFFSET, jammed_s=[(2.0, 6.0)])
+    refined = echoed.stage("on").remove_echoes(echoed.estimates, NO_OFFSET, jammed_s=[(2.0, 6.0)])
     assert not any(len(estimate.rays) for estimate in refined.estimates.values())

@@ -1,6 +1,5 @@
 """The lines of a RINEX file as a stream, whether it is plain, gzipped or Hatanaka-compressed."""
 
-import codecs
 import gzip
 import io
 import subprocess
@@ -12,6 +11,7 @@ from itertools import chain
 from pathlib import Path
 
 from gnssrx.errors import GnssrxError
+from gnssrx.runtime.text import open_text
 
 VERSION_LABEL = "RINEX VERSION / TYPE"
 _HATANAKA_LABEL = "CRINEX VERS"
@@ -69,8 +69,7 @@ def file_kind(first_line: str) -> str:
 
 
 def _text_lines(stream: io.BufferedReader | gzip.GzipFile) -> Iterator[str]:
-    is_utf16 = stream.peek(2).startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    with io.TextIOWrapper(stream, "utf-16" if is_utf16 else "utf-8", errors="replace") as text:
+    with open_text(stream) as text:
         while line := text.readline(_LONGEST_LINE):
             yield line.translate(_STRAY_CHARACTERS).rstrip()
 

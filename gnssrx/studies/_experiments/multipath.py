@@ -14,9 +14,10 @@ import numpy as np
 
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.multipath.pulse import FrontEnd, Pulse, TapModel
-from gnssrx.multipath.rays import RayFitter, Scatter, direct_bound_m2
-from gnssrx.multipath.shape import tap_lags_m
+from gnssrx.multipath.rays import RayFitter, direct_bound_m2
+from gnssrx.multipath.scatter import Scatter
 from gnssrx.multipath.snapshots import take_snapshots
+from gnssrx.multipath.taps import tap_lags_m
 from gnssrx.signals import E1
 from gnssrx.signals.passband import Passband
 from gnssrx.signals.response import response_of
