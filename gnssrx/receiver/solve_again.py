@@ -6,11 +6,10 @@ from typing import Any
 
 from gnssrx.acquisition.calibration import Calibration
 from gnssrx.errors import ResultsError
-from gnssrx.gps_time import GpsTime
 from gnssrx.positioning.options import stored_keywords
 from gnssrx.positioning.solver import solve
 from gnssrx.receiver.measurements import Recording, Solver, rough_tuner
-from gnssrx.receiver.options import Options, check_options
+from gnssrx.receiver.options import Options
 from gnssrx.receiver.stopwatch import Stopwatch
 from gnssrx.receiver.summary import measured, solved
 from gnssrx.results.folder import Results
@@ -21,14 +20,15 @@ from gnssrx.spellings import parse_time
 
 
 def solve_again(results: Results, **keywords: Any) -> Results:
-    """The keywords are those of `check_options`. One that is None keeps the value that made the results.
+    """The keywords are those of `Options.of`. One that is None keeps the value that made the results.
 
     The stored observables are used as they are, unless other epochs, smoothing or a time are asked for.
     """
     settings, stopwatch = results.summary.get("settings", {}), Stopwatch()
     stored = {"interval": settings.get("interval_s"), "smooth": settings.get("smoothed", True)}
     given = {name: value for name, value in keywords.items() if value is not None}
-    options = check_options(**stored | stored_keywords(settings) | given, multipath=settings.get("multipath"))
+    earlier = stored | stored_keywords(settings) | _hints(results) | {"multipath": settings.get("multipath")}
+    options = Options.of(**earlier | given)
     options = replace(options, navigation=options.navigation.merged(results.navigation))
     changed = [name for name in (*stored, "time") if given.get(name, stored.get(name)) != stored.get(name)]
     results = without_solution(results)
@@ -38,14 +38,23 @@ def solve_again(results: Results, **keywords: Any) -> Results:
         with stopwatch.stage("positioning"):
             gaps_s = [gap["capture_s"] for gap in results.summary.get("gaps", ())]
             solution = solve(
-                results.observables,
-                options.navigation,
-                options.positioning,
-                smooth=options.smooth,
-                gaps_s=gaps_s,
+                results.observables, options.navigation, options, smooth=options.smooth, gaps_s=gaps_s
             )
         again = solved(replace(results, navigation=options.navigation), solution, options)
     return replace(again, summary=again.summary | {"seconds_by_stage": stopwatch.rounded()})
+
+
+def _hints(results: Results) -> dict[str, Any]:
+    """Where hints dated a short capture, its first fix stands in for them."""
+    summary, fixes = results.summary, results.positions
+    if not len(fixes.get("capture_s", ())) or all(
+        one["code"] != "time_from_hint" for one in summary.get("warnings", ())
+    ):
+        return {}
+    return {
+        "time": summary.get("first_sample_utc"),
+        "near": (fixes["latitude_deg"][0], fixes["longitude_deg"][0]),
+    }
 
 
 def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:
@@ -76,9 +85,6 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
         jamming=summary.get("jamming", ()),
     )
     options = replace(options, method=method)
-    if options.time is None and summary.get("first_sample_utc"):
-        # A short capture may have been dated by hints, which its first fix now stands in for.
-        options = replace(options, time=GpsTime.from_utc(parse_time(summary["first_sample_utc"])))
     with ThreadPoolExecutor(options.threads, "gnssrx") as threads:
         solver = Solver(recording, options, threads, stopwatch)
         outcome = solver.solve(tracks, capture["duration_s"])
