@@ -11,7 +11,7 @@ from gnssrx.acquisition.calibration import Calibration
 from gnssrx.arrays import Rows, Table
 from gnssrx.capture.baseband import Baseband
 from gnssrx.errors import Notice
-from gnssrx.multipath.stage import Multipath, Refined
+from gnssrx.multipath.stage import MultipathResult, MultipathStage
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning.solution import Solution
 from gnssrx.positioning.solver import ForwardSolver, solve
@@ -42,6 +42,7 @@ class Recording:
         default_factory=dict
     )  # in place of the samples, by a track's origin
     jamming: Sequence[Mapping[str, Any]] = ()  # likewise, as in the summary
+    tracks: Callable[[], Sequence[Track]] = tuple  # as they are now, while the samples are being tracked
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,7 +57,7 @@ class Outcome:
     solution: Solution
     navigation: NavigationData
     notices: tuple[Notice, ...]
-    refined: Refined | None = None  # a running solution fits no rays
+    refined: MultipathResult | None = None  # a running solution fits no rays
 
 
 def rough_tuner(calibration: Calibration) -> TunerOffset:
@@ -83,8 +84,9 @@ class Solver:
         self._running_fix = ForwardSolver(options.positioning)
         baseband = recording.baseband
         self._samples = baseband if baseband and baseband.history.source.seekable and not keep_up else None
-        baseband_of = (lambda track: baseband.tuned_to(track.signal.carrier_hz)) if baseband else None
-        self.multipath = Multipath(options.multipath, options.taps, threads, self._spool, baseband_of)
+        self.multipath = MultipathStage(
+            options.multipath, options.taps, threads, self._spool, baseband, recording.tracks
+        )
         hints = options.knowledge(recording.start_utc)
         self._keeper = Timekeeper(hints, options.navigation, options, recording.input_rate_hz)
 
@@ -143,13 +145,13 @@ class Solver:
             del self._estimators[origin]
         return [track for track in tracks if track.origin not in old]
 
-    def _without_echoes(self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning) -> Refined:
+    def _without_echoes(self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning) -> MultipathResult:
         shapes, baseband = self._recording.shapes, self._recording.baseband
         jamming = baseband.interference.episodes() if baseband else self._recording.jamming
         jammed_s = [(episode["start_s"], episode["stop_s"]) for episode in jamming]
         with_shapes = {t: replace(e, shape=shapes.get(t.origin, e.shape)) for t, e in estimates.items()}
         with self._stopwatch.stage("multipath"):
-            return self.multipath.refine(with_shapes, tuning.at(0.0), jammed_s)
+            return self.multipath.remove_echoes(with_shapes, tuning.at(0.0), jammed_s)
 
     def _read_tracks(self, tracks: Sequence[Track]) -> Sequence[Track]:
         """Estimate and decode every track, cutting any whose message shows that samples were lost in it."""

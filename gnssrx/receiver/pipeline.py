@@ -88,7 +88,11 @@ class Run:
         self._first, self._options, self._observer, self._stopwatch = first, options, observer, stopwatch
         source = first.baseband.history.source
         recording = Recording(
-            source.info.sample_rate_hz, source.info.start_utc, rough_tuner(first.calibration), first.baseband
+            source.info.sample_rate_hz,
+            source.info.start_utc,
+            rough_tuner(first.calibration),
+            first.baseband,
+            tracks=partial(getattr, self.bank, "tracks"),
         )
         self._running = Solver(recording, options, threads, stopwatch, keep_up=True)
         self._final = Solver(recording, options, threads, stopwatch)
@@ -162,10 +166,10 @@ class Run:
         observer.progress(
             f"Tracking {len(self.bank.channels)} channels", duration_s and self.reached_s / duration_s
         )
+        self._final.multipath.advance(self.reached_s, is_last=False)
         # A stream cannot be gone through twice, so its running fix guides the search, whoever is watching.
         if not self.bank.baseband.history.source.seekable:
             if steps % round(_SOLVE_EVERY_S / STEP_S) == 0:
-                self._final.multipath.follow(self.bank.tracks)
                 self._keep_up()
                 if not self._governor or self._governor.should_solve(round(steps * STEP_S)):
                     self._guide(self._solve_so_far())
@@ -241,8 +245,8 @@ class Run:
         """Solve; and where that shows satellites which were missed, track those too and solve again."""
         self._observer.progress("Smoothing and decoding" if self._options.smooth else "Decoding", None)
         is_file = self.bank.baseband.history.source.seekable
+        self._final.multipath.advance(self.reached_s, is_last=True)
         if not is_file:
-            self._final.multipath.follow(self.bank.tracks)
             self._latest = None
             self._running.forget()
         self.bank.baseband.forget()
