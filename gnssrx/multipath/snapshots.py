@@ -14,9 +14,7 @@ from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.multipath.pulse import TapModel
 
 _SHIFT_TERMS = 6  # a shift of one radian then leaves an error of 0.02%
-_NOISE_BIN_RATE = (
-    0.02  # false alarms in a stretch, for each direction tested. A bin of noise costs only time.
-)
+_NOISE_BIN_RATE = 0.02  # false alarms for each stretch and direction. A bin of noise costs only time.
 _MOST_SNAPSHOTS = 48  # bounds the time of a fit; the strongest are kept
 _SLOWEST_BINS = 16  # slow scatter shows in these, even where no single bin is significant
 _NOMINAL_NOISE_VALUES = 30  # the record's own noise level counts as much as this many measured values

@@ -29,32 +29,29 @@ def solve_again(results: Results, **keywords: Any) -> Results:
     given = {name: value for name, value in keywords.items() if value is not None}
     earlier = stored | stored_keywords(settings) | _hints(results) | {"multipath": settings.get("multipath")}
     options = Options.of(**earlier | given)
-    options = replace(options, navigation=options.navigation.merged(results.navigation))
+    navigation = options.navigation.merged(results.navigation)
     changed = [name for name in (*stored, "time") if given.get(name, stored.get(name)) != stored.get(name)]
     results = without_solution(results)
     if changed:
-        again = _estimate_again(results, options, "--" + changed[0], stopwatch)
+        again = _estimate_again(
+            results, replace(options, navigation=navigation), f"--{changed[0]}", stopwatch
+        )
     else:
         with stopwatch.stage("positioning"):
             gaps_s = [gap["capture_s"] for gap in results.summary.get("gaps", ())]
-            solution = solve(
-                results.observables, options.navigation, options, smooth=options.smooth, gaps_s=gaps_s
-            )
-        again = solved(replace(results, navigation=options.navigation), solution, options)
+            solution = solve(results.observables, navigation, options, smooth=options.smooth, gaps_s=gaps_s)
+        again = solved(replace(results, navigation=navigation), solution, options)
     return replace(again, summary=again.summary | {"seconds_by_stage": stopwatch.rounded()})
 
 
 def _hints(results: Results) -> dict[str, Any]:
     """Where hints dated a short capture, its first fix stands in for them."""
     summary, fixes = results.summary, results.positions
-    if not len(fixes.get("capture_s", ())) or all(
-        one["code"] != "time_from_hint" for one in summary.get("warnings", ())
-    ):
+    codes = [warning["code"] for warning in summary.get("warnings", ())]
+    if "time_from_hint" not in codes or not len(fixes["capture_s"]):
         return {}
-    return {
-        "time": summary.get("first_sample_utc"),
-        "near": (fixes["latitude_deg"][0], fixes["longitude_deg"][0]),
-    }
+    near = fixes["latitude_deg"][0], fixes["longitude_deg"][0]
+    return {"time": summary.get("first_sample_utc"), "near": near}
 
 
 def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:

@@ -63,3 +63,12 @@ def test_solves_a_folder_of_the_first_release_and_says_what_it_lacks(cli):
     assert refused.exit_code == 2
     assert "--interval needs each track's place in its message" in refused.output
     assert not Path("finer").exists()
+
+
+def test_a_capture_that_hints_dated_keeps_its_fixes_at_other_epochs(cli):
+    assert (
+        cli("solve -o finer --no-report --interval 0.5", FORMAT_1.with_name("format-1-guided")).exit_code == 0
+    )
+    latitudes_deg = gnssrx.load("finer").positions["latitude_deg"]
+    assert len(latitudes_deg) >= 5
+    assert latitudes_deg == pytest.approx(43.56, abs=0.01)
