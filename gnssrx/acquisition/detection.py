@@ -31,13 +31,3 @@ class Detection:
     def prior(self, capture_s: float, reach_hz: float, tuner_hz: float) -> Prior:
         """For finding the same signal at another time, at any delay."""
         return Prior(self.channel, capture_s, self.doppler_hz, reach_hz, tuner_hz, cn0_dbhz=self.cn0_dbhz)
-
-
-@dataclass(frozen=True, slots=True)
-class Target:
-    """A satellite to look for, and between which Dopplers."""
-
-    satellite: Satellite
-    signal: Signal
-    low_hz: float
-    high_hz: float

@@ -12,12 +12,12 @@ from functools import partial
 
 import numpy as np
 
-from gnssrx.acquisition.detection import Detection, Target
+from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.kernels.fourier import transform
 from gnssrx.kernels.jit import kernel
-from gnssrx.signals import Channel, Signal
+from gnssrx.signals import Signal
 from gnssrx.signals.correlator import PROMPT
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import build_replica, period_samples
@@ -67,27 +67,6 @@ def coherent_periods(signal: Signal) -> int:
 
 def doppler_step_hz(signal: Signal) -> float:
     return 2 / (3 * coherent_periods(signal) * signal.code_period_s)
-
-
-def long_search(
-    baseband: Baseband,
-    targets: Sequence[Target],
-    span_s: tuple[float, float],
-    tuner_hz: float,
-    threads: Executor,
-    fine: bool,
-) -> list[PowerMap]:
-    priors = [
-        Prior(
-            Channel(t.satellite, t.signal),
-            span_s[0],
-            (t.high_hz + t.low_hz) / 2,
-            (t.high_hz - t.low_hz) / 2,
-            tuner_hz,
-        )
-        for t in targets
-    ]
-    return power_maps(baseband, priors, span_s[1] - span_s[0], threads, fine)
 
 
 def power_maps(

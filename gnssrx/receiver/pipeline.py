@@ -7,17 +7,20 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.history import History
 from gnssrx.capture.live.stream_source import StreamSource
 from gnssrx.capture.source import Source
 from gnssrx.errors import Notice, UsageError
 from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.estimation.modular import Modular
+from gnssrx.gps_time import GpsTime
+from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.range_model import range_model
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.receiver.capture_check import CaptureCheck, examine, explain_silence
-from gnssrx.receiver.guidance.passes import Guidance
-from gnssrx.receiver.guidance.running import RunningGuidance
 from gnssrx.receiver.keeping_up import Governor
 from gnssrx.receiver.live import Status, channel_statuses
 from gnssrx.receiver.measurements import Outcome, Recording, Solver, rough_tuner
@@ -32,7 +35,7 @@ from gnssrx.runtime.memory import release_free_memory
 from gnssrx.timing.observables import empty_observables
 from gnssrx.timing.snapshot_fix import with_snapshot
 from gnssrx.tracking.bank import STEP_S, ChannelBank
-from gnssrx.vector.guided_tracks import fitted_in
+from gnssrx.vector.stage import VectorTracking
 
 _STATUS_EVERY_S, _SOLVE_EVERY_S, _RELEASE_EVERY_S = 0.1, 1.0, 5.0
 _INTERRUPTED = Notice("interrupted", "The run was interrupted. The results are for the part before that.")
@@ -98,7 +101,10 @@ class Run:
         self._final = Solver(recording, options, threads, stopwatch)
         self._governor = Governor(source.pace) if isinstance(source, StreamSource) else None
         self._monitor: Monitor | None = None
-        self._guided: RunningGuidance | None = None
+        self._vector = VectorTracking(
+            first.baseband, options.signals, options.smooth, self.bank.spool, threads, observer.progress
+        )
+        self._hints = options.knowledge(source.info.start_utc)
         self._latest: Outcome | None = None
         self._is_latest_shown = True
         self._shown_at = self._solved_at = -math.inf
@@ -209,36 +215,39 @@ class Run:
         self._solved_at = time.monotonic()
         return latest
 
-    def _may_guide(self, outcome: Outcome) -> bool:
-        """A baseline or a user's tracker is to be judged on its own loops, so only the EKF is guided."""
-        return self._options.method.supports_vector_tracking and bool(outcome.navigation.ephemerides)
-
-    def _new_guidance(self, outcome: Outcome) -> Guidance:
-        return Guidance(self.bank, outcome, self._options, self._threads, self._observer.progress)
+    def _knowledge(self, outcome: Outcome) -> Knowledge:
+        """The hints, with the orbits and the time that the messages have given."""
+        options, table = self._options, outcome.observables
+        model = range_model(outcome.navigation, None, options.ionosphere, options.troposphere)
+        for row in np.flatnonzero(np.isfinite(table["gps_week"]))[:1]:
+            now = Modular.from_gps_time(GpsTime(int(table["gps_week"][row]), table["gps_tow_s"][row]))
+            return replace(self._hints, model=model, capture_s=float(table["capture_s"][row]), time=now)
+        return replace(self._hints, model=model)
 
     def _guide(self, latest: Outcome) -> None:
         """On a stream. Loops are started where the fix says, since only they serve the running fix."""
         if self._is_overloaded:
-            if self._guided:
-                self._guided.stop()
             return
+        known = self._knowledge(latest)
         if len((fixes := latest.solution.positions)["capture_s"]):
-            options, tuner = self._options, latest.tuning.at(fixes["capture_s"][-1])
-            model = range_model(latest.navigation, None, options.ionosphere, options.troposphere)
-            known = replace(self._first.knowledge, model=model)
-            self.searches.learn(known.with_fix(fixes, -1, Gaussian(tuner.hz, tuner.sigma_hz)))
-        if self._may_guide(latest):
+            tuner, searched = latest.tuning.at(fixes["capture_s"][-1]), self._first.knowledge
+            searched = replace(searched, model=known.model)
+            self.searches.learn(searched.with_fix(fixes, -1, Gaussian(tuner.hz, tuner.sigma_hz)))
+        self._advance_vector(latest, known, is_last=False)
+
+    def _advance_vector(self, outcome: Outcome, known: Knowledge, is_last: bool) -> None:
+        """A baseline or a user's tracker is to be judged on its own loops, so it gets no vector tracking."""
+        if self._options.method.supports_vector_tracking:
             with self._stopwatch.stage("guidance"):
-                self._guided = self._guided or RunningGuidance(self.bank, self._new_guidance(latest))
-                self._guided.follow(latest, self.reached_s)
+                fixes = outcome.solution.positions
+                self._vector.take(outcome.tracks, fixes, outcome.gaps, outcome.tuning, known)
+                self._vector.advance(self.reached_s, is_last)
 
     def _with_guided_tracks(self, outcome: Outcome) -> Outcome:
-        with self._stopwatch.stage("guidance"):
-            guidance = self._guided.guidance if self._guided else self._new_guidance(outcome)
-            guided = (self._guided or guidance).tracks(self.reached_s)
-            tracks = fitted_in(outcome.tracks, list(guided))
-        known = {(d.satellite, d.signal) for d in self.searches.detections}
-        self.found_jointly = [d for d in guidance.detections if (d.satellite, d.signal) not in known]
+        self._advance_vector(outcome, self._knowledge(outcome), is_last=True)
+        tracks = self._vector.merged_with(outcome.tracks)
+        known = {found.channel for found in self.searches.detections}
+        self.found_jointly = [found for found in self._vector.detections if found.channel not in known]
         return outcome if tracks == list(outcome.tracks) else self._final.solve(tracks, self.reached_s)
 
     def conclude(self, may_track_more: bool) -> Outcome:
@@ -252,7 +261,7 @@ class Run:
         self.bank.baseband.forget()
         release_free_memory()
         outcome = self._solve()
-        if self._guided or (may_track_more and is_file and self._may_guide(outcome)):
+        if may_track_more or not is_file:
             outcome = self._with_guided_tracks(outcome)
         first, options = self._first, self._options
         hints = options.knowledge(first.baseband.history.source.info.start_utc).at(first.start_s)

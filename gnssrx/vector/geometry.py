@@ -1,45 +1,35 @@
-"""What the vector loop is told: where it starts, and where the satellites are."""
+"""The ranges that the orbits give, in the form in which the vector loop uses them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 from gnssrx.arrays import Array, Floats
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.gps_time import GpsTime
+from gnssrx.models.range_model import RangeModel
+from gnssrx.signals import Channel
 
-Sky = Callable[[float, Floats], tuple[Floats, Floats, Floats]]
-"""From seconds since symbol 0 and a place: each channel's pseudorange for a perfect clock, its rate, and the
-direction of its satellite."""
+RangePredictor = Callable[[GpsTime, Floats], tuple[Floats, Floats, Floats]]
+"""From a true time and a place: each channel's pseudorange for a perfect clock, rate and direction."""
 
 
-@dataclass(frozen=True, slots=True)
-class Seed:
-    """Where the loop starts."""
+def smooth_ranges(
+    model: RangeModel, channels: Sequence[Channel], time: GpsTime, place_m: Floats
+) -> RangePredictor:
+    """The model with its choice of orbits and its ionosphere held as they are now, so that no phase jumps."""
+    orbits = model.select(channels, time)
+    ionosphere_m = model.predict(channels, time, place_m, orbits).ionosphere_m.mean
 
-    capture_s: float
-    time_s: float  # the true time then, counted from when the satellites' clocks started symbol 0
-    position_m: Floats
-    velocity_m_s: Floats  # all zero for an antenna at rest
-    carrier_drift_m_s: float  # the clock's rate as the carriers show it
-    tuner_m_s: float  # what the codes' rate has on top of that
-    place_sigma_m: float = 10.0
-    tuner_sigma_m_s: float = 0.1
-    time_sigma_s: float = 0.0  # the codes fix the time only up to whole periods of their own
+    def predict(time: GpsTime, place_m: Floats) -> tuple[Floats, Floats, Floats]:
+        ranges = model.predict(channels, time, place_m, orbits)
+        range_m = ranges.vacuum_m + ranges.troposphere_m.mean + ionosphere_m
+        return range_m, ranges.rate_m_s(), ranges.lines.direction
 
-    def at(self, capture_s: float) -> "Seed":
-        """Carried to another time, at its present rates."""
-        elapsed_s, drift_m_s = capture_s - self.capture_s, self.carrier_drift_m_s + self.tuner_m_s
-        time_s = self.time_s + elapsed_s * (1 - drift_m_s / SPEED_OF_LIGHT_M_S)
-        return replace(
-            self,
-            capture_s=capture_s,
-            time_s=time_s,
-            position_m=self.position_m + elapsed_s * self.velocity_m_s,
-        )
+    return predict
 
 
 @dataclass(frozen=True, slots=True)
-class Geometry:
-    """The ranges over a second, as parabolas in capture time, for an antenna with no displacement."""
+class RangeParabolas:
+    """Each channel's range over one second of the capture, for an antenna that stays where the loop began."""
 
     start_s: float
     direction: Floats

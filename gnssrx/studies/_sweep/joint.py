@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gnssrx import signals
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.information import phase_information, soft_symbol_share
 from gnssrx.bounds.joint import joint_bounds
@@ -15,21 +16,27 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.estimation.modular import Modular
+from gnssrx.gps_time import GpsTime
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.range_model import range_model
+from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals.response import DATA, PILOT
 from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
 from gnssrx.smoothing.delay import TunerOffset
-from gnssrx.smoothing.estimator import Plan, TrackEstimator
-from gnssrx.smoothing.track_estimate import TrackEstimate, finish_track
+from gnssrx.smoothing.estimator import TrackEstimator
+from gnssrx.smoothing.methods import METHODS
+from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.studies._sweep.bounds import true_bounds, true_snr
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies.monte_carlo import Errors
 from gnssrx.tracking.ekf import CarrierNoise, carrier_model
-from gnssrx.vector.geometry import Seed
-from gnssrx.vector.guided_tracks import guided_tracks
 from gnssrx.vector.loop import VectorLoop
-from gnssrx.vector.recorder import Recorder
+from gnssrx.vector.tracks import detected_tracks
+from gnssrx.vector.vector_pass import VectorPass
 
 _MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
 _START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of the place: a joint search's
@@ -58,14 +65,13 @@ def run_joint_trial(
         np.column_stack((direction[:, :2], np.abs(direction[:, 2])))
         / np.linalg.norm(direction, axis=1)[:, None]
     )
-    start = Seed(
-        capture_s=0.0,
-        time_s=signal.time_lag_s + rng.normal(0, _START_SIGMA_M) / SPEED_OF_LIGHT_M_S,
-        position_m=rng.normal(0, _START_SIGMA_M, 3),
-        velocity_m_s=np.zeros(3),
-        carrier_drift_m_s=rng.normal(0, _START_SIGMA_HZ) * signal.wavelength_m,
-        tuner_m_s=0.0,
-        tuner_sigma_m_s=0.0,
+    late_s = rng.normal(0, _START_SIGMA_M) / SPEED_OF_LIGHT_M_S
+    start = Knowledge(
+        range_model(NavigationData(), None),
+        time=Modular(0) + (signal.time_lag_s + late_s),
+        place=Gaussian(rng.normal(0, _START_SIGMA_M, 3), np.zeros(3)),
+        crystal=Gaussian(rng.normal(0, _START_SIGMA_HZ) / signal.carrier_hz, 0.0),
+        tuner=Gaussian(0.0, 0.0),
     )
     front_end, duration_s = conditions.front_end, conditions.duration_s
     clean = simulate_channels(
@@ -87,7 +93,11 @@ def run_joint_trial(
 
 
 def _receive(
-    conditions: Conditions, samples: Complexes, channels: Sequence[Channel], direction: Floats, start: Seed
+    conditions: Conditions,
+    samples: Complexes,
+    channels: Sequence[Channel],
+    direction: Floats,
+    start: Knowledge,
 ) -> dict[Any, TrackEstimate]:
     """The receiver knows the orbits, as it does on a recording; not the place, the clock or any phase."""
     signal, spool = conditions.signal, Spool()
@@ -95,26 +105,24 @@ def _receive(
         [(c.delay_s, c.doppler_hz, c.doppler_rate_hz_s) for c in channels]
     ).T
 
-    def sky(time_s: float, position_m: Floats) -> tuple[Floats, Floats, Floats]:
-        time_s -= signal.time_lag_s
+    def predict(time: GpsTime, position_m: Floats) -> tuple[Floats, Floats, Floats]:
+        time_s = time - GpsTime(0, signal.time_lag_s)
         cycles = time_s * (doppler_hz + rate_hz_s * time_s / 2)
         range_m = SPEED_OF_LIGHT_M_S * delay_s - signal.wavelength_m * cycles - direction @ position_m
         return range_m, -signal.wavelength_m * (doppler_hz + rate_hz_s * time_s), direction
 
     capture = open_capture(samples, rate=conditions.sample_rate_hz, signals=[signal])
-    baseband, keys = Baseband(History(capture)), [(channel.satellite, signal) for channel in channels]
+    baseband, keys = Baseband(History(capture)), [signals.Channel(one.satellite, signal) for one in channels]
     with open_executor(1) as inline:
-        recorder = Recorder(
-            VectorLoop(baseband, keys, sky, start, [[] for _ in keys], inline), spool, smooth=True
-        )
-        while recorder.loop.time_s < conditions.duration_s - 1e-6 and not recorder.loop.is_lost:
-            recorder.step()
-        recorder.finish()
+        run = VectorPass(VectorLoop(baseband, keys, predict, start, {}, inline), spool, smooth=True)
+        while run.loop.time_s < conditions.duration_s - 1e-6 and not run.loop.carrier.is_lost:
+            run.step()
+        run.finish()
     estimates = {}
-    for track in guided_tracks(recorder, True, spool):
-        estimator = TrackEstimator(track, Plan(baseband=baseband), spool)
-        estimator.update()
-        estimates[track.satellite] = finish_track(estimator, TunerOffset(0.0, 0.0))
+    for track in detected_tracks(run, is_at_end=True):
+        estimator = TrackEstimator(track, METHODS["ekf"], spool, baseband=baseband)
+        estimator.advance(track)
+        estimates[track.satellite] = estimator.estimate(TunerOffset(0.0, 0.0))
     return estimates
 
 

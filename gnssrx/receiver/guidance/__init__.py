@@ -1,1 +1,0 @@
-"""Correlation guided by the trajectory and the orbits, wherever no loop held a satellite."""

@@ -1,0 +1,239 @@
+"""The vector tracking stage, for files and streams: when a pass of the loop runs, and from which start.
+
+A pass is due where a scalar loop lost a satellite or found one late, and once a minute in case one was never
+found. It ends when the channels without a scalar loop have shown nothing for a while.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import compress, pairwise
+
+import numpy as np
+
+from gnssrx.acquisition.detection import Detection
+from gnssrx.arrays import Table
+from gnssrx.capture.baseband import Baseband
+from gnssrx.estimation.gaussian import Gaussian
+from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.motion import is_at_rest
+from gnssrx.runtime.spool import Spool
+from gnssrx.signals import Channel, Signal
+from gnssrx.timing.breaks import Gap, Tuning
+from gnssrx.tracking.record import Track
+from gnssrx.vector.carrier_ekf import STEP_S
+from gnssrx.vector.geometry import smooth_ranges
+from gnssrx.vector.joint_start import DWELLS_S, joint_start
+from gnssrx.vector.loop import VectorLoop
+from gnssrx.vector.tracks import LONG_TRACK_S, SHORTEST_S, detected_tracks, merge_tracks
+from gnssrx.vector.vector_pass import VectorPass
+
+_PROBE_S, _PROBE_EVERY_S = 3.0, 60.0  # a pass that sees nothing ends after the first: 5% of the capture
+_PATIENCE_S = 5.0  # how long to wait for a signal to come back, or for a fix to start from
+_NOTICE_S = 1.5  # a scalar loop takes up to this long to notice a loss, or to lock on
+_LONGEST_PASS_S = 300.0  # then the satellites in view are listed again
+_MASK_DEG = 2.0  # lower down, the troposphere's model is too poor to predict a phase
+_LARGEST_FIX_SIGMA_M = 30.0  # a tenth of a C/A chip, and a third of the way to BOC's first null
+_FOLLOWED_STEP_HZ = 10.0  # the loop rides through a smaller jump of the oscillator
+_STRONG_DBHZ = 33.0  # the search for such a satellite's other signals has been deep enough
+_MOST_FAILED_SEARCHES = 2  # each costs more than tracking a minute
+_ENOUGH_SATELLITES = 7  # so many scalar loops fix the place and the time without a joint search
+_TRIAL_S = 8.0  # at 20 dB-Hz, the codes then give the place to metres and the time to some 10 ms
+
+
+class VectorTracking:
+    """Call `take` after a solution, and then `advance`. A file is a stream that forgets nothing."""
+
+    def __init__(
+        self, baseband: Baseband, signals: Sequence[Signal], smooth: bool, spool: Spool, threads: Executor,
+        progress: Callable[[str, float | None], None],
+    ) -> None:  # fmt: skip
+        self.detections: list[Detection] = []  # of the joint searches
+        self._baseband, self._signals, self._smooth, self._spool = baseband, signals, smooth, spool
+        self._threads, self._progress = threads, progress
+        self._tracks: list[Track] = []
+        self._scalar_tracks: dict[Channel, list[Track]] = defaultdict(list)
+        self._fixes: Table = {}
+        self._pass: VectorPass | None = None
+        self._reached_s = 0.0  # the end of the last pass
+        self._tried_s = self._retry_s = self._searched_s = -math.inf
+        self._failed_searches = 0
+
+    def take(
+        self, tracks: Sequence[Track], fixes: Table, gaps: Sequence[Gap], tuning: Tuning, knowledge: Knowledge
+    ) -> None:
+        """Go on with these tracks of the scalar loops. `fixes` may be all of them, or only the new ones."""
+        self._tuning, self._knowledge = tuning, knowledge
+        # No pass crosses a gap of known size or a jump of the oscillator. The loop may survive other breaks.
+        self._breaks_s = {gap.capture_s for gap in gaps if gap.samples}
+        self._breaks_s |= {s.capture_s for s in tuning.steps if abs(s.step_hz or 0) > _FOLLOWED_STEP_HZ}
+        self._scalar_tracks.clear()  # the loop shares this mapping
+        for track in tracks:
+            if len(track.record) and track.stop_s > self._earliest_s - _PROBE_EVERY_S:
+                self._scalar_tracks[track.channel].append(track)
+        sigma_m = np.linalg.norm([fixes[f"sigma_{axis}_m"] for axis in ("east", "north", "up")], axis=0)
+        is_good = (sigma_m < _LARGEST_FIX_SIGMA_M) & np.isfinite(fixes["vx_m_s"] + fixes["clock_drift_m_s"])
+        new = {name: column[is_good & (fixes.get("bridged", 0) == 0)] for name, column in fixes.items()}
+        old = self._fixes or new
+        times_s, memory_s = old["capture_s"], self._baseband.history.memory_s
+        kept = (times_s < new["capture_s"].min(initial=math.inf)) & (
+            times_s > times_s.max(initial=0) - memory_s
+        )
+        self._fixes = {name: np.concatenate((old[name][kept], new[name])) for name in old.keys() & new.keys()}
+
+    def advance(self, until_s: float, is_last: bool) -> None:
+        """Run the passes that are due. Unless `is_last`, stay behind the scalar loops."""
+        if self._pass and self._pass.loop.time_s < self._earliest_s:
+            self._end(self._pass)
+        horizon_s = until_s if is_last else until_s - _NOTICE_S
+        while run := self._pass or self._next_pass(until_s, is_last):
+            self._pass, loop = run, run.loop
+            last_s = next(last_s for _, last_s in self._spans_s(math.inf) if last_s > loop.start.capture_s)
+            while loop.time_s < min(horizon_s, last_s) and not _is_over(run):
+                if is_last:
+                    self._progress("Vector tracking", loop.time_s / until_s)
+                run.step()
+            if not (is_last or loop.time_s >= last_s or _is_over(run)):
+                return
+            self._end(run, is_at_end=is_last and loop.time_s >= until_s)
+            if loop.carrier.is_lost and run.last_seen_s is not None:
+                self._retry_s = loop.time_s
+            elif loop.elapsed_s >= _LONGEST_PASS_S and loop.time_s < min(until_s, last_s):
+                self._pass = self._pass_from(replace(loop.knowledge(), model=self._knowledge.model))
+
+    def merged_with(self, tracks: Sequence[Track]) -> list[Track]:
+        """The scalar loops' tracks, with those of the passes that have ended."""
+        return merge_tracks(tracks, self._tracks)
+
+    @property
+    def _earliest_s(self) -> float:
+        return self._baseband.earliest / self._baseband.rate_hz
+
+    def _end(self, run: VectorPass, is_at_end: bool = False) -> None:
+        run.finish()
+        self._tracks += detected_tracks(run, is_at_end)
+        self._pass, self._reached_s = None, run.loop.time_s
+        self._tried_s = max(self._tried_s, self._reached_s - SHORTEST_S)
+
+    def _spans_s(self, until_s: float) -> list[tuple[float, float]]:
+        edges_s = [-STEP_S, *sorted(self._breaks_s), until_s + STEP_S]
+        return [(first_s + STEP_S, last_s - STEP_S) for first_s, last_s in pairwise(edges_s)]
+
+    def _due_s(self, first_s: float, last_s: float) -> Iterator[float]:
+        """The times within a span at which a pass should start."""
+        yield from (self._retry_s, *np.arange(first_s, last_s, _PROBE_EVERY_S))
+        for track in (track for tracks in self._scalar_tracks.values() for track in tracks):
+            if first_s < track.stop_s < last_s - _NOTICE_S:
+                yield max(track.stop_s - _NOTICE_S, first_s)
+            if first_s + _NOTICE_S < track.start_s < last_s:
+                yield max(track.start_s - LONG_TRACK_S, first_s)
+
+    def _next_pass(self, until_s: float, is_last: bool) -> VectorPass | None:
+        """A pass waits for as long as its samples stay readable, so that it can use later fixes."""
+        ripe_s = until_s if is_last else until_s - self._baseband.history.memory_s + SHORTEST_S
+        for first_s, last_s in self._spans_s(until_s) if self._knowledge.model.orbits.satellites else ():
+            while pending_s := [s for s in self._due_s(first_s, last_s) if first_s <= s > self._tried_s]:
+                due_s = max(min(pending_s), self._reached_s, self._earliest_s)
+                if min(pending_s) > ripe_s or due_s > last_s - SHORTEST_S:
+                    break
+                self._tried_s = due_s
+                if (start := self._start(due_s, first_s, last_s)) is None:
+                    self._retry_s = due_s + _PATIENCE_S
+                elif run := self._pass_from(start):
+                    return run
+        return None
+
+    def _start(self, due_s: float, first_s: float, last_s: float) -> Knowledge | None:
+        """From the next good fix; or from a joint search, unless a fix comes before its dwell would end."""
+        fixes_s = self._fixes["capture_s"]
+        rows = np.flatnonzero((fixes_s >= max(due_s - STEP_S, first_s)) & (fixes_s < last_s))
+        wait_s = fixes_s[rows[0]] - due_s if len(rows) else math.inf
+        if wait_s >= _PATIENCE_S:
+            return self._search(due_s, last_s) if wait_s > DWELLS_S[-1] + _PROBE_S else None
+        start = self._at_fix(int(rows[0]))
+        return (
+            _carried(_resting(start), due_s) if is_at_rest(start.velocity.mean, np.zeros((3, 3))) else start
+        )
+
+    def _at_fix(self, row: int) -> Knowledge:
+        return self._knowledge.with_fix(self._fixes, row, self._tuner(self._fixes["capture_s"][row]))
+
+    def _tuner(self, capture_s: float) -> Gaussian[float]:
+        tuner = self._tuning.at(capture_s)
+        return Gaussian(tuner.hz, tuner.sigma_hz)
+
+    def _search(self, first_s: float, last_s: float) -> Knowledge | None:
+        """The joint search. A trial of the loop then refines the place, and picks among the times."""
+        tracked = [
+            track.detection_at(first_s)
+            for tracks in self._scalar_tracks.values()
+            for track in tracks
+            if track.start_s - 2 * STEP_S < first_s < track.stop_s + 2 * STEP_S
+        ]
+        is_due = (
+            first_s >= self._searched_s + _PROBE_EVERY_S / 2 and self._failed_searches < _MOST_FAILED_SEARCHES
+        )
+        apart_s = np.abs(self._fixes["capture_s"] - first_s)
+        rough = self._at_fix(int(apart_s.argmin())) if len(apart_s) else self._knowledge
+        if (
+            not (is_due and rough.time and rough.place)
+            or len({d.satellite for d in tracked}) >= _ENOUGH_SATELLITES
+        ):
+            return None
+        rough = replace(_resting(rough).at(first_s), tuner=self._tuner(first_s))
+        found = joint_start(self._baseband, rough, last_s - first_s, tracked, self._threads, self._progress)
+        self._searched_s, self._failed_searches = first_s, 0 if found else self._failed_searches + 1
+        if found is None:
+            return None
+        start, detections = found
+        self.detections += detections
+        if trial := self._loop(start):
+            while trial.elapsed_s < _TRIAL_S and trial.time_s < last_s - STEP_S and not trial.carrier.is_lost:
+                trial.step()
+            start = trial.corrected_start()
+        return _carried(start, first_s)
+
+    def _pass_from(self, start: Knowledge) -> VectorPass | None:
+        loop = self._loop(start)
+        return VectorPass(loop, self._spool, self._smooth) if loop else None
+
+    def _loop(self, start: Knowledge) -> VectorLoop | None:
+        """None if scalar loops track every channel in view for as long as a probe would last."""
+        assert start.time and start.place
+        model, time, place_m, scalar = start.model, start.time.gps_time, start.place.mean, self._scalar_tracks
+        strong = {
+            channel.satellite
+            for channel, tracks in scalar.items()
+            if any(track.detection_at(math.inf).cn0_dbhz > _STRONG_DBHZ for track in tracks)
+        }
+        in_view, _ = model.in_view(self._signals, time, place_m, _MASK_DEG)
+        wanted = [channel for channel in in_view if channel in scalar or channel.satellite not in strong]
+        channels = list(compress(wanted, model.select(wanted, time).has_orbit))
+
+        def covers(track: Track) -> bool:
+            lasts = track.stop_s > start.capture_s + _PROBE_S or track.ended_s is None
+            return lasts and track.start_s < start.capture_s + _NOTICE_S
+
+        if all(any(map(covers, scalar.get(channel, ()))) for channel in channels):
+            return None
+        predict = smooth_ranges(model, channels, time, place_m)
+        return VectorLoop(self._baseband, channels, predict, start, scalar, self._threads)
+
+
+def _resting(knowledge: Knowledge) -> Knowledge:
+    return replace(knowledge, velocity=Gaussian(np.zeros(3), knowledge.velocity.sigma))
+
+
+def _carried(start: Knowledge, capture_s: float) -> Knowledge:
+    """Over a few seconds. The place keeps its sigma, since the loop assumes that the velocity held."""
+    assert start.place
+    place_m = start.place.mean + start.velocity.mean * (capture_s - start.capture_s)
+    return replace(start.at(capture_s), place=Gaussian(place_m, start.place.sigma))
+
+
+def _is_over(run: VectorPass) -> bool:
+    loop, seen_s = run.loop, run.last_seen_s
+    is_idle = loop.elapsed_s > _PROBE_S if seen_s is None else loop.time_s > seen_s + _PATIENCE_S
+    return is_idle or loop.carrier.is_lost or loop.elapsed_s >= _LONGEST_PASS_S
