@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
@@ -38,34 +39,27 @@ def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[CarrierPosteri
     prompt, amplitude = window.prompt[role], window.amplitude[role]
     snr = float(np.median(amplitude)) ** 2
     gains, phase_rad2, doppler_rad2_s2 = best_pll(snr, step_s, noise)
-    gains_by_symbol = pull_in_gains(gains, snr, np.arange(len(prompt)))
+    first_gains = pull_in_gains(gains, snr, np.arange(len(prompt)))
 
     wiped = prompt if role == PILOT else prompt * np.sign(prompt.real)
     # To a third-order loop, taking a parabola off the phase is the same as starting with its rate.
     time_s = step_s * np.arange(len(prompt))
     ramp = _opening_ramp_rad_s2(window) * np.column_stack((time_s**2 / 2, time_s, np.ones(len(prompt))))
     samples = wiped / amplitude * np.exp(1j * (window.replica_rad - ramp[:, PHASE]))
-    loop = smooth_phase(
-        samples,
-        gains,
-        start_rad=start[PHASE],
-        drift_rad=start[DOPPLER] * step_s,
-        pull_in_gains=gains_by_symbol,
-    )
+    start_rad, drift_rad = start[PHASE], start[DOPPLER] * step_s
+    loop = smooth_phase(samples, gains, start_rad=start_rad, drift_rad=drift_rad, pull_in_gains=first_gains)
     variance = np.tile([phase_rad2, doppler_rad2_s2, math.nan], (len(prompt), 1))
     turn_rad, prior = (math.tau, None) if role == PILOT else (math.pi, 0.0)
 
-    def posterior(
-        phase_rad: Floats, drift_rad: Floats, share: float, gain: Floats | float
-    ) -> CarrierPosterior:
-        state = np.column_stack((phase_rad, drift_rad / step_s, np.zeros(len(prompt)))) + ramp
+    def posterior(phase_rad: Floats, step_rad: Floats, share: float, gain: ArrayLike) -> CarrierPosterior:
+        state = np.column_stack((phase_rad, step_rad / step_s, np.zeros(len(prompt)))) + ramp
         # Where this loop has slipped cycles from the replica, put it back and say when.
         turns = np.round((state[:, PHASE] - window.replica_rad) / turn_rad)
         state[:, PHASE] -= turn_rad * turns
         slips_s = window.time_s[1:][np.diff(turns) != 0].tolist()
-        return CarrierPosterior(state, share * variance, prior, gain / (2 * amplitude**2), slips_s)
+        return CarrierPosterior(state, share * variance, prior, np.divide(gain, 2 * amplitude**2), slips_s)
 
-    forward = posterior(loop.forward_rad, loop.forward_drift_rad, 1.0, gains_by_symbol[:, PHASE])
+    forward = posterior(loop.forward_rad, loop.forward_drift_rad, 1.0, first_gains[:, PHASE])
     return forward, posterior(loop.smoothed_rad, loop.drift_rad, 0.5, gains[PHASE])
 
 

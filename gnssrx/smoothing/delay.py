@@ -38,7 +38,7 @@ DELAY_STEP = np.dtype(
     ]
 )
 
-_CALM_DRIFT_M_S, _STORM_DRIFT_M_S = 3e-3, 0.1  # Prior: twice the rate of the ionosphere's slant delay
+_CALM_DRIFT_M_S, _STORM_DRIFT_M_S = 3e-3, 0.1  # Prior: the ionosphere's drift, when calm and in a storm
 _DRIFT_WALK_M2_S3 = (1e-9, 3e-8, 1e-6)  # Prior: how that drift wanders at least, usually, and in a storm
 _ECHO_M2 = (1e-4, 1.0, 1e4)  # Prior: the variance of multipath at least, usually, and at most
 _ECHO_MEMORY_S = 20.0  # Prior: the correlation time of multipath at a fixed antenna
@@ -150,11 +150,12 @@ def _ripple_and_most_echo(measurements: Measurements, step_s: float) -> tuple[fl
 
 
 def calm_drift_m_s(tuner_sigma_m_s: float) -> float:
+    """The sigma of the drift under a calm ionosphere, with what is unknown of the tuner's offset."""
     return math.hypot(_CALM_DRIFT_M_S, tuner_sigma_m_s)
 
 
 def tune_delay(measurements: Measurements, step_s: float, tuner_sigma_m_s: float) -> DelayNoise:
-    """The likeliest of three skies, each tuned by EM: calm, with a steep drift, and with multipath."""
+    """The likeliest of three models, each tuned by EM: calm, with a steep drift, and with multipath."""
     ripple, most_echo_m2 = _ripple_and_most_echo(measurements, step_s)
     calm = DelayNoise(calm_drift_m_s(tuner_sigma_m_s), ripple=ripple)
     steep = replace(calm, drift_sigma_m_s=math.hypot(_STORM_DRIFT_M_S, calm.drift_sigma_m_s))
@@ -206,7 +207,7 @@ def estimate_tuner_offset(slopes: Sequence[tuple[Signal, float, float]], rough: 
     order = np.argsort(slope_hz)
     cumulative = np.cumsum(variance[order] ** -0.5)
     common_hz = slope_hz[order][np.searchsorted(cumulative, cumulative[-1] / 2)]  # a weighted median
-    freedom = 8
+    freedom = 8  # fewer degrees of freedom resist outliers better, and waste more of the good tracks
     for _ in range(20):
         weights = (freedom + 1) / (freedom * variance + (slope_hz - common_hz) ** 2)
         common_hz = np.average(slope_hz, weights=weights)

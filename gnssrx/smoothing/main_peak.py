@@ -27,9 +27,8 @@ def on_main_peak(track: Track, baseband: Baseband, spool: Spool) -> Track:
     response, record = track.response, track.record
     if len(response.side_peaks_chips) < 2 or not len(record):
         return track
-    snr = sum(track.mean_snr(rows := record[piece]) * len(rows) for piece in pieces(len(record))) / len(
-        record
-    )
+    energy = sum(track.mean_snr(rows := record[piece]) * len(rows) for piece in pieces(len(record)))
+    snr = energy / len(record)
     if snr <= 0 or neighbour_log_odds(record, response, snr).max() < -_SURE_LOG_ODDS:
         return track
     peaks_m = track.signal.chip_m * np.append(0, response.side_peaks_chips)

@@ -150,6 +150,3 @@ class TrackingChannel:
         shift_s = math.copysign(track.response.side_peak_chips / signal.chip_rate_hz, later - earlier)
         doppler_hz = float(row["replica_doppler_hz"])
         self.recovery = self._detection(middle_s + shift_s + signal.code_period_s, doppler_hz)
-
-
-Channel = TrackingChannel

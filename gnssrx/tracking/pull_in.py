@@ -31,7 +31,7 @@ _USUAL_RATE_HZ_S = 20.0  # Prior: the sigma of a Doppler rate, 4 m/s² on L1
 _MAX_RATE_HZ_S = 4 * _USUAL_RATE_HZ_S
 _MIN_SYMBOLS = 2  # the fewest that show a frequency
 _SYNC_LOG_ODDS = 14.0  # a wrong secondary chip or bit edge about once in a million
-_MIN_COHERENT_SNR = 20.0  # summed over the fit; noise reaches this in about exp(-20) of the trials
+_MIN_COHERENT_SNR = 20.0  # summed over the fit: one cell of a pilot's noise reaches it once in exp(20)
 _MIN_COHERENT_SHARE = 0.45  # of the power: another satellite's cross-correlation has power but no one carrier
 
 
