@@ -1,6 +1,5 @@
 """Works through a track in overlapping windows, so that memory does not grow with the recording."""
 
-from dataclasses import dataclass
 from functools import partial
 from itertools import zip_longest
 
@@ -18,7 +17,7 @@ from gnssrx.smoothing.code_aided import symbol_llr
 from gnssrx.smoothing.errors import delay_error_to_bound
 from gnssrx.smoothing.joint import joint_carrier_and_delay, one_iteration
 from gnssrx.smoothing.main_peak import on_main_peak
-from gnssrx.smoothing.methods import METHODS, Method
+from gnssrx.smoothing.methods import Method
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.smoothing.windows import Window, read_window
 from gnssrx.tracking.ekf import CarrierNoise
@@ -37,12 +36,6 @@ _RETUNE_S = 10.0  # between tunings, which cost far more than the filters
 _DECODE_S = 2.0  # between decodings while the first ephemeris is awaited: the length of the shortest frame
 
 
-@dataclass(frozen=True, slots=True)
-class Plan:
-    method: Method = METHODS["ekf"]
-    baseband: Baseband | None = None
-
-
 class TrackEstimator:
     """Estimates one track, as far as its record reaches.
 
@@ -53,13 +46,11 @@ class TrackEstimator:
     def __init__(
         self,
         track: Track,
-        method: Method | Plan,
+        method: Method,
         spool: Spool,
         smooth: bool = True,
         baseband: Baseband | None = None,
     ) -> None:
-        if isinstance(method, Plan):
-            baseband, method = method.baseband, method.method
         self.track = on_main_peak(track, baseband, spool) if smooth and baseband and track.ending else track
         self.carrier, self.blocks = SpooledRows(spool, tables.CARRIER), SpooledRows(spool, tables.BLOCK)
         self.frames: dict[tuple[int, str], Frame] = {}
@@ -75,9 +66,6 @@ class TrackEstimator:
         self._recent_llr: Floats = np.zeros(0)
         self._delay_noise: delay.DelayNoise | None = None
         self._due_s: dict[str, float] = {}  # the track's age at which each occasional job is next done
-
-    def update(self) -> None:
-        self.advance(self.track)
 
     def advance(self, track: Track) -> None:
         """Estimate what is new in the track as it now stands. Once it has ended, that is all the rest."""

@@ -1,7 +1,6 @@
 """Everything that has been estimated of one track."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, cast
 
 import numpy as np
 
@@ -45,7 +44,3 @@ class TrackEstimate:
         loop_range_m = SPEED_OF_LIGHT_M_S * (time_s - (loop.symbol + 0.5) * track.signal.symbol_s)
         smooth = replace(loop, phase_cycles=cycles, doppler_hz=hz, code_doppler_hz=hz - self.tuner_offset_hz)
         return smooth.delayed(range_m - loop_range_m, track.rate_hz)
-
-
-def finish_track(estimator: Any, tuner: Any) -> TrackEstimate:
-    return cast(TrackEstimate, estimator.estimate(tuner))

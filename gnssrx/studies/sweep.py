@@ -14,7 +14,7 @@ from gnssrx.runtime.parallel import open_executor
 from gnssrx.studies._arguments import figure_format, writable_folder, write_file
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
-from gnssrx.studies._sweep.joint import joint_results, run_joint_trial
+from gnssrx.studies._sweep.joint import run_joint_trial
 from gnssrx.studies._sweep.options import check_satellites, checked_plan, checked_settings
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
@@ -122,9 +122,11 @@ def _rows(
 def _joint_rows(
     satellites: int, plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int
 ) -> Iterator[dict[str, Any]]:
-    for cn0_dbhz, quantity, error, bound in joint_results(plan.cn0s_dbhz, satellites, conditions, errors):
-        key = cn0_dbhz, "joint", "smoothed", "nda", quantity
-        yield _row(key, error, bound, conditions, trials) | {"satellites": satellites}
+    for cn0_dbhz in plan.cn0s_dbhz:
+        bounds = true_bounds(conditions, cn0_dbhz, 1.0, satellites)
+        for quantity in QUANTITIES:
+            key, error = (cn0_dbhz, "joint", "smoothed", "nda", quantity), errors.get((cn0_dbhz, quantity))
+            yield _row(key, error, bounds[key[2:]], conditions, trials) | {"satellites": satellites}
 
 
 def _row(

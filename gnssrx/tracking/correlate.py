@@ -23,21 +23,15 @@ from gnssrx.signals.correlator import (
     table_offset,
     workspace,
 )
-from gnssrx.signals.path import Path as Path
+from gnssrx.signals.path import Path
 from gnssrx.signals.replica import Replica, build_replica, max_tap_m, period_samples
 from gnssrx.signals.response import DATA, PILOT, Response
-from gnssrx.tracking.record import RECORD, prompts, slopes
+from gnssrx.tracking.record import RECORD
 
 EARLY, LATE, _MORE_TAPS = range(3)  # a correlator's first two taps lie on the BOC side peaks
 _MAX_STRETCH_CHIPS = 0.02  # over a code period, before the replica is rebuilt: less costs time, more power
 READ_S = 0.2  # of samples in memory at a time
 _LOW_BITS, _GOLDEN_STEP = 2**31 - 1, round(2**31 * (5**0.5 - 1) / 2)  # a golden-ratio hash in 31 bits
-
-
-class Correlations(NamedTuple):
-    prompt: Complexes
-    slope_per_m: Complexes
-    taps: Complexes
 
 
 class SampleSpan(NamedTuple):
@@ -128,10 +122,6 @@ class PathFollower:
     def taps(self, path: Path) -> Complexes:
         """The prompts of replicas that are later by each of `taps_m`, shaped (pilot or data, symbol, tap)."""
         return self._correlate(path)[1]
-
-    def correlate(self, path: Path) -> Correlations:
-        rows, taps = self._correlate(path)
-        return Correlations(prompts(rows), slopes(rows), taps)
 
     def _correlate(self, path: Path) -> tuple[Array, Complexes]:
         signal, rate_hz = self._response.signal, self._baseband.rate_hz

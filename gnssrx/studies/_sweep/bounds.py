@@ -8,8 +8,8 @@ import numpy as np
 from scipy.special import ndtr
 
 from gnssrx.arrays import Floats
-from gnssrx.bounds.hybrid import state_bounds
 from gnssrx.bounds.information import delay_information, phase_information, soft_symbol_share
+from gnssrx.bounds.joint import joint_bounds
 from gnssrx.bounds.ziv_zakai import ziv_zakai_bound
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.navigation import messages
@@ -103,9 +103,12 @@ def decoder_share(conditions: Conditions, cn0_dbhz: float, truth: ChannelTruth, 
 
 
 def true_bounds(
-    conditions: Conditions, cn0_dbhz: float, aided_share: Floats
+    conditions: Conditions, cn0_dbhz: float, aided_share: Floats | float, satellites: int = 1
 ) -> dict[tuple[str, str, str], float]:
-    """The root of each bound's mean over the scored symbols, by stage, aiding and quantity."""
+    """The root of each bound's mean over the scored symbols, by stage, aiding and quantity.
+
+    Several satellites share one clock, which lowers the bounds of their carriers but not of their codes.
+    """
     snr = true_snr(conditions, cn0_dbhz)
     shares = {"pilot": 0.0, "nda": soft_symbol_share(snr[DATA]), "ca": aided_share, "da": 1.0}
     if not snr[PILOT]:
@@ -114,8 +117,8 @@ def true_bounds(
     for aiding, share in shares.items():
         usable_snr = np.empty((2, conditions.symbols))
         usable_snr[PILOT], usable_snr[DATA] = snr[PILOT], snr[DATA] * share
-        both = _hybrid_variances(conditions, usable_snr), _ziv_zakai_variances(conditions, usable_snr)
-        variances[aiding] = np.column_stack(both)
+        hybrid = _hybrid_variances(conditions, usable_snr, satellites)
+        variances[aiding] = np.column_stack((hybrid, _ziv_zakai_variances(conditions, usable_snr)))
     # A decoder cannot lose information, though the mean over a few trials may say so.
     variances["ca"] = np.minimum(variances["ca"], variances["nda"])
     return {
@@ -126,7 +129,7 @@ def true_bounds(
     }
 
 
-def _hybrid_variances(conditions: Conditions, snr: Floats) -> Floats:
+def _hybrid_variances(conditions: Conditions, snr: Floats, satellites: int) -> Floats:
     """By stage and quantity: on-line at the end of each symbol, and off-line at its middle.
 
     The unknown constants are the first phase, Doppler and Doppler rate, and the code's offset.
@@ -134,7 +137,8 @@ def _hybrid_variances(conditions: Conditions, snr: Floats) -> Floats:
     noise = CarrierNoise(conditions.phase_noise_rad2_s, conditions.jerk_rad2_s5)
     information = np.zeros((conditions.symbols, _NODES))
     information[:, ::2] = phase_information(snr.sum(axis=0))[:, None] / (_NODES // 2)
-    carrier = state_bounds(carrier_model(conditions.signal.symbol_s / _NODES, noise), information.ravel())
+    model = carrier_model(conditions.signal.symbol_s / _NODES, noise)
+    carrier = joint_bounds(model, information.ravel(), satellites)
 
     bandwidth_hz = whitened_signal(conditions).rms_bandwidth_hz
     per_m2 = delay_information(snr, bandwidth_hz[:, None]).sum(axis=0).cumsum() / SPEED_OF_LIGHT_M_S**2
@@ -165,6 +169,5 @@ def _correlations(conditions: Conditions) -> tuple[Floats, Floats]:
     whitened, widest_m = whitened_signal(conditions), delay_prior(conditions).widest_m
     lags_m = widest_m * np.union1d(np.geomspace(1e-6, 1, 400), np.linspace(0, 1, 800))
     turn_rad = math.tau / SPEED_OF_LIGHT_M_S * np.outer(whitened.frequency_hz, lags_m)
-    return lags_m, whitened.spectra @ np.cos(turn_rad) / np.where(whitened.share > 0, whitened.share, 1)[
-        :, None
-    ]
+    share = np.where(whitened.share > 0, whitened.share, 1)
+    return lags_m, whitened.spectra @ np.cos(turn_rad) / share[:, None]

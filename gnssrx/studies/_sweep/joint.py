@@ -1,8 +1,7 @@
 """Trials of several satellites on one clock, at rest: the joint tracker against the joint bound."""
 
 import math
-from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,6 @@ from numpy.typing import ArrayLike
 
 from gnssrx import signals
 from gnssrx.arrays import Complexes, Floats
-from gnssrx.bounds.information import phase_information, soft_symbol_share
-from gnssrx.bounds.joint import joint_bounds
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
@@ -24,23 +21,18 @@ from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.spool import Spool
-from gnssrx.signals.response import DATA, PILOT
-from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
+from gnssrx.simulation.channels import Channel, ChannelTruth
 from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.track_estimate import TrackEstimate
-from gnssrx.studies._sweep.bounds import true_bounds, true_snr
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
-from gnssrx.studies.monte_carlo import Errors
-from gnssrx.tracking.ekf import CarrierNoise, carrier_model
+from gnssrx.studies._sweep.trial import draw_channel, simulate
 from gnssrx.vector.loop import VectorLoop
 from gnssrx.vector.tracks import detected_tracks
 from gnssrx.vector.vector_pass import VectorPass
 
-_MAX_DOPPLER_HZ, _MAX_DOPPLER_RATE_HZ_S = 4000.0, 1.0
 _START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of the place: a joint search's
-_NODES = 8  # in a symbol, where the phase moves too; information enters at every other one
 
 
 def run_joint_trial(
@@ -48,23 +40,11 @@ def run_joint_trial(
 ) -> dict[Hashable, ArrayLike]:
     """RMS errors over the satellites, by C/N0 and quantity. Where any one is lost, they are left out."""
     signal, seed = conditions.signal, int(rng.integers(1 << 63))
-    channels = [
-        Channel(
-            signal,
-            signal.satellites[index],
-            cn0_dbhz=0.0,
-            delay_s=rng.uniform(0.05, 0.95) * signal.symbol_s,
-            doppler_hz=rng.uniform(-1, 1) * _MAX_DOPPLER_HZ,
-            doppler_rate_hz_s=rng.uniform(-1, 1) * _MAX_DOPPLER_RATE_HZ_S,
-            phase_rad=rng.uniform(0, math.tau),
-        )
-        for index in rng.choice(len(signal.satellites), satellites, replace=False)
-    ]
+    chosen = rng.choice(len(signal.satellites), satellites, replace=False)
+    channels = [draw_channel(signal, signal.satellites[index], rng) for index in chosen]
     direction = rng.normal(size=(satellites, 3))
-    direction = (
-        np.column_stack((direction[:, :2], np.abs(direction[:, 2])))
-        / np.linalg.norm(direction, axis=1)[:, None]
-    )
+    direction[:, 2] = np.abs(direction[:, 2])
+    direction /= np.linalg.norm(direction, axis=1)[:, None]
     late_s = rng.normal(0, _START_SIGMA_M) / SPEED_OF_LIGHT_M_S
     start = Knowledge(
         range_model(NavigationData(), None),
@@ -73,18 +53,13 @@ def run_joint_trial(
         crystal=Gaussian(rng.normal(0, _START_SIGMA_HZ) / signal.carrier_hz, 0.0),
         tuner=Gaussian(0.0, 0.0),
     )
-    front_end, duration_s = conditions.front_end, conditions.duration_s
-    clean = simulate_channels(
-        channels, duration_s, front_end=replace(front_end, noise=False),
-        phase_noise_rad2_s=conditions.phase_noise_rad2_s, seed=seed,
-    )  # fmt: skip
-    noise = simulate_channels([], duration_s, front_end=front_end, seed=seed).samples
+    truths, clean, noise = simulate(conditions, channels, seed)
 
     errors: dict[Hashable, ArrayLike] = {}
     for cn0_dbhz in cn0s_dbhz:
-        samples = np.float32(10 ** (cn0_dbhz / 20)) * clean.samples + noise
+        samples = np.float32(10 ** (cn0_dbhz / 20)) * clean + noise
         estimates = _receive(conditions, samples, channels, direction, start)
-        by_satellite = [_errors(conditions, estimates.get(t.channel.satellite), t) for t in clean.truths]
+        by_satellite = [_errors(conditions, estimates.get(t.channel.satellite), t) for t in truths]
         rms = np.sqrt(np.mean(np.square(by_satellite), axis=0))
         errors |= {
             (cn0_dbhz, q): error for q, error in zip(QUANTITIES, rms, strict=True) if np.isfinite(error)
@@ -141,23 +116,3 @@ def _errors(conditions: Conditions, estimate: TrackEstimate | None, truth: Chann
     time_s = (path.middle_sample + path.middle_fraction) / estimate.track.rate_hz
     delay_m = SPEED_OF_LIGHT_M_S * (time_s - truth.delay_s(time_s) - (path.symbol + 0.5) * signal.symbol_s)
     return np.sqrt(np.mean(np.square([phase_rad, doppler_hz, delay_m]), axis=1))
-
-
-def joint_results(
-    cn0s_dbhz: Sequence[float], satellites: int, conditions: Conditions, errors: Mapping[Hashable, Errors]
-) -> Iterator[tuple[float, str, Errors | None, float]]:
-    """Each C/N0 and quantity, its errors unless every trial was lost, and its bound with unknown symbols."""
-    for cn0_dbhz in cn0s_dbhz:
-        snr = true_snr(conditions, cn0_dbhz)
-        share = soft_symbol_share(snr[DATA])
-        information = np.zeros((conditions.symbols, _NODES))
-        information[:, ::2] = phase_information(snr[PILOT] + snr[DATA] * share) / (_NODES // 2)
-        model = carrier_model(
-            conditions.signal.symbol_s / _NODES, CarrierNoise(conditions.phase_noise_rad2_s, 0)
-        )
-        offline = joint_bounds(model, information.ravel(), satellites).offline[_NODES // 2 - 1 :: _NODES]
-        phase_rad, rate_rad_s, _ = np.sqrt(offline[conditions.scored].mean(axis=0))
-        # The codes share nothing, so each delay keeps its own bound.
-        delay_m = true_bounds(conditions, cn0_dbhz, share)["smoothed", "nda", "delay_m"]
-        for quantity, bound in zip(QUANTITIES, (phase_rad, rate_rad_s / math.tau, delay_m), strict=True):
-            yield cn0_dbhz, quantity, errors.get((cn0_dbhz, quantity)), float(bound)

@@ -1,8 +1,9 @@
 """One trial of the sweep: a random channel, received at each strength, and the errors against its truth."""
 
 import math
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,6 +12,7 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
+from gnssrx.signals import Satellite, Signal
 from gnssrx.simulation.channels import Channel, ChannelTruth, simulate_channels
 from gnssrx.smoothing.methods import METHODS, Method
 from gnssrx.studies._arguments import checked_estimate
@@ -72,11 +74,14 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
 
     Signal and noise are made once and mixed for each C/N0, since making them costs more than receiving them.
     """
-    channel, seed = _draw_channel(conditions, rng), int(rng.integers(1 << 63))
+    satellites = conditions.signal.satellites[:_SATELLITES]
+    channel = draw_channel(conditions.signal, satellites[rng.integers(len(satellites))], rng)
+    symbol, seed = int(rng.integers(_MESSAGE_SYMBOLS)), int(rng.integers(1 << 63))
+    channel = replace(channel, start_symbol=symbol, real_message=True, jerk_rad2_s5=conditions.jerk_rad2_s5)
     doppler_hz = rng.normal(channel.doppler_hz, _DETECTION_SIGMA_HZ)
     start_s = channel.delay_s + delay_prior(conditions).draw_m(rng) / SPEED_OF_LIGHT_M_S
     symbol_noise = rng.standard_normal(conditions.symbols)
-    truth, clean, noise = _simulate(conditions, channel, seed)
+    (truth,), clean, noise = simulate(conditions, [channel], seed)
 
     errors: dict[Hashable, ArrayLike] = {}
     samples = np.empty_like(clean)
@@ -136,40 +141,27 @@ def _receive(
         yield from scored(name, stage, aiding, at=(block.times_s, _checked(name, estimator(block), count)))
 
 
-def _draw_channel(conditions: Conditions, rng: np.random.Generator) -> Channel:
-    """At 0 dB-Hz, and anywhere in its message."""
-    signal = conditions.signal
+def draw_channel(signal: Signal, satellite: Satellite, rng: np.random.Generator) -> Channel:
+    """A channel at 0 dB-Hz, with a random delay and carrier."""
     return Channel(
         signal,
-        signal.satellites[rng.integers(min(_SATELLITES, len(signal.satellites)))],
+        satellite,
         cn0_dbhz=0.0,
         delay_s=rng.uniform(0.05, 0.95) * signal.symbol_s,
         doppler_hz=rng.uniform(-1, 1) * _MAX_DOPPLER_HZ,
         doppler_rate_hz_s=rng.uniform(-1, 1) * _MAX_DOPPLER_RATE_HZ_S,
         phase_rad=rng.uniform(0, math.tau),
-        start_symbol=int(rng.integers(_MESSAGE_SYMBOLS)),
-        real_message=True,
-        jerk_rad2_s5=conditions.jerk_rad2_s5,
     )
 
 
-def _simulate(
-    conditions: Conditions, channel: Channel, seed: int
-) -> tuple[ChannelTruth, Complexes, Complexes]:
-    """The truth, the signal alone and the noise alone."""
-    front_end, duration_s = conditions.front_end, conditions.duration_s
-    clean = simulate_channels(
-        [channel],
-        duration_s,
-        front_end=replace(front_end, noise=False),
-        phase_noise_rad2_s=conditions.phase_noise_rad2_s,
-        seed=seed,
-    )
-    return (
-        clean.truths[0],
-        clean.samples,
-        simulate_channels([], duration_s, front_end=front_end, seed=seed).samples,
-    )
+def simulate(
+    conditions: Conditions, channels: Sequence[Channel], seed: int
+) -> tuple[Sequence[ChannelTruth], Complexes, Complexes]:
+    """The truths, the signals alone and the noise alone."""
+    run = partial(simulate_channels, duration_s=conditions.duration_s, seed=seed)
+    noiseless = replace(conditions.front_end, noise=False)
+    clean = run(channels, front_end=noiseless, phase_noise_rad2_s=conditions.phase_noise_rad2_s)
+    return clean.truths, clean.samples, run([], front_end=conditions.front_end).samples
 
 
 def _block(
