@@ -22,7 +22,6 @@ if TYPE_CHECKING:
     from gnssrx.navigation.ephemeris import NavigationData
     from gnssrx.signals import Signal
     from gnssrx.smoothing.methods import Method
-    from gnssrx.timing.timekeeping import Hints
 
 
 def _between(lowest: float, highest: float, refusal: str, kind: type = Real) -> Callable[[Any], Any]:
@@ -172,17 +171,6 @@ class Options(PositioningOptions):
         time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
         model = range_model(self.navigation, time, self.ionosphere, self.troposphere)
         return Knowledge.from_hints(model, time, self.near_deg, self.time is not None, self.max_doppler_hz)
-
-    def hints(self, start_utc: "datetime | None") -> "Hints":
-        """`start_utc` is the time in the capture's metadata, which --time overrides."""
-        import numpy as np
-        import pymap3d
-
-        from gnssrx.timing.timekeeping import Hints
-
-        time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
-        place_m = np.array(pymap3d.geodetic2ecef(*self.near_deg, 0.0)) if self.near_deg else None
-        return Hints(time, self.time is not None, place_m)
 
     @property
     def positioning(self) -> PositioningOptions:

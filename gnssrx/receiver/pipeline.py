@@ -33,7 +33,7 @@ from gnssrx.receiver.summary import measured, solved, summarise_capture
 from gnssrx.results.folder import Results
 from gnssrx.runtime.memory import release_free_memory
 from gnssrx.timing.observables import empty_observables
-from gnssrx.timing.snapshot_fix import with_snapshot
+from gnssrx.timing.snapshot import with_snapshot
 from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.vector.stage import VectorTracking
 

@@ -25,7 +25,7 @@ from gnssrx.signals import SYSTEMS
 from gnssrx.tracking.arrivals import Arrival
 
 UNKNOWN_COUNT = 5  # position, clock and time
-# A time of flight is within half of this of its system's usual one, so a code this long needs no place.
+# Times of flight differ from their systems' usual ones by under half of this. Longer codes need no place.
 LONG_CODE_MS = 100
 HINT_MARGIN = 2.0  # a hint counts as right if it is within this many times what the manual asks for
 
@@ -184,10 +184,8 @@ def _consensus(arrivals: Sequence[Arrival], knowledge: Knowledge) -> tuple[Modul
     for _ in range(2):  # the second time from where the ranges' curvature no longer matters
         reading, predicted = time, knowledge.model.predict(channels, time.gps_time, place_m)
         design = design_matrix(predicted.lines.direction, predicted.rate_m_s())
-        phases_m = SPEED_OF_LIGHT_M_S * np.array(
-            [time - one.sent_at(knowledge.capture_s) for one in arrivals]
-        )
-        misfit_m = phases_m - predicted.vacuum_m
+        phases_s = np.array([time - one.sent_at(knowledge.capture_s) for one in arrivals])
+        misfit_m = SPEED_OF_LIGHT_M_S * phases_s - predicted.vacuum_m
         known = np.isfinite(misfit_m)
         if (unknowns := _best_supported(design[known], misfit_m[known], satellites[known])) is None:
             return None
@@ -224,14 +222,17 @@ def _is_beyond_chance(
 ) -> bool:
     """Any five code phases fit some place, and the more false ones there are, the more may fit it by luck."""
     assert prior.time and prior.place
+    horizon_deg = -math.degrees(math.sqrt(2 * _HIGHEST_M / np.linalg.norm(fix.position_m)))
     lowest_deg = np.min(fix.solution.geometry["elevation_deg"][fix.solution.geometry["used"]])
     is_as_expected = (
         np.linalg.norm(fix.position_m - prior.place.mean) < HINT_MARGIN * SURROUNDINGS.hint_place_m
         and abs(time - prior.time) < HINT_MARGIN * SURROUNDINGS.hint_time_s
         and fix.solution.positions["height_m"][0] < _HIGHEST_M
-        and lowest_deg > -math.degrees(math.sqrt(2 * _HIGHEST_M / np.linalg.norm(fix.position_m)))  # horizon
+        and lowest_deg > horizon_deg
     )
-    if is_as_expected and not any(one.may_be_false for one in agreeing):
+    sure_count = count_with_orbits([one for one in arrivals if not one.may_be_false], prior)
+    do_all_agree = _satellite_count([one for one in agreeing if not one.may_be_false]) == sure_count
+    if is_as_expected and do_all_agree and sure_count >= UNKNOWN_COUNT:
         return True
     # The likeliest false fix has four true satellites. Each further one must agree by chance, but for the
     # first, which only has to put the fix where it was expected.

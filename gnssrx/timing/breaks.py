@@ -117,11 +117,12 @@ class _Boundary:
     """The fit of the time lost between two segments. Each code steps by that time, sped up by its Doppler."""
 
     def __init__(self, before: Segment, after: Segment, tuner_of: TunerOf) -> None:
-        latest = [track for track in before.readings if track.stop_s > before.stop_s - 2 * _OVERLAP_S]
+        stop_s = before.stop_s
+        latest = [track for track in before.readings if track.stop_s > stop_s - 2 * _OVERLAP_S]
         cut = [track for track in latest if track.ending in (Ending.GAP, Ending.FREQUENCY_STEP)]
         self.capture_s = float(np.median([track.ended_s or track.stop_s for track in cut or latest]))
         self.is_abrupt = any(track.ending is Ending.GAP for track in cut)  # a running test saw samples go
-        self._is_sure, self._overlaps = before.is_sure and after.is_sure, after.start_s < before.stop_s
+        self._is_sure, self._overlaps = before.is_sure and after.is_sure, after.start_s < stop_s
 
         def symbol_0(track: Track) -> Modular:
             return (before if track in before.readings else after).symbol_0(track)

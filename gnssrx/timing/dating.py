@@ -1,10 +1,9 @@
 """Gives each segment the date and time that its messages lack, and sets its clock by a trial fix."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, cached_property
-from typing import NamedTuple
 
 import numpy as np
 
@@ -35,29 +34,11 @@ _PREDICT_EVERY_S = 10.0  # ranges part by at most 16 km in this time, a twentiet
 _SET_CLOCK_S = 120.0  # Prior: a clock that agrees this well with the time of week also has the right week
 
 
-class _ClockSetting(NamedTuple):
-    """The receiver's clock against one track's symbol 0, and the trial fixes that set it."""
-
-    lead_ms: int
-    rest_s: float
-    fixes: Table
-
-
-class DatingMemory:
-    """What carries over from one solution to the next, by the origins of the tracks."""
-
-    def __init__(self) -> None:
-        self.settings: dict[object, _ClockSetting] = {}  # a clock is set once, so that it never jumps
-        self.in_no_time_zone: set[object] = set()  # the first tracks of segments that were tried in all
-
-    def keep_only(self, tracks: Iterable[Track]) -> None:
-        origins = {track.origin for track in tracks}
-        self.settings = {origin: one for origin, one in self.settings.items() if origin in origins}
-        self.in_no_time_zone &= origins
-
-
 class Dating:
-    """One pass over the segments. No hint is trusted where the signals can test it."""
+    """One pass over the segments. No hint is trusted where the signals can test it.
+
+    `previous` are the segments of the pass before. A clock that was set then keeps its setting.
+    """
 
     def __init__(
         self,
@@ -66,11 +47,11 @@ class Dating:
         options: PositioningOptions,
         ranging: Ranging,
         tuner_of: TunerOf,
-        memory: DatingMemory,
+        previous: Sequence[Segment],
     ) -> None:
         self.notices: list[Notice] = []
-        self._hints, self._navigation, self._memory = hints, navigation, memory
-        self._ranging, self._tuner_of = ranging, tuner_of
+        self._hints, self._navigation, self._ranging, self._tuner_of = hints, navigation, ranging, tuner_of
+        self._fixed = [segment for segment in previous if segment.fixes]
         # Observables are stored, so they must not depend on the user's mask, exclusions or motion.
         self._options = PositioningOptions(ionosphere=options.ionosphere, troposphere=options.troposphere)
 
@@ -83,21 +64,20 @@ class Dating:
         """Work outwards from the segment that knows the time best. Each starts from its neighbour."""
         if not (segments := list(segments)):
             return []
-        timed = [k for k, segment in enumerate(segments) if segment.clock.modulus_ms >= WEEK_MS]
-        best = max(
-            timed, key=lambda k: (segments[k].clock.modulus_ms, len(segments[k].settled_ms)), default=0
-        )
+        ranks = [(one.clock.modulus_ms, len(one.settled_ms)) for one in segments]
+        best = ranks.index(max(ranks)) if max(ranks)[0] >= WEEK_MS else 0
         for order in (range(best, len(segments)), range(best, -1, -1) if best else ()):
-            time, place_m = None, self._hints.place.mean if self._hints.place else None
+            time, place = self._fixed[-1].clock if self._fixed else None, self._hints.place
             for index in order:
                 segment = segments[index]
                 if segment.clock.modulus_ms == WEEK_MS:
                     segment = segment.moved(segment.clock, time) if time else self._with_week(segment)
                 elif segment.clock.modulus_ms < WEEK_MS and (guess := time or self._hints.time):
-                    segment = self._by_ranges(segment, guess, place_m) or segment
+                    segment = self._by_ranges(segment, guess, place) or segment
                 segments[index] = segment = self.with_clock_set(segment)
                 time = segment.clock if segment.clock.modulus_ms > WEEK_MS else time
-                place_m = place_m if segment.place_m is None else segment.place_m
+                if segment.fixes:
+                    place = self._hints.with_fix(segment.fixes, -1, self._hints.tuner).place
         if self._hints.time and self._hints.time_is_users:
             segments[0] = self._against_hint(segments, self._hints.time)
         return segments
@@ -105,25 +85,22 @@ class Dating:
     def _with_week(self, segment: Segment) -> Segment:
         """In the week of the hint or of the orbits, whichever gives a fix."""
         candidates = [segment.moved(segment.clock, d) for d in rough_dates(self._hints, self._navigation)]
-        if confirmed := next(
-            (one for one in candidates if self.with_clock_set(one).place_m is not None), None
-        ):
+        if confirmed := next(filter(self._trial_fixes, candidates), None):
             return confirmed
         if candidates and not (self._hints.time and abs(segment.clock - self._hints.time) < _SET_CLOCK_S):
             self.notices.append(notices.WEEK_ON_TRUST)
         return candidates[0] if candidates else segment
 
-    def _by_ranges(self, segment: Segment, guess: Modular, place_m: Floats | None) -> Segment | None:
+    def _by_ranges(self, segment: Segment, guess: Modular, place: Gaussian[Floats] | None) -> Segment | None:
         """Find the time near that guess for capture time 0. It may be minutes or whole hours off."""
         if not self._navigation.ephemerides:
             return None
-        epochs, first = self._fullest_epochs(segment), next(iter(segment.readings)).origin
-        place = None if place_m is None else Gaussian(place_m, np.full(3, SURROUNDINGS.hint_place_m))
-        for hours in [0] if first in self._memory.in_no_time_zone else _TIME_ZONES_H:
+        epochs = self._fullest_epochs(segment)
+        # Trying every time zone is too slow to repeat each second, so it is done only from the start.
+        for hours in [0] if self._ranging.since_s else _TIME_ZONES_H:
             for capture_s, arrivals in epochs:
-                rough = Knowledge(
-                    self._model, capture_s, time=guess + (3600 * hours + capture_s), place=place
-                )
+                time = guess + (3600 * hours + capture_s)
+                rough = Knowledge(self._model, capture_s, time=time, place=place)
                 if not (found := resolve(list(arrivals.values()), rough)) or not found.knowledge.time:
                     continue
                 settled_ms = {
@@ -134,8 +111,6 @@ class Dating:
                 clock = found.knowledge.time + -capture_s
                 dated = Segment(clock, segment.readings, settled_ms, is_sure(clock, found.period_ms))
                 return replace(dated, shift_m_s=found.shift_m_s).settled(self._tuner_of)
-        if epochs:
-            self._memory.in_no_time_zone.add(first)
         return None
 
     def _fullest_epochs(self, segment: Segment) -> list[tuple[float, dict[Track, Arrival]]]:
@@ -160,35 +135,36 @@ class Dating:
             # A first segment that is too short to fit says nothing against a hint that dated later ones.
             if not any(one.shift_m_s for one in segments):
                 self.notices.append(notices.HINT_FITS_NOTHING)
-        elif abs(clock - hint) < _HINT_S <= clock.modulus_ms / 2000:
+        elif abs(clock - hint) < _HINT_S and clock.modulus_ms / 1000 >= 2 * _HINT_S:
             self.notices.append(notices.on_trust(clock.modulus_ms / 1000))
             return segment.moved(clock, hint)
         return segment
 
     def with_clock_set(self, segment: Segment) -> Segment:
         """If a trial fix can be made: with the short codes settled, and the clock right at the start."""
-        if segment.clock.modulus_ms < WEEK_MS or segment.place_m is not None:
+        if segment.clock.modulus_ms < WEEK_MS or segment.fixes:
             return segment
-        settings = self._memory.settings
-        seed = next((track for track in segment.settled_ms if track.origin in settings), None)
-        fixes = settings[seed.origin].fixes if seed else None
-        if fixes is None or segment.stop_s > fixes["capture_s"][-1] + EXTRAPOLATION_S:
+        clock, fixes = self._as_set_before(segment)
+        if not fixes or segment.stop_s > fixes["capture_s"][-1] + EXTRAPOLATION_S:
             fixes = self._trial_fixes(segment) or fixes
-        if fixes is None:
+        if not fixes:
             return segment
-        if seed:
-            lead_ms, rest_s, _ = settings[seed.origin]
-            clock = replace(segment.clock, whole_ms=segment.settled_ms[seed] + lead_ms, rest_s=rest_s)
-        else:
+        if not clock:
             since_s = fixes["capture_s"][0] - segment.start_s
             bias_m = fixes["clock_bias_m"][0] - np.nan_to_num(fixes["clock_drift_m_s"][0]) * since_s
             clock = segment.clock + -float(bias_m) / SPEED_OF_LIGHT_M_S
             # Whole microseconds, so that the last digits of one early fix do not move every epoch.
             clock = replace(clock, rest_s=round(clock.rest_s, 6))
-        segment = self._with_short_codes(replace(segment, clock=clock), fixes)
-        for track, ms in segment.settled_ms.items():
-            settings[track.origin] = _ClockSetting(clock.whole_ms - ms, clock.rest_s, fixes)
-        return replace(segment, place_m=_place_m(fixes, segment.stop_s))
+        return self._with_short_codes(replace(segment, clock=clock, fixes=fixes), fixes)
+
+    def _as_set_before(self, segment: Segment) -> tuple[Modular | None, Table | None]:
+        """The clock and the fixes of a previous segment that shares a track, on the present date."""
+        settled_ms = {track.origin: ms for track, ms in segment.settled_ms.items()}
+        for old in self._fixed:
+            for track in (track for track in old.settled_ms if track.origin in settled_ms):
+                whole_ms = old.clock.whole_ms + settled_ms[track.origin] - old.settled_ms[track]
+                return replace(segment.clock, whole_ms=whole_ms, rest_s=old.clock.rest_s), old.fixes
+        return None, None
 
     def _trial_fixes(self, segment: Segment) -> Table | None:
         span_s = segment.stop_s - self._trial_start_s(segment)

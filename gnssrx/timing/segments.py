@@ -3,9 +3,10 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from statistics import mode
 from typing import Self
 
-from gnssrx.arrays import Floats
+from gnssrx.arrays import Table
 from gnssrx.estimation.modular import Modular
 from gnssrx.signals import SYSTEMS
 from gnssrx.timing.ambiguity import LONG_CODE_MS
@@ -18,7 +19,7 @@ FlightOf = Callable[[Track, float], float]
 """The time of flight of a track's signal that arrives at a capture time; NaN if it is unknown."""
 
 EXTRAPOLATION_S = 60.0  # no vehicle strays from a straight line by half a millisecond of range in this time
-_NEIGHBOURS = 5  # tracks that settle another; their median outvotes two with a wrong time
+_NEIGHBOURS = 5  # tracks that vote on another's whole periods; three outvote two with a wrong time
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,7 +34,7 @@ class Segment:
     settled_ms: Mapping[Track, int]  # the same for the settled tracks, on the clock's scale
     is_sure: bool = True  # False if the ranges gave the time, and left more than one period possible
     shift_m_s: float = 0.0  # how far a fix moves for each second that the clock is off
-    place_m: Floats | None = None
+    fixes: Table | None = None  # the positions of a few trial epochs, once they have set the clock
     from_s: float = 0.0  # the samples before this capture time repeat a time that has been seen
 
     @classmethod
@@ -74,6 +75,7 @@ class Segment:
         for a place. The usual times of flight settle only a long code.
         """
         settled_ms, flight_s = dict(self.settled_ms), predicted_flight_s or _usual_flight_s
+        modulus_ms = self.clock.modulus_ms
 
         def sent(track: Track, at_s: float, symbol_0: Modular) -> Modular:
             return Arrival.of_track(track, at_s, symbol_0, tuner_of(track)).sent_at(at_s)
@@ -88,22 +90,16 @@ class Segment:
             reach_ms = 0.5 if twins or predicted_flight_s else LONG_CODE_MS
             if reading.modulus_ms < reach_ms:
                 continue
-            expected = []
+            own, votes_ms = sent(track, at_s, reading), []
             for other in twins[:1] or nearest[:_NEIGHBOURS]:
                 longer_s = 0.0 if twins else flight_s(track, at_s) - flight_s(other, at_s)
                 if math.isfinite(longer_s):
-                    expected += [
-                        sent(other, at_s, Modular(settled_ms[other], self.clock.modulus_ms)) + -longer_s
-                    ]
-            if expected:
-                own, middle = sent(track, at_s, reading), sorted(expected, key=_ms)[len(expected) // 2]
-                if 1000 * abs(own - middle) < reach_ms:
-                    settled_ms[track] = reading.whole_ms + own.nearest(middle).whole_ms - own.whole_ms
+                    expected = sent(other, at_s, Modular(settled_ms[other], modulus_ms)) + -longer_s
+                    fits = 1000 * abs(own - expected) < reach_ms
+                    votes_ms.append(own.nearest(expected).whole_ms - own.whole_ms if fits else None)
+            if votes_ms and (by_ms := mode(votes_ms)) is not None:
+                settled_ms[track] = reading.whole_ms + by_ms
         return replace(self, settled_ms=settled_ms)
-
-
-def _ms(time: Modular) -> int:
-    return time.whole_ms
 
 
 def _rank(track: Track, reading: Modular) -> tuple[int, float, int]:

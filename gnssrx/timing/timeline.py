@@ -16,7 +16,7 @@ from gnssrx.positioning.solution import Solution
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing import notices
 from gnssrx.timing.breaks import Gap, Tuning, carry_time, measure_gaps, split_at_gaps
-from gnssrx.timing.dating import Dating, DatingMemory
+from gnssrx.timing.dating import Dating
 from gnssrx.timing.messages import MessageStore
 from gnssrx.timing.observables import Ranging
 from gnssrx.timing.segments import Segment
@@ -64,18 +64,19 @@ class Timekeeper:
     ) -> None:
         self.messages = MessageStore(navigation, hints)
         self._hints, self._options, self._rate_hz = hints, options, input_rate_hz
-        self._memory = DatingMemory()
+        self._segments: list[Segment] = []
 
     def timeline(
         self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning, end_s: float, since_s: float = 0.0
     ) -> Timeline:
         """For the capture up to `end_s`. Only the tracks that reach `since_s` need an estimate."""
         ranging, readings, tuner_of = Ranging(estimates, since_s, end_s), self.messages.readings, tuning.hz_of
-        self._memory.keep_only(readings)
-        dating = Dating(self._hints, self.messages.navigation, self._options, ranging, tuner_of, self._memory)
+        dating = Dating(
+            self._hints, self.messages.navigation, self._options, ranging, tuner_of, self._segments
+        )
         segments = carry_time(split_at_gaps(readings, tuner_of, self._rate_hz), tuner_of)
         segments = carry_time(dating.date(segments), tuner_of)
-        segments = [dating.with_clock_set(segment) for segment in segments]
+        segments = self._segments = [dating.with_clock_set(segment) for segment in segments]
         gaps = measure_gaps(segments, tuner_of, self._rate_hz, end_s)
         said = list(dict.fromkeys(dating.notices))
         if any(one.clock.modulus_ms > WEEK_MS and not one.clock.is_unambiguous for one in segments):

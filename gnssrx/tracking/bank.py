@@ -141,19 +141,14 @@ class ChannelBank:
         moving = [channel for channel in self.channels if self._steps_done[channel] == step]
         first = min(channel.next_sample for channel in moving)
         count = self.baseband.available(first, max((step + 1) * self.step_samples - first, 0))
-        basebands = {
-            c.track.signal.carrier_hz: self.baseband.tuned_to(c.track.signal.carrier_hz) for c in moving
-        }
-        self._share_out(
-            [job for baseband in basebands.values() for job in baseband.preparations(first, count)]
-        )
+        carriers_hz = {channel: channel.track.channel.carrier_hz for channel in moving}
+        basebands = {carrier_hz: self.baseband.tuned_to(carrier_hz) for carrier_hz in carriers_hz.values()}
+        self._share_out([job for each in basebands.values() for job in each.preparations(first, count)])
         samples = {carrier_hz: baseband.read(first, count) for carrier_hz, baseband in basebands.items()}
         # Preparing the next samples meanwhile keeps every thread busy, unless they have yet to arrive.
         whole = [baseband for baseband in basebands.values() if baseband.end is not None]
         ahead = [job for baseband in whole for job in baseband.preparations(first + count, self.step_samples)]
-        self._share_out(
-            [*ahead, *(partial(c.advance, samples[c.track.signal.carrier_hz], first) for c in moving)]
-        )
+        self._share_out([*ahead, *(partial(c.advance, samples[carriers_hz[c]], first) for c in moving)])
         for channel in moving:
             self._steps_done[channel] += 1
             self._disturbed_s[channel] += channel.disturbed_s
@@ -194,9 +189,8 @@ class ChannelBank:
         self.breaks.append(new)
         if new.cause is Ending.FREQUENCY_STEP:
             old = self.calibration_at(new.capture_s)
-            self.recalibrate(
-                new.capture_s, replace(old, tuner_sigma_hz=old.tuner_sigma_hz + abs(new.step_hz))
-            )
+            looser = replace(old, tuner_sigma_hz=old.tuner_sigma_hz + abs(new.step_hz))
+            self.recalibrate(new.capture_s, looser)
         for origin, track in self._tracks.items():
             if track.ended_s and abs(track.ended_s - new.capture_s) < breaks.SETTLE_S:
                 self._tracks[origin] = replace(track, ending=new.cause)
@@ -206,6 +200,7 @@ class ChannelBank:
 
     @staticmethod
     def _cut_at(channel: TrackingChannel, known: Sequence[Break]) -> None:
+        """End the channel at the first of those breaks that its track runs across, or ended near."""
         track = channel.track
         if known and len(track.record):
             last_s = track.stop_s if track.ended_s is None else track.ended_s + breaks.SETTLE_S

@@ -16,7 +16,7 @@ from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.signals import L1CA, SIGNALS, Satellite
-from gnssrx.timing import snapshot_fix as snapshot
+from gnssrx.timing import snapshot
 from tests.positioning.skies import PLACE, START, constellations, ecef, errors_m, observe
 
 NAVIGATION = constellations()
