@@ -69,7 +69,7 @@ E1 = Signal(
     ),
     satellites=_GALILEO,
     max_doppler_hz=lambda satellite: 6500 if satellite.number in _ECCENTRIC_GALILEO else 4300,
-    rinex_code="1X",
+    rinex_codes=("1X", "1C", "1B"),
     rinex_phase_shift_cycles=0.5,
 )
 
@@ -86,7 +86,7 @@ L1C = Signal(
     ),
     satellites=_GPS_AND_QZSS,
     max_doppler_hz=lambda _: 5000,
-    rinex_code="1L",  # the pilot's code: RTKLIB passes over 1X for GPS
+    rinex_codes=("1L", "1X", "1S"),  # the pilot's first: RTKLIB passes over 1X for GPS
     rinex_phase_shift_cycles=0.25,
 )
 
@@ -105,7 +105,7 @@ B1C = Signal(
     # 1-5 and 59 upwards are geostationary and send no B1C.
     satellites=_satellites(BEIDOU, 6, 50),
     max_doppler_hz=lambda _: 4600,
-    rinex_code="1X",
+    rinex_codes=("1X", "1P", "1D"),
     rinex_phase_shift_cycles=0.25,
 )
 
@@ -119,7 +119,7 @@ L1CA = Signal(
     components=(Component(False, 1.0, codes.l1ca, _BPSK),),
     satellites=_GPS_AND_QZSS,
     max_doppler_hz=lambda _: 5000,
-    rinex_code="1C",
+    rinex_codes=("1C",),
     rinex_phase_shift_cycles=0.0,
     optional_for=_QZSS,  # the newer ones send L1C/B in its place
 )
@@ -131,7 +131,7 @@ L1CB = replace(
     components=(Component(False, 1.0, codes.l1cb, _BOC11),),
     # Two more have their C/A code's number, and no search could tell which of the two signals they sent.
     satellites=tuple(s for s in _QZSS if codes.L1CB_CODE_NUMBERS.get(s.prn, s.prn) != s.prn),
-    rinex_code="1E",
+    rinex_codes=("1E",),
     sent_in_place_of=L1CA,
 )
 
@@ -147,7 +147,7 @@ E5A = Signal(
     ),
     satellites=_GALILEO,
     max_doppler_hz=lambda satellite: E1.max_doppler_hz(satellite) * _L5_HZ / L1_HZ,
-    rinex_code="5Q",
+    rinex_codes=("5Q", "5X", "5I"),
     rinex_phase_shift_cycles=0.25,
 )
 
@@ -174,7 +174,7 @@ B2A = replace(
     ),
     satellites=B1C.satellites,
     max_doppler_hz=lambda satellite: B1C.max_doppler_hz(satellite) * _L5_HZ / L1_HZ,
-    rinex_code="5P",
+    rinex_codes=("5P", "5X", "5D"),
 )
 
 E5B = replace(
@@ -187,7 +187,7 @@ E5B = replace(
         codes.e5b_pilot, codes.e5b_secondary, codes.e5b_data, codes.e5b_data_secondary, -1j
     ),
     max_doppler_hz=lambda satellite: E1.max_doppler_hz(satellite) * _E5B_HZ / L1_HZ,
-    rinex_code="7Q",
+    rinex_codes=("7Q", "7X", "7I"),
 )
 
 # The AltBOC pilot: E5a's on cos - j sin, which lies below the carrier, and E5b's on cos + j sin, above it.
@@ -203,7 +203,7 @@ E5 = replace(
         Component(True, 1j / 2, codes.e5b_pilot, _altboc(2), codes.e5b_secondary),
     ),
     max_doppler_hz=lambda satellite: E1.max_doppler_hz(satellite) * _E5_HZ / L1_HZ,
-    rinex_code="8Q",
+    rinex_codes=("8Q", "8X", "8I"),
     sidebands=(E5A, E5B),
 )
 

@@ -110,7 +110,7 @@ class Signal:
     satellites: tuple[Satellite, ...] = field(repr=False)  # the satellites that may send it
     # The largest Doppler from the orbit and a fast vehicle, without the oscillator's offset.
     max_doppler_hz: Callable[[Satellite], float] = field(repr=False)
-    rinex_code: str = field(repr=False)
+    rinex_codes: tuple[str, ...] = field(repr=False)  # under which receivers log it, the best first
     rinex_phase_shift_cycles: float = field(repr=False)  # aligns the reported phase with RINEX's reference
     # What else people call it, in capitals and without punctuation. Its components' names belong here.
     other_names: tuple[str, ...] = field(default=(), repr=False)
@@ -130,6 +130,11 @@ class Signal:
     def time_lag_s(self) -> int:
         """GPS time minus the time scale that its codes keep to."""
         return SYSTEMS[self.satellites[0].system].time_lag_s
+
+    @property
+    def rinex_code(self) -> str:
+        """The code under which gnssrx writes it."""
+        return self.rinex_codes[0]
 
     @property
     def has_pilot(self) -> bool:

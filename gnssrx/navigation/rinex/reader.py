@@ -18,7 +18,8 @@ from gnssrx.navigation.ephemeris import (
 from gnssrx.navigation.rinex import notes, records
 from gnssrx.navigation.rinex.layout import IONOSPHERE_SIZES
 from gnssrx.navigation.rinex.records import CutError, Line, LineError, read_number
-from gnssrx.navigation.rinex.text import ORBIT_TYPES, VERSION_LABEL, WHAT_TO_PASS, read_lines
+from gnssrx.navigation.rinex.text import ORBIT_TYPES, WHAT_TO_PASS, read_lines
+from gnssrx.navigation.rinex.unpacking import VERSION_LABEL
 from gnssrx.signals.systems import BEIDOU
 
 AnyPath = str | os.PathLike[str]

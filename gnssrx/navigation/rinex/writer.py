@@ -9,7 +9,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.rinex import layout, stand_ins
 from gnssrx.navigation.rinex.notes import Notes, record_key
-from gnssrx.navigation.rinex.text import VERSION_LABEL
+from gnssrx.navigation.rinex.unpacking import VERSION_LABEL
 from gnssrx.signals import SYSTEMS
 
 _NO_ACCURACY_M = {"E": -1.0}  # the other systems write 8192 m
