@@ -30,12 +30,11 @@ def solve_again(results: Results, **keywords: Any) -> Results:
     earlier = stored | stored_keywords(settings) | _hints(results) | {"multipath": settings.get("multipath")}
     options = Options.of(**earlier | given)
     navigation = options.navigation.merged(results.navigation)
+    options = replace(options, navigation=navigation)
     changed = [name for name in (*stored, "time") if given.get(name, stored.get(name)) != stored.get(name)]
     results = without_solution(results)
     if changed:
-        again = _estimate_again(
-            results, replace(options, navigation=navigation), f"--{changed[0]}", stopwatch
-        )
+        again = _estimate_again(results, options, f"--{changed[0]}", stopwatch)
     else:
         with stopwatch.stage("positioning"):
             gaps_s = [gap["capture_s"] for gap in results.summary.get("gaps", ())]
@@ -55,7 +54,7 @@ def _hints(results: Results) -> dict[str, Any]:
 
 
 def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:
-    summary = results.summary
+    summary, capture = results.summary, results.summary.get("capture", {})
     instead = f"Leave {option} out, or start again from the capture or the RINEX file."
     method = METHODS.get(summary.get("settings", {}).get("tracker"))
     if not results.tracks:
@@ -68,7 +67,6 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
     if method is None or method.needs_samples:
         raise ResultsError(f"{option} needs the samples, for the tracker that made this folder. {instead}")
 
-    capture = summary["capture"]
     start_utc = parse_time(capture["start_utc"]) if capture["start_utc"] else None
     tracks = reopen(results.tracks)
     shapes = {

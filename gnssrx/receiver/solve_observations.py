@@ -58,7 +58,7 @@ def solve_observations(
 
 def _why_empty(found: Observations) -> str:
     if found.not_chosen:
-        return "has none of the signals chosen. Give --signals from {', '.join(sorted(found.not_chosen))}."
+        return f"has none of the signals chosen. Give --signals from {', '.join(sorted(found.not_chosen))}."
     if found.unsupported:
         held = ", ".join(sorted(found.unsupported))
         return f"has only signals that gnssrx lacks ({held}). It needs one of {', '.join(SIGNALS)}."

@@ -164,6 +164,24 @@ def test_events_and_header_records_in_mid_file_take_effect(read):
     assert table["pseudorange_m"][-1] == 2e7
 
 
+def test_rinex_2_with_blank_system_letters_blank_lines_and_events(read):
+    text = header(version=2.11, system="G", types=["     6    L1    L2    P2    D1    S1    C1"]) + "".join(
+        [
+            f"{' 99  8 22  0  0  1.0000000  0  2 12  9':68}-0.123456789\n",
+            f"{fields(1e8, None, 5, None, 44)}\n{fields(2e7)}\n\n{fields(2.1e7)}\n",
+            f"{'':28}4  1\n" + record("     2    C1    S1", "# / TYPES OF OBSERV"),
+            record("a comment that no event announced", "COMMENT"),
+            f" 99  8 22  0  0  2.0000000  0  1G12\n{fields((2.2e7, ' 7'), 83)}\n",
+        ]
+    )
+    found = read(text)
+    assert found.table["sat"].tolist() == ["G12", "G09", "G12"]
+    assert found.table["pseudorange_m"].tolist() == [2e7, 2.1e7, 2.2e7]
+    assert found.table["cn0_dbhz"] == pytest.approx([44, np.nan, 45], nan_ok=True)
+    assert (found.table["gps_week"][0], found.table["gps_tow_s"][0]) == (1024, 1)
+    assert found.unsupported == {"G 2W": 1}
+
+
 def test_zero_is_missing_and_the_strength_digit_stands_in_for_cn0(read):
     table = read(header() + epoch(0, G01=((2e7, " 7"), 0, 0), G02=(0, 1e8, 5, 40), G03=(2e7,))).table
     assert table["sat"].tolist() == ["G01", "G03"]

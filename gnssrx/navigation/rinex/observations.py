@@ -89,7 +89,7 @@ class ObservationFile:
                     if VERSION_LABEL in line:  # at the start, and again where files were joined
                         self.header = Header()
                         self._read_header(chain([line], iter(self._next_line, None)))
-                    elif epoch := self._read_epoch(line):
+                    elif not line.endswith("COMMENT") and (epoch := self._read_epoch(line)):
                         yield epoch
             except EOFError:
                 self.is_cut = True
@@ -140,7 +140,7 @@ class ObservationFile:
         header, system, factor = self.header, _ANY_SYSTEM, 1
         for line in lines:
             content, label = line[:60], line[60:].strip()
-            if label == "END OF HEADER":
+            if line.endswith("END OF HEADER"):
                 return
             if label == VERSION_LABEL:
                 header.version, header.system = float(content[:9]), content[40].strip().upper()

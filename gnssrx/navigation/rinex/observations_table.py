@@ -23,6 +23,7 @@ _SLIP, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock digit
 _REFERENCE_DBHZ = 45.0
 _REFERENCE_SIGMAS = {"pseudorange_sigma_m": 0.3, "phase_sigma_rad": 0.03, "doppler_sigma_hz": 0.1}
 _ASSUMED_DBHZ = 40.0  # where the file has no strength: a satellite at middling elevation
+_STRONGEST_DBHZ = 60.0  # a larger strength is in some old receiver's own units
 _TAG_SLACK_S = 0.005  # time tags lie up to this far before the round time that they stand for
 _CLOCK_JUMP_S = 1e-3  # receivers keep their clocks near GPS time by jumps of whole milliseconds
 _JUMP_TOLERANCE = 0.1  # of a jump. It is 30 km, which the satellites' motion stays under for half a minute.
@@ -133,7 +134,9 @@ def _measurements(
                     pseudorange.value,
                     phase.value - signal.rinex_phase_shift_cycles,
                     doppler.value,
-                    cn0.value if cn0.value > 0 else 6 * digit + 3,  # the middle of the digit's 6 dB
+                    cn0.value
+                    if 0 < cn0.value <= _STRONGEST_DBHZ
+                    else 6 * digit + 3,  # the middle of the digit's 6 dB
                     phase.loss_of_lock,
                 )
     return measurements
