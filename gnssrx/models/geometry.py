@@ -72,7 +72,3 @@ def _turned(vectors: Floats, duration_s: Floats) -> Floats:
     angle = EARTH_RATE_RAD_S * duration_s
     x, y, z = np.moveaxis(vectors, -1, 0)
     return np.stack((x + angle * y, y - angle * x, z), axis=-1)
-
-
-Sky = LookAngles
-sky = look_angles

@@ -12,7 +12,7 @@ from gnssrx.errors import Notice
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.error_budget import unshared_variance_m2
-from gnssrx.models.geometry import LookAngles, look_angles, sight
+from gnssrx.models.geometry import LookAngles, Sight, look_angles, sight
 from gnssrx.models.ionosphere.interface import Ionosphere
 from gnssrx.models.ionosphere.sources import best_ionosphere
 from gnssrx.models.orbits.interface import Orbits, SatelliteState, SelectedOrbits
@@ -99,37 +99,36 @@ def range_model(
     return RangeModel(best_orbits(navigation), model, TROPOSPHERES[troposphere], (*stale, *notices))
 
 
+@dataclass(frozen=True, eq=False)
 class PredictedRanges:
     """What a receiver at rest with a perfect clock would measure, with shape (..., channels).
 
     The atmosphere is worked out on first use, so a caller that needs only the geometry does not pay for it.
     """
 
-    def __init__(
-        self,
-        model: RangeModel,
-        state: SatelliteState,
-        carrier_hz: Floats,
-        time: GpsTime | GpsTimes,
-        receiver_m: Floats,
-    ) -> None:
-        self._model, self._time, self._receiver_m = model, time, receiver_m
-        self.state, self.carrier_hz = state, carrier_hz
-        self.lines = sight(receiver_m, state.position_m, state.velocity_m_s)
+    model: RangeModel
+    state: SatelliteState
+    carrier_hz: Floats
+    time: GpsTime | GpsTimes
+    receiver_m: Floats
+
+    @cached_property
+    def lines(self) -> Sight:
+        return sight(self.receiver_m, self.state.position_m, self.state.velocity_m_s)
 
     @cached_property
     def seen(self) -> LookAngles:
-        return look_angles(self._receiver_m, self.lines.direction)
+        return look_angles(self.receiver_m, self.lines.direction)
 
     @cached_property
     def troposphere_m(self) -> Gaussian[Floats]:
-        return self._model.troposphere.delay_m(self.seen)
+        return self.model.troposphere.delay_m(self.seen)
 
     @cached_property
     def ionosphere_m(self) -> Gaussian[Floats]:
         """The code's delay on each channel's own carrier."""
-        week, tow_s = (np.asarray(part, float)[..., None] for part in (self._time.week, self._time.tow_s))
-        on_l1_m = self._model.ionosphere.delay_m(self.seen, GpsTimes(week, tow_s))
+        week, tow_s = (np.asarray(part, float)[..., None] for part in (self.time.week, self.time.tow_s))
+        on_l1_m = self.model.ionosphere.delay_m(self.seen, GpsTimes(week, tow_s))
         scale = (L1_HZ / self.carrier_hz) ** 2
         return Gaussian(scale * on_l1_m.mean, scale * on_l1_m.sigma)
 

@@ -32,13 +32,6 @@ class SatelliteState(NamedTuple):
         for whole, values in zip(self, part, strict=True):
             whole[rows] = values
 
-    def after(self, seconds: Floats) -> "SatelliteState":
-        """The state a moment later, to first order. The position is off by 0.3 m after one second."""
-        return self._replace(
-            position_m=self.position_m + self.velocity_m_s * seconds[..., None],
-            clock_s=self.clock_s + self.clock_drift_s_s * seconds,
-        )
-
 
 @dataclass(frozen=True, slots=True)
 class SelectedOrbits:
@@ -59,7 +52,8 @@ class SelectedOrbits:
         That reading less the pseudorange is the satellite clock's reading, however wrong the receiver's is.
         """
         state = self.state(received + -pseudorange_m / SPEED_OF_LIGHT_M_S)
-        return state.after(-state.clock_s)
+        # That clock is off by up to a millisecond, over which the orbit is straight.
+        return state._replace(position_m=state.position_m - state.velocity_m_s * state.clock_s[:, None])
 
 
 class Orbits(Protocol):
