@@ -149,19 +149,19 @@ class SearchQueue:
     def _schedule_round(self, now_s: float, is_last: bool) -> None:
         """Make every unseen channel due within a round, and once more before the capture ends.
 
-        A file's channels are searched together, and share their spectra. A stream gets a few each second.
+        Times are whole seconds, so that channels share their spectra: all in a file, a few on a stream.
         """
         round_s, unseen = self._round_s(now_s), self._unseen()
         for turn, request in enumerate(unseen, 1):
             if is_last and now_s > request.searched_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
                 request.due_s = now_s - _LAST_ROUND_S
-            elif request.due_s > math.ceil(now_s + round_s):
-                request.due_s = math.ceil(now_s + round_s * (1 if self._is_file else turn / len(unseen)))
+            elif request.due_s > round(now_s + round_s):
+                request.due_s = round(now_s + round_s * (1 if self._is_file else turn / len(unseen)))
 
     def _search_unseen(self, requests: Sequence[_Request], at_s: float) -> None:
         # A rising satellite is weak, but in a file it can wait for a later round. Any other is strong.
         is_quick = self._is_file and at_s < min(request.searched_s for request in requests) + _OBSTACLE_S
-        due_s = math.ceil(at_s + self._round_s(at_s))
+        due_s = round(at_s + self._round_s(at_s))
         for request in requests:
             request.searched_s, request.due_s = at_s, due_s
         if not self.seeks_new:
