@@ -50,8 +50,8 @@ class _Request:
     """One channel's place in the queue."""
 
     channel: Channel
-    searched_s: float
     due_s: float = math.inf
+    searched_s: float = 0.0
     is_tracked: bool = False
     last: Detection | None = None  # while it is lost: as it was last seen, with its strength in good times
     lost_s: float = 0.0
@@ -72,11 +72,11 @@ class SearchQueue:
         self._bank, self._signals, self._knowledge = bank, signals, first.knowledge
         self._is_file = math.isinf(bank.baseband.history.memory_s)
         self._leading = set(leading_channels(signals))
-        self._requests = {channel: _Request(channel, first.start_s) for channel in channels_of(signals)}
+        self._requests = {channel: _Request(channel) for channel in channels_of(signals)}
         self._sparing = Effort(threads, proposal_rate=SPARING_PROPOSAL_RATE)
         untracked = [detection for detection in first.coarse if detection.signal not in signals]
         self._again = Reacquisition(bank, self._sparing, untracked, first.knowledge.max_doppler_hz)
-        self._promising_s = first.start_s  # when the sky was last good, or gave something new
+        self._last_round_s = self._last_find_s = first.start_s
         self._fixed_s = self._strongest_due_s = -math.inf
         self._not_started: ColdStart | None = first
 
@@ -136,32 +136,32 @@ class SearchQueue:
     def _unseen(self) -> list[_Request]:
         return [request for request in self._requests.values() if not (request.is_tracked or request.last)]
 
-    def _round_s(self, now_s: float) -> float:
+    def _round_s(self) -> float:
         """The time between two searches for a channel that has not been seen."""
         satellites = len({channel.track.satellite for channel in self._bank.channels})
         round_s = _FILE_ROUND_S if self._is_file else ROUND_S * max(satellites / ENOUGH_SATELLITES, 1)
-        if satellites >= FEW_SATELLITES:
-            self._promising_s = now_s
-            return round_s
-        # The longer a sky has stayed poor, the less it is worth searching.
-        return min(max(now_s - self._promising_s, SHORT_ROUND_S), round_s)
+        # A poor sky is searched sooner, but ever less often while that brings nothing.
+        hurried_s = max(self._last_round_s - self._last_find_s, SHORT_ROUND_S)
+        return min(hurried_s, round_s) if satellites < FEW_SATELLITES else round_s
 
     def _schedule_round(self, now_s: float, is_last: bool) -> None:
         """Make every unseen channel due within a round, and once more before the capture ends.
 
-        Times are whole seconds, so that channels share their spectra: all in a file, a few on a stream.
+        A file's channels are due together, and share their spectra. A stream gets a few each second.
         """
-        round_s, unseen = self._round_s(now_s), self._unseen()
+        round_s, unseen = self._round_s(), self._unseen()
         for turn, request in enumerate(unseen, 1):
-            if is_last and now_s > request.searched_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
+            if is_last and now_s > self._last_round_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
                 request.due_s = now_s - _LAST_ROUND_S
-            elif request.due_s > round(now_s + round_s):
-                request.due_s = round(now_s + round_s * (1 if self._is_file else turn / len(unseen)))
+            elif self._is_file:
+                request.due_s = min(request.due_s, max(self._last_round_s + round_s, now_s))
+            elif request.due_s > math.ceil(now_s + round_s):
+                request.due_s = math.ceil(now_s + round_s * turn / len(unseen))
 
     def _search_unseen(self, requests: Sequence[_Request], at_s: float) -> None:
         # A rising satellite is weak, but in a file it can wait for a later round. Any other is strong.
-        is_quick = self._is_file and at_s < min(request.searched_s for request in requests) + _OBSTACLE_S
-        due_s = round(at_s + self._round_s(at_s))
+        is_quick = self._is_file and at_s < self._last_round_s + _OBSTACLE_S
+        self._last_round_s, due_s = at_s, math.inf if self._is_file else math.ceil(at_s + self._round_s())
         for request in requests:
             request.searched_s, request.due_s = at_s, due_s
         if not self.seeks_new:
@@ -224,7 +224,7 @@ class SearchQueue:
         seen = {detection.channel for detection in self.detections}
         self.detections += [detection for detection in detections if detection.channel not in seen]
         if detections:
-            self._promising_s = max(self._promising_s, found_s)
+            self._last_find_s = found_s
             self._start([self._again.follow_back(detection, found_s) for detection in detections])
 
     def _start(self, detections: Sequence[Detection]) -> None:
