@@ -30,6 +30,11 @@ class History:
         self.alignment = Alignment(self._store.read, source.info, is_file=source.seekable)
 
     @property
+    def forgets(self) -> bool:
+        """Whether this is live input, whose older samples cannot be read again."""
+        return self.memory_s < math.inf
+
+    @property
     def earliest(self) -> int:
         """The index of the oldest sample that can still be read."""
         return self._store.earliest

@@ -27,9 +27,9 @@ def command(
     from gnssrx.capture.opening import open_capture
     from gnssrx.cli.progress import progress_bar
     from gnssrx.receiver.inspection import inspect_source
-    from gnssrx.receiver.options import check_options
+    from gnssrx.receiver.options import Options
 
-    options = check_options(signals=signals, max_doppler=max_doppler, threads=threads)
+    options = Options.of(signals=signals, max_doppler=max_doppler, threads=threads)
     with closing(open_capture(**capture, signals=options.signals)) as source, progress_bar() as progress:
         inspection = inspect_source(source, options, progress, follow=False)
     if as_json:

@@ -5,7 +5,7 @@ import hashlib
 import inspect
 import io
 import json
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import as_completed
 from contextlib import closing
 from dataclasses import dataclass
@@ -16,11 +16,12 @@ from gnssrx.capture.formats.sample_formats import find_format
 from gnssrx.capture.opening import open_capture
 from gnssrx.cli.storing import found_nothing, store
 from gnssrx.errors import GnssrxError, ResultsError, UsageError
-from gnssrx.receiver.options import check_options
+from gnssrx.receiver.options import Options
 from gnssrx.results.folder import check_writable
 from gnssrx.results.staging import check_replaceable
 from gnssrx.results.tables import inert
 from gnssrx.runtime.parallel import open_executor
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals import parse_signals
 
 DONE, NO_SATELLITE, FAILED, WAITING = "done", "no_satellite", "failed", "waiting"
@@ -191,10 +192,10 @@ def run_batch(
     description: dict[str, Any],
     report: bool,
     scheduler: str | None,
-    progress: Callable[[str, float | None], None],
+    progress: Progress,
 ) -> list[Row]:
     """A row for each capture. The index is kept up to date as they finish."""
-    cores = check_options(**receiver).threads
+    cores = Options.of(**receiver).threads
     folder, captures = Path(output).absolute(), _list_captures(names)
     keywords = description | receiver | {key: _absolute(receiver.get(key)) for key in _FILE_KEYWORDS}
     check_replaceable(folder, [_INDEX])

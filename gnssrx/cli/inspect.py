@@ -1,7 +1,7 @@
 """gnssrx inspect"""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import asdict
 from pathlib import Path
@@ -15,6 +15,7 @@ from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain
 from gnssrx.cli.run_options import flags, json_option
 from gnssrx.runtime.shell import command_line
+from gnssrx.runtime.stage import Progress
 
 if TYPE_CHECKING:
     from gnssrx.receiver.inspection import Inspection
@@ -59,14 +60,14 @@ def _inspect(
     capture: dict[str, Any],
     signals: str | None,
     threads: int | None,
-    progress: Callable[[str, float | None], None],
+    progress: Progress,
 ) -> tuple["Inspection", dict[str, Any]]:
     """Also returns the description that turned out right."""
     from gnssrx.capture.opening import open_capture
     from gnssrx.receiver.inspection import complete_description, inspect_source
-    from gnssrx.receiver.options import check_options
+    from gnssrx.receiver.options import Options
 
-    options = check_options(signals=signals, threads=threads)
+    options = Options.of(signals=signals, threads=threads)
     capture, notices = complete_description(capture, options, progress)
     with closing(open_capture(**capture, signals=options.signals)) as source:
         return inspect_source(source, options, progress, follow=True, earlier=notices), capture

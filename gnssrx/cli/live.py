@@ -1,7 +1,7 @@
 """Results as they come: in a window, in a table in the terminal, or as a line for each fix."""
 
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from queue import SimpleQueue
@@ -19,6 +19,7 @@ from gnssrx.plots.live.scene import Scene
 from gnssrx.receiver.live import Status
 from gnssrx.receiver.monitor import Condition
 from gnssrx.results.folder import Results
+from gnssrx.runtime.stage import Progress
 
 
 class View:
@@ -102,9 +103,7 @@ class View:
 
 
 @contextmanager
-def open_view(
-    info: CaptureInfo, window: bool | Process
-) -> Iterator[tuple[Callable[[str, float | None], None], View]]:
+def open_view(info: CaptureInfo, window: bool | Process) -> Iterator[tuple[Progress, View]]:
     """Yield the `progress` and `watch` functions of an `Observer`.
 
     `window` may be one that has been launched already. Without any, only fixes are shown.

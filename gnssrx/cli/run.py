@@ -86,7 +86,8 @@ def process(
         source = stack.enter_context(closing(open_capture(**capture, signals=options.signals)))
         if isinstance(source, StreamSource):
             stack.enter_context(stoppable(source.stop))
-        from gnssrx.receiver.pipeline import Observer, receive
+        from gnssrx.receiver.pipeline import receive
+        from gnssrx.receiver.run import Observer
 
         lines, view = WarningLines(), None
         if live or not source.seekable:

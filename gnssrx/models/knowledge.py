@@ -32,7 +32,7 @@ def _isotropic(mean: Floats, sigma: float) -> Gaussian[Floats]:
 
 
 _ANY_CRYSTAL = Gaussian(0.0, SURROUNDINGS.crystal_error / REACH_SIGMAS)
-_ANY_TUNER = Gaussian(0.0, SURROUNDINGS.tuner_sigma_hz)
+ANY_TUNER = Gaussian(0.0, SURROUNDINGS.tuner_sigma_hz)
 _ANY_VELOCITY = _isotropic(np.zeros(3), SURROUNDINGS.fastest_m_s / REACH_SIGMAS)
 
 
@@ -46,7 +46,7 @@ class Knowledge:
     model: RangeModel
     capture_s: float = 0.0
     crystal: Gaussian[float] = _ANY_CRYSTAL  # the seconds that the clock gains in each second of the capture
-    tuner: Gaussian[float] = _ANY_TUNER  # hertz; it moves the carriers, but not the codes
+    tuner: Gaussian[float] = ANY_TUNER  # hertz; it moves the carriers, but not the codes
     time: Modular | None = None  # GPS time
     place: Gaussian[Floats] | None = None  # Earth-fixed metres
     velocity: Gaussian[Floats] = _ANY_VELOCITY  # Earth-fixed metres per second

@@ -9,6 +9,7 @@ from typing import Any
 
 from gnssrx.capture.baseband import Baseband
 from gnssrx.errors import Notice
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.multipath.aligned_taps import AlignedTaps, align_taps
 from gnssrx.multipath.direct_ray import with_direct_rays
 from gnssrx.multipath.front_end import group_delays_m
@@ -28,7 +29,7 @@ from gnssrx.multipath.stretches import (
 from gnssrx.multipath.summary import NO_PULSE, describe_channels, describe_front_end, echo_notices
 from gnssrx.multipath.taps import BLOCK_S, TapStore
 from gnssrx.runtime.spool import Spool
-from gnssrx.smoothing.delay import TunerOffset, calm_drift_m_s
+from gnssrx.smoothing.delay import calm_drift_m_s
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Track
 
@@ -64,7 +65,7 @@ class MultipathStage:
     ) -> None:
         self._mode, self._taps, self._threads, self._spool, self._tracks = mode, taps, threads, spool, tracks
         self._store = TapStore(taps, threads, spool, baseband)
-        forgets = baseband is not None and baseband.history.memory_s < math.inf
+        forgets = baseband is not None and baseband.history.forgets
         self._next_taps_s = BLOCK_S if forgets and (mode != "off" or taps) else math.inf
 
     def advance(self, until_s: float, is_last: bool) -> None:
@@ -74,7 +75,10 @@ class MultipathStage:
             self._next_taps_s = until_s + BLOCK_S
 
     def remove_echoes(
-        self, estimates: Mapping[Track, TrackEstimate], tuner: TunerOffset, jammed_s: Sequence[TimeSpan] = ()
+        self,
+        estimates: Mapping[Track, TrackEstimate],
+        tuner: Gaussian[float],
+        jammed_s: Sequence[TimeSpan] = (),
     ) -> MultipathResult:
         """No rays are fitted in the `jammed_s` spans, where cleaning the samples has changed the pulse."""
         direct, front_ends = dict(estimates), []
@@ -83,7 +87,7 @@ class MultipathStage:
             if self._taps:
                 self._store.take([measure_stretch(one, one.track.start_s, one.track.stop_s) for one in band])
             stretches = self._steady_stretches(band, jammed_s)
-            drift_m_s = calm_drift_m_s(tuner.sigma_hz * band[0].track.signal.wavelength_m)
+            drift_m_s = calm_drift_m_s(tuner.sigma * band[0].track.signal.wavelength_m)
             model, wanted = self._learn(stretches, drift_m_s)
             by_track_m: dict[Track, float] = {}
             if model:

@@ -152,4 +152,3 @@ class PositioningOptions(OptionRecord):
 
 
 DEFAULTS = PositioningOptions()
-check_positioning, stored_keywords = PositioningOptions.of, PositioningOptions.stored_keywords

@@ -11,7 +11,8 @@ from gnssrx.capture.history import History
 from gnssrx.capture.opening import Capture, open_capture
 from gnssrx.receiver.inspection import satellite_rows
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.pipeline import Observer, receive
+from gnssrx.receiver.pipeline import receive
+from gnssrx.receiver.run import Observer
 from gnssrx.receiver.search.cold_start import cold_start
 from gnssrx.results.folder import Results
 from gnssrx.runtime.keywords import also_takes, keywords_of
@@ -47,7 +48,7 @@ def acquire(capture: Capture, **keywords: Any) -> Table:
         closing(open_capture(capture, signals=options.signals, **keywords)) as source,
         ThreadPoolExecutor(options.threads) as pool,
     ):
-        first = cold_start(History(source), options.within(source.info.band), pool, lambda _: None)
+        first = cold_start(History(source), options.within(source.info.band), pool, Observer().progress)
         rows = satellite_rows(first)
     types = {"sat": str, "signal": str, "doppler_hz": float, "code_delay_samples": float, "cn0_dbhz": float}
     return {name: np.array([row[name] for row in rows], dtype) for name, dtype in types.items()}

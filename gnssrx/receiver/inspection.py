@@ -1,6 +1,6 @@
 """What a capture is and what is wrong with it, without processing it in full."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
@@ -16,7 +16,6 @@ from gnssrx.capture.levels import spread_values
 from gnssrx.capture.opening import open_capture
 from gnssrx.capture.source import Source
 from gnssrx.errors import CaptureError, Notice, UnknownFormatError, UnknownRateError
-from gnssrx.receiver.capture_check import examine, explain_silence
 from gnssrx.receiver.interpretations import (
     USUAL_RATES_HZ,
     OpenQuestions,
@@ -24,18 +23,21 @@ from gnssrx.receiver.interpretations import (
     described_strength,
     find_interpretation,
 )
+from gnssrx.receiver.monitor import Monitor
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.pipeline import Observer, Run
+from gnssrx.receiver.run import Observer, Run
 from gnssrx.receiver.search.cold_start import ColdStart, cold_start
-from gnssrx.receiver.stopwatch import Stopwatch
+from gnssrx.receiver.silence import explain_silence
+from gnssrx.receiver.solver import FinalSolver, Recording
 from gnssrx.receiver.summary import describe_capture, front_end_notices
+from gnssrx.receiver.tracking import Tracking
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals.replica import period_samples
 from gnssrx.timing import notices as time_notices
-
-Progress = Callable[[str, float | None], None]
+from gnssrx.timing.breaks import Gap
 
 _FOLLOWED_CHANNELS = 6  # enough to tell a gap from a fade, and to measure it
-_STREAM_S = 5.0
+_STREAM_S = 5.0  # of a stream are inspected: the radio has settled, and the thorough search has been made
 _RATE_UNKNOWN = Notice(
     "rate",
     "The sample rate is unknown, and no satellite shows at any of the usual ones. Pass --rate, and --if or "
@@ -159,39 +161,36 @@ def inspect_source(
 ) -> Inspection:
     """With `follow`, a few strong satellites are tracked through the capture to find its gaps."""
     history, info = History(source), source.info
-    options = options.within(info.band)
-    if not source.seekable:
+    options = replace(options.within(info.band), smooth=False)
+    if history.forgets:
         history.end = min(info.sample_count or 2**62, round(_STREAM_S * info.sample_rate_hz))
-    gaps, followed_s = [], 0.0
     with ThreadPoolExecutor(options.threads) as threads:
-        capture_check = examine(history)
-        first = cold_start(history, options, threads, lambda activity: progress(activity, None))
-        notices = [*earlier, *capture_check.notices]
+        run = Run(options, threads, Observer(progress))
+        monitor = Monitor(history, run)
+        first = cold_start(history, options, threads, progress)
+        notices = [*earlier, *monitor.notices]
         is_rate_unknown = _RATE_UNKNOWN in earlier and not first.coarse
         if first.coarse:
             notices = [notice for notice in notices if notice is not _RATE_UNKNOWN]
         if not first.detections and not is_rate_unknown:
-            notices.insert(0, explain_silence(capture_check, first, options, threads, progress))
-        if first.detections and follow:
-            strongest = list({d.satellite: d for d in first.detections[::-1]}.values())
-            strongest = sorted(strongest, key=lambda d: -d.cn0_dbhz)[:_FOLLOWED_CHANNELS]
-            quick = replace(options, smooth=False)
-            run = Run(
-                replace(first, detections=strongest),
-                capture_check,
-                quick,
-                Observer(progress),
-                threads,
-                Stopwatch(),
-            )
-            run.track(search=False)
-            gaps, followed_s = list(run.conclude(may_track_more=False).gaps), run.reached_s
+            notices.insert(0, explain_silence(monitor.check, first, run))
+        gaps, followed_s = _find_gaps(first, run, monitor) if first.detections and follow else ([], 0.0)
 
     duration_s = None if history.end is None else history.end / info.sample_rate_hz
-    capture = describe_capture(capture_check, first.baseband, duration_s) | {
-        "inverted": first.baseband.inverted
-    }
+    capture = describe_capture(monitor.check, first.baseband, duration_s)
+    capture["inverted"] = first.baseband.inverted
     if is_rate_unknown:
         capture |= {"sample_rate_hz": None, "duration_s": None}
     notices += [*front_end_notices(first), *time_notices.of_gaps(gaps)]
     return Inspection(capture, satellite_rows(first), [asdict(gap) for gap in gaps], followed_s, notices)
+
+
+def _find_gaps(first: ColdStart, run: Run, monitor: Monitor) -> tuple[Sequence[Gap], float]:
+    """The gaps that the strongest satellites show, and for how long they were followed."""
+    best = {detection.satellite: detection for detection in reversed(first.detections)}
+    strongest = sorted(best.values(), key=lambda d: -d.cn0_dbhz)[:_FOLLOWED_CHANNELS]
+    tracking = Tracking(replace(first, detections=strongest), run, monitor)
+    tracking.searches.seeks_new = False
+    end_s = tracking.go_through([])
+    outcome = FinalSolver(Recording.of(first, tracking.bank), run).solve(tracking.bank.tracks, end_s)
+    return outcome.timeline.gaps, end_s

@@ -1,6 +1,6 @@
 """Lets the satellites decide how to read a file: real or complex, at which rate and IF, in which band."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Any
@@ -17,6 +17,7 @@ from gnssrx.errors import Notice
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.search.channels import channels_of, largest_doppler_hz
 from gnssrx.receiver.search.cold_start import NEW_TCXO_ERROR
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Signal, catalog
 from gnssrx.signals.prior import Prior
 
@@ -37,8 +38,6 @@ _NARROWEST_L5_HZ = 5e6  # a slower capture holds too little of a 10 MHz code for
 _LOOK_ALIKE = 0.002  # rates this close show the same satellites, one of them more strongly
 _SETTLING_SAMPLES = 720_000  # skipped while the radio settles: 0.3 s of a dongle. The rate may be unknown
 _IMAGE_DB = 2.5  # the image of real samples is as strong as the signal, but for this much noise in a C/N0
-
-Progress = Callable[[str, float | None], None]
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)

@@ -1,5 +1,6 @@
 """What the receiver can show of itself while it runs."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -7,15 +8,20 @@ from functools import partial
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes, Floats, Table
-from gnssrx.receiver.measurements import Outcome
+from gnssrx.positioning.solution import empty_tables
+from gnssrx.receiver.run import Observer
+from gnssrx.receiver.solver import Outcome, RunningSolver
 from gnssrx.results.folder import Results
+from gnssrx.runtime.stage import Every
 from gnssrx.smoothing.tables import CARRIER, DELAY
+from gnssrx.timing.observables import empty_observables
 from gnssrx.tracking.bank import ChannelBank
 from gnssrx.tracking.channel import TrackingChannel
 
 LAGS_CHIPS = np.linspace(-1.5, 1.5, 37)
-_RECENT_SYMBOLS = 200
-_HISTORY_S, _HISTORY_POINTS = 30.0, 150
+_RECENT_SYMBOLS = 200  # enough points for a scatter plot of the prompts
+_HISTORY_S, _HISTORY_POINTS = 30.0, 150  # what the window draws of each channel
+_STATUS_EVERY_S = 0.1  # the window cannot draw faster
 
 
 @dataclass(frozen=True, slots=True)
@@ -56,20 +62,47 @@ class Status:
     results: Callable[[], Results] | None = None
 
 
-def channel_statuses(tracker: ChannelBank, latest: Outcome | None) -> list[ChannelStatus]:
-    in_order = sorted(
-        tracker.channels, key=lambda channel: (channel.track.satellite, channel.track.signal.name)
-    )
-    return [_describe(channel, tracker, latest) for channel in in_order if len(channel.track.record)]
+class Display:
+    """Gives the observer a status about ten times a second, and slows a replay to real time if asked."""
+
+    def __init__(
+        self,
+        bank: ChannelBank,
+        running: RunningSolver,
+        results: Callable[[Outcome], Results],
+        observer: Observer,
+    ) -> None:
+        self._bank, self._running, self._results, self._observer = bank, running, results, observer
+        self._shown_until_s: float | None = None
+        self._began_at: float | None = None
+        self._showing = Every(_STATUS_EVERY_S)
+
+    def advance(self, until_s: float, is_last: bool) -> None:
+        latest, watch = self._running.latest, self._observer.watch
+        news = latest if latest and latest.end_s != self._shown_until_s else None
+        if watch and not is_last and (self._showing.is_due(time.monotonic()) or news):
+            watch(self._status(until_s, latest, news))
+            self._shown_until_s = latest.end_s if latest else None
+        if self._observer.real_time:
+            self._began_at = self._began_at or time.monotonic() - until_s
+            time.sleep(max(self._began_at + until_s - time.monotonic(), 0))
+
+    def _status(self, now_s: float, latest: Outcome | None, news: Outcome | None) -> Status:
+        bank, channels = self._bank, []
+        for channel in sorted(bank.channels, key=lambda one: (one.track.satellite, one.track.signal.name)):
+            if len(channel.track.record):
+                seen, close_up = channel.as_detection(), partial(_close_up, channel, bank, latest)
+                names = str(seen.satellite), seen.signal.name
+                channels.append(ChannelStatus(*names, seen.cn0_dbhz, seen.doppler_hz, close_up))
+        duration_s = bank.baseband.end and bank.baseband.end / bank.baseband.rate_hz
+        if news is None:
+            return Status(now_s, duration_s, channels, empty_observables(), empty_tables(0)[0])
+        tables = news.observables | news.solution.geometry, news.solution.positions
+        results = partial(self._results, news)
+        return Status(now_s, duration_s, channels, *tables, news.navigation.leap_seconds, results)
 
 
-def _describe(channel: TrackingChannel, tracker: ChannelBank, latest: Outcome | None) -> ChannelStatus:
-    track, now = channel.track, channel.as_detection()
-    close_up = partial(_close_up, channel, tracker, latest)
-    return ChannelStatus(str(track.satellite), track.signal.name, now.cn0_dbhz, now.doppler_hz, close_up)
-
-
-def _close_up(channel: TrackingChannel, tracker: ChannelBank, latest: Outcome | None) -> CloseUp:
+def _close_up(channel: TrackingChannel, bank: ChannelBank, latest: Outcome | None) -> CloseUp:
     track = channel.track
     recent = track.record[-_RECENT_SYMBOLS:]
     carrier, delay, error_to_bound = np.empty(0, CARRIER), np.empty(0, DELAY), np.nan
@@ -82,7 +115,7 @@ def _close_up(channel: TrackingChannel, tracker: ChannelBank, latest: Outcome | 
         pilot=recent["pilot"].copy(),
         data=recent["data"].copy(),
         end_s=float(track.times_s(recent)[-1]),
-        correlation=channel.correlation(tracker.baseband, LAGS_CHIPS),
+        correlation=channel.correlation(bank.baseband, LAGS_CHIPS),
         expected_correlation=np.interp(
             np.abs(LAGS_CHIPS), track.response.lag_chips, track.response.correlation
         ),

@@ -171,10 +171,3 @@ class Options(PositioningOptions):
         time = self.time or (GpsTime.from_utc(start_utc) if start_utc else None)
         model = range_model(self.navigation, time, self.ionosphere, self.troposphere)
         return Knowledge.from_hints(model, time, self.near_deg, self.time is not None, self.max_doppler_hz)
-
-    @property
-    def positioning(self) -> PositioningOptions:
-        return self
-
-
-check_options = Options.of

@@ -4,17 +4,17 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.errors import ResultsError
-from gnssrx.positioning.options import stored_keywords
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import solve
-from gnssrx.receiver.measurements import Recording, Solver, rough_tuner
 from gnssrx.receiver.options import Options
-from gnssrx.receiver.stopwatch import Stopwatch
+from gnssrx.receiver.run import Run
+from gnssrx.receiver.solver import FinalSolver, Recording
 from gnssrx.receiver.summary import measured, solved
 from gnssrx.results.folder import Results
 from gnssrx.results.reopening import can_be_timed, reopen
 from gnssrx.results.unsolved import without_solution
+from gnssrx.runtime.stage import Stopwatch
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.spellings import parse_time
 
@@ -27,7 +27,12 @@ def solve_again(results: Results, **keywords: Any) -> Results:
     settings, stopwatch = results.summary.get("settings", {}), Stopwatch()
     stored = {"interval": settings.get("interval_s"), "smooth": settings.get("smoothed", True)}
     given = {name: value for name, value in keywords.items() if value is not None}
-    earlier = stored | stored_keywords(settings) | _hints(results) | {"multipath": settings.get("multipath")}
+    earlier = (
+        stored
+        | PositioningOptions.stored_keywords(settings)
+        | _hints(results)
+        | {"multipath": settings.get("multipath")}
+    )
     options = Options.of(**earlier | given)
     navigation = options.navigation.merged(results.navigation)
     options = replace(options, navigation=navigation)
@@ -73,16 +78,13 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
         track.origin: one.shape for track, one in zip(tracks, results.tracks, strict=True) if len(one.shape)
     }
     recording = Recording(
-        capture["sample_rate_hz"],
-        start_utc,
-        rough_tuner(Calibration()),
-        shapes=shapes,
-        jamming=summary.get("jamming", ()),
+        capture["sample_rate_hz"], start_utc, shapes=shapes, jamming=summary.get("jamming", ())
     )
     options = replace(options, method=method)
     with ThreadPoolExecutor(options.threads, "gnssrx") as threads:
-        solver = Solver(recording, options, threads, stopwatch)
-        outcome = solver.solve(tracks, capture["duration_s"])
+        outcome = FinalSolver(recording, Run(options, threads, stopwatch=stopwatch)).solve(
+            tracks, capture["duration_s"]
+        )
     again = measured(summary, outcome, options)
     # Stretches on a side peak were never stored, so only the earlier summary knows of them.
     events = {(channel["sat"], channel["signal"]): channel["events"] for channel in summary["channels"]}

@@ -17,11 +17,11 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import Capture, open_capture
 from gnssrx.errors import UsageError
+from gnssrx.models.knowledge import ANY_TUNER
 from gnssrx.navigation import messages
 from gnssrx.navigation.frames import Message
 from gnssrx.positioning import solver
 from gnssrx.positioning.options import PositioningOptions
-from gnssrx.receiver.measurements import rough_tuner
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.solve_observations import solve_observations
 from gnssrx.results.reopening import reopen
@@ -49,7 +49,7 @@ def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> l
     table, options = _columns(satellites, _DETECTION_COLUMNS), Options.of(**Options.take(keywords))
     count = options.threads
     with closing(open_capture(capture, **keywords)) as source, ThreadPoolExecutor(count) as pool:
-        if History(source).memory_s < math.inf:
+        if History(source).forgets:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
         bank = ChannelBank(baseband, Calibration(), pool, count, options.method.loop)
@@ -81,7 +81,7 @@ def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> l
     for estimator in estimators:
         estimator.advance(estimator.track)
     slopes = [(e.track.signal, *e.offset_slope()) for e in estimators]
-    tuner = estimate_tuner_offset(slopes, rough_tuner(Calibration()))
+    tuner = estimate_tuner_offset(slopes, ANY_TUNER)
     return [StoredTrack.of(estimator.estimate(tuner)) for estimator in estimators]
 
 

@@ -13,26 +13,29 @@ import numpy as np
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.conditioning.interference import Tone
+from gnssrx.capture.diagnosis import CaptureCheck, tone_notices
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.multipath.summary import describe_channels
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables
-from gnssrx.receiver.capture_check import CaptureCheck, tone_notices
-from gnssrx.receiver.measurements import Outcome
+from gnssrx.receiver.monitor import Monitor
 from gnssrx.receiver.options import Options
+from gnssrx.receiver.run import Run
 from gnssrx.receiver.search.cold_start import ColdStart
+from gnssrx.receiver.solver import Outcome
 from gnssrx.results.folder import Results
 from gnssrx.results.reference import with_reference
 from gnssrx.results.summary import FORMAT_VERSION
 from gnssrx.results.tracks import StoredTrack
+from gnssrx.signals import Channel
 from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Ending, Track
 
-_SAME_TONE_HZ = 10e3
-_MOST_TONES = 10
+_SAME_TONE_HZ = 10e3  # a drifting tone is measured anew in each block, and is listed once
+_MOST_TONES = 10  # a comb of harmonics would otherwise fill the summary
 
 
 def describe_capture(
@@ -84,21 +87,19 @@ def front_end_notices(first: ColdStart) -> list[Notice]:
     return notices + tone_notices(strongest_tones(baseband), info)
 
 
-def summarise_capture(
-    capture_check: CaptureCheck,
-    first: ColdStart,
-    options: Options,
-    detections: Sequence[Detection],
-    notices: Sequence[Notice],
-    duration_s: float,
-) -> dict[str, Any]:
-    """The part of the summary that needs the samples."""
-    return {
+def results_of(
+    outcome: Outcome, run: Run, monitor: Monitor, first: ColdStart, detections: Sequence[Detection]
+) -> Results:
+    """The results of a run on samples. A channel may have several `detections`, of which the first counts."""
+    firsts: dict[Channel, Detection] = {}
+    for detection in detections:
+        firsts.setdefault(detection.channel, detection)
+    summary = {
         "format_version": FORMAT_VERSION,
-        "capture": describe_capture(capture_check, first.baseband, duration_s),
-        "settings": Options.settings(options),
+        "capture": describe_capture(monitor.check, first.baseband, outcome.end_s),
+        "settings": Options.settings(run.options),
         "inverted": first.baseband.inverted,
-        "warnings": [asdict(notice) for notice in (*notices, *front_end_notices(first))],
+        "warnings": [asdict(notice) for notice in (*monitor.notices, *front_end_notices(first))],
         "detections": [
             {
                 "sat": str(d.satellite),
@@ -107,35 +108,39 @@ def summarise_capture(
                 "doppler_hz": round(d.doppler_hz, 1),
                 "cn0_dbhz": round(d.cn0_dbhz, 1),
             }
-            for d in detections
+            for d in firsts.values()
         ],
+        "seconds_by_stage": run.stopwatch.rounded(),
     } | first.baseband.interference.summary()
+    return solved(measured(summary, outcome, run.options), outcome.solution, run.options)
 
 
 def measured(summary: dict[str, Any], outcome: Outcome, options: Options) -> Results:
     """Results with the channels and their observables, and no positions yet."""
     keys = sorted({(track.satellite, track.signal.name) for track in outcome.estimates})
-    echoes = outcome.refined.channels if outcome.refined else describe_channels(*[outcome.estimates] * 2)
+    echoes = outcome.multipath.channels if outcome.multipath else describe_channels(*[outcome.estimates] * 2)
     channels = [
         _describe_channel([t for t in outcome.tracks if (t.satellite, t.signal.name) == key], outcome, echoes)
         for key in keys
     ]
     notices = list(outcome.notices)
     renewed = {notice.code for notice in notices}
-    settings = {"smoothed": options.smooth, "interval_s": outcome.interval_s, "multipath": options.multipath}
-    summary = summary | (outcome.refined.summary if outcome.refined else {})
+    settings = {"smoothed": options.smooth, "interval_s": outcome.interval_s}
+    summary = summary | (outcome.multipath.summary if outcome.multipath else {})
     summary |= {
         "settings": summary["settings"] | settings,
-        "tuner_offset_hz": _rounded(outcome.tuning.at(0).hz, 4) if channels else None,
-        "tuner_offset_sigma_hz": _rounded(outcome.tuning.at(0).sigma_hz, 4) if channels else None,
-        "gaps": [{"capture_s": round(gap.capture_s, 4), "samples": gap.samples} for gap in outcome.gaps],
+        "tuner_offset_hz": _rounded(outcome.timeline.tuning.at(0).mean, 4) if channels else None,
+        "tuner_offset_sigma_hz": _rounded(outcome.timeline.tuning.at(0).sigma, 4) if channels else None,
+        "gaps": [
+            {"capture_s": round(gap.capture_s, 4), "samples": gap.samples} for gap in outcome.timeline.gaps
+        ],
         "frequency_steps": [
             {
                 "capture_s": round(step.capture_s, 3),
                 "step_hz": step.step_hz and round(step.step_hz, 1),
-                "tuner_offset_hz": _rounded(step.tuner.hz, 4),
+                "tuner_offset_hz": _rounded(step.tuner.mean, 4),
             }
-            for step in outcome.tuning.steps
+            for step in outcome.timeline.tuning.steps
         ],
         "warnings": [*(w for w in summary["warnings"] if w["code"] not in renewed), *map(asdict, notices)],
         "channels": channels,
@@ -172,7 +177,7 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
         navigation = navigation.at(GpsTime(int(week[row]), float(tow_s[row])))
     observables = results.observables | solution.geometry
     return with_reference(
-        Results(summary, observables, positions, navigation, results.tracks), options.positioning.reference
+        Results(summary, observables, positions, navigation, results.tracks), options.reference
     )
 
 

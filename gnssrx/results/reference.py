@@ -7,7 +7,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.errors import Notice
-from gnssrx.positioning.options import check_positioning, stored_keywords
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.reference import Reference
 from gnssrx.positioning.true_errors import position_errors_m, range_errors_m
 from gnssrx.results.folder import Results
@@ -25,9 +25,11 @@ def with_reference(results: Results, reference: Reference | None) -> Results:
     settings = summary.get("settings", {})
     # Folders from before the choice of troposphere were all solved with the flat one.
     keywords: dict[str, Any] = (
-        {"tropo": "flat"} | stored_keywords(settings) | {"iono": settings.get("ionosphere")}
+        {"tropo": "flat"}
+        | PositioningOptions.stored_keywords(settings)
+        | {"iono": settings.get("ionosphere")}
     )
-    range_m = range_errors_m(observables, results.navigation, check_positioning(**keywords), reference)
+    range_m = range_errors_m(observables, results.navigation, PositioningOptions.of(**keywords), reference)
     error_m = position_errors_m(positions, reference)
     known_m = error_m[np.isfinite(error_m).all(axis=1)]
     horizontal_m = np.hypot(known_m[:, 0], known_m[:, 1])

@@ -3,7 +3,6 @@
 import json
 import shutil
 import tempfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -12,6 +11,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Complexes
 from gnssrx.errors import UsageError
+from gnssrx.runtime.stage import Progress
 from gnssrx.simulation.scenario import Scenario
 from gnssrx.simulation.scene import Scene
 from gnssrx.simulation.truth_files import (
@@ -26,8 +26,6 @@ from gnssrx.simulation.truth_record import Truth
 _RECORDER = "gnssrx simulate"
 _MAX_SAMPLES_IN_MEMORY = 1 << 30
 _MAX_METADATA_BYTES = 1 << 16
-
-Progress = Callable[[str, float | None], None]
 
 
 @dataclass(frozen=True, slots=True)

@@ -9,7 +9,6 @@ off, and following every wiggle would take multipath for the range. The data cho
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -17,6 +16,7 @@ from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.bounds.hybrid import Bounds, state_bounds
 from gnssrx.bounds.information import delay_information
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.estimation.kalman import Measurements, Passes, smooth
 from gnssrx.estimation.models import StateModel, integrated_white_noise
 from gnssrx.estimation.noise_em import tune
@@ -60,11 +60,6 @@ class DelayNoise:
 @dataclass(frozen=True, slots=True)
 class DelayMeasurements(Measurements):
     replica_m: Floats  # where the replica was, on the same scale as the values
-
-
-class TunerOffset(NamedTuple):
-    hz: float
-    sigma_hz: float
 
 
 def replica_offset_m(window: Window, carrier: CarrierPosterior) -> Floats:
@@ -196,13 +191,15 @@ def offset_slope(steps: Array) -> tuple[float, float]:
     return float(weights * time_s @ (steps["offset_m"] - steps["offset_m"][0])) / spread, 1 / spread
 
 
-def estimate_tuner_offset(slopes: Sequence[tuple[Signal, float, float]], rough: TunerOffset) -> TunerOffset:
+def estimate_tuner_offset(
+    slopes: Sequence[tuple[Signal, float, float]], rough: Gaussian[float]
+) -> Gaussian[float]:
     """The part of the tracks' `offset_slope`s that all share. Student's t keeps multipath from pulling it."""
     if not slopes:
         return rough
     wavelength_m = slopes[0][0].wavelength_m
     in_hz = [(slope / one.wavelength_m, variance / one.wavelength_m**2) for one, slope, variance in slopes]
-    slope_hz, variance = np.array([*in_hz, (rough.hz, rough.sigma_hz**2)]).T
+    slope_hz, variance = np.array([*in_hz, (rough.mean, rough.sigma**2)]).T
     variance += (_CALM_DRIFT_M_S / wavelength_m) ** 2
     order = np.argsort(slope_hz)
     cumulative = np.cumsum(variance[order] ** -0.5)
@@ -211,4 +208,4 @@ def estimate_tuner_offset(slopes: Sequence[tuple[Signal, float, float]], rough: 
     for _ in range(20):
         weights = (freedom + 1) / (freedom * variance + (slope_hz - common_hz) ** 2)
         common_hz = np.average(slope_hz, weights=weights)
-    return TunerOffset(float(common_hz), float(weights.sum() ** -0.5))
+    return Gaussian(float(common_hz), float(weights.sum() ** -0.5))

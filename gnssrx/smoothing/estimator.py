@@ -7,6 +7,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.navigation import messages
 from gnssrx.navigation.frames import Decoded, Frame
 from gnssrx.runtime.spool import Spool, SpooledRows
@@ -31,7 +32,7 @@ _WINDOW_S = 2 * _LONGEST_FRAME_S  # a window starts where such a frame does
 _OVERLAP_S = 6.0  # worked on before and after each window and thrown away, so that the filters have settled
 # While a track is still running:
 _LAG_S = 1.0  # a longer lag smooths more, and delays the fix
-_MEMORY_S = 120.0  # of blocks and frames that are kept in use, so that an estimate's cost does not grow
+MEMORY_S = 120.0  # of blocks and frames that are kept in use, so that an estimate's cost does not grow
 _RETUNE_S = 10.0  # between tunings, which cost far more than the filters
 _DECODE_S = 2.0  # between decodings while the first ephemeris is awaited: the length of the shortest frame
 
@@ -60,7 +61,7 @@ class TrackEstimator:
         self._stage, self._has_fixed_lag = tables.STAGES[smooth], track.ending is None
         is_short = track.ending and len(track.record) < self._symbols(_SHORT_TRACK_S)
         self._block_symbols = 1 if is_short else self._symbols(_BLOCK_S)
-        self._first_block = -round(_MEMORY_S / _BLOCK_S) if self._has_fixed_lag else 0
+        self._first_block = -round(MEMORY_S / _BLOCK_S) if self._has_fixed_lag else 0
         self._polarities: set[bool] = set()  # whether each decoding found the symbols inverted
         self._em_moves_m: tuple[float, ...] = ()
         self._recent_llr: Floats = np.zeros(0)
@@ -91,15 +92,15 @@ class TrackEstimator:
         """The drift of code less carrier in m/s, and its variance. The tuner's offset is found from these."""
         return delay.offset_slope(self.blocks[self._first_block :][self._stage])
 
-    def estimate(self, tuner: delay.TunerOffset) -> TrackEstimate:
+    def estimate(self, tuner: Gaussian[float]) -> TrackEstimate:
         """Smooth code less carrier along the track, given the tuner's offset, and gather all estimates."""
         track, stage, blocks = self.track, self._stage, self.blocks[self._first_block :]
         step_s, wavelength_m = self._block_symbols * track.signal.symbol_s, track.channel.wavelength_m
-        raw = delay.delay_measurements(blocks[stage], 0.0, tuner_m_s := tuner.hz * wavelength_m)
+        raw = delay.delay_measurements(blocks[stage], 0.0, tuner_m_s := tuner.mean * wavelength_m)
         origin_m = float(np.average(raw.values, weights=raw.information))
         measured = {s: delay.delay_measurements(blocks[s], origin_m, tuner_m_s) for s in ("forward", stage)}
         if self._is_due("delay tuning", _RETUNE_S) or self._delay_noise is None:
-            self._delay_noise = delay.tune_delay(measured[stage], step_s, tuner.sigma_hz * wavelength_m)
+            self._delay_noise = delay.tune_delay(measured[stage], step_s, tuner.sigma * wavelength_m)
         rows, drift_m_s = tables.delay_rows(blocks, measured, step_s, self._delay_noise, self._method)
         polarities = {False} if track.synchronised and track.response.share[PILOT] else self._polarities
         return TrackEstimate(
@@ -115,7 +116,7 @@ class TrackEstimator:
             slips_s=tuple(self.slips_s),
             error_to_bound=delay_error_to_bound(blocks[stage], blocks[f"information_{stage}"]),
             em_moves_m=self._em_moves_m,
-            tuner_offset_hz=tuner.hz,
+            tuner_offset_hz=tuner.mean,
         )
 
     def _symbols(self, span_s: float) -> int:
@@ -173,5 +174,5 @@ class TrackEstimator:
         if self._is_due("decoding", every_s) or self.track.ending:
             first_symbol = window.path.symbol[kept.start] - len(earlier)
             self._keep(self._decode(first_symbol, np.append(earlier, llr[kept.start :])))
-            self.frames = dict(sorted(self.frames.items())[-round(_MEMORY_S / _DECODE_S) :])
+            self.frames = dict(sorted(self.frames.items())[-round(MEMORY_S / _DECODE_S) :])
         self._recent_llr = np.append(earlier, llr[kept])[-self._symbols(_LONGEST_FRAME_S + _OVERLAP_S) :]

@@ -13,9 +13,10 @@ from itertools import pairwise
 import numpy as np
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.estimation.modular import Modular
 from gnssrx.models.surroundings import SURROUNDINGS
-from gnssrx.smoothing.delay import TunerOffset, estimate_tuner_offset
+from gnssrx.smoothing.delay import estimate_tuner_offset
 from gnssrx.timing.segments import Segment, TunerOf
 from gnssrx.tracking.arrivals import (
     Arrival,
@@ -46,7 +47,7 @@ class Gap:
 class FrequencyStep:
     capture_s: float
     step_hz: float | None  # of every carrier; None if no signal was tracked on both sides
-    tuner: TunerOffset  # from there on
+    tuner: Gaussian[float]  # from there on
 
 
 @dataclass(frozen=True, slots=True)
@@ -54,20 +55,20 @@ class Tuning:
     """The tuner's offset through a capture."""
 
     cuts_s: tuple[float, ...]  # where the tracks were cut for a step in frequency
-    offsets: tuple[TunerOffset, ...]  # before the first cut, and after each
+    offsets: tuple[Gaussian[float], ...]  # before the first cut, and after each
     steps: tuple[FrequencyStep, ...]  # the cuts at which the carriers did step
 
-    def at(self, capture_s: float) -> TunerOffset:
+    def at(self, capture_s: float) -> Gaussian[float]:
         return self.offsets[bisect(self.cuts_s, capture_s)]
 
-    def of(self, track: Track) -> TunerOffset:
+    def of(self, track: Track) -> Gaussian[float]:
         return self.at(_middle_s(track))
 
     def hz_of(self, track: Track) -> float:
-        return self.of(track).hz
+        return self.of(track).mean
 
 
-def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: TunerOffset) -> Tuning:
+def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: Gaussian[float]) -> Tuning:
     """From each track's `offset_slope`. The codes tell a step of the tuner from a step of the crystal."""
     ends_s = np.sort([track.ended_s or 0.0 for track in slopes if track.ending is Ending.FREQUENCY_STEP])
     groups = np.split(ends_s, np.flatnonzero(np.diff(ends_s) > SETTLE_S) + 1)
@@ -76,14 +77,14 @@ def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: TunerOffset) 
     for track in slopes:
         stretches[bisect(cuts_s, _middle_s(track))].append(track)
 
-    def offset(tracks: Sequence[Track], prior: TunerOffset) -> TunerOffset:
+    def offset(tracks: Sequence[Track], prior: Gaussian[float]) -> Gaussian[float]:
         return estimate_tuner_offset([(track.signal, *slopes[track]) for track in tracks], prior)
 
     offsets, steps = [offset(stretches[0], rough)], []
     for cut_s, (before, after) in zip(cuts_s, pairwise(stretches), strict=True):
         steps_hz = doppler_steps_hz(_cross(before, after, symbol_0_by_codes, lambda _: 0.0))
         step_hz = float(np.median(steps_hz)) if len(steps_hz) else 0.0
-        rough = TunerOffset(offsets[-1].hz + step_hz / 2, rough.sigma_hz + abs(step_hz))
+        rough = Gaussian(offsets[-1].mean + step_hz / 2, rough.sigma + abs(step_hz))
         offsets.append(offset(after, rough))
         if not len(steps_hz):
             steps.append(FrequencyStep(cut_s, None, offsets[-1]))

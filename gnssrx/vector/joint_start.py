@@ -1,6 +1,6 @@
 """The joint search: from orbits and a rough time and place to a start for the vector loop."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.motion import is_at_rest
 from gnssrx.positioning.epoch import solve_velocity
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals import SIGNALS, Channel
 from gnssrx.signals.prior import Prior
 from gnssrx.timing.ambiguity import resolve
@@ -34,7 +35,7 @@ _RATE_SIGMA_M_S = 0.1  # of a Doppler from the prompts of a dwell: half a hertz
 
 def joint_start(
     baseband: Baseband, rough: Knowledge, longest_s: float, tracked: Sequence[Detection], threads: Executor,
-    progress: Callable[[str, float | None], None],
+    progress: Progress,
 ) -> tuple[Knowledge, list[Detection]] | None:  # fmt: skip
     """Search from `rough.capture_s` on. Any `tracked` satellite saves the search for the crystal."""
     priors = [

@@ -6,7 +6,7 @@ found. It ends when the channels without a scalar loop have shown nothing for a 
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from itertools import compress, pairwise
@@ -20,6 +20,7 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.motion import is_at_rest
 from gnssrx.runtime.spool import Spool
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Channel, Signal
 from gnssrx.timing.breaks import Gap, Tuning
 from gnssrx.tracking.record import Track
@@ -48,7 +49,7 @@ class VectorTracking:
 
     def __init__(
         self, baseband: Baseband, signals: Sequence[Signal], smooth: bool, spool: Spool, threads: Executor,
-        progress: Callable[[str, float | None], None],
+        progress: Progress,
     ) -> None:  # fmt: skip
         self.detections: list[Detection] = []  # of the joint searches
         self._baseband, self._signals, self._smooth, self._spool = baseband, signals, smooth, spool
@@ -158,11 +159,7 @@ class VectorTracking:
         )
 
     def _at_fix(self, row: int) -> Knowledge:
-        return self._knowledge.with_fix(self._fixes, row, self._tuner(self._fixes["capture_s"][row]))
-
-    def _tuner(self, capture_s: float) -> Gaussian[float]:
-        tuner = self._tuning.at(capture_s)
-        return Gaussian(tuner.hz, tuner.sigma_hz)
+        return self._knowledge.with_fix(self._fixes, row, self._tuning.at(self._fixes["capture_s"][row]))
 
     def _search(self, first_s: float, last_s: float) -> Knowledge | None:
         """The joint search. A trial of the loop then refines the place, and picks among the times."""
@@ -182,7 +179,7 @@ class VectorTracking:
             or len({d.satellite for d in tracked}) >= _ENOUGH_SATELLITES
         ):
             return None
-        rough = replace(_resting(rough).at(first_s), tuner=self._tuner(first_s))
+        rough = replace(_resting(rough).at(first_s), tuner=self._tuning.at(first_s))
         found = joint_start(self._baseband, rough, last_s - first_s, tracked, self._threads, self._progress)
         self._searched_s, self._failed_searches = first_s, 0 if found else self._failed_searches + 1
         if found is None:

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 from gnssrx.capture.baseband import Baseband
+from gnssrx.capture.diagnosis import check_capture
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
-from gnssrx.receiver.capture_check import examine
 from gnssrx.signals import E1, L1CA, Satellite
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import FrontEnd, Tone
@@ -114,6 +114,6 @@ def test_a_pipe_is_mended_at_each_of_two_lost_bytes(monkeypatch):
 )
 def test_a_dead_channel_is_named(mixing, dead):
     history = History(open_capture(np.random.default_rng(0).normal(0, 20, (50_000, 2)) @ mixing, rate=2.4e6))
-    (notice,) = examine(history).notices
+    (notice,) = check_capture(history).notices
     assert (notice.code, notice.message[:21]) == ("dead_channel", f"The {dead} channel is dead")
     assert Baseband(history).is_folded

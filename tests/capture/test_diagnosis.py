@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import ndtr
 
-from gnssrx.capture.diagnosis import format_notice, value_notices
+from gnssrx.capture.diagnosis import check_values, format_notice
 from gnssrx.capture.formats.format_guess import guess_format
 from gnssrx.capture.levels import level_notices, levels_of, spread_values
 from gnssrx.capture.opening import open_capture
@@ -124,7 +124,7 @@ def test_any_bytes_give_levels_that_are_plain_json(pattern, size, dtype, width):
     values = np.resize(np.frombuffer(pattern, "u1"), 8 * size).view(dtype).reshape(-1, width)
     info = open_capture(np.zeros((1, width), dtype), rate=4e6).info
     assert len(json.dumps(asdict(levels_of(values, info)), allow_nan=False)) < 3000
-    assert len(value_notices(values, levels_of(values, info), info)) <= 2
+    assert len(check_values(values, info).notices) <= 2
 
 
 SHAPES = {
@@ -173,7 +173,7 @@ def test_the_format_shows_in_the_values(tmp_path, shape, name, scale):
 def test_a_wrong_format_is_the_only_notice_and_names_the_right_one(tmp_path, size, true, declared):
     stored(size * NOISE, true).tofile(path := tmp_path / "sky.bin")
     with closing(open_capture(path, format=declared, rate=4e6, skip=3 / 4e6)) as source:
-        (notice,) = value_notices(spread_values(source), measure_levels(source), source.info)
+        (notice,) = check_values(spread_values(source), source.info).notices
     assert notice.code == "format"
     assert f"--format {true}." in notice.message
 
@@ -207,4 +207,4 @@ def test_real_recordings_are_recognised_and_get_no_advice(shared, name, true):
     path = shared / "captures/real" / name
     assert guess_format(path) == true
     with closing(open_capture(path, format=true, rate=4e6)) as source:
-        assert value_notices(spread_values(source), measure_levels(source), source.info) == []
+        assert check_values(spread_values(source), source.info).notices == ()

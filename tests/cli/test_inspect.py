@@ -8,12 +8,14 @@ import pytest
 
 import gnssrx
 from gnssrx.capture.baseband import Baseband
+from gnssrx.capture.diagnosis import check_capture
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
-from gnssrx.receiver.capture_check import examine, explain_silence
 from gnssrx.receiver.inspection import complete_description
-from gnssrx.receiver.options import check_options
+from gnssrx.receiver.options import Options
+from gnssrx.receiver.run import Run
 from gnssrx.receiver.search.cold_start import ColdStart
+from gnssrx.receiver.silence import explain_silence
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Drop, FrontEnd, Tone
 from tests.bench import THREADS, quantised, sky
@@ -66,7 +68,7 @@ def test_satellites_decide_what_other_programs_files_are(cli, shared, name, opti
 def test_the_other_band_is_tried_before_giving_up(shared):
     given = {"capture": [shared / "captures/real/estec-l5-12msps.ci8"], "rate": 12e6, "duration": 0.008}
     given |= {"format": None, "if_hz": 0.0, "center_hz": None, "band": None}
-    assert complete_description(given, check_options(), lambda *_: None) == (given | {"band": "L5"}, [])
+    assert complete_description(given, Options.of(), lambda *_: None) == (given | {"band": "L5"}, [])
 
 
 def test_real_samples_at_zero_if_are_not_taken_for_pairs_at_half_the_rate(cli, shared):
@@ -85,13 +87,13 @@ def test_a_radio_tuned_to_whole_megahertz_is_not_blamed_on_the_antenna(cli, seco
 
 def why_nothing_was_found(source):
     history = History(source)
-    nothing = ColdStart(Baseband(history), check_options().knowledge(None))
-    return explain_silence(examine(history), nothing, check_options(), THREADS, lambda *_: None).message
+    nothing = ColdStart(Baseband(history), Options.of().knowledge(None))
+    return explain_silence(check_capture(history), nothing, Run(Options.of(), THREADS)).message
 
 
 @pytest.mark.parametrize(("count", "words"), [(1000, "less than one code period"), (20_000, "lasts 8.33 ms")])
 def test_a_capture_that_is_too_short_is_called_that(monkeypatch, count, words):
-    monkeypatch.setattr("gnssrx.receiver.capture_check.find_interpretation", lambda *_: None)
+    monkeypatch.setattr("gnssrx.receiver.silence.find_interpretation", lambda *_: None)
     message = why_nothing_was_found(
         open_capture(np.random.default_rng(0).normal(size=(count, 2)), rate=2.4e6)
     )

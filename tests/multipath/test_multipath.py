@@ -9,17 +9,17 @@ import pytest
 import gnssrx
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.multipath.stage import MultipathStage
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, E5A, L1CA, Satellite
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import AnalogFilter, Echo, FrontEnd
-from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from tests.bench import THREADS, baseband_of, hand_over, track
 
-NO_OFFSET = TunerOffset(0.0, 0.0)
+NO_OFFSET = Gaussian(0.0, 0.0)
 RADIO = FrontEnd(tuner_offset_hz=0, analog_filter=AnalogFilter(kind="butterworth", order=5, bandwidth_hz=2e6))
 
 

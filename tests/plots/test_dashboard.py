@@ -17,7 +17,7 @@ from gnssrx.plots.live.dashboard import SIZE_IN, Dashboard
 from gnssrx.plots.live.scene import Input, Scene
 from gnssrx.receiver import pipeline
 from gnssrx.receiver.live import LAGS_CHIPS, ChannelStatus, CloseUp, Status
-from gnssrx.receiver.options import check_options
+from gnssrx.receiver.options import Options
 
 
 @pytest.fixture(scope="module")
@@ -33,9 +33,9 @@ def watched(capture):
             )
         )
 
-    options = check_options(signals="E1", nav=capture.with_suffix(".truth") / "nav.rnx", threads=1)
+    options = Options.of(signals="E1", nav=capture.with_suffix(".truth") / "nav.rnx", threads=1)
     with pytest.MonkeyPatch.context() as patch, closing(open_capture(capture)) as source:
-        patch.setattr(pipeline, "_STATUS_EVERY_S", 0)  # however fast the machine is
+        patch.setattr("gnssrx.receiver.live._STATUS_EVERY_S", 1e-6)  # however fast the machine is
         results = pipeline.receive(source, options, pipeline.Observer(watch=watch))
     frames.append((following.concluded(frames[-1][0], results), details.final(results)))
     return results, frames

@@ -6,7 +6,7 @@ import pytest
 from gnssrx.errors import UsageError
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import HealthReport, IonosphereSet, NavigationData
-from gnssrx.positioning.options import check_positioning
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import solve
 from gnssrx.signals import Satellite
 from tests.positioning.journeys import NAVIGATION, by_elevation, local_errors_m, resting, travel
@@ -34,7 +34,7 @@ def message(solution, code):
 def test_a_spoilt_satellite_shows_its_error_on_all_its_signals(table, motion, rank, error_m):
     name = [sat for sat in by_elevation(table) if sat[0] == "G"][rank]
     table["pseudorange_m"] += error_m * (table["sat"] == name)
-    solution = solve(table, NAVIGATION, check_positioning(motion=motion))
+    solution = solve(table, NAVIGATION, PositioningOptions.of(motion=motion))
     for (sat, _), keys in solution.channels.items():
         if sat == name:
             assert keys["range_error_m"] == pytest.approx(abs(error_m), rel=0.3)
@@ -53,7 +53,7 @@ def test_measured_errors_have_the_true_size_and_their_intervals_hold():
     number = np.unique(clean["sat"], return_inverse=True)[1]
     true_m = np.random.default_rng(3).normal(0, 0.25, (40, number.max() + 1))
     options, keys = (
-        check_positioning(motion="epoch"),
+        PositioningOptions.of(motion="epoch"),
         ("range_error_low_m", "range_error_m", "range_error_high_m"),
     )
     solutions = [
@@ -86,7 +86,7 @@ def test_masked_and_excluded_satellites_do_not_move_the_fix(clean, table):
     name, low = by_elevation(table)[0], table["true_elevation_deg"] < 25
     excluded = table["sat"] == name
     table["pseudorange_m"] += 1.0 * (low | excluded)
-    options = check_positioning(mask=25, exclude=name.lower())
+    options = PositioningOptions.of(mask=25, exclude=name.lower())
     solution = solve(table, NAVIGATION, options)
     assert np.array_equal(
         solution.geometry["status"], np.select([excluded, low], ["excluded", "masked"], "ok")
@@ -99,12 +99,14 @@ def test_masked_and_excluded_satellites_do_not_move_the_fix(clean, table):
 
 def test_says_which_option_left_too_few(table):
     for name, value in {"mask": 70, "exclude": by_elevation(table)[3:]}.items():
-        assert f"--{name}" in message(solve(table, NAVIGATION, check_positioning(**{name: value})), "no_fix")
+        assert f"--{name}" in message(
+            solve(table, NAVIGATION, PositioningOptions.of(**{name: value})), "no_fix"
+        )
 
 
 def test_each_troposphere_gives_its_own_height(table):
     heights_m = [
-        local_errors_m(solve(table, NAVIGATION, check_positioning(tropo=name)).positions, resting)[0, 2]
+        local_errors_m(solve(table, NAVIGATION, PositioningOptions.of(tropo=name)).positions, resting)[0, 2]
         for name in ("flat", "standard", "none")
     ]
     assert heights_m[0] + 0.03 < heights_m[1] < heights_m[2] - 4
@@ -116,7 +118,7 @@ def test_a_flag_on_one_signal_spares_the_satellites_other(table):
     solution, unfit = solve(table, navigation), (table["sat"] == name) & (table["signal"] == "L1C")
     assert np.array_equal(solution.geometry["status"], np.where(unfit, "unhealthy", "ok"))
     assert f"{name} L1C: L1C health = 1" in message(solution, "unhealthy")
-    assert solve(table, navigation, check_positioning(use_unhealthy=True)).geometry["used"].all()
+    assert solve(table, navigation, PositioningOptions.of(use_unhealthy=True)).geometry["used"].all()
 
 
 def test_a_satellite_without_an_orbit_says_so(table):
@@ -141,7 +143,9 @@ def test_another_days_ionosphere_is_not_borrowed(table):
 def test_beidous_ionosphere_is_preferred_to_klobuchars(table):
     bdgim = IonosphereSet("bdgim", (20.0, 0, 8, 3, -6, 0, 0, 0, 0))
     navigation = replace(NAVIGATION, ionospheres=(*NAVIGATION.ionospheres, bdgim))
-    with_model, without = (solve(table, navigation, check_positioning(iono=name)) for name in (None, "none"))
+    with_model, without = (
+        solve(table, navigation, PositioningOptions.of(iono=name)) for name in (None, "none")
+    )
     assert with_model.ionosphere == "bdgim"
     assert 3 < without.positions["height_m"][0] - with_model.positions["height_m"][0] < 12
 
@@ -156,4 +160,4 @@ def test_beidous_ionosphere_is_preferred_to_klobuchars(table):
 )  # fmt: skip
 def test_refuses_impossible_options(keywords):
     with pytest.raises(UsageError):
-        check_positioning(**keywords)
+        PositioningOptions.of(**keywords)

@@ -14,7 +14,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import IonosphereSet, NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
-from gnssrx.positioning.options import check_positioning
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import FURTHER_COLUMNS, POSITION_COLUMNS
 from gnssrx.positioning.solver import solve, solve_epochs
 from tests.positioning.skies import (
@@ -165,7 +165,7 @@ def test_a_second_band_has_its_own_ionosphere_and_delay(table, motion):
             group_delay_m = C * ephemeris.group_delays_s["BGD_E5b"]
             second["pseudorange_m"][own] += (scale - 1) * (ionosphere_m + group_delay_m) + 4.0
     both = {name: np.concatenate((first[name], second[name])) for name in first}
-    solution = solve(both, NAVIGATION, check_positioning(motion=motion))
+    solution = solve(both, NAVIGATION, PositioningOptions.of(motion=motion))
     assert solution.geometry["used"].all()
     assert solution.geometry["residual_m"] == pytest.approx(0, abs=0.02)
     assert solution.summary["signal_delays_m"] == pytest.approx({"E1": 0, "E5b": 4}, abs=0.02)
@@ -280,7 +280,7 @@ def test_a_recording_longer_than_a_block_has_every_fix():
 def test_chooses_the_ionosphere_model(table, galileo, klobuchar, wanted, used, warned):
     ntcm = (IonosphereSet("ntcm", galileo),) if galileo else ()
     navigation = replace(NAVIGATION, ionospheres=ntcm + (NAVIGATION.ionospheres if klobuchar else ()))
-    solution = solve(table, navigation, check_positioning(iono=wanted))
+    solution = solve(table, navigation, PositioningOptions.of(iono=wanted))
     assert (solution.ionosphere, codes(solution)) == (used, ["no_ionosphere"] * warned)
     too_high_m = solution.positions["height_m"][0] - PLACE[2]
     assert too_high_m > 2.5 if used == "none" else abs(too_high_m) < 2.5
@@ -288,7 +288,7 @@ def test_chooses_the_ionosphere_model(table, galileo, klobuchar, wanted, used, w
 
 def test_refuses_an_unknown_ionosphere_model(table):
     with pytest.raises(UsageError, match="klobuchar"):
-        solve(table, NAVIGATION, check_positioning(iono="nequick"))
+        solve(table, NAVIGATION, PositioningOptions.of(iono="nequick"))
 
 
 def test_says_that_there_are_too_few_satellites(table):
@@ -348,7 +348,7 @@ def test_rtklib_finds_the_same_place_from_our_navigation_file(tmp_path, program)
     command = [program("rnx2rtkp"), "-k", "a.conf", "-p", "0", "-m", "5", "-e", "a.obs", "a.nav"]
     output = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True).stdout
     theirs = np.array([line.split()[2:7] for line in output.splitlines() if not line.startswith("%")], float)
-    ours = solve_epochs(table, NAVIGATION, check_positioning(tropo="flat"))
+    ours = solve_epochs(table, NAVIGATION, PositioningOptions.of(tropo="flat"))
     assert list(theirs[:, 4]) == list(ours.positions["satellites"])
     # RTKLIB scales BeiDou's ionosphere to B1I, 2 % more.
     assert errors_m(ours, theirs[:, :3]).max() < 0.05
@@ -389,7 +389,7 @@ def test_follows_an_independent_simulator(shared, scenario, signal, noise_m, lim
     table["pseudorange_sigma_m"] = np.full(len(table["sat"]), noise_m)
     table["pseudorange_m"] += np.random.default_rng(4).normal(0, table["pseudorange_sigma_m"])
     solution = solve(
-        table, read_navigation(folder / "nav.rnx"), check_positioning(iono="klobuchar", tropo="flat")
+        table, read_navigation(folder / "nav.rnx"), PositioningOptions.of(iono="klobuchar", tropo="flat")
     )
     assert np.sqrt(np.mean(errors_m(solution, truth_m) ** 2)) < limit_m
     assert solution.notices == ()

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
-from gnssrx.positioning.options import check_positioning
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import ForwardSolver, solve
 from gnssrx.positioning.trajectory import smoother
 from gnssrx.signals import E1
@@ -33,7 +33,7 @@ def table(drive):
 
 
 def solved(table, smooth=True, **keywords):
-    return solve(table, NAVIGATION, check_positioning(**keywords), smooth=smooth)
+    return solve(table, NAVIGATION, PositioningOptions.of(**keywords), smooth=smooth)
 
 
 def during(table, first_s, last_s):
@@ -205,7 +205,7 @@ def test_live_fixes_carry_on_through_three_satellites_and_a_new_clock(table):
     table["gps_tow_s"] += 0.02 * later
     table["pseudorange_m"] += 0.02 * C * later
     table["carrier_phase_cycles"] += 0.02 * E1.carrier_hz * later
-    solver = ForwardSolver(check_positioning())
+    solver = ForwardSolver(PositioningOptions.of())
     parts = [solver.extend(rows_of(table, during(table, second, second)), NAVIGATION) for second in range(24)]
     positions = {
         name: np.concatenate([part.positions[name] for part in parts]) for name in parts[0].positions
@@ -219,7 +219,7 @@ def test_live_fixes_carry_on_through_three_satellites_and_a_new_clock(table):
 def test_live_fixes_carry_on_when_a_signal_with_another_delay_joins(table):
     table = rows_of(table, during(table, 0, 15) & ~((table["signal"] == "L1CA") & during(table, 0, 9)))
     table["pseudorange_m"] += 7.0 * (table["signal"] != "L1CA")
-    solver = ForwardSolver(check_positioning())
+    solver = ForwardSolver(PositioningOptions.of())
     for second in range(16):
         part = solver.extend(rows_of(table, during(table, second, second)), NAVIGATION)
         assert part.geometry["used"].all()
@@ -229,7 +229,7 @@ def test_live_fixes_carry_on_when_a_signal_with_another_delay_joins(table):
 def test_live_fixes_are_bridged_while_no_satellite_has_an_orbit(table):
     table = rows_of(table, during(table, 0, 10) & (table["signal"] == "L1CA"))
     table["sat"][during(table, 9, 10)] = "G31"
-    solver = ForwardSolver(check_positioning())
+    solver = ForwardSolver(PositioningOptions.of())
     parts = [solver.extend(rows_of(table, during(table, second, second)), NAVIGATION) for second in range(11)]
     assert [bool(part.positions["bridged"][0]) for part in parts] == [False] * 9 + [True] * 2
 

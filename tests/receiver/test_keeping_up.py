@@ -1,6 +1,9 @@
 import os
 import threading
 from contextlib import closing
+from functools import partial
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pytest
 
@@ -9,8 +12,8 @@ from gnssrx.capture.live.backlog import Backlog, Pace, PipeFeed
 from gnssrx.capture.live.stream_source import StreamSource
 from gnssrx.capture.opening import open_capture
 from gnssrx.receiver import pipeline
-from gnssrx.receiver.keeping_up import Governor
-from gnssrx.receiver.options import check_options
+from gnssrx.receiver.keeping_up import LoadShedder
+from gnssrx.receiver.options import Options
 from gnssrx.signals.catalog import E1
 from gnssrx.simulation import simulate
 from tests.bench import sky, warnings_of
@@ -18,17 +21,31 @@ from tests.bench import sky, warnings_of
 CHANNELS = [Detection(satellite, E1, 0, 0, 30 + satellite.number / 2) for satellite in E1.satellites[:30]]
 
 
+class Bank:
+    def __init__(self):
+        self.running = list(CHANNELS)
+
+    @property
+    def channels(self):
+        return [SimpleNamespace(as_detection=lambda one=one: one) for one in self.running]
+
+    def drop(self, unwanted, at_s):
+        self.running = [one for one in self.running if one not in unwanted]
+
+
 def run_for(seconds, cost_s, is_radio=True):
     """The channels that are left and the lag, where `cost_s(channels, second)` is what each second takes."""
-    wall_s, waited_s, now_s, channels = 0.0, 0.0, 0, list(CHANNELS)
-    governor = Governor(lambda: Pace(wall_s - now_s if is_radio else None, waited_s), lambda: wall_s)
+    wall_s, waited_s, now_s, bank = 0.0, 0.0, 0, Bank()
+    source = Mock(StreamSource, pace=lambda: Pace(wall_s - now_s if is_radio else None, waited_s))
+    shedder = LoadShedder(source, Mock(bank=bank), Mock(), lambda: wall_s)
     for now_s in range(1, seconds):
         wait_s = max(now_s - wall_s, 0)
         waited_s += wait_s
-        wall_s += wait_s + cost_s(len(channels), now_s)
-        dropped = governor.to_drop(channels, now_s)
-        channels = [one for one in CHANNELS if one not in (*governor.dropped, *dropped)]
-    return channels, wall_s - now_s
+        wall_s += wait_s + cost_s(len(bank.running), now_s)
+        shedder.advance(now_s, is_last=False)
+        if not shedder.is_overloaded:
+            bank.running = list(CHANNELS)  # the searches find them again
+    return bank.running, wall_s - now_s
 
 
 def test_a_slow_machine_drops_the_weakest_and_catches_up():
@@ -68,11 +85,11 @@ def test_a_run_that_falls_behind_says_so_and_goes_on_with_the_strongest(tmp_path
     threading.Thread(target=pipe.write_bytes, args=[(tmp_path / "sky.cu8").read_bytes()], daemon=True).start()
     ticks = iter(range(0, 1000, 2))  # each second takes two
     monkeypatch.setattr(StreamSource, "pace", lambda _: Pace(9.0, 0.0))
-    monkeypatch.setattr(pipeline, "Governor", lambda pace: Governor(pace, lambda: next(ticks)))
+    monkeypatch.setattr(pipeline, "LoadShedder", partial(LoadShedder, clock=lambda: next(ticks)))
     told = []
     with closing(open_capture(pipe, format="cu8", rate=2.4e6)) as source:
         observer = pipeline.Observer(warn=lambda condition: told.extend(n.code for n in condition.notices))
-        results = pipeline.receive(source, check_options(signals="E1"), observer)
+        results = pipeline.receive(source, Options.of(signals="E1"), observer)
     assert "overload" in told
     assert "weakest 4 channels" in warnings_of(results)["overload"]
     weakest_first = sorted(results.summary["channels"], key=lambda channel: channel["cn0_dbhz"])

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from gnssrx.positioning.options import PositioningOptions, check_positioning
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.reference import read_reference
 from gnssrx.positioning.solver import solve
 from gnssrx.results.folder import Results, load
@@ -20,7 +20,7 @@ def unsolved():
     summary = {
         "capture": {"name": "sky"},
         "settings": PositioningOptions.settings(
-            check_positioning(marker="PILLAR 3", antenna="PATCH", antenna_height=1.25)
+            PositioningOptions.of(marker="PILLAR 3", antenna="PATCH", antenna_height=1.25)
         ),
         "channels": [{"sat": sat, "signal": signal} for sat, signal in pairs],
         "warnings": [],

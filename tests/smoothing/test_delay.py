@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
 
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.estimation.kalman import Measurements
 from gnssrx.signals import E1
-from gnssrx.smoothing.delay import TunerOffset, estimate_delay, estimate_tuner_offset, tune_delay
+from gnssrx.smoothing.delay import estimate_delay, estimate_tuner_offset, tune_delay
 from tests.bench import rms
 
 TIME_S = np.arange(6000) / 10
@@ -30,4 +31,4 @@ def test_ten_minutes_claim_no_more_than_they_achieve(name):
 
 def test_one_stray_channel_does_not_pull_the_tuners_offset():
     slopes = [(E1, hz * E1.wavelength_m, 1e-5) for hz in (-62.01, -61.99, -62.0, -62.02, -55)]
-    assert estimate_tuner_offset(slopes, TunerOffset(0, 400)).hz == pytest.approx(-62, abs=0.02)
+    assert estimate_tuner_offset(slopes, Gaussian(0, 400)).mean == pytest.approx(-62, abs=0.02)

@@ -3,12 +3,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, L1CA
 from gnssrx.simulation.channels import Channel
 from gnssrx.smoothing import sample_ekf
 from gnssrx.smoothing.carrier import kalman_passes
-from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
@@ -153,5 +153,5 @@ def test_a_track_that_is_still_running_gets_a_fixed_lag_and_ends_where_whole_win
     assert rms(apart_rad) < 0.3 * rms(rows["smoothed_phase_sigma_rad"])
     assert len(whole.frames) >= 4
     assert running.frames == whole.frames
-    lagged, best = (one.estimate(TunerOffset(0, 0)) for one in (running, whole))
+    lagged, best = (one.estimate(Gaussian(0, 0)) for one in (running, whole))
     assert lagged.origin_m == pytest.approx(best.origin_m, abs=0.5 * rms(best.delay["smoothed_sigma_m"]))

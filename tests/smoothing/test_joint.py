@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.signals import E1
 from gnssrx.simulation.channels import Channel
-from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.tracking.correlate import correlate
@@ -18,7 +18,7 @@ CHANNEL = Channel(E1, E1.satellites[6], 45, 0.001, 900)
 def estimated(followed, baseband, spool):
     estimator = TrackEstimator(followed, METHODS["ekf"], spool, baseband=baseband)
     estimator.advance(followed)
-    return estimator.estimate(TunerOffset(0, 0))
+    return estimator.estimate(Gaussian(0, 0))
 
 
 def code_errors_m(estimate, truth):

@@ -9,7 +9,7 @@ from gnssrx.capture.description import duration_samples, truncation_notice
 from gnssrx.capture.formats.sample_formats import Packing
 from gnssrx.capture.live.backlog import RECEIVE_BYTES, Backlog, Pace
 from gnssrx.capture.live.saving import SampleSaver
-from gnssrx.capture.source import CaptureInfo
+from gnssrx.capture.source import CaptureInfo, Source
 from gnssrx.errors import Notice
 
 _KEPT_AT_A_STOP_S = 10.0  # of the backlog; whoever asks for a stop does not wait long
@@ -105,3 +105,8 @@ class StreamSource:
         )
         if spare_bytes:
             self._notices += (truncation_notice(self.info.name, spare_bytes),)
+
+
+def pace_of(source: Source) -> Pace:
+    """Only a stream can fall behind."""
+    return source.pace() if isinstance(source, StreamSource) else Pace(None, 0.0)

@@ -7,7 +7,7 @@ priors of all the others.
 import itertools
 import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Literal, NamedTuple, Protocol
@@ -33,6 +33,7 @@ from gnssrx.models.knowledge import REACH_SIGMAS, Knowledge
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.search.channels import by_cost, channels_of, largest_doppler_hz, leading_channels
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals import SIGNALS, Channel, Signal
 from gnssrx.signals.prior import Prior
 
@@ -77,7 +78,7 @@ def cold_start(
     history: History,
     options: Options,
     threads: Executor,
-    progress: Callable[[str], None],
+    progress: Progress,
     watcher: Watcher | None = None,
 ) -> ColdStart:
     """Find the satellites at the earliest time at which any shows."""
@@ -101,7 +102,7 @@ def cold_start(
 
 def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float, Extent]]:
     """When to search, and how hard. The thorough search is made once, after the radio has settled."""
-    rate_hz, is_file = history.source.info.sample_rate_hz, math.isinf(history.memory_s)
+    rate_hz, is_file = history.source.info.sample_rate_hz, not history.forgets
 
     def goes_on(time_s: float, watcher: Watcher | None) -> bool:
         """Whether the capture lasts well beyond that time. On a stream this waits for the samples."""
@@ -170,7 +171,7 @@ class _Look:
     knowledge: Knowledge
     signals: Sequence[Signal]
     effort: Effort
-    progress: Callable[[str], None]
+    progress: Progress
 
     @property
     def duration_s(self) -> float:
@@ -215,7 +216,7 @@ class _Look:
             sparing = replace(effort, dwell_s=dwell_s, proposal_rate=SPARING_PROPOSAL_RATE)
             while edge_hz < outer_hz:
                 next_hz = min(edge_hz + 2 * sky_hz if edge_hz else sky_hz, outer_hz)  # one sky's span more
-                self.progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz")
+                self.progress(f"Searching {signal.name} out to {next_hz / 1e3:.0f} kHz", None)
                 middle_hz, reach_hz = (next_hz + edge_hz) / 2, (next_hz - edge_hz) / 2
                 bands = [(middle_hz, reach_hz), (-middle_hz, reach_hz)] if edge_hz else [(0.0, next_hz)]
                 priors = [Prior(c, self.start_s, *band) for band in bands for c in channels_of([signal])]
@@ -271,7 +272,7 @@ class _Look:
         """Those that are known, and the channels that are found. Each find narrows the priors of the rest."""
 
         def look(signal: Signal, among: Sequence[Channel], dwell_s: float) -> None:
-            self.progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms")
+            self.progress(f"Searching {signal.name} with {dwell_s * 1e3:.0f} ms", None)
             have = {detection.channel for detection in known}
             missing = [channel for channel in among if channel.signal is signal and channel not in have]
             priors = self._given(known).priors(missing, self.start_s)

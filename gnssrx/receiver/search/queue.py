@@ -70,7 +70,7 @@ class SearchQueue:
         self.detections: list[Detection] = []  # the first of each channel
         self.seeks_new = True  # if not, only lost signals are searched for
         self._bank, self._signals, self._knowledge = bank, signals, first.knowledge
-        self._is_file = math.isinf(bank.baseband.history.memory_s)
+        self._is_file = not bank.baseband.history.forgets
         self._leading = set(leading_channels(signals))
         self._requests = {channel: _Request(channel) for channel in channels_of(signals)}
         self._sparing = Effort(threads, proposal_rate=SPARING_PROPOSAL_RATE)

@@ -22,7 +22,6 @@ from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.spool import Spool
 from gnssrx.simulation.channels import Channel, ChannelTruth
-from gnssrx.smoothing.delay import TunerOffset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.track_estimate import TrackEstimate
@@ -97,7 +96,7 @@ def _receive(
     for track in detected_tracks(run, is_at_end=True):
         estimator = TrackEstimator(track, METHODS["ekf"], spool, baseband=baseband)
         estimator.advance(track)
-        estimates[track.satellite] = estimator.estimate(TunerOffset(0.0, 0.0))
+        estimates[track.satellite] = estimator.estimate(Gaussian(0.0, 0.0))
     return estimates
 
 

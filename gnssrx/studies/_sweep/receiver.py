@@ -12,12 +12,13 @@ from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA
 from gnssrx.smoothing import carrier as phase
 from gnssrx.smoothing.code_aided import SymbolPrior
-from gnssrx.smoothing.delay import TunerOffset, delay_measurements, em_delay_step, estimate_delay
+from gnssrx.smoothing.delay import delay_measurements, em_delay_step, estimate_delay
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import Method
 from gnssrx.smoothing.track_estimate import TrackEstimate
@@ -97,7 +98,7 @@ def estimate_track(method: Method, bank: ChannelBank, track: Track) -> TrackEsti
     """Its `track` is another, if this one had to be moved off a side peak."""
     estimator = TrackEstimator(track, method, bank.spool, baseband=bank.baseband)
     estimator.advance(track)
-    return estimator.estimate(TunerOffset(0.0, 0.0))
+    return estimator.estimate(Gaussian(0.0, 0.0))
 
 
 def by_variant(name: str, estimate: TrackEstimate, symbols: Ints) -> Iterator[tuple[str, str, BySymbol]]:
