@@ -49,13 +49,9 @@ def solve_again(results: Results, **keywords: Any) -> Results:
 
 
 def _hints(results: Results) -> dict[str, Any]:
-    """Where hints dated a short capture, its first fix stands in for them."""
-    summary, fixes = results.summary, results.positions
-    codes = [warning["code"] for warning in summary.get("warnings", ())]
-    if "time_from_hint" not in codes or not len(fixes["capture_s"]):
-        return {}
-    near = fixes["latitude_deg"][0], fixes["longitude_deg"][0]
-    return {"time": summary.get("first_sample_utc"), "near": near}
+    """Hints may have dated a short capture. Its first fix now stands in for them."""
+    fixes, time = results.positions, results.summary.get("first_sample_utc")
+    return {"time": time, "near": (fixes["latitude_deg"][0], fixes["longitude_deg"][0])} if time else {}
 
 
 def _estimate_again(results: Results, options: Options, option: str, stopwatch: Stopwatch) -> Results:

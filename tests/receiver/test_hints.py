@@ -8,6 +8,7 @@ import pytest
 
 import gnssrx
 from gnssrx.gps_time import GpsTime
+from gnssrx.receiver.solve_again import solve_again
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import Echo
 from gnssrx.simulation.truth import position_errors
@@ -43,6 +44,9 @@ def test_a_full_sky_confirms_the_time_without_a_place(tmp_path):
     assert not warnings_of(results)
     assert np.abs(time_errors_s(results.positions)).max() < 1e-3
     assert position_errors_m(results, truth).max() < 3
+    again = solve_again(results, interval=0.05)  # the stored results must stand in for the hint
+    assert len(again.positions["capture_s"]) > len(results.positions["capture_s"])
+    assert np.abs(time_errors_s(again.positions)).max() < 1e-3
 
 
 @pytest.fixture(scope="module")
