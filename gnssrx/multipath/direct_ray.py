@@ -9,10 +9,9 @@ from itertools import chain
 import numpy as np
 
 from gnssrx.arrays import Array, Floats
-from gnssrx.multipath.aligned_taps import AlignedTaps
 from gnssrx.multipath.front_end import filter_equations
-from gnssrx.multipath.pulse import FrontEnd
 from gnssrx.multipath.rays import RayFit, direct_bound_m2
+from gnssrx.multipath.snapshots import AlignedTaps, relative_amplitude
 from gnssrx.multipath.taps import TapStore, rows_between
 from gnssrx.runtime.spool import Spool, SpooledRows
 from gnssrx.smoothing.delay import delay_bounds
@@ -25,7 +24,7 @@ _GROUND_ERROR_M = 0.15
 
 def with_direct_rays(
     estimate: TrackEstimate,
-    fits: Iterable[tuple[AlignedTaps, RayFit, FrontEnd]],
+    fits: Iterable[tuple[AlignedTaps, RayFit]],
     has_ground_echo: bool,
     store: TapStore,
     spool: Spool,
@@ -34,7 +33,7 @@ def with_direct_rays(
     shape = _Splice(SpooledRows(spool, SHAPE), partial(store.pieces, estimate))
     carrier = _Splice(SpooledRows(spool, estimate.carrier.dtype), partial(rows_between, estimate.carrier))
     delay, rays = estimate.delay[:].copy(), [estimate.rays]
-    for taps, fit, front_end in fits:
+    for taps, fit in fits:
         start_s, stop_s = taps.stretch.start_s, taps.stretch.stop_s
         peak_m, peak_gradient = fit.fitter.pulse.peak()
         # An error of the filter that moves this fit and the peak alike is common to all satellites.
@@ -42,10 +41,10 @@ def with_direct_rays(
         covariance = (
             fit.misfit * fit.covariance[np.ix_([0, -1], [0, -1])]
         )  # of the direct delay and the drift
-        covariance[0, 0] += moves @ front_end.covariance @ moves
+        covariance[0, 0] += moves @ fit.fitter.pulse.front_end.covariance @ moves
         _set_direct_delay(delay, taps, fit, taps.offset_m + fit.delays_m[0] + peak_m, covariance)
         rays.append(_ray_rows(taps, fit, peak_m, covariance[0, 0]))
-        shape.insert(start_s, stop_s, taps.rows_with(fit))
+        shape.insert(start_s, stop_s, _shape_rows(taps, fit))
         if fit.has_echo:
             carrier.insert(start_s, stop_s, _direct_carrier(taps, fit, peak_m))
     if has_ground_echo:
@@ -94,6 +93,18 @@ def _ray_rows(taps: AlignedTaps, fit: RayFit, peak_m: float, direct_m2: float) -
     behind_m2 = np.diag(covariance)[1:-1] - 2 * covariance[0, 1:-1] + covariance[0, 0]
     rows["delay_sigma_m"] = np.sqrt([direct_m2, *behind_m2])
     return rows
+
+
+def _shape_rows(taps: AlignedTaps, fit: RayFit) -> Array:
+    """The stretch's SHAPE rows, with the `fitted` and `direct` taps moved back to each block's own path."""
+    snapshots, rows, pulse = taps.snapshots, taps.rows.copy(), fit.fitter.pulse
+    gains = snapshots.over_time(fit.gains) * snapshots.noise_sigma * relative_amplitude(rows)
+    lags_m = np.subtract.outer(rows["lag_m"][0].astype(np.float64), fit.delays_m)
+    late_m = -(taps.moved_m + fit.drift_m_s * snapshots.time_s)[:, None, None]
+    value, slope, bend = (pulse.correlation(lags_m.ravel(), n).reshape(lags_m.shape) for n in range(3))
+    by_ray = (value + slope * late_m + bend * late_m**2 / 2) * gains[:, None]
+    rows["fitted"], rows["direct"] = by_ray.sum(axis=2), by_ray[:, :, 0]
+    return rows.ravel()
 
 
 def _direct_carrier(taps: AlignedTaps, fit: RayFit, peak_m: float) -> Array:

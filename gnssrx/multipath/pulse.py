@@ -92,7 +92,7 @@ class TapModel:
 
     def pulse(self, front_end: FrontEnd) -> "Pulse":
         basis = front_end.basis(self.frequency_hz + self.doppler_hz)
-        return Pulse(self, self.spectrum * (1 + basis @ front_end.coefficients), basis)
+        return Pulse(self, self.spectrum * (1 + basis @ front_end.coefficients), basis, front_end)
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -102,6 +102,7 @@ class Pulse:
     model: TapModel
     spectrum: Complexes
     basis: Complexes
+    front_end: FrontEnd
 
     def at(self, delays_m: Floats) -> Complexes:
         """The taps of rays of unit gain."""

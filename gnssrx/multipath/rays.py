@@ -21,6 +21,9 @@ _WEAKEST_ECHO = 10 ** (-25 / 10)  # a weaker one is left to the scatter
 _NEAREST_RAD = 0.3  # at the rms bandwidth. Nearer pulses correlate by over 95%, and count as one ray.
 _LEAST_DIRECT = 0.25  # of the whole signal's power: what an equal echo in phase leaves to the direct ray
 _MOST_DIRECT_SWING = 0.2  # Prior: a direct ray whose amplitude varies by more than this share is shadowed
+# Residual power above which the rays have changed along a stretch: against the noise, and against the signal.
+# Found by trial. Lower values halve more stretches, and higher ones keep poorer fits.
+_WORST_MISFIT, _HARMLESS_MISFIT = 12.0, 1e-3
 _MOST_STEPS = 25  # bounds the time of a fit that does not settle
 _SETTLED_LOG_ODDS = 0.01  # a step that gains less moves the delays by under 0.15 sigma
 
@@ -66,6 +69,10 @@ class RayFit:
         taps = self.residuals.shape[1] - len(self.delays_m)
         power = (np.abs(self.residuals) ** 2).sum(axis=1) / max(taps - 1.5 * len(self.delays_m), 1)
         return max(float(power[0]), float(power.mean()), 1.0)
+
+    def explains(self, snr: float) -> bool:
+        """Whether these rays fit throughout. A signal of high `snr` shows even the pulse's own errors."""
+        return self.misfit < max(_WORST_MISFIT, _HARMLESS_MISFIT * snr / len(self.fitter.pulse.model.lags_m))
 
 
 def unexplained(spanned: Complexes, vectors: Complexes) -> Complexes:
@@ -198,7 +205,8 @@ class RayFitter:
                 self.refine(self._kept_apart(np.append(rays.delays_m, delay_m)), rays.drift_m_s)
                 for delay_m in self.candidates(rays)
             ]
-            best = min(filter(self._is_plausible, trials), key=lambda trial: trial.cost, default=None)
+            plausible = (t for t in trials if self._has_direct_ray(t) and t.powers.min() > _WEAKEST_ECHO)
+            best = min(plausible, key=lambda trial: trial.cost, default=None)
             if best is None or self._log_odds((rays.cost - best.cost) / best.misfit) < self._least_log_odds:
                 break
             rays = best
@@ -207,9 +215,6 @@ class RayFitter:
     def _has_direct_ray(self, rays: RayFit) -> bool:
         """The carrier follows the strongest ray, so the path holds only if the first is strongest."""
         return bool(rays.powers.max() <= 1 and np.abs(rays.gains[0, 0]) ** 2 > _LEAST_DIRECT * self.power)
-
-    def _is_plausible(self, rays: RayFit) -> bool:
-        return self._has_direct_ray(rays) and bool(rays.powers.min() > _WEAKEST_ECHO)
 
 
 def direct_bound_m2(pulse: Pulse, delays_m: Floats, gains: Complexes) -> float:

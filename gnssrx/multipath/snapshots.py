@@ -10,8 +10,11 @@ from typing import Self
 
 import numpy as np
 
-from gnssrx.arrays import Complexes, Floats, Ints
+from gnssrx.arrays import Array, Complexes, Floats, Ints
+from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.multipath.pulse import TapModel
+from gnssrx.multipath.stretches import Stretch
+from gnssrx.multipath.taps import path_offset_m, usual_taps
 
 _SHIFT_TERMS = 6  # a shift of one radian then leaves an error of 0.02%
 _NOISE_BIN_RATE = 0.02  # false alarms for each stretch and direction. A bin of noise costs only time.
@@ -50,7 +53,7 @@ def _cosine_transform(length: int, bins: Ints) -> Floats:
     return rows * np.sqrt(np.where(bins == 0, 1, 2) / length)[:, None]
 
 
-def shift_taps(model: TapModel, taps: Complexes, by_m: Floats) -> Complexes:
+def _shift_taps(model: TapModel, taps: Complexes, by_m: Floats) -> Complexes:
     """Each block's taps as a replica that much later would have given them, by Taylor's series."""
     term, total = taps, taps.astype(complex)
     for order in range(1, _SHIFT_TERMS + 1):
@@ -82,3 +85,47 @@ def take_snapshots(model: TapModel, time_s: Floats, taps: Complexes) -> Snapshot
     both = np.array([values, per_drift]) / math.sqrt(noise)
     kept, slowest = both[:, bins], both[:, :_SLOWEST_BINS].copy()
     return Snapshots(model, time_s, math.sqrt(noise), bins, kept[0], kept[1], slowest)
+
+
+@dataclass(frozen=True, slots=True, eq=False)
+class AlignedTaps:
+    """A stretch's taps, moved onto one straight path so that the direct ray stands still in them."""
+
+    stretch: Stretch
+    rows: Array  # SHAPE, as (block, tap)
+    offset_m: float  # of that path, on the scale of the estimate's delay
+    moved_m: Floats  # how much later it is than each block's own
+    snapshots: Snapshots
+
+    @property
+    def time_s(self) -> Floats:
+        return self.rows["capture_s"][:, 0]
+
+    @property
+    def covers_stretch(self) -> bool:
+        """Whether most of the stretch has taps, and not only the few blocks that were probed."""
+        return bool(self.rows["span_s"][:, 0].sum() > 0.6 * self.stretch.span_s)
+
+
+def relative_amplitude(rows: Array) -> Floats:
+    """In noise of unit variance a shorter block holds less signal, which must not look like a fade."""
+    return np.sqrt(rows["span_s"][:, :1] / rows["span_s"].mean(dtype=np.float64))
+
+
+def align_taps(stretch: Stretch, rows: Array) -> AlignedTaps:
+    """`rows` are whole blocks of SHAPE, all with the same taps."""
+    estimate, track = stretch.estimate, stretch.estimate.track
+    rows = rows.reshape(-1, np.count_nonzero(rows["capture_s"] == rows["capture_s"][0]))
+    rows = rows[rows["span_s"][:, 0] >= rows["span_s"].max() / 2]  # a stretch may end just inside a block
+    time_s, lags_m = rows["capture_s"][:, 0], rows["lag_m"][0].astype(np.float64)
+    early, late = usual_taps(track.response, track.rate_hz)
+    wanted_m = SPEED_OF_LIGHT_M_S / track.rate_hz * np.arange(-early, late + 1)
+    used = np.unique(np.abs(lags_m - wanted_m[:, None]).argmin(axis=1))
+    model = TapModel(track.response, track.satellite, lags_m[used], stretch.doppler_hz)
+
+    taps = rows["correlation"][:, used].astype(complex) / relative_amplitude(rows)
+    taps -= rows["jitter_m2"][:, :1] / 2 * (taps @ model.second_derivative)
+    path_m = path_offset_m(estimate, rows[:, 0])
+    offset_m = float(path_m.mean())
+    snapshots = take_snapshots(model, time_s, _shift_taps(model, taps, offset_m - path_m))
+    return AlignedTaps(stretch, rows, offset_m, offset_m - path_m, snapshots)

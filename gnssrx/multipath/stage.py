@@ -1,21 +1,21 @@
 """The multipath stage: take taps where echoes show, learn the pulse, and fit each track's rays."""
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import chain, count
 from typing import Any
 
 from gnssrx.capture.baseband import Baseband
 from gnssrx.errors import Notice
 from gnssrx.estimation.gaussian import Gaussian
-from gnssrx.multipath.aligned_taps import AlignedTaps, align_taps
 from gnssrx.multipath.direct_ray import with_direct_rays
-from gnssrx.multipath.front_end import group_delays_m
-from gnssrx.multipath.pulse import FrontEnd
+from gnssrx.multipath.front_end import SharedModel, group_delays_m
 from gnssrx.multipath.rays import RayFit
-from gnssrx.multipath.shared_model import SharedModel
+from gnssrx.multipath.snapshots import AlignedTaps, align_taps
 from gnssrx.multipath.stretches import (
     LEAST_SATELLITES,
     SHORTEST_PART_S,
@@ -33,7 +33,7 @@ from gnssrx.smoothing.delay import calm_drift_m_s
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Track
 
-_SHORTEST_TRACK_S = {"auto": 4.0, "on": 0.0}  # the cheap tests need a few seconds
+_SHORTEST_TRACK_S = {"auto": 4.0, "on": 0.0, "off": math.inf}  # the cheap tests need a few seconds
 # Stretches for learning the pulse, which trade its error against time: for the rough pulse, for the final one
 # at most, and how many without an echo are added to those with one.
 _FOR_ROUGH_PULSE, _MOST_FOR_PULSE, _CLEAN_FOR_PULSE = 12, 24, 6
@@ -100,18 +100,15 @@ class MultipathStage:
                 new = with_direct_rays(estimate, fits, has_ground, self._store, self._spool)
                 direct[new.track] = replace(new, origin_m=new.origin_m - by_track_m.get(new.track, 0.0))
         channels = describe_channels(estimates, direct)
-        notices = echo_notices(channels) + (NO_PULSE,) * bool(
-            self._mode == "on" and estimates and not front_ends
-        )
+        is_unfitted = self._mode == "on" and bool(estimates) and not front_ends
+        notices = echo_notices(channels) + (NO_PULSE,) * is_unfitted
         return MultipathResult(direct, {"front_ends": front_ends}, channels, notices)
 
     def _steady_stretches(self, band: Sequence[TrackEstimate], jammed_s: Sequence[TimeSpan]) -> list[Stretch]:
         """Strongest first. Rays are fitted to whole stretches, which a forward estimate may not use."""
         smoothed = [one for one in band if one.stage == "smoothed" and self._mode != "off"]
-        found = self._threads.map(
-            lambda e: steady_stretches(e, _SHORTEST_TRACK_S[self._mode], jammed_s), smoothed
-        )
-        return sorted((stretch for some in found for stretch in some), key=lambda stretch: -stretch.snr)
+        cut = partial(steady_stretches, shortest_s=_SHORTEST_TRACK_S[self._mode], left_out_s=jammed_s)
+        return sorted(chain(*self._threads.map(cut, smoothed)), key=lambda stretch: -stretch.snr)
 
     def _learn(self, stretches: list[Stretch], drift_m_s: float) -> tuple[SharedModel | None, list[Stretch]]:
         """The model that the satellites share, and the stretches that are to be fitted with it."""
@@ -149,18 +146,17 @@ class MultipathStage:
         if (rough := _rough_model(aligned, drift_m_s)) is None:
             return None, []
         others = self._aligned([s for s in probed if s not in for_pulse], only_probes=True)
-        fits = (
-            (one.stretch, rough.fit(one.snapshots, most_rays=2)) for some in (aligned, others) for one in some
-        )
-        return rough, [stretch for stretch, fit in fits if fit.has_echo]
+        return rough, [
+            t.stretch for t in chain(aligned, others) if rough.fit(t.snapshots, most_rays=2).has_echo
+        ]
 
-    def _fit(self, stretch: Stretch, model: SharedModel) -> Iterator[tuple[AlignedTaps, RayFit, FrontEnd]]:
+    def _fit(self, stretch: Stretch, model: SharedModel) -> Iterator[tuple[AlignedTaps, RayFit]]:
         """Where the rays change along the stretch, each half is tried."""
         for taps in (one for one in self._aligned([stretch]) if one.covers_stretch):
             fit, may_halve = model.fit(taps.snapshots), stretch.span_s > 2 * SHORTEST_PART_S
             # A poor fit that found an echo still beats one ray, and its sigma grows with its misfit.
-            if fit.is_steady and (taps.is_explained_by(fit) or (fit.has_echo and not may_halve)):
-                yield taps, fit, model.front_end
+            if fit.is_steady and (fit.explains(stretch.snr) or (fit.has_echo and not may_halve)):
+                yield taps, fit
             elif may_halve:
                 middle_s = round((stretch.start_s + stretch.stop_s) / 2 / BLOCK_S) * BLOCK_S
                 yield from self._fit(replace(stretch, stop_s=middle_s), model)
@@ -178,10 +174,5 @@ def _rough_model(aligned: Sequence[AlignedTaps], drift_m_s: float) -> SharedMode
 
 def _strongest_of_each(stretches: Sequence[Stretch], kind: Callable[[Track], object]) -> list[Stretch]:
     """The strongest of each kind first, then the second strongest of each, and so on."""
-    seen = Counter[object]()
-
-    def rank(stretch: Stretch) -> int:
-        seen[kind(stretch.estimate.track)] += 1
-        return seen[kind(stretch.estimate.track)]
-
-    return sorted(stretches, key=rank)
+    ranks = defaultdict[object, Iterator[int]](count)
+    return sorted(stretches, key=lambda stretch: next(ranks[kind(stretch.estimate.track)]))

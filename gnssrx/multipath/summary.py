@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gnssrx.errors import Notice
+from gnssrx.multipath.front_end import SharedModel
 from gnssrx.multipath.scatter import GROUND_SHARE
-from gnssrx.multipath.shared_model import SharedModel
 from gnssrx.multipath.stretches import LEAST_SATELLITES, NOTABLE_ECHO_M, Stretch, satellite_count
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Track

@@ -250,7 +250,7 @@ def test_noise_free_point_sampled_ca_has_ripple_but_no_echo():
 
 
 def test_a_poor_fit_that_found_an_echo_is_kept_in_place_of_one_ray(echoed, monkeypatch):
-    monkeypatch.setattr("gnssrx.multipath.aligned_taps.AlignedTaps.is_explained_by", lambda *_: False)
+    monkeypatch.setattr("gnssrx.multipath.rays.RayFit.explains", lambda *_: False)
     assert abs(echoed.errors(echoed.refine().estimates)[0]["E01"]) < 3
 
 
