@@ -16,7 +16,6 @@ from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.rinex.observations import Epoch, Header, Observation, ObservationFile
 from gnssrx.signals import SIGNALS, Signal
 
-_ATTRIBUTES = {"E1": "XCB", "L1C": "LXS", "B1C": "XPD", "L1CA": "C", "L1CB": "E", "B2a": "PXD"}
 _SLIP, _HALF_CYCLE = 1, 2  # bits of the loss-of-lock digit
 # RINEX holds no sigmas. These are round figures for a hardware receiver's tracking loops at the reference
 # C/N0, and grow as thermal noise does. Positioning adds the errors that depend on elevation.
@@ -90,10 +89,10 @@ def read_observations(
 def _signals_by_code() -> dict[tuple[str, str], Signal]:
     """By a system's letter and a RINEX code, such as 1C."""
     return {
-        (satellite.system, signal.rinex_code[0] + attribute): signal
+        (satellite.system, code): signal
         for signal in SIGNALS.values()
         for satellite in signal.satellites
-        for attribute in _ATTRIBUTES.get(signal.name, "QXI")
+        for code in signal.rinex_codes
     }
 
 
