@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache
@@ -16,12 +16,14 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.modular import Modular
 from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.runtime.stage import Progress
 from gnssrx.signals.correlator import PROMPT, correlate_periods
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import DATA, PILOT, response_of
 
 HINT_REACH_HZ = SURROUNDINGS.hint_place_m / 1000  # a kilometre moves a Doppler on L1 by up to 1 Hz
+_CLOCK_DWELL_S = 2.0  # enough for the satellites' sum; a full search takes it in a dozen bands
 _MAP_HZ = 400.0  # the widest map of a long dwell
 _MAPS_PER_BAND = 5  # the search stops after any band. Wider bands share more work, but stop later
 # The satellites' evidence must add up to this much more than noise's mean, which is under 1/2 for each.
@@ -32,11 +34,7 @@ _TIME_REACH_SIGMAS = 5.0  # of the coarse time, whose error has heavy tails
 
 
 def find_clock_hz(
-    baseband: Baseband,
-    priors: Sequence[Prior],
-    dwell_s: float,
-    threads: Executor,
-    progress: Callable[[float], None],
+    baseband: Baseband, priors: Sequence[Prior], threads: Executor, progress: Progress
 ) -> float | None:
     """The Doppler that the crystal adds to every prior's, searched from zero outwards on one signal.
 
@@ -51,14 +49,14 @@ def find_clock_hz(
     map_hz, reach = step_hz * round(_MAP_HZ / step_hz), round(HINT_REACH_HZ / step_hz)
     bands = math.ceil(SURROUNDINGS.tcxo_error * signal.carrier_hz / (_MAPS_PER_BAND * map_hz) - 0.5)
     for done, band in enumerate(sorted(range(-bands, bands + 1), key=abs)):
-        progress(done / (2 * bands + 1))
+        progress("Searching all satellites together", done / (2 * bands + 1))
         low_hz = _MAPS_PER_BAND * map_hz * (band - 0.5)
         shifted = [
             replace(prior, doppler_hz=prior.doppler_hz + low_hz + (index + 0.5) * map_hz, reach_hz=map_hz / 2)
             for prior in priors
             for index in range(_MAPS_PER_BAND)
         ]
-        maps = power_maps(baseband, shifted, dwell_s, threads, fine=False)
+        maps = power_maps(baseband, shifted, _CLOCK_DWELL_S, threads, fine=False)
         best = np.array([one.sigmas.max(axis=1) for one in maps]).reshape(len(priors), -1)
         near = sliding_window_view(np.pad(best, ((0, 0), (reach, reach))), 2 * reach + 1, axis=1).max(axis=2)
         evidence = -log_chance(near, maps[0].sigmas.shape[1] * (2 * reach + 1))
@@ -149,9 +147,7 @@ def _strongest_line(values: Complexes, step_s: float, segment_s: float) -> tuple
 def time_from_codes(dwells: Sequence[DwellPrompts], coarse: Modular) -> Modular:
     """`coarse`, moved the least that fits all secondary codes and bit edges, modulo their common period."""
     reach_ms = round(1000 * _TIME_REACH_SIGMAS * coarse.sigma_s)
-    late_ms = max(
-        sorted(range(-reach_ms, reach_ms + 1), key=abs), key=lambda ms: sum(d.power(ms) for d in dwells)
-    )
-    return replace(
-        coarse, whole_ms=coarse.whole_ms + late_ms, modulus_ms=math.lcm(*(d.cycle_ms for d in dwells))
-    )
+    candidates_ms = sorted(range(-reach_ms, reach_ms + 1), key=abs)
+    late_ms = max(candidates_ms, key=lambda ms: sum(dwell.power(ms) for dwell in dwells))
+    modulus_ms = math.lcm(*(dwell.cycle_ms for dwell in dwells))
+    return replace(coarse, whole_ms=coarse.whole_ms + late_ms, modulus_ms=modulus_ms)

@@ -6,7 +6,6 @@ as much of this shared phase as one at 33. Each channel also has a slow own phas
 
 import cmath
 import math
-from dataclasses import dataclass
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -47,14 +46,14 @@ class Prompts(NamedTuple):
     after_epoch_s: Floats
     values: Complexes  # (pilot or data, symbol)
     known_rad: Floats  # a prompt's angle is this, plus what the states add
+    gradients: Floats  # of each channel's phase in the states; see `phase_gradients`
 
 
-@dataclass(frozen=True, slots=True)
-class ForwardStep:
+class ForwardStep(NamedTuple):
     """What the forward pass did in one step. The smoother needs nothing else."""
 
+    prompts: Prompts
     motion: Motion
-    gradients: Floats  # see `phase_gradients`
     was_reset: Bools  # by channel: the own phase was set anew
     start: tuple[Floats, Floats]  # the mean and covariance before the step
     end: tuple[Floats, Floats]
@@ -88,32 +87,21 @@ def joint_model(channels: int, motion: Motion, noise: JointNoise) -> tuple[Float
 
 
 def forward_step(
-    start: tuple[Floats, Floats],
-    motion: Motion,
-    prompts: Prompts,
-    amplitudes: Floats,
-    gradients: Floats,
-    was_reset: Bools,
+    start: tuple[Floats, Floats], motion: Motion, prompts: Prompts, amplitudes: Floats, was_reset: Bools
 ) -> ForwardStep:
     """The EKF over one step. `amplitudes` are shaped (pilot or data, channel); a zero leaves one out."""
-    mean, covariance = end = start[0].copy(), start[1].copy()
-    covariance[SHARED:, SHARED:] += np.diag(UNKNOWN_PHASE_RAD2 * was_reset)
+    end = start[0].copy(), start[1].copy()
+    end[1][SHARED:, SHARED:] += np.diag(UNKNOWN_PHASE_RAD2 * was_reset)
     model = joint_model(len(was_reset), motion, JointNoise())
-    results = _filter(mean, covariance, model, prompts, amplitudes, gradients)
-    return ForwardStep(motion, gradients, was_reset, start, end, *results)
+    return ForwardStep(prompts, motion, was_reset, start, end, *_filter(*end, model, prompts, amplitudes))
 
 
 @kernel
 def _filter(
-    mean: Floats,
-    covariance: Floats,
-    model: tuple[Floats, Floats],
-    prompts: Prompts,
-    amplitudes: Floats,
-    gradients: Floats,
+    mean: Floats, covariance: Floats, model: tuple[Floats, Floats], prompts: Prompts, amplitudes: Floats
 ) -> tuple[Floats, Floats, Floats, float]:
     """One scalar update for each epoch and channel, from the sum of its symbols' phase scores."""
-    row, rows, total = 0, len(prompts.channel), 0.0
+    row, rows, total, gradients = 0, len(prompts.channel), 0.0, prompts.gradients
     gain, observation = np.empty(len(mean)), np.empty(len(mean))
     means, predicted_rad = np.empty((EPOCHS_PER_STEP, len(mean))), np.empty(rows)
     measured = np.zeros((3, EPOCHS_PER_STEP, amplitudes.shape[1]))

@@ -5,7 +5,7 @@ import math
 
 import numpy as np
 
-from gnssrx.arrays import Bools, Floats
+from gnssrx.arrays import Bools, Complexes, Floats
 from gnssrx.models.motion import Motion, is_at_rest
 from gnssrx.signals.response import PILOT
 from gnssrx.vector import carrier_ekf as ekf
@@ -13,11 +13,11 @@ from gnssrx.vector.amplitudes import CERTAIN, RunningMeans, sum_by_channel, with
 from gnssrx.vector.carrier_ekf import CLOCK, DISPLACEMENT, DRIFT, EPOCH_S, SHARED, STEP_S, VELOCITY, Prompts
 
 PULL_IN_S = 0.6  # longer would be more sensitive, but a crystal's phase does not stay straight for longer
-PULL_IN_REACH_M_S = 3.0  # 16 Hz on L1. Further off, the square of a 20 ms symbol nears its alias at 25 Hz
+_PULL_IN_REACH_M_S = 3.0  # 16 Hz on L1. Further off, the square of a 20 ms symbol nears its alias at 25 Hz
 # The sigmas at the start: of a moving antenna's velocity, and of the clock's drift and its change in 1 s.
 _VELOCITY_SIGMA_M_S, _DRIFT_SIGMA_M_S = 0.5, 0.3
 _CHANGE_OF_MOTION_LOG_ODDS = 8.0  # Page's threshold: at least exp(8) steps, ten minutes, to a false change
-_LOST_SIGMA_M_S = 1.5  # an error this large turns an L1 phase by a radian in one epoch
+_LOST_SIGMA_M_S = 1.5  # in velocity or drift: that error turns an L1 phase by a radian in one epoch
 # Lock is lost if this many strong channels keep, on average, under this share of their amplitude in phase.
 # One or two may do so through multipath alone.
 _FEWEST_STRONG, _LEAST_COHERENCE = 3, 0.35
@@ -51,11 +51,10 @@ class CarrierFilter:
         mean[CLOCK] += (ahead_s + EPOCH_S / 2) * mean[DRIFT]
         return mean
 
-    def pull_in(self, prompts: Prompts, gradients: Floats) -> None:
+    def pull_in(self, prompts: Prompts) -> None:
         """Find the clock's drift at which all channels together add up best, over PULL_IN_S."""
-        channel, count = prompts.channel, len(self.snr)
-        rad_per_m_s = gradients[1, channel, DRIFT] * _since_last_epoch_s(prompts)
-        values = prompts.values * np.exp(-1j * self._coasting_rad(prompts, gradients))
+        channel, count, values = prompts.channel, len(self.snr), self._coasted(prompts)
+        rad_per_m_s = prompts.gradients[1, channel, DRIFT] * _since_last_epoch_s(prompts)
         plain = without_data(values, self.means.has_pilot[channel])
         power = np.bincount(channel, np.abs(plain) ** 2, count) + 1e-9
 
@@ -63,20 +62,19 @@ class CarrierFilter:
             turned = plain * np.exp(-1j * offset_m_s * rad_per_m_s * self.means.order[channel])
             return float(np.sum(np.abs(sum_by_channel(channel, turned, count)) ** 2 / power))
 
-        resolution_m_s = math.tau / np.abs(gradients[1, :, DRIFT]).max() / PULL_IN_S
-        offset_m_s = max(
-            np.arange(-PULL_IN_REACH_M_S, PULL_IN_REACH_M_S, resolution_m_s / 10), key=significance
-        )
+        step_m_s = math.tau / 10 / np.abs(rad_per_m_s).max(initial=1)  # a tenth of a cycle by the end
+        offset_m_s = max(np.arange(-_PULL_IN_REACH_M_S, _PULL_IN_REACH_M_S, step_m_s), key=significance)
         self._mean[DRIFT] += offset_m_s
         self.means.add(channel, values * np.exp(-1j * offset_m_s * rad_per_m_s), PULL_IN_S)
 
-    def step(self, prompts: Prompts, gradients: Floats) -> ekf.ForwardStep:
+    def step(self, prompts: Prompts) -> ekf.ForwardStep:
         """The amplitudes must be known before the EKF can run, so they come from a coasting shared phase."""
-        channel, coasted = prompts.channel, copy.copy(self.means)
-        coasted.add(channel, prompts.values * np.exp(-1j * self._coasting_rad(prompts, gradients)), STEP_S)
-        self.snr = coasted.snr()
-        was_reset = self._reset_own_phases(self.means if self.steps else coasted)
-        step = self._likeliest_step(prompts, gradients, was_reset)
+        channel, trial = prompts.channel, copy.copy(self.means)
+        trial.add(channel, self._coasted(prompts), STEP_S)
+        self.snr = trial.snr()
+        self.amplitudes = np.sqrt(self.snr * trial.share)  # (pilot or data, channel), in unit noise
+        was_reset = self._reset_own_phases(self.means if self.steps else trial)
+        step = self._likeliest_step(prompts, was_reset)
         (self._mean, self._covariance), self.motion = step.end, step.motion
 
         shared_rad = step.predicted_rad - step.means[prompts.epoch, SHARED + channel]
@@ -85,15 +83,11 @@ class CarrierFilter:
         self.steps += 1
         return step
 
-    @property
-    def amplitudes(self) -> Floats:
-        """Shaped (pilot or data, channel), in noise of unit variance."""
-        return np.sqrt(self.snr * self.means.share)
-
-    def _coasting_rad(self, prompts: Prompts, gradients: Floats) -> Floats:
-        """Each prompt's angle if the shared states went on as they are, without the channel's own phase."""
-        phase_rad, rate_rad_s = (gradients[..., :SHARED] @ self._mean[:SHARED])[:, prompts.channel]
-        return prompts.known_rad + phase_rad + rate_rad_s * _since_last_epoch_s(prompts)
+    def _coasted(self, prompts: Prompts) -> Complexes:
+        """The prompts without the phase that the shared states would have if they went on as they are."""
+        phase_rad, rate_rad_s = (prompts.gradients[..., :SHARED] @ self._mean[:SHARED])[:, prompts.channel]
+        angle_rad = prompts.known_rad + phase_rad + rate_rad_s * _since_last_epoch_s(prompts)
+        return prompts.values * np.exp(-1j * angle_rad)
 
     def _reset_own_phases(self, means: RunningMeans) -> Bools:
         """Set the own phase of each channel that has just appeared or is far off. Returns the latter."""
@@ -103,12 +97,12 @@ class CarrierFilter:
         was_reset, self._was_seen = is_far_off & self._was_seen, self._was_seen | is_new
         return was_reset
 
-    def _likeliest_step(self, prompts: Prompts, gradients: Floats, was_reset: Bools) -> ekf.ForwardStep:
+    def _likeliest_step(self, prompts: Prompts, was_reset: Bools) -> ekf.ForwardStep:
         """By the present model of motion, unless Page's sum shows that a neighbouring one predicts better."""
         start = self._mean, self._covariance
         may_rest = is_at_rest(self._mean[VELOCITY], self._covariance[VELOCITY, VELOCITY])
         steps = {
-            motion: ekf.forward_step(start, motion, prompts, self.amplitudes, gradients, was_reset)
+            motion: ekf.forward_step(start, motion, prompts, self.amplitudes, was_reset)
             for motion in Motion
             if abs(motion - self.motion) <= 1 and (motion != Motion.AT_REST or may_rest)
         }

@@ -9,6 +9,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.estimation import kalman
 from gnssrx.vector.carrier_ekf import STEP_S
+from gnssrx.vector.geometry import RangeParabolas
 
 # The states are corrections to the loop's start: the place and the clock in metres, the clock's rate against
 # the carriers' (the tuner's error) in m/s, and the time in seconds. Each channel's own delay follows.
@@ -24,12 +25,6 @@ _MULTIPATH_M = 2.0  # Prior: the error of one step's delay, however strong the s
 _OUTLIER_SIGMAS = 3.0  # noise passes it in 0.3% of steps
 
 
-def code_gradient(direction: Floats, range_rate_m_s: Floats, elapsed_s: float) -> Floats:
-    """How each channel's code range depends on the states: (channel, state)."""
-    ones = np.ones(len(direction))
-    return np.column_stack((-direction, ones, elapsed_s * ones, range_rate_m_s, np.diag(ones)))
-
-
 class CodeFilter:
     """The start's sigmas of place and tuner are doubled. Too wide a prior costs a few steps, and no more."""
 
@@ -41,6 +36,12 @@ class CodeFilter:
         sigmas = [*[place_sigma_m] * 4, tuner_sigma_m_s, time_sigma_s, *_OWN_SIGMA_CHIPS * chip_m]
         self.mean, self.covariance = np.zeros(len(sigmas)), np.diag(np.square(sigmas))
         self._walk = np.diag([*[_WALK_M2_S] * 4, 0, 0, *_OWN_WALK_CHIPS2_S * chip_m**2])
+
+    @staticmethod
+    def gradient(ranges: RangeParabolas, elapsed_s: float) -> Floats:
+        """How each channel's code range depends on the states: (channel, state)."""
+        ones = np.ones(len(ranges.direction))
+        return np.column_stack((-ranges.direction, ones, elapsed_s * ones, ranges.rate_m_s, np.diag(ones)))
 
     def update(self, gradient: Floats, score: Floats, information: Floats) -> None:
         """Take in one step's delay scores. An outlier, such as a reflection, is given less weight."""

@@ -24,7 +24,6 @@ from gnssrx.signals import SIGNALS, Channel
 from gnssrx.signals.prior import Prior
 from gnssrx.timing.ambiguity import resolve
 from gnssrx.tracking.arrivals import Arrival
-from gnssrx.vector.tracks import SHORTEST_S
 
 DWELLS_S = 4.0, 12.0  # the first is enough at a window; the second reaches 18 dB-Hz
 _MASK_DEG = 5.0  # a lower satellite is seldom received indoors, and would only add noise
@@ -43,13 +42,8 @@ def joint_start(
         for prior in rough.priors(_cheapest_channels(rough, baseband.carrier_hz), rough.capture_s)
     ]
     seen_hz = {found.satellite: found.doppler_on(baseband.carrier_hz) for found in tracked}
-    offsets_hz = [
-        seen_hz[p.channel.satellite] - p.doppler_hz for p in priors if p.channel.satellite in seen_hz
-    ]
-    report = partial(progress, "Searching all satellites together")
-    clock_hz = (
-        np.median(offsets_hz) if offsets_hz else find_clock_hz(baseband, priors, SHORTEST_S, threads, report)
-    )
+    offsets_hz = [seen_hz[sat] - p.doppler_hz for p in priors if (sat := p.channel.satellite) in seen_hz]
+    clock_hz = np.median(offsets_hz) if offsets_hz else find_clock_hz(baseband, priors, threads, progress)
     if clock_hz is None:
         return None
     priors = [replace(prior, doppler_hz=prior.doppler_hz + float(clock_hz)) for prior in priors]
@@ -89,8 +83,6 @@ def _solve(
     ranges = rough.model.predict(channels, time.gps_time, place.mean)
     excess_m_s = (rough.tuner.mean - doppler_hz) * [c.wavelength_m for c in channels] - ranges.rate_m_s()
     has_rate = np.isfinite(excess_m_s)
-    if np.count_nonzero(has_rate) < 4:
-        return None
     velocity_m_s: Floats = np.zeros(3)
     drift_m_s = float(np.median(excess_m_s[has_rate]))
     motion = solve_velocity(ranges.lines.direction[has_rate], excess_m_s[has_rate], _RATE_SIGMA_M_S)
@@ -98,4 +90,5 @@ def _solve(
         velocity_m_s, drift_m_s = motion.velocity_m_s, motion.drift_m_s
     velocity = Gaussian(velocity_m_s, np.full(3, _RATE_SIGMA_M_S))
     crystal = Gaussian(drift_m_s / SPEED_OF_LIGHT_M_S, _RATE_SIGMA_M_S / SPEED_OF_LIGHT_M_S)
-    return replace(fix.knowledge, time=time, velocity=velocity, crystal=crystal), [d.found for d in dwells]
+    start = replace(fix.knowledge, time=time, velocity=velocity, crystal=crystal)
+    return start.at(rough.capture_s), [dwell.found for dwell in dwells]

@@ -32,7 +32,7 @@ from gnssrx.tracking.scores import delay_score, soft_symbol
 from gnssrx.vector import carrier_ekf as ekf
 from gnssrx.vector.carrier_ekf import CLOCK, DISPLACEMENT, DRIFT, EPOCH_S, STEP_S, VELOCITY
 from gnssrx.vector.carrier_filter import PULL_IN_S, CarrierFilter
-from gnssrx.vector.code_filter import OFFSET, PLACE, TIME, TUNER, CodeFilter, code_gradient
+from gnssrx.vector.code_filter import OFFSET, PLACE, TIME, TUNER, CodeFilter
 from gnssrx.vector.detection import cross_correlation_snr
 from gnssrx.vector.geometry import RangeParabolas, RangePredictor
 
@@ -43,7 +43,6 @@ class LoopStep(NamedTuple):
     """One step of all channels."""
 
     rows: Array  # of the record, one for each prompt
-    prompts: ekf.Prompts
     forward: ekf.ForwardStep
     is_guided: Bools  # by channel, like the next two: no scalar loop was tracking it
     known_hz: Floats  # the Doppler, but for what the states add
@@ -77,10 +76,10 @@ class VectorLoop:
         self._code = CodeFilter(chip_m, place_sigma_m, tuner_sigma_m_s, self._time.sigma_s)
         share = np.array([response.share for response in self.responses]).T
         self.carrier = CarrierFilter(share, start.velocity.mean, SPEED_OF_LIGHT_M_S * start.crystal.mean)
-        self._ranges = self._next_ranges(None)
+        self._ranges, self._first = self._next_ranges(None), self.carrier.mean_after(0.0)
         self.first_symbols = self._next_symbols = self._symbols_after(np.maximum(self.time_s, self._symbol_s))
         if self.carrier.motion == Motion.AT_REST:
-            self.carrier.pull_in(self._correlate(PULL_IN_S)[1], self._gradients())
+            self.carrier.pull_in(self._correlate(PULL_IN_S)[1])
 
     @property
     def elapsed_s(self) -> float:
@@ -91,64 +90,50 @@ class VectorLoop:
         """The capture time that has been reached."""
         return self.start.capture_s + self.elapsed_s
 
-    def corrected_start(self) -> Knowledge:
-        """The start as the codes now show it. If its time has a modulus, it moves by whole periods."""
-        start, mean, sigma = self.start, self._code.mean, np.sqrt(np.diag(self._code.covariance))
-        time = self._time + -mean[OFFSET] / SPEED_OF_LIGHT_M_S
+    def knowledge(self, at_start: bool = False) -> Knowledge:
+        """The receiver now or at the start, by the codes. An ambiguous time moves by whole periods."""
+        start, code, sigma = self.start, self._code.mean, np.sqrt(np.diag(self._code.covariance))
+        elapsed_s, mean = (0.0, self._first) if at_start else (self.elapsed_s, self.carrier.mean_after(0.0))
+        time = self._time_after(elapsed_s, mean)
         if not time.is_unambiguous:
-            measured = Modular.from_gps_time((time + mean[TIME]).gps_time, sigma[TIME])
+            measured = Modular.from_gps_time((time + code[TIME]).gps_time, sigma[TIME])
             time = replace(choose_period(time, measured) or time, modulus_ms=time.modulus_ms)
         return replace(
             start,
+            capture_s=start.capture_s + elapsed_s,
             time=time,
-            place=Gaussian(self._place_m + mean[PLACE], np.full(3, np.linalg.norm(sigma[PLACE]))),
-            crystal=Gaussian(start.crystal.mean + mean[TUNER] / SPEED_OF_LIGHT_M_S, start.crystal.sigma),
-            tuner=Gaussian(start.tuner.mean + mean[TUNER] / self._tuner_m, sigma[TUNER] / self._tuner_m),
-        )
-
-    def knowledge(self) -> Knowledge:
-        """At the time that has been reached, for another loop to go on from."""
-        start, mean, tuner_m_s = self.corrected_start(), self.carrier.mean_after(0.0), self._code.mean[TUNER]
-        assert start.time and start.place
-        return replace(
-            start,
-            capture_s=self.time_s,
-            time=start.time
-            + (self.elapsed_s - (mean[CLOCK] + self.elapsed_s * tuner_m_s) / SPEED_OF_LIGHT_M_S),
-            place=Gaussian(start.place.mean + mean[DISPLACEMENT], start.place.sigma),
+            place=Gaussian(self._place_m + code[PLACE] + mean[DISPLACEMENT], sigma[PLACE]),
             velocity=Gaussian(mean[VELOCITY], start.velocity.sigma),
-            crystal=Gaussian((mean[DRIFT] + tuner_m_s) / SPEED_OF_LIGHT_M_S, start.crystal.sigma),
+            crystal=Gaussian((mean[DRIFT] + code[TUNER]) / SPEED_OF_LIGHT_M_S, start.crystal.sigma),
+            tuner=Gaussian(start.tuner.mean + code[TUNER] / self._tuner_m, sigma[TUNER] / self._tuner_m),
         )
 
     def step(self) -> LoopStep:
         """Correlate the next STEP_S, and update the carriers and the codes from it."""
         if self.carrier.steps and self.carrier.steps % ekf.STEPS_PER_S == 0:
             self._ranges = self._next_ranges(self._ranges)
-        middle_s = self.time_s + STEP_S / 2
-        known_hz = self.start.tuner.mean - self._ranges.rate_at(middle_s) / self._wavelength_m
+        known_hz = self.start.tuner.mean - self._ranges.rate_at(self.time_s + STEP_S / 2) / self._wavelength_m
+        code_gradient = self._code.gradient(self._ranges, self.elapsed_s + STEP_S / 2)
         rows, prompts, is_guided, late_m = self._correlate(STEP_S)
         self._next_symbols = self._next_symbols + np.bincount(prompts.channel, minlength=len(self.channels))
-        forward = self.carrier.step(prompts, self._gradients())
-        self._code.update(self._code_gradient(middle_s), *self._delay_scores(rows, prompts, forward, late_m))
-        doppler_hz = known_hz + forward.gradients[1] @ forward.end[0] / math.tau
+        forward = self.carrier.step(prompts)
+        self._code.update(code_gradient, *self._delay_scores(rows, forward, late_m))
+        doppler_hz = known_hz + prompts.gradients[1] @ forward.end[0] / math.tau
         floor_snr = cross_correlation_snr([c.signal for c in self.channels], self.carrier.snr, doppler_hz)
-        return LoopStep(rows, prompts, forward, is_guided, known_hz, floor_snr)
+        return LoopStep(rows, forward, is_guided, known_hz, floor_snr)
 
-    def _gradients(self) -> Floats:
-        return ekf.phase_gradients(self._ranges.direction, self._wavelength_m)
-
-    def _code_gradient(self, time_s: float) -> Floats:
-        return code_gradient(self._ranges.direction, self._ranges.rate_m_s, time_s - self.start.capture_s)
+    def _time_after(self, elapsed_s: float, carrier_mean: Floats) -> Modular:
+        """The true time that long into the loop, but for whole periods of the codes."""
+        clock_m = carrier_mean[CLOCK] + self._code.mean[OFFSET] + elapsed_s * self._code.mean[TUNER]
+        return self._time + (elapsed_s - clock_m / SPEED_OF_LIGHT_M_S)
 
     def _next_ranges(self, before: RangeParabolas | None) -> RangeParabolas:
         """For the next second, from the best place and time so far."""
         displacement_m, correction = self.carrier.mean_after(0.0)[DISPLACEMENT], self._code.mean
         moved_m, ends = displacement_m + correction[PLACE], []
         for ahead_s in (0.0, 1.0):
-            elapsed_s, clock_m = self.elapsed_s + ahead_s, self.carrier.mean_after(ahead_s)[CLOCK]
-            clock_m += correction[OFFSET] + elapsed_s * correction[TUNER]
-            time = self._time + (elapsed_s - clock_m / SPEED_OF_LIGHT_M_S + correction[TIME])
-            ends.append(self._predict(time.gps_time, self._place_m + moved_m))
+            time = self._time_after(self.elapsed_s + ahead_s, self.carrier.mean_after(ahead_s))
+            ends.append(self._predict((time + correction[TIME]).gps_time, self._place_m + moved_m))
         (range_m, first_rate_m_s, direction), (last_m, last_rate_m_s, _) = ends
         acceleration_m_s2 = last_rate_m_s - first_rate_m_s
         rate_m_s = last_m - range_m - acceleration_m_s2 / 2
@@ -168,9 +153,9 @@ class VectorLoop:
     def _symbols_sent(self) -> tuple[Floats, Floats]:
         """Each channel's count of symbols at the time reached, and its symbols in a second of the capture."""
         change_m, rate_m_s = self._change(0.0)
-        code_m = self._ranges.code_m + change_m + self._code_gradient(self.time_s) @ self._code.mean
+        code_m = self._ranges.code_m + self._code.gradient(self._ranges, self.elapsed_s) @ self._code.mean
         code_rate = 1 - (rate_m_s + self._code.mean[TUNER]) / SPEED_OF_LIGHT_M_S
-        sent_s = self._sent_s + self.elapsed_s - code_m / SPEED_OF_LIGHT_M_S
+        sent_s = self._sent_s + self.elapsed_s - (code_m + change_m) / SPEED_OF_LIGHT_M_S
         return sent_s / self._symbol_s, code_rate / self._symbol_s
 
     def _symbols_after(self, time_s: Floats) -> Ints:
@@ -190,9 +175,8 @@ class VectorLoop:
         whole, fraction = np.divmod(start_s * rate_hz - first + after_s * rate_hz, 1)
 
         change_m, rate_m_s = self._change(duration_s / 2)
-        range_m = (self._ranges.carrier_m + change_m)[channel] + rate_m_s[channel] * (
-            after_s - duration_s / 2
-        )
+        middle_m = self._ranges.carrier_m + change_m
+        range_m = middle_m[channel] + rate_m_s[channel] * (after_s - duration_s / 2)
         doppler_hz = (self.start.tuner.mean - rate_m_s / self._wavelength_m)[channel]
         code_doppler_hz = (-(rate_m_s + self._code.mean[TUNER]) / self._wavelength_m)[channel]
         middle, cycles = first + whole.astype(np.int64), self._cycles(range_m, channel, after_s)
@@ -221,9 +205,10 @@ class VectorLoop:
         known_rad = math.tau * (self._cycles(known_m, channel, after_s) - rows["replica_phase_cycles"])
         epoch = np.clip(after_s // EPOCH_S, 0, round(duration_s / EPOCH_S) - 1).astype(np.int64)
         order, after_epoch_s = np.argsort(epoch, kind="stable"), after_s - (epoch + 0.5) * EPOCH_S
-        rows, late_m = rows[order], late[order] * (SPEED_OF_LIGHT_M_S / self.rate_hz)
-        values = record.prompts(rows)
-        prompts = ekf.Prompts(channel[order], epoch[order], after_epoch_s[order], values, known_rad[order])
+        rows, gradients = rows[order], ekf.phase_gradients(self._ranges.direction, self._wavelength_m)
+        when = channel[order], epoch[order], after_epoch_s[order]
+        prompts = ekf.Prompts(*when, record.prompts(rows), known_rad[order], gradients)
+        late_m = late[order] * (SPEED_OF_LIGHT_M_S / self.rate_hz)
         return rows, prompts, np.array([rows is None for rows in scalar]), late_m
 
     def _scalar_rows(self, channel: Channel, path: Path) -> Array | None:
@@ -231,34 +216,25 @@ class VectorLoop:
         if not len(path):
             return np.empty(0, RECORD)
         first_s, last_s = path.middle_sample[[0, -1]] / self.rate_hz
+        reach_s = _SAME_CODE_CHIPS / channel.signal.chip_rate_hz
         for track in self._scalar_tracks.get(channel, ()):
             if track.synchronised and track.start_s < first_s < track.stop_s:
                 row = track.row_at(first_s - channel.signal.symbol_s / 2)
-                rows, reach_s = (
-                    track.record[row : row + len(path)],
-                    _SAME_CODE_CHIPS / channel.signal.chip_rate_hz,
-                )
+                rows = track.record[row : row + len(path)]
                 if len(rows) == len(path) and abs(track.times_s(rows)[-1] - last_s) < reach_s:
                     return rows
         return None
 
-    def _delay_scores(
-        self, rows: Array, prompts: ekf.Prompts, forward: ekf.ForwardStep, late_m: Floats
-    ) -> tuple[Array, Array]:
+    def _delay_scores(self, rows: Array, forward: ekf.ForwardStep, late_m: Floats) -> list[Array]:
         """Each channel's delay score and information over the step, about the predicted code."""
-        channel, turn, count = prompts.channel, np.exp(-1j * forward.predicted_rad), len(self.channels)
-        expected = self.carrier.amplitudes[:, channel]
-        expected[DATA] *= soft_symbol(prompts.values[DATA] * turn, expected[DATA], 0.0)
-        variance_rad2 = np.sum(forward.gradients[0] @ forward.end[1] * forward.gradients[0], axis=1)
-        shapes = np.array([(one.curvature_per_m2, one.slope_noise_per_m2) for one in self.responses])
-        curvature, slope_noise = shapes[channel].transpose(1, 2, 0)
-        scores = delay_score(
-            record.slopes(rows) * turn, expected, variance_rad2[channel], curvature, slope_noise
-        )
-        score, information = np.sum(scores, axis=1)
-        return np.bincount(channel, score + information * late_m, count), np.bincount(
-            channel, information, count
-        )
+        channel, gradient = forward.prompts.channel, forward.prompts.gradients[0]
+        expected, turn = self.carrier.amplitudes[:, channel], np.exp(-1j * forward.predicted_rad)
+        expected[DATA] *= soft_symbol(rows["data"] * turn, expected[DATA], 0.0)
+        variance_rad2 = np.sum(gradient @ forward.end[1] * gradient, axis=1)[channel]
+        shapes = np.stack([(one.curvature_per_m2, one.slope_noise_per_m2) for one in self.responses], axis=2)
+        scores = delay_score(record.slopes(rows) * turn, expected, variance_rad2, *shapes[..., channel])
+        score, weight = np.sum(scores, axis=1)
+        return [np.bincount(channel, terms, len(gradient)) for terms in (score + weight * late_m, weight)]
 
 
 def _since_symbol_0_s(channel: Channel, time: Modular) -> float:

@@ -9,14 +9,8 @@ from gnssrx.estimation import kalman
 from gnssrx.estimation.models import StateModel
 from gnssrx.estimation.noise_em import tune
 from gnssrx.models.motion import Motion
-from gnssrx.vector.carrier_ekf import (
-    EPOCHS_PER_STEP,
-    SHARED,
-    UNKNOWN_PHASE_RAD2,
-    ForwardStep,
-    JointNoise,
-    joint_model,
-)
+from gnssrx.vector import carrier_ekf as ekf
+from gnssrx.vector.carrier_ekf import EPOCHS_PER_STEP, SHARED, ForwardStep, JointNoise, joint_model
 
 # Prior: the limits for EM, from a crystal in an oven to a plain one that is being shaken.
 _QUIETEST, _WILDEST = JointNoise(1e-6, 1e-5, 1e-6, 1e-3), JointNoise(1e-2, 10.0, 1.0, 1.0)
@@ -34,7 +28,8 @@ def shared_phases(
     information = np.sum([step.measured[1].sum(axis=0) for step in steps], axis=0)
     strongest = np.argsort(-information, kind="stable")[:_MOST_CHANNELS]
     used = np.sort(strongest[information[strongest] > 0])
-    gradients, means = np.array([s.gradients for s in steps]), np.array([s.means[:, :SHARED] for s in steps])
+    gradients = np.array([step.prompts.gradients for step in steps])
+    means = np.array([step.means[:, :SHARED] for step in steps])
     states = np.concatenate((np.arange(SHARED), SHARED + used))
     covariance = np.array([step.end[1][np.ix_(states, states)] for step in steps])
     if smooth and len(used):
@@ -43,7 +38,7 @@ def shared_phases(
         means = smoothed.state[1:, :SHARED].reshape(means.shape)
         covariance = smoothed.covariance[1 + EPOCHS_PER_STEP // 2 :: EPOCHS_PER_STEP]
 
-    # An unused or very faint channel's own phase is unknown, but its shared phase is as good as the others'.
+    # A faint channel's own phase is unknown, but its shared phase is within twice the usual sigma.
     variances = np.ones(gradients.shape[:3])
     if len(used):
         of_used = gradients[:, :, used][..., states]
@@ -60,11 +55,11 @@ def _backward_pass(
     count, (mean, covariance) = len(channels), steps[0].start
     motions = np.append(np.repeat([step.motion for step in steps], EPOCHS_PER_STEP), Motion.AT_REST)
     resets = np.zeros((len(motions), count))
-    resets[:-1:EPOCHS_PER_STEP] = [UNKNOWN_PHASE_RAD2 * step.was_reset[channels] for step in steps]
+    resets[:-1:EPOCHS_PER_STEP] = [ekf.UNKNOWN_PHASE_RAD2 * step.was_reset[channels] for step in steps]
     measured = np.concatenate([np.zeros((3, 1, count)), *(s.measured[..., channels] for s in steps)], axis=1)
     values, information, after_s = measured
     step_of_row = np.maximum(np.arange(len(motions)) - 1, 0) // EPOCHS_PER_STEP
-    phase, rate = np.array([step.gradients[:, channels][..., states] for step in steps]).swapaxes(0, 1)
+    phase, rate = np.array([s.prompts.gradients[:, channels][..., states] for s in steps]).swapaxes(0, 1)
     observation = phase[step_of_row] + after_s[..., None] * rate[step_of_row]
 
     def run(densities: Floats) -> kalman.Passes:

@@ -9,7 +9,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from itertools import compress, pairwise
+from itertools import chain, compress, pairwise
 
 import numpy as np
 
@@ -39,7 +39,7 @@ _MASK_DEG = 2.0  # lower down, the troposphere's model is too poor to predict a 
 _LARGEST_FIX_SIGMA_M = 30.0  # a tenth of a C/A chip, and a third of the way to BOC's first null
 _FOLLOWED_STEP_HZ = 10.0  # the loop rides through a smaller jump of the oscillator
 _STRONG_DBHZ = 33.0  # the search for such a satellite's other signals has been deep enough
-_MOST_FAILED_SEARCHES = 2  # each costs more than tracking a minute
+_SEARCH_EVERY_S, _MOST_FAILURES = 30.0, 2  # a joint search that fails costs more than tracking a minute
 _ENOUGH_SATELLITES = 7  # so many scalar loops fix the place and the time without a joint search
 _TRIAL_S = 8.0  # at 20 dB-Hz, the codes then give the place to metres and the time to some 10 ms
 
@@ -60,7 +60,7 @@ class VectorTracking:
         self._pass: VectorPass | None = None
         self._reached_s = 0.0  # the end of the last pass
         self._tried_s = self._retry_s = self._searched_s = -math.inf
-        self._failed_searches = 0
+        self._failures = 0
 
     def take(
         self, tracks: Sequence[Track], fixes: Table, gaps: Sequence[Gap], tuning: Tuning, knowledge: Knowledge
@@ -77,11 +77,9 @@ class VectorTracking:
         sigma_m = np.linalg.norm([fixes[f"sigma_{axis}_m"] for axis in ("east", "north", "up")], axis=0)
         is_good = (sigma_m < _LARGEST_FIX_SIGMA_M) & np.isfinite(fixes["vx_m_s"] + fixes["clock_drift_m_s"])
         new = {name: column[is_good & (fixes.get("bridged", 0) == 0)] for name, column in fixes.items()}
-        old = self._fixes or new
-        times_s, memory_s = old["capture_s"], self._baseband.history.memory_s
-        kept = (times_s < new["capture_s"].min(initial=math.inf)) & (
-            times_s > times_s.max(initial=0) - memory_s
-        )
+        old, new_s = self._fixes or new, new["capture_s"].min(initial=math.inf)
+        readable, stop = np.searchsorted(old["capture_s"], [self._earliest_s, new_s])
+        kept = slice(max(readable - 1, 0), stop)  # one earlier fix may still serve a joint search
         self._fixes = {name: np.concatenate((old[name][kept], new[name])) for name in old.keys() & new.keys()}
 
     def advance(self, until_s: float, is_last: bool) -> None:
@@ -125,7 +123,7 @@ class VectorTracking:
     def _due_s(self, first_s: float, last_s: float) -> Iterator[float]:
         """The times within a span at which a pass should start."""
         yield from (self._retry_s, *np.arange(first_s, last_s, _PROBE_EVERY_S))
-        for track in (track for tracks in self._scalar_tracks.values() for track in tracks):
+        for track in chain(*self._scalar_tracks.values()):
             if first_s < track.stop_s < last_s - _NOTICE_S:
                 yield max(track.stop_s - _NOTICE_S, first_s)
             if first_s + _NOTICE_S < track.start_s < last_s:
@@ -154,49 +152,33 @@ class VectorTracking:
         if wait_s >= _PATIENCE_S:
             return self._search(due_s, last_s) if wait_s > DWELLS_S[-1] + _PROBE_S else None
         start = self._at_fix(int(rows[0]))
-        return (
-            _carried(_resting(start), due_s) if is_at_rest(start.velocity.mean, np.zeros((3, 3))) else start
-        )
+        is_resting = is_at_rest(start.velocity.mean, np.zeros((3, 3)))
+        return _resting(start).at(due_s) if is_resting else start
 
     def _at_fix(self, row: int) -> Knowledge:
         return self._knowledge.with_fix(self._fixes, row, self._tuning.at(self._fixes["capture_s"][row]))
 
     def _search(self, first_s: float, last_s: float) -> Knowledge | None:
         """The joint search. A trial of the loop then refines the place, and picks among the times."""
-        tracked = [
-            track.detection_at(first_s)
-            for tracks in self._scalar_tracks.values()
-            for track in tracks
-            if track.start_s - 2 * STEP_S < first_s < track.stop_s + 2 * STEP_S
-        ]
-        is_due = (
-            first_s >= self._searched_s + _PROBE_EVERY_S / 2 and self._failed_searches < _MOST_FAILED_SEARCHES
-        )
-        apart_s = np.abs(self._fixes["capture_s"] - first_s)
+        tracks, apart_s = chain(*self._scalar_tracks.values()), np.abs(self._fixes["capture_s"] - first_s)
+        tracked = [t.detection_at(first_s) for t in tracks if t.start_s - _NOTICE_S < first_s < t.stop_s]
         rough = self._at_fix(int(apart_s.argmin())) if len(apart_s) else self._knowledge
-        if (
-            not (is_due and rough.time and rough.place)
-            or len({d.satellite for d in tracked}) >= _ENOUGH_SATELLITES
-        ):
+        is_needed = len({found.satellite for found in tracked}) < _ENOUGH_SATELLITES
+        is_due = first_s >= self._searched_s + _SEARCH_EVERY_S and self._failures < _MOST_FAILURES
+        if not (is_needed and is_due and rough.time and rough.place):
             return None
         rough = replace(_resting(rough).at(first_s), tuner=self._tuning.at(first_s))
         found = joint_start(self._baseband, rough, last_s - first_s, tracked, self._threads, self._progress)
-        self._searched_s, self._failed_searches = first_s, 0 if found else self._failed_searches + 1
-        if found is None:
+        self._searched_s, self._failures = first_s, 0 if found else self._failures + 1
+        if not (found and (trial := self._pass_from(found[0]))):
             return None
-        start, detections = found
-        self.detections += detections
-        if trial := self._loop(start):
-            while trial.elapsed_s < _TRIAL_S and trial.time_s < last_s - STEP_S and not trial.carrier.is_lost:
-                trial.step()
-            start = trial.corrected_start()
-        return _carried(start, first_s)
+        self.detections += found[1]
+        loop, stop_s = trial.loop, min(first_s + _TRIAL_S, last_s - STEP_S)
+        while loop.time_s < stop_s and not loop.carrier.is_lost:
+            loop.step()
+        return loop.knowledge(at_start=True)
 
     def _pass_from(self, start: Knowledge) -> VectorPass | None:
-        loop = self._loop(start)
-        return VectorPass(loop, self._spool, self._smooth) if loop else None
-
-    def _loop(self, start: Knowledge) -> VectorLoop | None:
         """None if scalar loops track every channel in view for as long as a probe would last."""
         assert start.time and start.place
         model, time, place_m, scalar = start.model, start.time.gps_time, start.place.mean, self._scalar_tracks
@@ -216,18 +198,12 @@ class VectorTracking:
         if all(any(map(covers, scalar.get(channel, ()))) for channel in channels):
             return None
         predict = smooth_ranges(model, channels, time, place_m)
-        return VectorLoop(self._baseband, channels, predict, start, scalar, self._threads)
+        loop = VectorLoop(self._baseband, channels, predict, start, scalar, self._threads)
+        return VectorPass(loop, self._spool, self._smooth)
 
 
 def _resting(knowledge: Knowledge) -> Knowledge:
     return replace(knowledge, velocity=Gaussian(np.zeros(3), knowledge.velocity.sigma))
-
-
-def _carried(start: Knowledge, capture_s: float) -> Knowledge:
-    """Over a few seconds. The place keeps its sigma, since the loop assumes that the velocity held."""
-    assert start.place
-    place_m = start.place.mean + start.velocity.mean * (capture_s - start.capture_s)
-    return replace(start.at(capture_s), place=Gaussian(place_m, start.place.sigma))
 
 
 def _is_over(run: VectorPass) -> bool:

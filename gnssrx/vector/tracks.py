@@ -10,18 +10,17 @@ from gnssrx.arrays import Array, Bools, Complexes
 from gnssrx.signals.response import PILOT
 from gnssrx.tracking.monitors import SLIP_LOG_ODDS
 from gnssrx.tracking.record import GUIDE, Ending, Track
-from gnssrx.vector.amplitudes import LIKELY
+from gnssrx.vector.amplitudes import CERTAIN, LIKELY
 from gnssrx.vector.carrier_ekf import STEP_S, STEPS_PER_S
 from gnssrx.vector.detection import SPANS, detect, moving_sums
 from gnssrx.vector.vector_pass import VectorPass, turned
 
 SHORTEST_S = 2.0  # a stretch shorter than this adds an epoch or two, and is not worth a pass or a track
 _SLOW_STEPS = SPANS[-1]  # a channel's own phase is taken as steady over the longest detection test
-_SLIP_VARIANCE_RAD2 = 0.3  # half a cycle is then under six sigmas
-_NLOS_RAD = math.pi / 2  # multipath that is weaker than the direct signal cannot turn the phase further
-LONG_TRACK_S = (
-    10.0  # a scalar track this long has averaged its noise, and would only gain a shadow's multipath
-)
+_SLIP_VARIANCE_RAD2 = math.pi**2 / (2 * CERTAIN)  # the most at which an error of half a cycle is ruled out
+# Multipath weaker than the direct signal turns the phase by under π/2, which is all that a square can show.
+_NLOS_RAD = 1.5
+LONG_TRACK_S = 10.0  # a scalar track has then averaged its noise, and would only gain a shadow's multipath
 _EDGE_S = 0.5  # two tracks' ends are the same within this: a scalar loop takes about as long to pull in
 
 
@@ -86,9 +85,8 @@ def merge_tracks(scalar: Sequence[Track], guided: Sequence[Track]) -> list[Track
     for track in guided:
         rivals = [other for other in tracks if other.channel == track.channel and len(other.record)]
         first_s, last_s = track.start_s - _EDGE_S, track.stop_s + _EDGE_S
-        short = [
-            t for t in rivals if first_s <= t.start_s and t.stop_s <= min(last_s, t.start_s + LONG_TRACK_S)
-        ]
+        within = [other for other in rivals if first_s <= other.start_s and other.stop_s <= last_s]
+        short = [other for other in within if other.stop_s - other.start_s <= LONG_TRACK_S]
         kept_s = sorted((other.start_s, other.stop_s) for other in rivals if other not in short)
         free_s = np.clip([-math.inf, *np.ravel(kept_s), math.inf], track.start_s, track.stop_s)
         for start_s, stop_s in free_s.reshape(-1, 2):

@@ -65,7 +65,7 @@ class VectorPass:
 
         written, self._waiting, window = self._waiting[:count], self._waiting[count:], []
         for step, phases, variance in zip(written, shared, variances, strict=False):
-            channel, epoch, after_epoch_s, _, known_rad = step.prompts
+            channel, epoch, after_epoch_s, _, known_rad, _ = step.forward.prompts
             phase_rad, rate_rad_s = phases[:, channel, epoch]
             rows = turned(step.rows, (known_rad + phase_rad + rate_rad_s * after_epoch_s) / math.tau)
             rows["replica_doppler_hz"] = step.known_hz[channel] + rate_rad_s / math.tau
@@ -75,7 +75,8 @@ class VectorPass:
             sums["phase_variance_rad2"], sums["rate_variance_rad2_s2"] = variance
             sums["floor_snr"], sums["is_guided"] = step.floor_snr, step.is_guided
             self.sums.append(sums)
-        rows, channel = np.concatenate(window, dtype=RECORD), np.hstack([s.prompts.channel for s in written])
+        rows = np.concatenate(window, dtype=RECORD)
+        channel = np.concatenate([step.prompts.channel for step in forward[:count]])
         for index, record in enumerate(self.records):
             record.append(rows[channel == index])
             record.flush()
