@@ -10,8 +10,9 @@ import gnssrx
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.simulation import Scenario, simulate_samples
-from gnssrx.simulation.scenario import Blockage, Level, Oscillator, Sky
-from tests.bench import position_errors_m, range_errors_m, rms, sky, write_navigation
+from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Level, Oscillator, Receiver, Sky
+from gnssrx.vector import stage
+from tests.bench import position_errors_m, range_errors_m, receive, rms, sky, write_navigation
 
 
 @pytest.fixture(scope="module", params=["file", "pipe"])
@@ -86,3 +87,28 @@ def test_hints_find_a_sky_too_faint_for_any_loop(tmp_path):
     assert results.observables["guided"].all()
     assert len(results.positions["capture_s"]) >= 3
     assert position_errors_m(results, truth).max() < 25
+
+
+ONE_FAINT = Level(cn0_dbhz=(48,)), Level(satellites=("E02",), cn0_dbhz=(21,))
+
+
+def assert_faint_ranges_are_true(results, truth, at_least):
+    table, own = results.observables, results.observables["sat"] == "E02"
+    assert own.sum() >= at_least
+    assert table["guided"][own].all()
+    assert rms(range_errors_m(results, truth)[own]) < 3 * rms(table["pseudorange_sigma_m"][own]) < 20
+
+
+def test_a_pass_that_reaches_its_longest_hands_a_moving_antenna_over_to_the_next(tmp_path, monkeypatch):
+    monkeypatch.setattr(stage, "_LONGEST_PASS_S", 3.6)
+    scenario = sky(duration_s=7, levels=ONE_FAINT, receiver=Receiver(speed_m_s=25, heading_deg=40))
+    results, truth = receive(scenario, tmp_path)
+    assert sum(track.sat == "E02" for track in results.tracks) == 2
+    assert_faint_ranges_are_true(results, truth, at_least=6)
+
+
+def test_a_faint_satellite_is_taken_up_again_after_lost_samples(tmp_path):
+    front_end = FrontEnd(drops=(Drop(at_s=4.5, samples=16384),))
+    results, truth = receive(sky(duration_s=9, levels=ONE_FAINT, front_end=front_end), tmp_path)
+    assert sum(track.sat == "E02" for track in results.tracks) == 2
+    assert_faint_ranges_are_true(results, truth, at_least=7)
