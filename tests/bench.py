@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 import gnssrx
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
+from gnssrx.models.knowledge import ANY_TUNER
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.simulation import Scenario, simulate_samples
 from gnssrx.simulation.channels import simulate_channels
@@ -44,7 +44,7 @@ def hand_over(channel, late_chips=0.0):
 
 def track(baseband, detections, method=METHODS["ekf"]):
     """The tracker, once it has followed those detections to the end."""
-    tracker = ChannelBank(baseband, Calibration(), THREADS, 2, method.loop)
+    tracker = ChannelBank(baseband, ANY_TUNER, THREADS, 2, method.loop)
     tracker.start(detections)
     tracker.advance(int(baseband.end / baseband.rate_hz / STEP_S) + 2)
     tracker.finish()

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from gnssrx.acquisition.search import Effort, search
 from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.gaussian import Gaussian
-from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.models.knowledge import ANY_TUNER
 
 # Between the two looks. The longer is more precise; the shorter serves a short capture, or an early gap.
 _BASELINES_S = (0.4, 0.06)
@@ -22,37 +21,25 @@ _MIRROR_ODDS = 1e4  # by which a mirrored spectrum must be the likelier, since t
 _MAX_MISFIT = 50.0  # a chi-square that noise never reaches, and the tuner's prior only at some 30 kHz
 
 
-@dataclass(frozen=True, slots=True)
-class Calibration:
-    """A first estimate of the front end's faults. The smoother finds the tuner's offset far more finely."""
-
-    mirrored: bool = False
-    tuner_offset_hz: float = 0.0  # once the spectrum is the right way round
-    tuner_sigma_hz: float = SURROUNDINGS.tuner_sigma_hz
-
-    @property
-    def tuner(self) -> Gaussian[float]:
-        return Gaussian(self.tuner_offset_hz, self.tuner_sigma_hz)
-
-
 def calibrate(
     baseband: Baseband, detections: Sequence[Detection], effort: Effort, tuner_hz: float = 0.0
-) -> Calibration:
-    """Find the strongest satellites again a little later, and compare the codes' rates with the Dopplers."""
+) -> tuple[Gaussian[float], bool]:
+    """Find the strongest satellites again a little later, and compare the codes' rates with the Dopplers.
+
+    Returns a first value of the tuner's offset, and whether the spectrum must be mirrored for that to hold.
+    """
     strongest = {d.channel: d for d in sorted(detections, key=lambda d: -d.cn0_dbhz)[:_SATELLITES]}
     for baseline_s in _BASELINES_S:
-        priors = [
-            d.prior(d.code_start_s + baseline_s, 6 * _DOPPLER_SIGMA_HZ, tuner_hz) for d in strongest.values()
-        ]
+        reach_hz = 6 * _DOPPLER_SIGMA_HZ
+        priors = [d.prior(d.code_start_s + baseline_s, reach_hz, tuner_hz) for d in strongest.values()]
         if rates := [_rates(strongest[later.channel], later) for later in search(baseband, priors, effort)]:
             doppler_hz, code_hz, sigma_hz = np.array(rates).T
             upright, mirrored = (_fit(sign * doppler_hz - code_hz, sigma_hz) for sign in (1, -1))
             is_mirrored = upright[0] - mirrored[0] > 2 * math.log(_MIRROR_ODDS)
-            misfit, offset_hz, offset_sigma_hz = mirrored if is_mirrored else upright
-            # A gap between the two looks gives rates that fit nothing.
-            if misfit < _MAX_MISFIT:
-                return Calibration(bool(is_mirrored), offset_hz, offset_sigma_hz)
-    return Calibration()
+            misfit, tuner = mirrored if is_mirrored else upright
+            if misfit < _MAX_MISFIT:  # a gap between the two looks gives rates that fit nothing
+                return tuner, is_mirrored
+    return ANY_TUNER, False
 
 
 def _rates(first: Detection, later: Detection) -> tuple[float, float, float]:
@@ -66,13 +53,11 @@ def _rates(first: Detection, later: Detection) -> tuple[float, float, float]:
     return (first.doppler_hz + later.doppler_hz) / 2, code_hz, sigma_hz
 
 
-def _fit(offsets_hz: Floats, sigma_hz: Floats) -> tuple[float, float, float]:
-    """One tuner offset for all satellites: minus twice its log-probability, its value and its sigma."""
-    weights, prior_hz = sigma_hz**-2.0, SURROUNDINGS.tuner_sigma_hz
+def _fit(offsets_hz: Floats, sigma_hz: Floats) -> tuple[float, Gaussian[float]]:
+    """One tuner offset for all satellites, and before it minus twice its log-probability."""
+    weights, prior_hz = sigma_hz**-2.0, ANY_TUNER.sigma
     mean_hz, variance_hz2 = float(np.average(offsets_hz, weights=weights)), 1 / float(weights.sum())
     # Heavy tails: a wrongly declared rate gives a large offset, and that is no proof of a mirror.
     surprise = 6 * math.log1p(mean_hz**2 / (prior_hz**2 + variance_hz2))
     misfit = float(weights @ (offsets_hz - mean_hz) ** 2) + surprise
-    if variance_hz2 > prior_hz**2:
-        return misfit, 0.0, prior_hz
-    return misfit, mean_hz, math.sqrt(variance_hz2)
+    return misfit, ANY_TUNER if variance_hz2 > prior_hz**2 else Gaussian(mean_hz, math.sqrt(variance_hz2))

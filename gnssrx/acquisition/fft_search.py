@@ -145,8 +145,8 @@ def _code_spectra(response: Response, satellite: Satellite, period_points: int, 
 _kept_code_spectra = lru_cache(maxsize=64)(_code_spectra)
 
 
-def search(spectra: Spectra, prior: Prior, most: int = 2) -> list[Peak]:
-    """The strongest few peaks, at Dopplers that are not neighbours."""
+def search(spectra: Spectra, prior: Prior) -> list[Peak]:
+    """The two strongest peaks, at Dopplers that are not neighbours."""
     points, period_points, per_segment = spectra.points, spectra.period_points, spectra.periods_per_segment
     make_codes = _kept_code_spectra if points <= _MAX_KEPT_POINTS else _code_spectra
     codes = make_codes(spectra.response, prior.channel.satellite, period_points, points)
@@ -174,7 +174,7 @@ def search(spectra: Spectra, prior: Prior, most: int = 2) -> list[Peak]:
     )
 
     peaks, terms, cells = [], spectra.sums * len(codes), len(bins) * period_points
-    for _ in range(most):
+    for _ in range(2):
         index = int(ratios.argmax())
         if ratios[index] > 0:
             start_s = float(spectra.start_s + best_point[index] * spectra.point_s)

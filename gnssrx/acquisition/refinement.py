@@ -1,11 +1,11 @@
 """From a cell of the search to a Doppler good to a few hertz and a delay on the main peak."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from gnssrx.acquisition.detection import Detection
+from gnssrx.acquisition.dwell import threshold
 from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.information import delay_information
 from gnssrx.capture.baseband import Baseband
@@ -19,16 +19,6 @@ _PIECES = 8  # of a code period, summed apart: they resolve Dopplers up to the s
 _NEAR_TAPS_CHIPS = np.linspace(-1, 1, 21)  # the main peak and BOC's side peaks
 _FAR_TAPS_CHIPS = np.array([-11.0, -8.0, -5.0, 5.0, 8.0, 11.0])  # clear of the peak, to measure the noise
 _MIN_PERIOD_SHARE = 0.02  # less of a period, at either end of the samples, adds only noise
-
-
-@dataclass(frozen=True, slots=True)
-class RefinedPeak:
-    """A detection, if its power passes the threshold."""
-
-    detection: Detection
-    power: float  # a sum of `terms` squares, each with a mean of 1 on noise
-    terms: int
-    duration_s: float
 
 
 def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz: float) -> float:
@@ -58,8 +48,18 @@ def _best_offset_hz(pieces: Complexes, time_s: Floats, period_s: float, reach_hz
     return float(offsets_hz[(power + np.abs(turned.sum(axis=1))).argmax()])
 
 
-def refine(baseband: Baseband, response: Response, peak: Prior, duration_s: float) -> RefinedPeak:
-    """Correlate code-aligned blocks around a peak's Doppler and delay. Part periods at the ends count too."""
+def refine(
+    baseband: Baseband,
+    response: Response,
+    peak: Prior,
+    duration_s: float,
+    cells: float,
+    false_alarm_rate: float,
+) -> Detection:
+    """Correlate code-aligned blocks around a peak's Doppler and delay. Part periods at the ends count too.
+
+    `certain_cn0_hz` is negative if noise would give such a peak in one of `cells` at more than that rate.
+    """
     assert peak.code_start_s is not None
     (satellite, signal), doppler_hz, rate_hz = peak.channel, peak.doppler_hz, baseband.rate_hz
     first = round(peak.capture_s * rate_hz)
@@ -116,5 +116,6 @@ def refine(baseband: Baseband, response: Response, peak: Prior, duration_s: floa
     information_per_s2 = delay_information(snr * response.share, response.rms_bandwidth_hz).sum()
     bound_m = SPEED_OF_LIGHT_M_S / math.sqrt(information_per_s2)
     sigma_m = bound_m * math.sqrt(1 + powers.size / snr)  # the loss from not knowing phases and signs
-    detection = Detection(satellite, signal, doppler_hz, start_s, 10 * math.log10(cn0_hz), sigma_m, bound_m)
-    return RefinedPeak(detection, float(powers.sum()), powers.size, samples.shape[1] / rate_hz)
+    excess = float(powers.sum()) - threshold(powers.size, cells, false_alarm_rate)
+    cn0_dbhz, certain_hz = 10 * math.log10(cn0_hz), excess * rate_hz / samples.shape[1]
+    return Detection(satellite, signal, doppler_hz, start_s, cn0_dbhz, sigma_m, bound_m, certain_hz)

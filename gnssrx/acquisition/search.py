@@ -9,13 +9,12 @@ from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
+from functools import partial
 from statistics import fmean
 
-import numpy as np
-
-from gnssrx.acquisition import fft_search, long_dwell, tap_search
+from gnssrx.acquisition import dwell, fft_search, long_dwell, tap_search
 from gnssrx.acquisition.detection import Detection
+from gnssrx.acquisition.dwell import LEAST_LOOK_S, dwell_for, threshold
 from gnssrx.acquisition.fft_search import Peak
 from gnssrx.acquisition.refinement import refine
 from gnssrx.capture.baseband import Baseband
@@ -24,17 +23,7 @@ from gnssrx.signals.passband import main_lobes
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.response import Response, response_of
 
-FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
-# False proposals for one satellite, at a few milliseconds each. The first rate is for a search that is made
-# once, the second for one that is wide or repeated, and the third for taps, which are tried every 0.2 s.
-_PROPOSAL_RATE, SPARING_PROPOSAL_RATE, _TAP_PROPOSAL_RATE = 0.3, 0.03, 0.002
-
-QUICK_S = 0.008  # two periods of E1. It finds about 35 dB-Hz, and each doubling gains 2 dB
-MEDIUM_S, DEEP_S = 3 * QUICK_S, 16 * QUICK_S
 _LONG_DWELL_S = 1.0  # from here on, the FFT search's spectra would take too much memory
-LEAST_LOOK_S = 0.04  # of taps and of the look at a proposal, which are cheap: two data bits of C/A
-_FADE_MARGIN_DB = 9.0  # 3 dB for a fade, and 6 for a peak between cells and for adding periods in power
-_CELL_LOSS_DB = 1.5  # on average, for a peak that lies between the cells
 _WANTED_SNR = 400.0  # of the look at a proposal: enough for a Doppler to a few hertz
 _REFINEMENT_FREEDOM = 30  # that look tries this many more delays and Dopplers than the search had cells
 _HARMLESS_SMEAR_CHIPS = 0.2  # a code that drifts this far during a look loses under 1 dB of its peak
@@ -49,8 +38,8 @@ class Effort:
 
     threads: Executor
     dwell_s: float | None = None  # by default, `dwell_for` each prior
-    false_alarm_rate: float = FALSE_ALARM_RATE
-    proposal_rate: float = _PROPOSAL_RATE
+    false_alarm_rate: float = dwell.FALSE_ALARM_RATE
+    proposal_rate: float = dwell.PROPOSAL_RATE
     may_be_mirrored: bool = False  # also try codes that run against their Dopplers
 
 
@@ -68,46 +57,6 @@ def search(baseband: Baseband, priors: Iterable[Prior], effort: Effort) -> list[
             found += (_by_sidebands if signal.sidebands else method)(baseband, wide, effort, dwell_s)
     strongest = {detection.channel: detection for detection in sorted(found, key=lambda d: d.cn0_dbhz)}
     return list(strongest.values())[::-1]
-
-
-def dwell_for(prior: Prior) -> float:
-    """Long enough for the strength expected. For an unseen signal, the narrower its prior, the longer."""
-    if prior.cn0_dbhz is None:
-        return 2 * DEEP_S if prior.code_start_s is not None else DEEP_S / 2 if prior.has_orbit else MEDIUM_S
-    snr = threshold(1, _cell_count(prior.channel.signal, 2 * prior.reach_hz), FALSE_ALARM_RATE)
-    needed_s = snr * 10 ** ((_FADE_MARGIN_DB - prior.cn0_dbhz) / 10)
-    # In steps of 3 dB, so that many signals share one set of spectra.
-    return min(QUICK_S * 2.0 ** max(round(math.log2(needed_s / QUICK_S)), 0), 2 * DEEP_S)
-
-
-def sensitivity_dbhz(signal: Signal, dwell_s: float, span_hz: float) -> float:
-    """About the weakest signal that a sparing search of that dwell and span of Doppler finds."""
-    terms = max(round(dwell_s / signal.code_period_s), 2) * (1 + signal.has_pilot)
-    snr = threshold(terms, _cell_count(signal, span_hz), SPARING_PROPOSAL_RATE) - terms
-    return 10 * math.log10(snr / dwell_s) + _CELL_LOSS_DB
-
-
-def _cell_count(signal: Signal, span_hz: float) -> int:
-    """Of an FFT search, roughly: three delays to a chip, and Dopplers 2/(3T) apart for a code period T."""
-    return 3 * signal.code_chips * max(round(1.5 * span_hz * signal.code_period_s), 1)
-
-
-@lru_cache(maxsize=1024)
-def threshold(terms: int, cells: float, false_alarm_rate: float) -> float:
-    """The level that any of `cells` sums of `terms` unit exponentials passes at that rate, at most.
-
-    Newton's method on the logarithm of the tail, which is a Poisson sum. scipy has this inverse, but takes
-    longer to import than the search does to run.
-    """
-    counts = np.arange(terms)
-    log_factorials = np.cumsum(np.log(np.maximum(counts, 1)))
-    wanted = math.log(false_alarm_rate / cells)
-    level = terms - wanted
-    for _ in range(12):
-        log_terms = counts * math.log(level) - level - log_factorials
-        log_tail = float(np.logaddexp.reduce(log_terms))
-        level += (log_tail - wanted) / math.exp(log_terms[-1] - log_tail)
-    return level
 
 
 def tap_count(baseband: Baseband, prior: Prior) -> int:
@@ -128,10 +77,9 @@ def _tuned(baseband: Baseband, channel: Channel) -> tuple[Baseband, Response]:
 
 
 def _by_taps(baseband: Baseband, effort: Effort, dwell_s: float, prior: Prior) -> Detection | None:
-    dwell_s = max(dwell_s, LEAST_LOOK_S)
-    if peak := tap_search.search(*_tuned(baseband, prior.channel), prior, dwell_s):
-        return _confirm(baseband, prior, peak, replace(effort, proposal_rate=_TAP_PROPOSAL_RATE), dwell_s)
-    return None
+    dwell_s, effort = max(dwell_s, LEAST_LOOK_S), replace(effort, proposal_rate=dwell.TAP_PROPOSAL_RATE)
+    peak = tap_search.search(*_tuned(baseband, prior.channel), prior, dwell_s)
+    return _confirm(baseband, prior, peak, effort, dwell_s) if peak else None
 
 
 def _by_fft(
@@ -246,9 +194,9 @@ def _confirm(
     smear_chips = 2 * abs(peak.doppler_hz) / channel.carrier_hz * channel.signal.chip_rate_hz * duration_s
     if effort.may_be_mirrored and smear_chips > _HARMLESS_SMEAR_CHIPS:
         at_peak.append(replace(at_peak[0], tuner_hz=2 * peak.doppler_hz))
-    looks = (refine(*_tuned(baseband, channel), each, duration_s) for each in at_peak)
-    best = max(looks, key=lambda look: look.power - look.terms)
-    excess = best.power - threshold(best.terms, peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate)
-    if prior.has_orbit and _lines_up(best.detection, prior.code_start_s, prior.code_period_s):
-        excess *= _PREDICTED_DELAY_CREDIT
-    return replace(best.detection, certain_cn0_hz=excess / best.duration_s) if excess > 0 else None
+    cells, rate = peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate
+    looks = (refine(*_tuned(baseband, channel), each, duration_s, cells, rate) for each in at_peak)
+    found = max(looks, key=lambda look: look.certain_cn0_hz)
+    if prior.has_orbit and _lines_up(found, prior.code_start_s, prior.code_period_s):
+        found = replace(found, certain_cn0_hz=_PREDICTED_DELAY_CREDIT * found.certain_cn0_hz)
+    return found if found.certain_cn0_hz > 0 else None

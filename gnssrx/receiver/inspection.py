@@ -56,7 +56,7 @@ class Inspection:
 
 def satellite_rows(first: ColdStart) -> list[dict[str, Any]]:
     rate_hz = first.baseband.history.source.info.sample_rate_hz
-    tuner_offset_hz = first.calibration.tuner_offset_hz
+    tuner_offset_hz = first.knowledge.tuner.mean
     return [
         {
             "sat": str(d.satellite),

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.search import QUICK_S, SPARING_PROPOSAL_RATE, Effort, search
+from gnssrx.acquisition.dwell import QUICK_S, SPARING_PROPOSAL_RATE
+from gnssrx.acquisition.search import Effort, search
 from gnssrx.arrays import Array
 from gnssrx.capture.bands import E5B, L1, L5, Band
 from gnssrx.capture.baseband import Baseband

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from gnssrx.acquisition.search import DEEP_S
+from gnssrx.acquisition.dwell import DEEP_S
 from gnssrx.capture.array_source import ArraySource
 from gnssrx.capture.bands import L1
 from gnssrx.capture.diagnosis import CaptureCheck

@@ -58,7 +58,7 @@ class Recording:
     @classmethod
     def of(cls, first: ColdStart, bank: ChannelBank) -> Self:
         info, tracks = first.baseband.history.source.info, partial(getattr, bank, "tracks")
-        return cls(info.sample_rate_hz, info.start_utc, first.calibration.tuner, first.baseband, tracks)
+        return cls(info.sample_rate_hz, info.start_utc, first.knowledge.tuner, first.baseband, tracks)
 
 
 @dataclass(frozen=True, slots=True)

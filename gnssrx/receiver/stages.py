@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Table
 from gnssrx.capture.baseband import Baseband
@@ -52,7 +51,7 @@ def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> l
         if History(source).forgets:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
-        bank = ChannelBank(baseband, Calibration(), pool, count, options.method.loop)
+        bank = ChannelBank(baseband, ANY_TUNER, pool, count, options.method.loop)
         bank.start(
             [
                 Detection(*_channel(sat, signal), float(doppler_hz), float(delay) / rate_hz, float(cn0_dbhz))

@@ -80,7 +80,7 @@ def strongest_tones(baseband: Baseband) -> list[Tone]:
 def front_end_notices(first: ColdStart) -> list[Notice]:
     baseband = first.baseband
     info, notices = baseband.history.source.info, list(baseband.notices)
-    if first.calibration.mirrored:
+    if baseband.inverted != baseband.history.source.info.inverted:
         remedy = "Pass --no-invert, or leave out --invert" if info.inverted else "Pass --invert"
         message = f"The spectrum is mirrored from what was declared, and was put right. {remedy} to say so."
         notices.append(Notice("inverted", message))

@@ -21,7 +21,7 @@ class Tracking:
     def __init__(self, first: ColdStart, run: Run, monitor: Monitor) -> None:
         options, baseband = run.options, first.baseband
         self.bank = ChannelBank(
-            baseband, first.calibration, run.threads, options.threads, options.method.loop
+            baseband, first.knowledge.tuner, run.threads, options.threads, options.method.loop
         )
         self.searches = SearchQueue(first, self.bank, options.signals, run.threads)
         self.was_interrupted = False

@@ -6,9 +6,9 @@ from concurrent.futures import Executor, wait
 from dataclasses import replace
 from functools import partial
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.spool import Spool
 from gnssrx.tracking import breaks
 from gnssrx.tracking.arrivals import Arrival, symbol_0_by_codes
@@ -31,20 +31,19 @@ class ChannelBank:
     def __init__(
         self,
         baseband: Baseband,
-        calibration: Calibration,
+        tuner: Gaussian[float],
         threads: Executor,
         thread_count: int,
         make_loop: LoopFactory = EkfLoop,
     ) -> None:
         self.baseband = baseband
-        self.calibration = calibration  # at the start; see `calibration_at`
         self.spool = Spool()
         self.channels: list[TrackingChannel] = []
         self._tracks: dict[object, Track] = {}  # by origin
         self._make_loop = make_loop
         self.breaks: list[Break] = []
         self._step_watch = breaks.StepWatch(STEP_S)
-        self._recalibrations: dict[float, Calibration] = {}  # by the time of each frequency step
+        self._tuners = {-math.inf: tuner}  # the tuner's offset, from the start and from each frequency step
         self._threads, self._thread_count = threads, thread_count
         self.step_samples = round(STEP_S * baseband.rate_hz)
         self._steps_done: dict[TrackingChannel, int] = {}
@@ -70,13 +69,12 @@ class ChannelBank:
             if len(track.record) and track.start_s - margin_s < time_s < track.stop_s + margin_s
         ]
 
-    def calibration_at(self, time_s: float) -> Calibration:
-        earlier_s = [step_s for step_s in self._recalibrations if step_s < time_s]
-        return self._recalibrations[max(earlier_s)] if earlier_s else self.calibration
+    def tuner_at(self, time_s: float) -> Gaussian[float]:
+        return self._tuners[max(step_s for step_s in self._tuners if step_s < time_s)]
 
-    def recalibrate(self, step_s: float, calibration: Calibration) -> None:
+    def retune(self, step_s: float, tuner: Gaussian[float]) -> None:
         """Set what channels start from after the frequency step at that time."""
-        self._recalibrations[step_s] = calibration
+        self._tuners[step_s] = tuner
 
     def note_returns(self, returned: Sequence[Detection]) -> Break | None:
         """Compare signals that were found again with their lost tracks. Returns any new break that shows."""
@@ -86,8 +84,8 @@ class ChannelBank:
         """Start a channel for each detection. Returns the detections that failed to pull in."""
 
         def pull_in(detection: Detection) -> TrackingChannel | None:
-            calibration = self.calibration_at(detection.code_start_s)
-            return TrackingChannel.start(self.baseband, detection, calibration, self.spool, self._make_loop)
+            tuner = self.tuner_at(detection.code_start_s)
+            return TrackingChannel.start(self.baseband, detection, tuner, self.spool, self._make_loop)
 
         self.note_returns(detections)
         started = list(self._threads.map(pull_in, detections))
@@ -106,7 +104,7 @@ class ChannelBank:
         return [detection for detection, channel in zip(detections, started, strict=True) if channel is None]
 
     def _arrival(self, found: Detection) -> Arrival:
-        return Arrival.of_detection(found, self.calibration_at(found.code_start_s).tuner_offset_hz)
+        return Arrival.of_detection(found, self.tuner_at(found.code_start_s).mean)
 
     def _test_returns(self, returned: Sequence[Arrival]) -> Break | None:
         shown = breaks.shown_by_returns(self.tracks, returned, self.breaks) if returned else None
@@ -188,9 +186,8 @@ class ChannelBank:
             return False
         self.breaks.append(new)
         if new.cause is Ending.FREQUENCY_STEP:
-            old = self.calibration_at(new.capture_s)
-            looser = replace(old, tuner_sigma_hz=old.tuner_sigma_hz + abs(new.step_hz))
-            self.recalibrate(new.capture_s, looser)
+            old = self.tuner_at(new.capture_s)
+            self.retune(new.capture_s, Gaussian(old.mean, old.sigma + abs(new.step_hz)))
         for origin, track in self._tracks.items():
             if track.ended_s and abs(track.ended_s - new.capture_s) < breaks.SETTLE_S:
                 self._tracks[origin] = replace(track, ending=new.cause)

@@ -6,10 +6,10 @@ from typing import Self
 
 import numpy as np
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.capture.baseband import Baseband
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.spool import RowSpan, Spool, SpooledRows
 from gnssrx.signals.replica import Replica, build_replica
 from gnssrx.signals.response import response_of
@@ -46,18 +46,18 @@ class TrackingChannel:
 
     @classmethod
     def start(
-        cls, baseband: Baseband, found: Detection, calibration: Calibration, spool: Spool, loop: LoopFactory
+        cls, baseband: Baseband, found: Detection, tuner: Gaussian[float], spool: Spool, loop: LoopFactory
     ) -> Self | None:
         """A locked channel whose first symbol is at the detection, or None if pull-in fails."""
         baseband, wavelength_m = baseband.tuned_to(found.signal.carrier_hz), found.signal.wavelength_m
         response = response_of(found.signal, baseband.passband.with_skirts(found.doppler_hz))
-        code_doppler_hz = found.doppler_hz - calibration.tuner_offset_hz
+        code_doppler_hz = found.doppler_hz - tuner.mean
         replica = build_replica(response, found.satellite, baseband.rate_hz, code_doppler_hz)
         lock = pull_in(baseband, response, replica, found)
         if lock is None:
             return None
         # The tuner's offset makes the code drift from the carrier. Its sigma is doubled as a margin.
-        offset_hz, sigma_hz = calibration.tuner_offset_hz, 2 * calibration.tuner_sigma_hz
+        offset_hz, sigma_hz = tuner.mean, 2 * tuner.sigma
         lock = replace(lock, drift_m_s=offset_hz * wavelength_m, drift_sigma_m_s=sigma_hz * wavelength_m)
         record = SpooledRows(spool, RECORD)
         track = Track(found.satellite, response, baseband.rate_hz, lock.symbol, lock.synchronised, record)

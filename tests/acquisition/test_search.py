@@ -9,7 +9,8 @@ import gnssrx
 from gnssrx import signals
 from gnssrx.acquisition import fft_search
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
-from gnssrx.acquisition.search import DEEP_S, MEDIUM_S, QUICK_S, Effort, search, tap_count, threshold
+from gnssrx.acquisition.dwell import DEEP_S, MEDIUM_S, QUICK_S, threshold
+from gnssrx.acquisition.search import Effort, search, tap_count
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.response import response_of

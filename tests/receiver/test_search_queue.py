@@ -3,10 +3,9 @@ import math
 import numpy as np
 import pytest
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.estimation.modular import Modular
-from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.knowledge import ANY_TUNER, Knowledge
 from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.receiver.search.cold_start import SHORT_ROUND_S, ColdStart
@@ -38,7 +37,7 @@ def samples_with_passing(duration_s, *spans_s):
 
 
 def receiver(baseband, signal, detections=()):
-    bank = ChannelBank(baseband, Calibration(), THREADS, 2)
+    bank = ChannelBank(baseband, ANY_TUNER, THREADS, 2)
     return bank, SearchQueue(ColdStart(baseband, NO_ORBITS, detections=detections), bank, [signal], THREADS)
 
 

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from gnssrx.acquisition.calibration import Calibration
+from gnssrx.models.knowledge import ANY_TUNER
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.tracking.bank import ChannelBank
@@ -37,7 +37,7 @@ def test_is_locked_and_synchronised_from_the_first_symbol(signal):
 
 def test_a_detection_of_nothing_is_not_tracked():
     ghosts = [hand_over(Channel(E1, satellite, 33)) for satellite in E1.satellites[:12]]
-    assert ChannelBank(on_air([], 1)[0], Calibration(), THREADS, 2).start(ghosts) == ghosts
+    assert ChannelBank(on_air([], 1)[0], ANY_TUNER, THREADS, 2).start(ghosts) == ghosts
 
 
 @pytest.mark.parametrize("late_chips", [-0.55, 0.55])
@@ -45,7 +45,7 @@ def test_a_detection_of_nothing_is_not_tracked():
 def test_recovers_from_a_side_peak_and_keeps_nothing_from_it(late_chips, seed):
     channel = Channel(E1, E1.satellites[4], 35, 0.001, -800)
     baseband, (truth,) = on_air([channel], 3, 4e6, seed=seed)
-    tracker = ChannelBank(baseband, Calibration(), THREADS, 2)
+    tracker = ChannelBank(baseband, ANY_TUNER, THREADS, 2)
     tracker.start([hand_over(channel, late_chips)])
     (wrong,) = tracker.advance(5)
     assert (wrong.track.ending, len(wrong.track.record)) == (Ending.SIDE_PEAK, 0)

@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from gnssrx.acquisition.calibration import Calibration
+from gnssrx.models.knowledge import ANY_TUNER
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, L1CB
 from gnssrx.simulation.channels import Channel
@@ -17,7 +17,7 @@ from tests.bench import hand_over, on_air
 def test_a_loop_on_a_side_peak_soon_says_where_the_main_one_is_with_a_pilot_or_without(signal, late_chips):
     sent = Channel(signal, signal.satellites[3], 48, 1e-3, 0.0)
     baseband = on_air([sent], 0.5)[0]
-    channel = TrackingChannel.start(baseband, hand_over(sent, late_chips), Calibration(), Spool(), EkfLoop)
+    channel = TrackingChannel.start(baseband, hand_over(sent, late_chips), ANY_TUNER, Spool(), EkfLoop)
     channel.advance(baseband.read(0, baseband.end), 0)
     assert channel.track.ending is Ending.SIDE_PEAK
     assert len(channel.track.record) < 10

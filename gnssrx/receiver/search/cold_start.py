@@ -9,22 +9,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Protocol
 
-from gnssrx.acquisition.calibration import Calibration, calibrate
+from gnssrx.acquisition.calibration import calibrate
 from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.search import (
-    DEEP_S,
-    MEDIUM_S,
-    QUICK_S,
-    SPARING_PROPOSAL_RATE,
-    Effort,
-    other_signals,
-    search,
-    sensitivity_dbhz,
-)
+from gnssrx.acquisition.dwell import DEEP_S, MEDIUM_S, QUICK_S, SPARING_PROPOSAL_RATE, sensitivity_dbhz
+from gnssrx.acquisition.search import Effort, other_signals, search
 from gnssrx.capture.bands import signals_in
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
@@ -57,8 +49,7 @@ class ColdStart:
     """What the first look found."""
 
     baseband: Baseband
-    knowledge: Knowledge  # with the crystal that the detections imply, and without the hint of the place
-    calibration: Calibration = field(default_factory=Calibration)
+    knowledge: Knowledge  # with crystal and tuner as measured, and without the hint of the place
     detections: Sequence[Detection] = ()  # of the wanted signals
     start_s: float = 0.0  # where they were found
     coarse: Sequence[Detection] = ()  # of any signal, wanted or not
@@ -75,11 +66,7 @@ class Watcher(Protocol):
 
 
 def cold_start(
-    history: History,
-    options: Options,
-    threads: Executor,
-    progress: Progress,
-    watcher: Watcher | None = None,
+    history: History, options: Options, threads: Executor, progress: Progress, watcher: Watcher | None = None
 ) -> ColdStart:
     """Find the satellites at the earliest time at which any shows."""
     hints, nothing, tried = options.knowledge(history.source.info.start_utc), None, list[_Ring]()
@@ -234,20 +221,19 @@ class _Look:
 
     def complete(self, coarse: Sequence[Detection]) -> ColdStart:
         """From the first few satellites: the front end's faults, and then the rest of the sky."""
-        calibration = Calibration()
-        if not self.baseband.is_folded:
-            calibration = calibrate(self.baseband, coarse, replace(self.effort, may_be_mirrored=True))
-        if calibration.mirrored:
+        trusted = () if self.baseband.is_folded else coarse  # a folded spectrum's Dopplers have no sign
+        tuner, is_mirrored = calibrate(self.baseband, trusted, replace(self.effort, may_be_mirrored=True))
+        if is_mirrored:
             self.baseband = Baseband(self.baseband.history, self.start_s, mirrored=True)
             coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
-        self.knowledge = replace(self.knowledge.at(self.start_s), tuner=calibration.tuner)
+        self.knowledge = replace(self.knowledge.at(self.start_s), tuner=tuner)
         known, channels = self._follow_hints(coarse)
         self.knowledge = replace(self.knowledge, place=None)
-        found, tuner_hz = self._search_blindly(known, channels), calibration.tuner_offset_hz
-        found += other_signals(self.baseband, found, self.signals, self.start_s, tuner_hz, self.effort)
+        found = self._search_blindly(known, channels)
+        found += other_signals(self.baseband, found, self.signals, self.start_s, tuner.mean, self.effort)
         found.sort(key=lambda detection: -detection.cn0_dbhz)
         wanted = [detection for detection in found if detection.signal in self.signals]
-        return ColdStart(self.baseband, self._given(found), calibration, wanted, self.start_s, found)
+        return ColdStart(self.baseband, self._given(found), wanted, self.start_s, found)
 
     def _given(self, known: Sequence[Detection]) -> Knowledge:
         return self.knowledge.with_dopplers({d.channel: d.doppler_hz for d in known}, self.baseband.is_folded)

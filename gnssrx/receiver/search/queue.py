@@ -10,15 +10,8 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.search import (
-    LEAST_LOOK_S,
-    QUICK_S,
-    SPARING_PROPOSAL_RATE,
-    Effort,
-    dwell_for,
-    other_signals,
-    tap_count,
-)
+from gnssrx.acquisition.dwell import LEAST_LOOK_S, QUICK_S, SPARING_PROPOSAL_RATE, dwell_for
+from gnssrx.acquisition.search import Effort, other_signals, tap_count
 from gnssrx.acquisition.tap_search import forget_replicas
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.receiver.search.channels import channels_of, leading_channels
@@ -69,7 +62,7 @@ class SearchQueue:
     ) -> None:
         self.detections: list[Detection] = []  # the first of each channel
         self.seeks_new = True  # if not, only lost signals are searched for
-        self._bank, self._signals, self._knowledge = bank, signals, first.knowledge
+        self._first, self._bank, self._signals, self._knowledge = first, bank, signals, first.knowledge
         self._is_file = not bank.baseband.history.forgets
         self._leading = set(leading_channels(signals))
         self._requests = {channel: _Request(channel) for channel in channels_of(signals)}
@@ -78,7 +71,6 @@ class SearchQueue:
         self._again = Reacquisition(bank, self._sparing, untracked, first.knowledge.max_doppler_hz)
         self._last_round_s = self._last_find_s = first.start_s
         self._fixed_s = self._strongest_due_s = -math.inf
-        self._not_started: ColdStart | None = first
 
     def learn(self, knowledge: Knowledge) -> None:
         """Take the priors from that fix. If it is the first for a while, search at once where it points."""
@@ -113,9 +105,8 @@ class SearchQueue:
         """Make the searches that are due before `until_s`. Returns whether the bank has new work."""
         bank, baseband = self._bank, self._bank.baseband
         before = len(bank.channels), len(bank.breaks)
-        if first := self._not_started:
-            self._not_started = None
-            self._start_new(first.detections, first.start_s)
+        if not self.detections:
+            self._start_new(self._first.detections, self._first.start_s)
         until_s = min(until_s, self._end_s)
         self._schedule_round(until_s, is_last)
         while (due_s := min(request.due_s for request in self._requests.values())) < until_s:
@@ -168,7 +159,7 @@ class SearchQueue:
             return
         bank, knowledge, once = self._bank, self._knowledge, Effort(self._sparing.threads)
         if tracked_hz := {detection.channel: detection.doppler_hz for detection in bank.strengths_at(at_s)}:
-            knowledge = replace(knowledge.at(at_s), tuner=bank.calibration_at(at_s).tuner)
+            knowledge = replace(knowledge.at(at_s), tuner=bank.tuner_at(at_s))
             self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz, bank.baseband.is_folded)
         priors = knowledge.priors([request.channel for request in requests], at_s)
         blind = [prior for prior in priors if not prior.has_orbit and prior.channel in self._leading]

@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from gnssrx.acquisition.calibration import calibrate
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.search import QUICK_S, Effort, dwell_for, search
+from gnssrx.acquisition.dwell import QUICK_S, dwell_for
+from gnssrx.acquisition.search import Effort, search
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals.prior import Prior
 from gnssrx.tracking import breaks
@@ -35,7 +36,7 @@ class Reacquisition:
         # Twice a car's usual acceleration covers hard braking, and the crystal's drift as well.
         gained_m_s = min(2 * SURROUNDINGS.acceleration_m_s2 * span_s, SURROUNDINGS.fastest_m_s)
         reach_hz = _REACH_HZ + (gained_m_s + orbit_m_s2 * span_s) / wavelength_m
-        prior = seen.prior(capture_s, reach_hz, self.bank.calibration_at(capture_s).tuner_offset_hz)
+        prior = seen.prior(capture_s, reach_hz, self.bank.tuner_at(capture_s).mean)
         if any_delay or self.has_break_since(seen.code_start_s):
             step_hz = self._stepped_hz(capture_s) - self._stepped_hz(seen.code_start_s)
             return replace(prior, doppler_hz=prior.doppler_hz + step_hz)
@@ -83,5 +84,5 @@ class Reacquisition:
                 returned += self.find(replace(p, doppler_hz=p.doppler_hz + step_hz) for p in priors[1:])
         noted = self.bank.note_returns(returned)
         if noted and abs(noted.step_hz) > breaks.LARGEST_JOLT_HZ:
-            calibration = calibrate(self.bank.baseband, returned, Effort(self.effort.threads), first.tuner_hz)
-            self.bank.recalibrate(noted.capture_s, calibration)
+            tuner, _ = calibrate(self.bank.baseband, returned, Effort(self.effort.threads), first.tuner_hz)
+            self.bank.retune(noted.capture_s, tuner)

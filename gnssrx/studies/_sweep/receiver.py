@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnssrx.acquisition.calibration import Calibration
 from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Complexes, Floats, Ints
 from gnssrx.capture.baseband import Baseband
@@ -78,7 +77,7 @@ def track_samples(
     source = open_capture(samples, rate=conditions.sample_rate_hz, signals=[conditions.signal])
     baseband = Baseband(History(source))
     with open_executor(1) as inline:
-        tracker = ChannelBank(baseband, Calibration(tuner_sigma_hz=0), inline, 1, method.loop)
+        tracker = ChannelBank(baseband, Gaussian(0.0, 0.0), inline, 1, method.loop)
         tracker.start([detection])
         tracker.advance(math.ceil(conditions.duration_s / STEP_S) + 1)
         tracker.finish()
