@@ -10,10 +10,9 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import print_table, print_warnings
-from gnssrx.cli.run_options import (
-    flags,
-    json_option,
-)
+from gnssrx.cli.progress import progress_bar
+from gnssrx.cli.run_options import flags, json_option
+from gnssrx.receiver.options import Options
 
 
 @click.command()
@@ -25,9 +24,7 @@ def command(
 ) -> None:
     """List the satellites in a capture."""
     from gnssrx.capture.opening import open_capture
-    from gnssrx.cli.progress import progress_bar
     from gnssrx.receiver.inspection import inspect_source
-    from gnssrx.receiver.options import Options
 
     options = Options.of(signals=signals, max_doppler=max_doppler, threads=threads)
     with closing(open_capture(**capture, signals=options.signals)) as source, progress_bar() as progress:
@@ -42,17 +39,7 @@ def command(
 
 
 def print_satellites(satellites: list[dict[str, Any]]) -> None:
+    styles = {"sat": "", "signal": "", "cn0_dbhz": ".1f", "doppler_hz": ".0f", "code_delay_samples": ".2f"}
     if satellites:
-        print_table(
-            ["Sat", "Signal", "C/N0 dB-Hz", "Doppler Hz", "Delay samples"],
-            (
-                [
-                    s["sat"],
-                    s["signal"],
-                    f"{s['cn0_dbhz']:.1f}",
-                    f"{s['doppler_hz']:.0f}",
-                    f"{s['code_delay_samples']:.2f}",
-                ]
-                for s in satellites
-            ),
-        )
+        rows = ([format(found[key], style) for key, style in styles.items()] for found in satellites)
+        print_table(["Sat", "Signal", "C/N0 dB-Hz", "Doppler Hz", "Delay samples"], rows)

@@ -7,11 +7,8 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE, EXIT_UNUSABLE
 from gnssrx.cli.capture_options import description_options
 from gnssrx.cli.printing import plain, print_table
-from gnssrx.cli.run_options import (
-    flags,
-    report_option,
-    scheduler_option,
-)
+from gnssrx.cli.progress import progress_bar
+from gnssrx.cli.run_options import flags, report_option
 from gnssrx.receiver.options import Options
 
 
@@ -23,7 +20,7 @@ from gnssrx.receiver.options import Options
 @description_options
 @flags()
 @report_option
-@scheduler_option
+@click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 def command(
     captures: tuple[str, ...], output: str, report: bool, scheduler: str | None, **arguments: Any
 ) -> None:
@@ -32,7 +29,6 @@ def command(
     One bad file does not stop the rest, and a second call skips what is finished.
     """
     from gnssrx.cli.batch_jobs import DONE, FAILED, run_batch
-    from gnssrx.cli.progress import progress_bar
 
     with progress_bar() as progress:
         receiver = Options.take(arguments)

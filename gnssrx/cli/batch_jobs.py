@@ -2,8 +2,6 @@
 
 import csv
 import hashlib
-import inspect
-import io
 import json
 from collections.abc import Sequence
 from concurrent.futures import as_completed
@@ -15,10 +13,10 @@ from typing import Any
 from gnssrx.capture.formats.sample_formats import find_format
 from gnssrx.capture.opening import open_capture
 from gnssrx.cli.storing import found_nothing, store
-from gnssrx.errors import GnssrxError, ResultsError, UsageError
+from gnssrx.errors import GnssrxError, UsageError
 from gnssrx.receiver.options import Options
 from gnssrx.results.folder import check_writable
-from gnssrx.results.staging import check_replaceable
+from gnssrx.results.staging import check_replaceable, replacing
 from gnssrx.results.tables import inert
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.stage import Progress
@@ -53,38 +51,29 @@ class Job:
 
     capture: Path
     folder: Path
-    keywords: dict[str, Any]
+    description: dict[str, Any]  # the keywords of `open_capture`
+    receiver: dict[str, Any]  # those of `Options`
     report: bool
 
     def row(self, status: str, message: str = "") -> Row:
-        blank = dict.fromkeys(_COLUMNS, "")
-        return blank | {
-            "capture": str(self.capture),
-            "folder": self.folder.name,
-            "status": status,
-            "message": message,
-        }
+        known = {"capture": str(self.capture), "folder": self.folder.name, "status": status}
+        return dict.fromkeys(_COLUMNS, "") | known | {"message": message}
 
     def fingerprint(self) -> str:
         """Changes with the samples, their metadata, any other input file and any option that matters."""
-        options = self.keywords | {"threads": None}
+        options = self.description | self.receiver | {"threads": None}
         inputs = [self.capture, *(path for key in _FILE_KEYWORDS for path in _files(options.get(key)))]
         reading = None
         if self.capture.is_file():
             # Metadata may lie in several places, so it is judged by how it makes the samples read.
-            with closing(open_capture(self.capture, **self.description)) as source:
+            signals = parse_signals(self.receiver["signals"])
+            with closing(open_capture(self.capture, signals=signals, **self.description)) as source:
                 reading = repr(source.info), hashlib.sha256(source.read(0, 1 << 16).tobytes()).hexdigest()
                 inputs.append(Path(source.info.path or self.capture))
         stamps = [
             (str(path), path.stat().st_size, path.stat().st_mtime_ns) for path in inputs if path.exists()
         ]
         return json.dumps([stamps, reading, options, self.report], sort_keys=True)
-
-    @property
-    def description(self) -> dict[str, Any]:
-        named = inspect.signature(open_capture).parameters
-        described = {key: value for key, value in self.keywords.items() if key in named}
-        return described | {"signals": parse_signals(self.keywords["signals"])}
 
     def finished_row(self) -> Row | None:
         try:
@@ -144,20 +133,15 @@ def run_job(job: Job) -> Row:
         check_writable(job.folder, job.report)
         check_replaceable(job.folder, [_RECEIPT])
         fingerprint = job.fingerprint()  # first, so that a change during the run is not taken for done
-        results = run(job.capture, **job.keywords)
+        results = run(job.capture, **job.description, **job.receiver)
         (job.folder / _RECEIPT).unlink(missing_ok=True)
         store(results, job.folder, job.report)
         summary, positions = results.summary, results.positions
         is_empty = found_nothing(results)
         row = job.row(NO_SATELLITE, summary["warnings"][0]["message"]) if is_empty else job.row(DONE)
-        row["duration_s"], row["channels"] = (
-            round(summary["capture"]["duration_s"], 3),
-            len(summary["channels"]),
-        )
-        row["fixes"], row["warnings"] = (
-            len(positions["capture_s"]),
-            " ".join(w["code"] for w in summary["warnings"]),
-        )
+        row["duration_s"] = round(summary["capture"]["duration_s"], 3)
+        row["channels"], row["fixes"] = len(summary["channels"]), len(positions["capture_s"])
+        row["warnings"] = " ".join(warning["code"] for warning in summary["warnings"])
         for name, decimals in (("latitude_deg", 8), ("longitude_deg", 8), ("height_m", 3)):
             row[name] = round(float(positions[name][-1]), decimals) if row["fixes"] else ""
         (job.folder / _RECEIPT).write_text(json.dumps({"job": fingerprint, "row": row}), encoding="utf-8")
@@ -167,22 +151,12 @@ def run_job(job: Job) -> Row:
 
 
 def _write_index(folder: Path, rows: Sequence[Row]) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\r\n").writerows(
-        [
-            _COLUMNS,
-            *([inert(row[c]) if isinstance(row[c], str) else row[c] for c in _COLUMNS] for row in rows),
-        ]
-    )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        draft = folder / f".{_INDEX}.part"
-        draft.write_bytes(text.getvalue().encode("utf-8", "replace"))
-        draft.replace(folder / _INDEX)
-    except OSError as error:
-        raise ResultsError(
-            f"Cannot write {folder / _INDEX}: {error.strerror}. Choose another -o folder."
-        ) from error
+    cells = ([inert(row[c]) if isinstance(row[c], str) else row[c] for c in _COLUMNS] for row in rows)
+    with (
+        replacing(folder, [_INDEX]) as new,
+        (new / _INDEX).open("w", encoding="utf-8", errors="replace", newline="") as file,
+    ):
+        csv.writer(file).writerows([_COLUMNS, *cells])
 
 
 def run_batch(
@@ -197,10 +171,9 @@ def run_batch(
     """A row for each capture. The index is kept up to date as they finish."""
     cores = Options.of(**receiver).threads
     folder, captures = Path(output).absolute(), _list_captures(names)
-    keywords = description | receiver | {key: _absolute(receiver.get(key)) for key in _FILE_KEYWORDS}
-    check_replaceable(folder, [_INDEX])
+    receiver = receiver | {key: _absolute(receiver.get(key)) for key in _FILE_KEYWORDS}
     jobs = [
-        Job(c, folder / name, keywords, report)
+        Job(c, folder / name, description, receiver, report)
         for c, name in zip(captures, _folder_names(captures), strict=True)
     ]
     rows = [job.finished_row() or job.row(WAITING) for job in jobs]
@@ -210,8 +183,9 @@ def run_batch(
         return rows
 
     workers = min(cores, len(waiting))
-    keywords["threads"] = (receiver["threads"] or 1) if scheduler else cores // workers
-    progress(f"Processing {len(waiting)} captures", 0)
+    receiver["threads"] = (receiver["threads"] or 1) if scheduler else cores // workers
+    activity = f"Processing {len(waiting)} captures"
+    progress(activity, 0)
     with open_executor(workers, scheduler) as executor:
         # One process runs each job as it is handed over, so hand them over singly to keep the index current.
         for group in [waiting] if scheduler or workers > 1 else [[index] for index in waiting]:
@@ -222,8 +196,5 @@ def run_batch(
                     jobs[index].row(FAILED, f"The job broke down: {error!r}") if error else future.result()
                 )
                 _write_index(folder, rows)
-                progress(
-                    f"Processing {len(waiting)} captures",
-                    sum(rows[i]["status"] != WAITING for i in waiting) / len(waiting),
-                )
+                progress(activity, sum(rows[i]["status"] != WAITING for i in waiting) / len(waiting))
     return rows

@@ -3,11 +3,12 @@
 import re
 from collections.abc import Callable
 from decimal import Decimal
-from typing import Any, TypeVar
+from functools import reduce
+from typing import Any
 
 import click
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
 _FREQUENCY = re.compile(
     r"([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d{1,2})?) ?([kmg]?)(?:hz|s/s|sps)?", re.ASCII | re.IGNORECASE
@@ -30,7 +31,12 @@ class Frequency(click.ParamType):  # type: ignore[type-arg]  # not generic in cl
         return float(Decimal(match[1]) * _PREFIXES[match[2].lower()])
 
 
-_DESCRIPTION_OPTIONS = (
+def stacked(*decorators: Decorator) -> Decorator:
+    """One decorator for several of click's. The help lists them in this order."""
+    return lambda command: reduce(lambda done, decorate: decorate(done), reversed(decorators), command)
+
+
+description_options = stacked(
     click.option(
         "--format",
         metavar="NAME",
@@ -51,24 +57,11 @@ _DESCRIPTION_OPTIONS = (
     click.option("--duration", type=float, metavar="S", help="Seconds to use. Default: all."),
 )
 
-_LIVE_OPTIONS = (
+# A command with these can call `open_capture(**those)`.
+capture_options = stacked(
+    click.argument("capture", nargs=-1, required=True, metavar="CAPTURE..."),
+    description_options,
     click.option("--gain", "gain_db", type=float, metavar="DB", help="rtl_tcp's tuner gain. Default: 40."),
     click.option("--bias-tee", is_flag=True, help="Have rtl_tcp put power on the antenna socket."),
     click.option("--save-samples", metavar="FILE", help="Keep the samples of live input, as SigMF."),
 )
-
-
-def description_options(command: _Command) -> _Command:
-    """Add the options alone, for a command that takes several files."""
-    for option in reversed(_DESCRIPTION_OPTIONS):
-        command = option(command)
-    return command
-
-
-def capture_options(command: _Command) -> _Command:
-    """Add CAPTURE and all its options, so that the command can call `open_capture(**those)`."""
-    for option in reversed(_LIVE_OPTIONS):
-        command = option(command)
-    return click.argument("capture", nargs=-1, required=True, metavar="CAPTURE...")(
-        description_options(command)
-    )

@@ -1,7 +1,6 @@
 """What `run` and `demo` print when they are done."""
 
 import math
-from typing import TYPE_CHECKING
 
 import click
 
@@ -9,9 +8,7 @@ from gnssrx.cli.printing import number, plain, print_table
 from gnssrx.plots.accuracy import ChannelSummary, far_off, phase_accuracy, range_accuracy
 from gnssrx.plots.true_errors import position_rms_m, range_rms_m
 from gnssrx.plots.words import cell, count, last_fix, length_text, listed, uncertainty_text
-
-if TYPE_CHECKING:
-    from gnssrx.results.folder import Results
+from gnssrx.results.folder import Results
 
 _HEADINGS = (
     "Sat", "Signal", "C/N0", "Lock s", "Error m", "Bound m", "Sigma m", "Noise",
@@ -23,7 +20,7 @@ against the other satellites' fix, the phase's from pilot and data; < marks an u
 Noise is the code's thermal noise over its theory. C/N0 is in dB-Hz."""
 
 
-def print_results(results: "Results") -> None:
+def print_results(results: Results) -> None:
     """A line for each channel, and one for the position."""
     if results.summary["channels"]:
         _print_channels(results)
@@ -39,7 +36,7 @@ def print_results(results: "Results") -> None:
         click.echo(f"True position error: {error_m:.2f} m RMS.")
 
 
-def _print_channels(results: "Results") -> None:
+def _print_channels(results: Results) -> None:
     channels = results.summary["channels"]
     headings, rows = [*_HEADINGS], [_row(channel) for channel in channels]
     true_errors_m = [range_rms_m(results, channel["sat"], channel["signal"]) for channel in channels]

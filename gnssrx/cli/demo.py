@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING
 
 import click
 
+from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.run import finish, process, real_time_option
 from gnssrx.cli.run_options import flags, live_option, report_option
+from gnssrx.errors import UsageError
 
 if TYPE_CHECKING:
     from gnssrx.simulation import Scenario
@@ -18,7 +20,6 @@ _RATE_FOR_FAST_CODES_HZ = 8e6  # a HackRF's, where an RTL-SDR would pass too lit
 
 def _scenario(names: str | None) -> "Scenario":
     from gnssrx.capture.bands import band_of_signals
-    from gnssrx.errors import UsageError
     from gnssrx.signals import SIGNALS, parse_signals
     from gnssrx.simulation import Scenario
     from gnssrx.simulation.scenario import FrontEnd
@@ -53,7 +54,6 @@ def command(
 ) -> None:
     """Simulate an RTL-SDR recording, process it, and print error beside bound."""
     from gnssrx.cli.closing_table import print_results
-    from gnssrx.cli.progress import progress_bar
     from gnssrx.cli.storing import store
     from gnssrx.plots.true_errors import against_truth
     from gnssrx.results.folder import check_writable
@@ -68,7 +68,7 @@ def command(
         click.echo(f"Simulating {scenario.duration_s:g} s of {radio}, then receiving it cold.", err=True)
         with progress_bar() as progress:
             truth = simulate(scenario, capture, progress)
-        results = process({"signals": signals}, {"capture": capture}, output, False, live, real_time or live)
+        results = process({"capture": capture, "signals": signals}, output, False, live, real_time or live)
 
     # The truth goes with the capture, so the errors are stored as columns, for any later report.
     results = against_truth(results, truth)

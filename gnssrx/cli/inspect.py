@@ -13,17 +13,15 @@ from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.acquire import print_satellites
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import plain
+from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.run_options import flags, json_option
+from gnssrx.receiver.options import Options
 from gnssrx.runtime.shell import command_line
-from gnssrx.runtime.stage import Progress
 
 if TYPE_CHECKING:
     from gnssrx.receiver.inspection import Inspection
 
-_FLAGS = {
-    "format": "--format", "rate": "--rate", "if_hz": "--if", "center_hz": "--center", "band": "--band",
-    "skip": "--skip", "duration": "--duration", "gain_db": "--gain",
-}  # fmt: skip
+_VALUED_OPTIONS = ("format", "rate", "if_hz", "center_hz", "band", "skip", "duration", "gain_db")
 
 
 @click.command()
@@ -35,10 +33,15 @@ def command(signals: str | None, threads: int | None, as_json: bool, **capture: 
 
     For a file with no header, the sample format and rate are worked out from the samples.
     """
-    from gnssrx.cli.progress import progress_bar
 
+    from gnssrx.capture.opening import open_capture
+    from gnssrx.receiver.inspection import complete_description, inspect_source
+
+    options = Options.of(signals=signals, threads=threads)
     with progress_bar() as progress:
-        inspection, capture = _inspect(capture, signals, threads, progress)
+        capture, notices = complete_description(capture, options, progress)
+        with closing(open_capture(**capture, signals=options.signals)) as source:
+            inspection = inspect_source(source, options, progress, follow=True, earlier=notices)
     advice = _run_command(capture, inspection)
     if as_json:
         found = {"satellites": inspection.satellites, "gaps": inspection.gaps, "command": advice}
@@ -54,23 +57,6 @@ def command(signals: str | None, threads: int | None, as_json: bool, **capture: 
         )
     if not inspection.satellites:
         raise click.exceptions.Exit(EXIT_NO_SATELLITE)
-
-
-def _inspect(
-    capture: dict[str, Any],
-    signals: str | None,
-    threads: int | None,
-    progress: Progress,
-) -> tuple["Inspection", dict[str, Any]]:
-    """Also returns the description that turned out right."""
-    from gnssrx.capture.opening import open_capture
-    from gnssrx.receiver.inspection import complete_description, inspect_source
-    from gnssrx.receiver.options import Options
-
-    options = Options.of(signals=signals, threads=threads)
-    capture, notices = complete_description(capture, options, progress)
-    with closing(open_capture(**capture, signals=options.signals)) as source:
-        return inspect_source(source, options, progress, follow=True, earlier=notices), capture
 
 
 def _in_words(inspection: "Inspection") -> Iterator[str]:
@@ -109,12 +95,8 @@ def _in_words(inspection: "Inspection") -> Iterator[str]:
 
 def _run_command(capture: dict[str, Any], inspection: "Inspection") -> str:
     names = capture["capture"]
-    words = [
-        "gnssrx",
-        "run",
-        *(f"./{name}" if name.startswith("-") and name != "-" else name for name in names),
-    ]
-    for keyword, flag in _FLAGS.items():
+    words = [f"./{name}" if name.startswith("-") and name != "-" else name for name in names]
+    for keyword, flag in ((p.name, p.opts[0]) for p in command.params if p.name in _VALUED_OPTIONS):
         if (value := capture[keyword]) is not None and (keyword, value) != ("skip", 0):
             words += [flag, value if isinstance(value, str) else f"{value:.12g}"]
     if inspection.capture["sample_rate_hz"] is None:
@@ -123,4 +105,4 @@ def _run_command(capture: dict[str, Any], inspection: "Inspection") -> str:
         words.append("--invert" if inspection.capture["inverted"] else "--no-invert")
     words += ["--bias-tee"] * capture["bias_tee"]
     stem = Path(names[0]).stem.lstrip("-") if Path(names[0]).is_file() else ""
-    return command_line([*words, "-o", f"{stem or 'live'}-results"])
+    return command_line(["gnssrx", "run", *words, "-o", f"{stem or 'live'}-results"])

@@ -9,6 +9,7 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.capture_options import capture_options
 from gnssrx.cli.printing import WarningLines, plain, print_warnings
+from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.run_options import flags, live_option, report_option
 from gnssrx.cli.stopping import stoppable
 from gnssrx.plots.live.launch import launch
@@ -55,27 +56,25 @@ def command(
     """
     from gnssrx.cli.closing_table import print_results
 
-    results = process(Options.take(arguments), arguments, output, report, live, real_time, nmea)
+    results = process(arguments, output, report, live, real_time, nmea)
     with redirect_stdout(sys.stderr if nmea == "-" else sys.stdout):
         print_results(results)
         finish(results, output)
 
 
 def process(
-    receiver: dict[str, Any], capture: dict[str, Any], output: str, report: bool, live: bool, real_time: bool,
-    nmea: str | None = None,
-) -> "Results":  # fmt: skip
+    arguments: dict[str, Any], output: str, report: bool, live: bool, real_time: bool, nmea: str | None = None
+) -> "Results":
     """Run the receiver with a progress bar or a live view, and store what it finds."""
     # Launched first, the window loads on the core that is idle while the receiver is imported.
     window = live and (launch() or True)
 
     from gnssrx.capture.live.stream_source import StreamSource
     from gnssrx.capture.opening import open_capture
-    from gnssrx.cli.progress import progress_bar
     from gnssrx.cli.storing import Keeper, store
     from gnssrx.results.folder import check_writable
 
-    options = Options.of(**receiver)
+    options = Options.of(**Options.take(arguments))
     check_writable(output, report=report)
     with ExitStack() as stack:
         followers: list[Follower] = []
@@ -83,7 +82,7 @@ def process(
             from gnssrx.cli.nmea_output import open_nmea
 
             followers.append(stack.enter_context(open_nmea(nmea)))
-        source = stack.enter_context(closing(open_capture(**capture, signals=options.signals)))
+        source = stack.enter_context(closing(open_capture(**arguments, signals=options.signals)))
         if isinstance(source, StreamSource):
             stack.enter_context(stoppable(source.stop))
         from gnssrx.receiver.pipeline import receive

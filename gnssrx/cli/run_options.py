@@ -1,36 +1,26 @@
 """The flags of the main job, which follow from the record of options; and flags that commands share."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import click
 
-from gnssrx.cli.capture_options import Frequency
+from gnssrx.cli.capture_options import Decorator, Frequency, stacked
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.receiver.options import Options
 from gnssrx.runtime.options import Option
 
-_Command = TypeVar("_Command", bound=Callable[..., Any])
-
 json_option = click.option("--json", "as_json", is_flag=True, help="Print JSON and nothing else.")
 report_option = click.option("--report/--no-report", default=True, help="Whether to draw report.html.")
 live_option = click.option("--live", is_flag=True, help="Show plots while running.")
-scheduler_option = click.option("--scheduler", metavar="ADDRESS", help="Use this Dask cluster.")
 
 
-def flags(*keywords: str) -> Callable[[_Command], _Command]:
+def flags(*keywords: str) -> Decorator:
     """Add the flags of these options, or of all. One that the user leaves out arrives as None."""
-
-    def decorate(command: _Command) -> _Command:
-        positions_last = sorted(Options.keywords(), key=PositioningOptions.keywords().__contains__)
-        for keyword in reversed(keywords or positions_last):
-            command = _flag(Options.keywords()[keyword])(command)
-        return command
-
-    return decorate
+    positions_last = sorted(Options.keywords(), key=PositioningOptions.keywords().__contains__)
+    return stacked(*(_flag(Options.keywords()[keyword]) for keyword in keywords or positions_last))
 
 
-def _flag(about: Option) -> Callable[[_Command], _Command]:
+def _flag(about: Option) -> Decorator:
     name = about.keyword.replace("_", "-")
     spelling = f"--{name}/--no-{name}" if about.flag_type == "switch" else f"--{name}"
     kinds: dict[Any, dict[str, Any]] = {

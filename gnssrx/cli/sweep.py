@@ -9,7 +9,8 @@ import click
 from gnssrx.arrays import Table
 from gnssrx.cli.capture_options import Frequency
 from gnssrx.cli.printing import number, print_table
-from gnssrx.cli.study import figures_option
+from gnssrx.cli.progress import progress_bar
+from gnssrx.cli.study import monte_carlo_options
 
 
 class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.2
@@ -52,13 +53,9 @@ class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in cli
 @click.option("--tracker", metavar="NAME,...", help="One or more of ekf, sample and pll. Default: ekf.")
 @click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")
-@click.option("--seed", type=click.IntRange(0), metavar="N", help="Seed of the trials. Default: 0.")
-@figures_option
-@click.option("--threads", type=click.IntRange(1), metavar="N", help="Cores to use. Default: all.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run the trials on this Dask cluster.")
+@monte_carlo_options
 def command(output: Path, **options: Any) -> None:
     """Run the tracker and the smoother on simulated signals, and compare their RMSE with the bounds."""
-    from gnssrx.cli.progress import progress_bar
     from gnssrx.studies.sweep import run_sweep
 
     given = {name: value for name, value in options.items() if value not in (None, ())}

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes
+from gnssrx.capture.formats.sigmf import META_SUFFIX, format_metadata
 from gnssrx.errors import UsageError
 from gnssrx.runtime.stage import Progress
 from gnssrx.simulation.scenario import Scenario
@@ -105,25 +106,19 @@ def simulate(
 
 
 def _metadata_path(capture: Path) -> Path:
-    return capture.with_suffix(".sigmf-meta")
+    return capture.with_suffix(META_SUFFIX)
 
 
 def _sigmf(name: str, quantiser: _Quantiser, truth: Truth, seed: int) -> str:
     """What a real recorder would know: none of the front end's faults."""
     description = {
         "core:datatype": quantiser.datatype,
-        "core:version": "1.2.0",
-        "core:sample_rate": float(truth.sample_rate_hz),
+        "core:sample_rate": truth.sample_rate_hz,
         "core:dataset": name,
         "core:recorder": _RECORDER,
         "core:description": f"Simulated GNSS signals at {truth.carrier_hz / 1e6:.10g} MHz, seed {seed}",
     }
-    capture = {
-        "core:sample_start": 0,
-        "core:frequency": truth.carrier_hz - float(truth.if_hz),
-        "core:datetime": f"{truth.start.utc():%Y-%m-%dT%H:%M:%S.%fZ}",
-    }
-    return json.dumps({"global": description, "captures": [capture], "annotations": []}, indent=1) + "\n"
+    return format_metadata(description, truth.carrier_hz - truth.if_hz, truth.start.utc())
 
 
 def _is_own_metadata(path: Path) -> bool:

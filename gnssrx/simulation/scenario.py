@@ -1,7 +1,7 @@
 """What to simulate. Each field is a key of a scenario file, and `Scenario()` is the demo."""
 
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from os import PathLike
@@ -215,6 +215,13 @@ class Scenario:
     def carrier_hz(self) -> float:
         return tuned_carrier_hz(self.sent_signals, self.front_end)
 
+    def named_satellites(self) -> Iterator[tuple[str, str]]:
+        """Each satellite's name in any list, after that list's key."""
+        yield from (("satellites", name) for name in self.satellites)
+        for key in ("levels", "blockages", "drifts", "echoes"):
+            for number, effect in enumerate(getattr(self, key), 1):
+                yield from ((f"{key}[{number}].satellites", name) for name in effect.satellites)
+
 
 def tuned_carrier_hz(signals: Sequence[Signal], front_end: FrontEnd) -> float:
     """What lies at the IF: the carrier of the narrowest band that holds the signals."""
@@ -258,16 +265,11 @@ def _check_names(scenario: Scenario) -> None:
     except UsageError:
         refuse("signals", f"must name one or more of {', '.join(SIGNALS)}, and nothing else")
     tuned_carrier_hz(scenario.sent_signals, scenario.front_end)
-    lists = {"satellites": scenario.satellites}
-    for key in ("levels", "blockages", "drifts", "echoes"):
-        for number, effect in enumerate(getattr(scenario, key), 1):
-            lists[f"{key}[{number}].satellites"] = effect.satellites
-    for key, names in lists.items():
-        for name in names:
-            try:
-                Satellite.parse(name)
-            except UsageError:
-                refuse(key, f"holds {name[:20]!r}. Name satellites as in RINEX: E07, G18, C21 or J02")
+    for key, name in scenario.named_satellites():
+        try:
+            Satellite.parse(name)
+        except UsageError:
+            refuse(key, f"holds {name[:20]!r}. Name satellites as in RINEX: E07, G18, C21 or J02")
 
 
 def _check_times(scenario: Scenario) -> None:

@@ -209,19 +209,12 @@ def _in_view(
     }
     if not visible:
         refuse("sky.elevation_mask_deg", "leaves no satellite of these signals in view. Lower it")
-    _require_named("satellites", scenario.satellites, list(visible))
-    chosen = sorted(set(map(Satellite.parse, scenario.satellites)) or visible)
-    for key in ("levels", "blockages", "drifts", "echoes"):
-        for number, effect in enumerate(getattr(scenario, key), 1):
-            _require_named(f"{key}[{number}].satellites", effect.satellites, list(visible))
-    return [rounded(visible[satellite]) for satellite in chosen]
-
-
-def _require_named(key: str, names: Sequence[str], visible: Sequence[Satellite]) -> None:
-    for satellite in map(Satellite.parse, names):
-        if satellite not in visible:
+    for key, name in scenario.named_satellites():
+        if (satellite := Satellite.parse(name)) not in visible:
             choices = ", ".join(map(str, visible))
             refuse(key, f"names {satellite}, which is not in view on these signals. Choose from {choices}")
+    chosen = sorted(set(map(Satellite.parse, scenario.satellites)) or visible)
+    return [rounded(visible[satellite]) for satellite in chosen]
 
 
 def _applying(effects: Sequence[Effect], satellite: Satellite) -> list[Effect]:

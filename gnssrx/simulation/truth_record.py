@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnssrx.arrays import Floats, Table
-from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
+from gnssrx.constants import L1_HZ
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.signals import signal_named
 
 
 class Gap(NamedTuple):
@@ -18,14 +17,6 @@ class Gap(NamedTuple):
 
     capture_s: float
     samples: int
-
-
-class Sighting(NamedTuple):
-    """A signal as acquisition should find it, once IF and a mirrored spectrum are put right."""
-
-    doppler_hz: float  # with the crystal's error and the tuner's offset
-    code_delay_samples: float  # to the next start of a code period
-    cn0_dbhz: float  # NaN while it is blocked
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,11 +45,8 @@ class Truth:
     @cached_property
     def channels(self) -> tuple[tuple[str, str], ...]:
         """Each satellite and signal, by name."""
-        return tuple(
-            sorted(
-                set(zip(self.observables["sat"].tolist(), self.observables["signal"].tolist(), strict=True))
-            )
-        )
+        sats, signals = (self.observables[name].tolist() for name in ("sat", "signal"))
+        return tuple(sorted(set(zip(sats, signals, strict=True))))
 
     def rows(self, sat: str, signal: str) -> Table:
         """One channel's part of `observables`."""
@@ -74,9 +62,9 @@ class Truth:
         """When the sample at `capture_s` was taken, in true seconds after the first; phase noise aside."""
         lost = sum((gap.samples * (capture_s >= gap.capture_s) for gap in self.gaps), np.zeros(()))
         sampled_s = capture_s + lost / self.sample_rate_hz
-        return sampled_s * (1 - 1e-6 * self._clock_ppm_at(sampled_s / 2))
+        return sampled_s * (1 - 1e-6 * self.clock_ppm_at(sampled_s / 2))
 
-    def _clock_ppm_at(self, time_s: Floats) -> Floats:
+    def clock_ppm_at(self, time_s: Floats) -> Floats:
         return self.clock_ppm + self.clock_drift_ppm_s * (time_s - self.duration_s / 2)
 
     def observed(self, sat: str, signal: str, since_start_s: Floats) -> Floats:
@@ -94,16 +82,3 @@ class Truth:
         from scipy.interpolate import CubicSpline  # slow to import
 
         return CubicSpline(self.since_start_s(gps_tow_s), values)(since_start_s)
-
-    def sighting(self, sat: str, signal: str, capture_s: float = 0.0) -> Sighting:
-        time_s = self.true_time_s(np.array(capture_s))
-        pseudorange_m, _, doppler_hz = self.observed(sat, signal, time_s)
-        sent = signal_named(signal)
-        ratio = (1 + doppler_hz / sent.carrier_hz) * (1 - 1e-6 * self._clock_ppm_at(time_s))
-        sent_s = self.start.tow_s % 1 + time_s - pseudorange_m / SPEED_OF_LIGHT_M_S
-        rows = self.rows(sat, signal)
-        return Sighting(
-            float((ratio - 1) * sent.carrier_hz + self.tuner_offset_hz),
-            float(-sent_s % sent.code_period_s / ratio * self.sample_rate_hz),
-            float(rows["cn0_dbhz"][np.argmin(np.abs(self.since_start_s(rows["gps_tow_s"]) - time_s))]),
-        )

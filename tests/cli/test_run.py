@@ -23,6 +23,7 @@ from tests.bench import (
     write_navigation,
 )
 from tests.capture.rtl_tcp_server import serving
+from tests.simulation.sightings import sighting
 
 QUICKLY = "--signals E1 --no-report -o out"
 GNSSRX = [sys.executable, "-m", "gnssrx"]
@@ -177,7 +178,7 @@ def test_acquire_prints_nothing_but_json(cli, second_of_sky):
     satellites = json.loads(outcome.stdout)["satellites"]
     assert {(s["sat"], s["signal"]) for s in satellites} == set(truth.channels)
     for found in satellites:
-        true = truth.sighting(found["sat"], found["signal"], 0.25)
+        true = sighting(truth, found["sat"], found["signal"], 0.25)
         assert found["doppler_hz"] == pytest.approx(true.doppler_hz, abs=20)
         assert found["code_delay_samples"] == pytest.approx(true.code_delay_samples, abs=0.2)
 

@@ -33,6 +33,7 @@ from gnssrx.simulation.scenario import (
 )
 from gnssrx.simulation.scene import Scene
 from gnssrx.simulation.truth_files import load_truth
+from tests.simulation.sightings import sighting
 
 L1_NAMES = "E1", "L1C", "B1C", "L1CA"
 QUIET = FrontEnd(noise=False, tuner_offset_hz=0)
@@ -80,7 +81,7 @@ def test_samples_hold_the_truths_pseudorange_phase_and_secondary_code(name):
     symbol, into_s = divmod(sent_s, signal.symbol_s)
     phase_rad = 2 * np.pi * (signal.rinex_phase_shift_cycles - cycles[0] % 1)
     doppler_hz = -np.diff(cycles)[0] / 0.04
-    cn0_dbhz = truth.sighting(sat, name).cn0_dbhz
+    cn0_dbhz = sighting(truth, sat, name).cn0_dbhz
     channel = Channel(signal, Satellite.parse(sat), cn0_dbhz, -into_s, doppler_hz, 0, phase_rad, int(symbol))
     model = simulate_channels([channel], 0.04, front_end=QUIET).samples
 
@@ -105,7 +106,7 @@ def test_a_sighting_is_where_a_correlator_finds_the_signal_with_a_bad_crystal_an
     oscillator = replace(PERFECT, error_ppm=47, drift_ppm_s=0.5)
     samples, truth = simulate_samples(replace(LONE, front_end=front_end, oscillator=oscillator))
     assert len(samples) == 480_000 - 77_777
-    seen = truth.sighting("E30", "E1", 0.1)
+    seen = sighting(truth, "E30", "E1", 0.1)
     assert seen.doppler_hz == pytest.approx(truth.rows("E30", "E1")["doppler_hz"][3] + 638 - 74_150, abs=10)
     chips = E1.components[0].code(30)
     number = int(seen.code_delay_samples) + np.arange(9590)

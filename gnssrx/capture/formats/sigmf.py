@@ -56,6 +56,15 @@ class _Document:
     segments: tuple[_Segment, ...]
 
 
+def format_metadata(fields: dict[str, Any], center_hz: float, start_utc: datetime | None) -> str:
+    """The text of a `.sigmf-meta` file with these global fields and a single capture."""
+    capture: dict[str, Any] = {"core:sample_start": 0, "core:frequency": center_hz}
+    if start_utc:
+        capture["core:datetime"] = f"{start_utc:%Y-%m-%dT%H:%M:%S.%fZ}"
+    document = {"global": {"core:version": "1.2.0"} | fields, "captures": [capture], "annotations": []}
+    return json.dumps(document, indent=2) + "\n"
+
+
 def read_pair(
     meta_path: Path, declared: SampleFormat | None, band: Band | None, data_path: Path | None = None
 ) -> Recording:

@@ -1,14 +1,13 @@
 """Keeps the samples of a stream as a SigMF recording."""
 
 import contextlib
-import json
 from pathlib import Path
 from typing import Any
 
 from gnssrx.arrays import Array
 from gnssrx.capture.description import tuning_hz
 from gnssrx.capture.formats.sample_formats import find_format
-from gnssrx.capture.formats.sigmf import DATA_SUFFIX, INVERTED_KEY, META_SUFFIX
+from gnssrx.capture.formats.sigmf import DATA_SUFFIX, INVERTED_KEY, META_SUFFIX, format_metadata
 from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError
 
@@ -23,7 +22,7 @@ class SampleSaver:
         self.data_path, self._meta_path = free_paths(target)
         self._frame_bytes = no_values.itemsize * no_values.shape[1]
         self._saved_bytes = 0
-        content = json.dumps(_metadata(info, no_values, self.data_path), indent=2) + "\n"
+        content = _metadata(info, no_values, self.data_path)
         created = []
         try:
             self.data_path.parent.mkdir(parents=True, exist_ok=True)
@@ -84,10 +83,9 @@ def free_paths(target: Path) -> tuple[Path, Path]:
     return paths
 
 
-def _metadata(info: CaptureInfo, values: Array, data_path: Path) -> dict[str, Any]:
+def _metadata(info: CaptureInfo, values: Array, data_path: Path) -> str:
     datatype = f"{'c' if info.is_complex else 'r'}{values.dtype.kind}{8 * values.itemsize}"
     fields: dict[str, Any] = {
-        "core:version": "1.2.0",
         "core:datatype": datatype + ("_le" if values.itemsize > 1 else ""),
         "core:sample_rate": info.sample_rate_hz,
         "core:recorder": "gnssrx",
@@ -99,7 +97,4 @@ def _metadata(info: CaptureInfo, values: Array, data_path: Path) -> dict[str, An
     if info.inverted:
         fields["core:extensions"] = [{"name": "gnssrx", "version": "1.0.0", "optional": True}]
         fields[INVERTED_KEY] = True
-    capture: dict[str, Any] = {"core:sample_start": 0, "core:frequency": tuning_hz(info)}
-    if info.start_utc:
-        capture["core:datetime"] = info.start_utc.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-    return {"global": fields, "captures": [capture], "annotations": []}
+    return format_metadata(fields, tuning_hz(info), info.start_utc)
