@@ -94,9 +94,8 @@ def _read_time(text: str) -> datetime:
     text = re.sub(r"(?<=\d)_(?=\d)", " ", text)
     if (second_before := re.sub(r"(:\d\d):60", r"\1:59", text, count=1)) != text:  # a leap second
         return _read_time(second_before) + timedelta(seconds=1)
-    if re.search(r"\d[T ]\d", text):  # the usual form, at a hundredth of dateutil's cost
-        with suppress(ValueError):
-            return datetime.fromisoformat(text.removesuffix("UTC").strip())
+    with suppress(ValueError):  # the usual form, at a hundredth of dateutil's cost
+        return datetime.fromisoformat(text.removesuffix("UTC").strip())
     return _read_free_form(text)
 
 

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gnssrx.capture.formats.metadata_files import stated_time
 from gnssrx.errors import UsageError
 from gnssrx.spellings import parse_place, parse_time
 
@@ -58,7 +59,7 @@ def test_a_date_that_reads_one_way_is_taken(written):
 
 
 @pytest.mark.parametrize(
-    "written", ["", "noon", "09:00:31", "June 4 09:00", "04/06/25 09:00", "2025/06/04", "2025-06-04", 5]
+    "written", ["", "noon", "09:00:31", "June 4 09:00", "04/06/25 09:00", "2025/06/04", 5]
 )
 def test_nothing_that_is_missing_from_a_time_is_made_up(written):
     with pytest.raises(UsageError, match="is not a time"):
@@ -140,3 +141,8 @@ def test_any_text_gives_a_value_or_a_usage_error(text):
             assert is_sound(parse(text))
         except UsageError as error:
             assert len(str(error)) < 400
+
+
+def test_an_iso_date_alone_is_midnight_for_a_user_and_no_time_in_metadata():
+    assert parse_time("2025-06-04") == datetime(2025, 6, 4, tzinfo=UTC)  # enough to choose the week's era
+    assert stated_time("2025-06-04") is None

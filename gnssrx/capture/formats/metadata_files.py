@@ -32,9 +32,9 @@ def plain_text(text: str) -> str:
 
 
 def stated_time(text: str) -> datetime | None:
-    """The instant that a recorder wrote, or None if the text is no time."""
+    """The instant that a recorder wrote, or None if the text is no time or only a date."""
     try:
-        return parse_time(text) if text else None
+        return parse_time(text) if len(text.strip()) > len("2025-06-04") else None
     except UsageError:
         return None
 
