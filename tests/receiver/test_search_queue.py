@@ -20,7 +20,7 @@ from tests.bench import THREADS, baseband_of, hand_over, sky
 RATE_HZ = 2.4e6
 NO_ORBITS = Knowledge(range_model(NavigationData(), None), crystal=Gaussian(0.0, 1e-7))
 STEADY = Channel(L1CA, L1CA.satellites[0], 44, 1e-4, 800)
-PASSING = Channel(L1CA, L1CA.satellites[30], 42, 7e-4, -2100)
+PASSING = Channel(L1CA, L1CA.satellites[10], 42, 7e-4, -2100)
 
 
 def samples_with_passing(duration_s, *spans_s):
@@ -78,7 +78,7 @@ def test_a_stream_spreads_its_round_and_reaches_every_satellite_within_it():
     run(bank, queue, SHORT_ROUND_S + 1)
     steady, passing = queue.detections
     assert (steady.satellite, passing.satellite) == (STEADY.satellite, PASSING.satellite)
-    # Its turn comes three quarters of the way through the signal's satellites.
+    # Its turn comes three quarters of the way through the signal's satellites, counted from the last.
     assert passing.code_start_s == pytest.approx(0.75 * SHORT_ROUND_S, abs=1)
 
 

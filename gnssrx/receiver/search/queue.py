@@ -130,7 +130,7 @@ class SearchQueue:
     def _round_s(self) -> float:
         """The time between two searches for a channel that has not been seen."""
         satellites = len({channel.track.satellite for channel in self._bank.channels})
-        round_s = _FILE_ROUND_S if self._is_file else ROUND_S * max(satellites / ENOUGH_SATELLITES, 1)
+        round_s = _FILE_ROUND_S if self._is_file else ROUND_S * max(satellites / (ENOUGH_SATELLITES + 1), 1)
         # A poor sky is searched sooner, but ever less often while that brings nothing.
         hurried_s = max(self._last_round_s - self._last_find_s, SHORT_ROUND_S)
         return min(hurried_s, round_s) if satellites < FEW_SATELLITES else round_s
@@ -141,7 +141,8 @@ class SearchQueue:
         A file's channels are due together, and share their spectra. A stream gets a few each second.
         """
         round_s, unseen = self._round_s(), self._unseen()
-        for turn, request in enumerate(unseen, 1):
+        # The dearer signals come first, since the cold start's deep search reaches them last.
+        for turn, request in enumerate(reversed(unseen), 1):
             if is_last and now_s > self._last_round_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
                 request.due_s = now_s - _LAST_ROUND_S
             elif self._is_file:
