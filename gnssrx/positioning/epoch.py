@@ -9,7 +9,7 @@ from gnssrx.arrays import Bools, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.models.motion import FALSE_SPEED_M_S
 from gnssrx.models.range_model import PredictedRanges
-from gnssrx.positioning.integrity import FaultTests, reject_outliers, variance_factor
+from gnssrx.positioning import integrity
 from gnssrx.positioning.least_squares import Equations, fit
 from gnssrx.positioning.measurements import Block, Ranges
 
@@ -42,6 +42,7 @@ class Fixes(NamedTuple):
     consistent: Bools  # the ranges passed the test for outliers
     fixed: Bools  # consistent, settled, near the Earth and of some precision
     checked: Bools  # a gross error in any one range would have been seen, or would do no harm
+    is_false: Bools  # the ranges contradict each other by more than reflections and one fault can explain
     used: Bools  # for each row of `Ranges`, or each cell of a `Block`
 
     @property
@@ -70,7 +71,7 @@ def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats |
     Every step tests all ranges afresh, so that one which was blamed far from the solution is taken back.
     """
     count, size = len(ranges.capture_s), bias_columns(ranges).stop + with_time
-    covariances, flags = np.zeros((2, count, size, size)), np.zeros((3, count), np.bool_)
+    covariances, flags = np.zeros((2, count, size, size)), np.zeros((4, count), np.bool_)
     motion_m_s, used = np.full((count, 4), np.nan), np.zeros(len(ranges.epoch), np.bool_)
     fixes = Fixes._make((np.zeros((count, size)), *covariances, motion_m_s, *flags, used))
     enough = ranges.satellite_count(ranges.measured.usable) >= SATELLITES_FOR_A_FIX + with_time
@@ -89,6 +90,9 @@ def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats |
             plausible, unknowns = plausible[~settled], step.unknowns[~settled]
             retimed = ranges.later(fixes.unknowns[:, TIME]) if with_time else ranges
             block = Block(retimed, block.epochs[~settled], block.row[~settled], block.present[~settled])
+    is_proven = fixes.fixed & (ranges.satellite_count(fixes.used) >= SATELLITES_FOR_A_FIX + 2)
+    fixes.is_false[:] = integrity.false_stretches(ranges.capture_s, 1 * fixes.is_false - is_proven)
+    fixes.consistent[fixes.is_false] = fixes.fixed[fixes.is_false] = False
     return fixes
 
 
@@ -178,14 +182,17 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
     """One step with the full model, and whether it was short enough to be the last."""
     predicted, channels = block.predict(unknowns[:, POSITION]), slice(len(block.channels))
     equations = code_equations(block, predicted, unknowns, plausible & block.above_mask(predicted))
-    kept, consistent, scale = reject_outliers(equations)
+    kept, consistent, scale = integrity.reject_outliers(equations)
     used = kept[:, channels]
     # A coarse orbit's sigma is so wide that no multipath could add several times as much: the orbit is bad.
     consistent &= (scale == 1) | ~(block.take(block.ranges.orbits.is_coarse) & used).any(axis=1)
+    is_false = ~consistent
+    if is_false.any():
+        is_false[~consistent] = integrity.is_beyond_repair(equations.of_epochs(~consistent))
 
-    tests = FaultTests(equations, kept)
+    tests = integrity.FaultTests(equations, kept)
     result = tests.fit
-    excess = variance_factor(equations, kept, result.residuals, scale) - 1
+    excess = integrity.variance_factor(equations, kept, result.residuals, scale) - 1
     doubt = excess[:, None, None] * result.covariance + tests.doubt_covariance()
     # Errors common to the whole sky barely show in the residuals, but they move the position.
     shift = result.gain[..., channels] @ predicted.shared_sigmas_m
@@ -211,7 +218,7 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
     is_prior = tests.patterns[channels].sum(axis=0) == 0
     checked = ~np.any(is_harmful & is_missed & ~is_prior, axis=1)
     motion_m_s = _doppler_motion_m_s(block, predicted, used & fixed[:, None])
-    return Fixes(unknowns, covariance, doubt, motion_m_s, consistent, fixed, checked, used), settled
+    return Fixes(unknowns, covariance, doubt, motion_m_s, consistent, fixed, checked, is_false, used), settled
 
 
 def _doppler_motion_m_s(block: Block, predicted: PredictedRanges, used: Bools) -> Floats:
@@ -232,7 +239,7 @@ def _velocities(
     design, values = design_matrix(direction), np.nan_to_num(excess_m_s)
     rates = Equations(design, values, present, variance, FALSE_SPEED_M_S**2 * floor, members)
     # Only a spoilt rate is worth rejecting, so the test is looser than the weights.
-    kept, trusted, _ = reject_outliers(rates._replace(own_variance=variance + SPOILT_RATE_M_S**2))
+    kept, trusted, _ = integrity.reject_outliers(rates._replace(own_variance=variance + SPOILT_RATE_M_S**2))
     result = rates.fit(kept)
-    factor = variance_factor(rates, kept, result.residuals, np.ones(len(kept)))
+    factor = integrity.variance_factor(rates, kept, result.residuals, np.ones(len(kept)))
     return np.where(trusted[:, None], result.unknowns, np.nan), factor[:, None, None] * result.covariance

@@ -8,6 +8,7 @@ import math
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.positioning.least_squares import Equations, fit
 
 OUTLIER_SIGMAS = 4.0  # noise alone fails the test once in 16,000 times
@@ -15,6 +16,9 @@ _TIE = 2 * math.log(20)  # two explanations are rivals unless their chi-squares 
 # Each scale to try on the sigmas, with the spare satellites that so loose a test needs for each rejection.
 _SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
 _NEAR_MISS_SIGMAS = 20.0  # found by trial: a smaller outlier is likelier multipath than a gross error
+# If one epoch in 50 votes wrongly, a majority of five does so once in 13,000 times, like the test above.
+_VOTERS = 5
+_FALSE_LOCK_S = 60.0  # Prior: how long a receiver may go on tracking a signal that is gone
 
 
 class FaultTests:
@@ -79,6 +83,30 @@ def reject_outliers(equations: Equations) -> tuple[Bools, Bools, Floats]:
         if not len(again):
             break
     return kept, trusted, scales
+
+
+def is_beyond_repair(equations: Equations) -> Bools:
+    """The epochs that fail the test even without their worst fault, and with a reflection in every range."""
+    reflected = equations._replace(shared_variance=equations.shared_variance + SURROUNDINGS.echo_delay_m**2)
+    tests = FaultTests(reflected, equations.present)
+    rest = equations.present & (tests.patterns.T[np.abs(tests.scores).argmax(axis=1)] == 0)
+    return np.asarray(np.abs(FaultTests(reflected, rest).scores).max(axis=1) > OUTLIER_SIGMAS)
+
+
+def false_stretches(time_s: Floats, votes: Ints) -> Bools:
+    """The epochs at which the ranges as a whole are false, as when a receiver goes on tracking noise.
+
+    Such an epoch may still pass its own test, by luck or because it has no satellite to spare. So it takes
+    the verdict of the epochs around it. Their `votes` are 1 for false ranges, -1 for sound ones, or else 0.
+    """
+    voters = np.flatnonzero(votes)
+    if not len(voters):
+        return np.zeros(len(votes), np.bool_)
+    first = np.clip(np.arange(len(voters)) - _VOTERS // 2, 0, max(len(voters) - _VOTERS, 0))
+    running = np.cumsum(np.append(0, votes[voters] > 0))
+    is_false = running[np.minimum(first + _VOTERS, len(voters))] - running[first] > _VOTERS / 2
+    nearest = np.interp(time_s, time_s[voters], np.arange(len(voters))).round().astype(np.int64)
+    return is_false[nearest] & (np.abs(time_s - time_s[voters[nearest]]) < _FALSE_LOCK_S)
 
 
 def variance_factor(equations: Equations, kept: Bools, residuals: Floats, scale: Floats) -> Floats:

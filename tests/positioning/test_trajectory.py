@@ -273,3 +273,35 @@ def test_the_first_sample_is_dated_through_a_fast_crystal():
     assert summary["first_sample_sigma_s"] < 1e-5
     assert solve(table, NAVIGATION, gaps_s=[3.0]).summary["first_sample_utc"] is None
     assert summary["mean_position"]["z_m"] == pytest.approx(true_places_m(resting, [0])[0, 2], abs=0.5)
+
+
+def with_false_locks(table, since_s):
+    """From then on, every channel tracks noise, and at every third epoch only four satellites report."""
+    seconds = table["capture_s"].round()
+    is_false = seconds >= since_s
+    table["pseudorange_m"] += is_false * np.random.default_rng(0).normal(0, 2000, len(seconds))
+    table["carrier_phase_cycles"][is_false] = np.nan
+    galileo = [sat for sat in by_elevation(table) if sat[0] == "E"]
+    return rows_of(table, ~is_false | (seconds % 3 > 0) | np.isin(table["sat"], galileo[:4]))
+
+
+@pytest.mark.parametrize("motion", ["auto", "epoch"])
+def test_four_ranges_give_no_fix_amid_epochs_whose_ranges_are_all_false(table, motion):
+    solution = solve(with_false_locks(table, 0), NAVIGATION, PositioningOptions.of(motion=motion))
+    assert not len(solution.positions["capture_s"])
+    assert "inconsistent" in solution.notices[0].message
+
+
+def test_fixes_last_until_the_ranges_turn_false_and_are_only_bridged_after_that(table):
+    positions = solve(with_false_locks(table, 20), NAVIGATION).positions
+    assert positions["capture_s"].round().tolist() == list(range(25))
+    assert positions["bridged"].tolist() == [False] * 20 + [True] * 5
+    assert np.all(np.abs(local_errors_m(positions, driving)) < 3 * sigmas_m(positions))
+
+
+def test_one_false_range_among_five_does_not_end_a_trajectory(table):
+    five, is_late = by_elevation(table)[:5], table["capture_s"] > 10
+    table["pseudorange_m"] += 3000 * (is_late & (table["sat"] == five[0]))
+    positions = solve(rows_of(table, ~is_late | np.isin(table["sat"], five)), NAVIGATION).positions
+    assert len(positions["capture_s"]) == 40
+    assert np.abs(local_errors_m(positions, driving)).max() < 1

@@ -68,6 +68,7 @@ class WindowSmoother:
     def __init__(self, block: Block, alone: Fixes, gaps_s: Sequence[float], start: Checkpoint | None) -> None:
         """`alone` holds the fixes of single epochs, and `gaps_s` the times at which samples were lost."""
         self.block, self.start = block, start
+        block.measured.usable[alone.is_false[block.epochs]] = False
         unheard = [one for one in start.layout.satellites if one not in block.satellites] if start else []
         self.layout = StateLayout(block.ranges.biases.unknown_sigmas_m, block.satellites + unheard)
         self._lasting_state = self.layout.lasting.start + np.arange(len(block.satellites))
@@ -165,8 +166,8 @@ class WindowSmoother:
         motion_m_s[np.roll(at_rest, -1), POSITION] = 0.0
         motion_m_s /= 1 - motion_m_s[:, CLOCK, None] / SPEED_OF_LIGHT_M_S  # into true seconds
         motion_m_s[estimate.variance[:, RATE].max(axis=1) > (SURROUNDINGS.fastest_m_s / 10) ** 2] = np.nan
-        yes = np.ones(len(state), np.bool_)
-        fixes = Fixes(unknowns, covariance, 0 * covariance, motion_m_s, yes, yes, yes, self._codes.weight > 0)
+        yes, used = np.ones(len(state), np.bool_), self._codes.weight > 0
+        fixes = Fixes(unknowns, covariance, 0 * covariance, motion_m_s, yes, yes, yes, ~yes, used)
 
         step_m2 = estimate.covariance[:, STEP, STEP].copy()
         step_m2[1:, CLOCK, CLOCK] += self._intervals.clock_break  # the carriers' count does not survive one
