@@ -1,7 +1,7 @@
 """The only code that predicts a pseudorange, a carrier phase or a Doppler."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -33,15 +33,6 @@ class RangeModel:
     troposphere: Troposphere
     notices: tuple[Notice, ...] = ()  # about data that was stale or missing
 
-    def ranges(
-        self, state: SatelliteState, carrier_hz: Floats, time: GpsTime | GpsTimes, receiver_m: Floats
-    ) -> "PredictedRanges":
-        """Predictions from the satellites' states when they sent, for any number of epochs.
-
-        `time` has shape (...), `receiver_m` (..., 3), and the states and carriers (..., channels).
-        """
-        return PredictedRanges(self, state, carrier_hz, time, receiver_m)
-
     def select(self, channels: Sequence[Channel], time: GpsTime, allow_stale: bool = False) -> SelectedOrbits:
         """The orbit of each channel at one time."""
         count = len(channels)
@@ -65,7 +56,7 @@ class RangeModel:
         rough = selected.state(received + -flight_s)
         flight_s = sight(receiver_m, rough.position_m, rough.velocity_m_s).range_m / SPEED_OF_LIGHT_M_S
         state = selected.state(received + -flight_s)
-        return self.ranges(state, np.array([channel.carrier_hz for channel in channels]), time, receiver_m)
+        return PredictedRanges(self, state, np.array([one.carrier_hz for one in channels]), time, receiver_m)
 
     def in_view(
         self, signals: Iterable[Signal], time: GpsTime, receiver_m: Floats, mask_deg: float = 0.0
@@ -81,7 +72,7 @@ class RangeModel:
         order = np.argsort(-elevation_deg, kind="stable")
         order = order[elevation_deg[order] >= mask_deg]
         state = SatelliteState._make(values[order] for values in every.state)
-        return [channels[k] for k in order], self.ranges(state, every.carrier_hz[order], time, receiver_m)
+        return [channels[k] for k in order], replace(every, state=state, carrier_hz=every.carrier_hz[order])
 
 
 def range_model(
@@ -107,10 +98,10 @@ class PredictedRanges:
     """
 
     model: RangeModel
-    state: SatelliteState
+    state: SatelliteState  # when each signal was sent
     carrier_hz: Floats
-    time: GpsTime | GpsTimes
-    receiver_m: Floats
+    time: GpsTime | GpsTimes  # shape (...), for any number of epochs
+    receiver_m: Floats  # shape (..., 3)
 
     @cached_property
     def lines(self) -> Sight:

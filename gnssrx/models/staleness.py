@@ -4,27 +4,17 @@ from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
 
-_STALE_S = 6 * 3600  # longer than any ephemeris serves; a file of the day before still serves the small hours
-
-
-def current_coefficients(
-    navigation: NavigationData, model: str, time: GpsTime | None
-) -> tuple[float, ...] | None:
-    """The ionosphere model's coefficients that were broadcast nearest to `time`, unless they are stale."""
-    nearest = navigation.ionosphere(model, time)
-    if not nearest or (time and nearest.age_s(time) > _STALE_S):
-        return None
-    return nearest.coefficients if any(nearest.coefficients[:4]) else None  # zero amplitudes mean "not known"
+STALE_S = 6 * 3600  # longer than any ephemeris serves; a file of the day before still serves the small hours
 
 
 def stale_notices(navigation: NavigationData, time: GpsTime) -> tuple[Notice, ...]:
     """A warning if a navigation file is of no use for that time."""
     models = {one.model for one in navigation.ionospheres}
     nearest = filter(None, (navigation.ionosphere(model, time) for model in models))
-    dates = [one.first for one in nearest if one.first and one.age_s(time) > _STALE_S]
+    dates = [one.first for one in nearest if one.first and one.age_s(time) > STALE_S]
     # A receiver hears only half of the satellites, so a stale file has many that no current set covers.
-    far = [e for e in navigation.ephemerides if abs(e.toe - time) > _STALE_S]
-    near = {e.satellite for e in navigation.ephemerides if abs(e.toe - time) <= _STALE_S}
+    far = [e for e in navigation.ephemerides if abs(e.toe - time) > STALE_S]
+    near = {e.satellite for e in navigation.ephemerides if abs(e.toe - time) <= STALE_S}
     if len({e.satellite for e in far} - near) > len(near) / 2:
         dates += [e.toe for e in far]
     if not dates:

@@ -1,6 +1,7 @@
 """The epoch solver: position, clock and velocity from each epoch alone, and the time too if it is unknown."""
 
-from typing import NamedTuple, Self
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pymap3d
@@ -50,12 +51,6 @@ class Fixes(NamedTuple):
         """Of the position, in three dimensions."""
         return np.sqrt(np.abs(np.trace(self.covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
 
-    def store(self, block: Block, part: Self, selected: Bools) -> None:
-        """Take over the selected epochs of a block's fixes."""
-        for whole, values in zip(self[:-1], part[:-1], strict=True):
-            whole[block.epochs[selected]] = values[selected]
-        block.store(self.used, part.used, selected)
-
 
 class Velocity(NamedTuple):
     """The antenna's Earth-fixed velocity, and the clock's drift."""
@@ -84,11 +79,11 @@ def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats |
             unknowns[:, POSITION] = near_m
         for _ in range(_MOST_STEPS):
             step, settled = _step(block, plausible, unknowns)
-            fixes.store(block, step, np.ones_like(settled))
+            block.store(fixes, step)
             if settled.all():
                 break
             plausible, unknowns = plausible[~settled], step.unknowns[~settled]
-            retimed = ranges.later(fixes.unknowns[:, TIME]) if with_time else ranges
+            retimed = replace(ranges, time=ranges.time + fixes.unknowns[:, TIME]) if with_time else ranges
             block = Block(retimed, block.epochs[~settled], block.row[~settled], block.present[~settled])
     is_proven = fixes.fixed & (ranges.satellite_count(fixes.used) >= SATELLITES_FOR_A_FIX + 2)
     fixes.is_false[:] = integrity.false_stretches(ranges.capture_s, 1 * fixes.is_false - is_proven)
@@ -166,9 +161,8 @@ def _cold_start(block: Block, plausible: Bools, unknowns: Floats) -> None:
     for _ in range(_MOST_STEPS // 2):
         predicted = block.predict(unknowns[:, POSITION])
         values_m = np.nan_to_num(block.measured.code_m - predicted.vacuum_m - unknowns[:, CLOCK, None])
-        unknowns[:, : CLOCK + 1] += fit(design_matrix(predicted.lines.direction), values_m, 1.0 * plausible)[
-            0
-        ]
+        design = design_matrix(predicted.lines.direction)
+        unknowns[:, : CLOCK + 1] += fit(design, values_m, 1.0 * plausible).unknowns
         _keep_near_earth(unknowns)
 
 

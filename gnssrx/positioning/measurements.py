@@ -3,9 +3,10 @@
 `Ranges` holds a whole table, row by row. The solvers work on a `Block` of it, shaped (epochs, channels).
 """
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class Measured(NamedTuple):
     shortfall_db: Floats  # how much weaker than usual the signal is; zero until a fix gives its elevation
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Ranges:
     """A table of observables, ready to be solved."""
 
@@ -61,20 +62,23 @@ class Ranges:
     epoch: Ints
     channel: Ints
     measured: Measured
+    wavelength_m: Floats
     carrier_m: Floats
     carrier_m2: Floats
     orbits: SelectedOrbits
-    state: SatelliteState  # when the signal was sent
     unfit: Array  # the health flag that is raised against the signal, in words, or an empty string
     excluded: Bools
+
+    @cached_property
+    def state(self) -> SatelliteState:
+        """When each signal was sent. A row without a code takes its system's usual time of flight."""
+        travel_s = np.array([SYSTEMS[one.satellite.system].travel_s for one in self.channels])[self.channel]
+        code_m = np.where(np.isnan(self.measured.code_m), SPEED_OF_LIGHT_M_S * travel_s, self.measured.code_m)
+        return self.orbits.state_when_sent(self.time[self.epoch], code_m)
 
     @property
     def is_dated(self) -> Bools:
         return np.isfinite(self.time.week + self.time.tow_s)
-
-    @property
-    def wavelength_m(self) -> Floats:
-        return np.array([channel.wavelength_m for channel in self.channels])[self.channel]
 
     def satellite_count(self, selected: Bools) -> Ints:
         """How many satellites each epoch has among the selected rows."""
@@ -82,17 +86,11 @@ class Ranges:
         seen[self.epoch[selected], self.satellite[self.channel[selected]]] = True
         return seen.sum(axis=1)
 
-    def later(self, late_s: Floats) -> Self:
-        """The same, with each epoch's reading and times of sending that much later."""
-        time = self.time + late_s
-        code_m = _code_or_usual_m(self.measured.code_m, self.channels, self.channel)
-        return replace(self, time=time, state=self.orbits.state_when_sent(time[self.epoch], code_m))
-
     def predict(self, rows: Ints, receiver_m: Floats) -> PredictedRanges:
         """For single rows, each with its own receiver. The predictions have shape (rows, 1)."""
         state = SatelliteState._make(values[rows, None] for values in self.state)
         carrier_hz = SPEED_OF_LIGHT_M_S / self.wavelength_m[rows, None]
-        return self.model.ranges(state, carrier_hz, self.time[self.epoch[rows]], receiver_m)
+        return PredictedRanges(self.model, state, carrier_hz, self.time[self.epoch[rows]], receiver_m)
 
     def blocks(self, epochs: Ints) -> Iterator["Block"]:
         """These epochs, which must be dated and in order, a block at a time."""
@@ -135,7 +133,7 @@ class Block:
 
     def predict(self, receiver_m: Floats) -> PredictedRanges:
         carrier_hz = np.array([channel.carrier_hz for channel in self.channels])
-        return self.ranges.model.ranges(self._state, carrier_hz, self.time, receiver_m)
+        return PredictedRanges(self.ranges.model, self._state, carrier_hz, self.time, receiver_m)
 
     def above_mask(self, predicted: PredictedRanges) -> Bools:
         mask_deg = self.ranges.options.mask_deg
@@ -152,10 +150,15 @@ class Block:
         """The value of each cell's row; zero or False where there is no row."""
         return by_row[self.row] * self.present
 
-    def store(self, by_row: Array, by_cell: Array, epochs: Bools | None = None) -> None:
-        """Write the cells, of all epochs or the selected ones, to their rows of the table."""
-        cells = self.present if epochs is None else self.present & epochs[:, None]
-        by_row[self.row[cells]] = by_cell[cells]
+    def store(self, wholes: Iterable[Array], parts: Iterable[Array], epochs: Bools | bool = True) -> None:
+        """Write the selected epochs of each part into its whole, which is by row or else by epoch."""
+        epochs = np.broadcast_to(epochs, len(self.epochs))
+        cells = self.present & epochs[:, None]
+        for whole, part in zip(wholes, parts, strict=True):
+            if part.ndim > whole.ndim:
+                whole[self.row[cells]] = part[cells]
+            else:
+                whole[self.epochs[epochs]] = part[epochs]
 
 
 def gather_ranges(
@@ -210,10 +213,10 @@ def gather_ranges(
         epoch=epoch,
         channel=channel,
         measured=measured,
+        wavelength_m=wavelength_m,
         carrier_m=carrier_m,
         carrier_m2=carrier_m2,
         orbits=orbits,
-        state=orbits.state_when_sent(time[epoch], _code_or_usual_m(code_m, channels, channel)),
         unfit=unfit,
         excluded=excluded,
     )
@@ -232,12 +235,6 @@ def _with_variance(values: Floats, sigma: Floats) -> tuple[Floats, Floats]:
     """An infinite value or sigma becomes a missing value, so that every variance is finite."""
     is_known = np.isfinite(values) & np.isfinite(sigma)
     return np.where(is_known, values, np.nan), np.where(is_known, sigma**2, 1.0)
-
-
-def _code_or_usual_m(code_m: Floats, channels: Sequence[Channel], channel: Ints) -> Floats:
-    """A row without a code still gets a direction, from its system's usual time of flight."""
-    travel_s = np.array([SYSTEMS[satellite.system].travel_s for satellite, _ in channels])[channel]
-    return np.where(np.isnan(code_m), SPEED_OF_LIGHT_M_S * travel_s, code_m)
 
 
 def _channels(observables: Table) -> tuple[list[Channel], Ints, Ints]:

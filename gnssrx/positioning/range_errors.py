@@ -1,27 +1,18 @@
 """Each range's error as it can be measured without truth: against the fix made from the other satellites."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Table
 from gnssrx.positioning.epoch import POSITION, Fixes, code_equations
-from gnssrx.positioning.least_squares import invert
+from gnssrx.positioning.integrity import FaultTests
 from gnssrx.positioning.measurements import Block, Ranges
 from gnssrx.positioning.reception import group_quantile
 from gnssrx.positioning.solution import LEFT_OUT_COLUMNS
 
 _USELESS_FIX_SIGMAS = 10.0  # a fix whose budgeted error is this many times the range's own measures nothing
 _KEYS = ("range_error_m", "range_error_low_m", "range_error_high_m")
-
-
-class _LeftOut(NamedTuple):
-    """For each range, the fix without its satellite. NaN where the other satellites give none."""
-
-    shift_m: Floats  # that fix's range, less the reported fix's
-    variance_m2: Floats  # of that range, by the error budget
-    chi_square: Floats  # of the other satellites' residuals
-    spare: Floats
 
 
 def measure_range_errors(
@@ -35,8 +26,7 @@ def measure_range_errors(
     shift_m, budget_m2, chi_square, spare = by_row = np.full((4, len(residual_m)), np.nan)
     has_ranges = ranges.satellite_count(ranges.orbits.has_orbit) > 0
     for block in ranges.blocks(np.flatnonzero(wanted & has_ranges)):
-        for whole, part in zip(by_row, _leave_each_satellite_out(block, fixes), strict=True):
-            block.store(whole, part)
+        block.store(by_row, _leave_each_satellite_out(block, fixes))
     if trajectory_m2 is not None:
         better = wanted[ranges.epoch] & ranges.measured.usable & ~fixes.used & np.isfinite(trajectory_m2)
         better &= ~(budget_m2 < trajectory_m2)
@@ -75,24 +65,26 @@ def _student_quantile(degrees: Floats) -> Floats:
     return 1.96 + 2.37 / degrees + 2.82 / degrees**2 + 2.56 / degrees**3 + 3.0 / degrees**4.5
 
 
-def _leave_each_satellite_out(block: Block, fixes: Fixes) -> _LeftOut:
-    """A least-squares fix for each epoch and satellite, from the used ranges of the other satellites."""
-    unknowns, used = fixes.unknowns[block.epochs], block.take(fixes.used)
-    equations = code_equations(block, block.predict(unknowns[:, POSITION]), unknowns, used)
-    design, values_m, kept = equations.design, equations.values, equations.present
-    # The weights couple only the signals of one satellite, so the normal equations are a sum over satellites.
-    others = 1 - equations.members.T[: len(block.satellites)]
-    weighted = equations.weights(kept) @ design
-    terms = (design[..., None] * weighted[..., None, :]).reshape(*kept.shape, -1)
-    covariance = invert((others @ terms).reshape(len(kept), len(others), design.shape[2], design.shape[2]))
-    moves = (covariance @ (others @ (weighted * values_m[..., None]))[..., None])[..., 0]
+def _leave_each_satellite_out(block: Block, fixes: Fixes) -> Floats:
+    """For each range, the fix in which its satellite has an unknown fault; NaN where the others give none.
 
-    left = kept & (others[:, None] > 0)  # (satellites, epochs, measurements)
-    chi_square = equations.source_squares(values_m - (moves @ design.mT).swapaxes(0, 1), left).sum(axis=-1).T
-    spare = equations.spare_count(left).T[:, block.satellite]
-    row, own = design[:, : len(block.channels)], (slice(None), block.satellite)
-    variance_m2 = np.sum(row * (covariance[own] @ row[..., None])[..., 0], axis=-1)
-    range_m2 = equations.own_variance[:, : len(block.channels)] + equations.shared_variance[own]
+    The four arrays are that fix's range less the reported fix's, its variance by the error budget, and the
+    other satellites' chi-square with its degrees of freedom.
+    """
+    unknowns, used, own = fixes.unknowns[block.epochs], block.take(fixes.used), block.satellite
+    equations = code_equations(block, block.predict(unknowns[:, POSITION]), unknowns, used)
+    tests, count = FaultTests(equations, equations.present), len(block.satellites)
+    effects = equations.design @ tests.moves[..., :count]  # of a unit fault, on each fitted measurement
+    sizes_m = (tests.scores * tests.sigma)[:, :count]
+    residuals_m = tests.fit.residuals + np.moveaxis(effects * sizes_m[:, None], -1, 0)
+    left = equations.present & (equations.members.T[:count, None] == 0)  # (satellites, epochs, measurements)
+    chi_square = equations.source_squares(residuals_m, left).sum(axis=-1).T[:, own]
+    spare = equations.spare_count(left).T[:, own]
+
+    row, effect = equations.design[:, : len(own)], effects[:, np.arange(len(own)), own]
+    shift_m = (row @ tests.fit.unknowns[..., None])[..., 0] - effect * sizes_m[:, own]
+    variance_m2 = np.sum(row @ tests.fit.covariance * row, axis=-1) + (effect * tests.sigma[:, own]) ** 2
+    range_m2 = equations.own_variance[:, : len(own)] + equations.shared_variance[:, own]
     is_useful = (spare >= 0) & (variance_m2 < _USELESS_FIX_SIGMAS**2 * range_m2)
-    parts = np.sum(row * moves[own], axis=-1), variance_m2, chi_square[own], spare
-    return _LeftOut(*(np.where(is_useful, part, np.nan) for part in parts))
+    is_useful &= tests.is_testable[:, own] | (block.satellite_sum(1.0 * used) == 0)
+    return np.where(is_useful, [shift_m, variance_m2, chi_square, spare], np.nan)

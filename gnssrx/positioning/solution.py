@@ -12,14 +12,8 @@ from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.models.geoid import geoid_height_m
 from gnssrx.models.geometry import local_axes
 from gnssrx.models.range_model import PredictedRanges
-from gnssrx.positioning.epoch import (
-    CLOCK,
-    POSITION,
-    SATELLITES_FOR_A_FIX,
-    Fixes,
-    code_residuals_m,
-    design_matrix,
-)
+from gnssrx.positioning import epoch, rejections
+from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, Fixes
 from gnssrx.positioning.least_squares import invert
 from gnssrx.positioning.measurements import Block, Ranges
 
@@ -32,6 +26,7 @@ POSITION_COLUMNS = (
 )  # fmt: skip
 BOUND_COLUMNS = ("bound_east_m", "bound_north_m", "bound_up_m")
 FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS)
+_SEEN_COLUMNS = ("azimuth_deg", "elevation_deg", "residual_m")
 LEFT_OUT_COLUMNS = ("left_out_residual_m", "left_out_fix_sigma_m", "left_out_margin_m")
 
 
@@ -58,21 +53,20 @@ def empty_tables(observable_count: int) -> tuple[Table, Table]:
     positions: Table = {
         name: np.empty(0, types.get(name, np.float64)) for name in POSITION_COLUMNS + FURTHER_COLUMNS
     }
-    names = ("azimuth_deg", "elevation_deg", "residual_m", *LEFT_OUT_COLUMNS)
-    numbers: Table = {name: np.full(observable_count, np.nan) for name in names}
+    numbers: Table = {name: np.full(observable_count, np.nan) for name in _SEEN_COLUMNS + LEFT_OUT_COLUMNS}
     flags: Table = {"used": np.zeros(observable_count, np.bool_), "status": np.full(observable_count, "")}
     return positions, numbers | flags
 
 
-def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> tuple[Table, Table]:
-    """The positions and geometry of a `Solution`, without bounds, measured errors or status."""
+def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> Solution:
+    """The tables without bounds or measured errors, and the warnings about the navigation data."""
     positions, geometry = empty_tables(len(ranges.epoch))
     geometry["used"], parts = fixes.used & fixes.fixed[ranges.epoch], []
     for block in ranges.blocks(np.flatnonzero(fixes.fixed)):
         predicted = block.predict(fixes.unknowns[block.epochs, POSITION])
-        block.store(geometry["azimuth_deg"], np.degrees(predicted.seen.azimuth_rad))
-        block.store(geometry["elevation_deg"], np.degrees(predicted.seen.elevation_rad))
-        block.store(geometry["residual_m"], code_residuals_m(block, predicted, fixes.unknowns[block.epochs]))
+        angles_deg = np.degrees([predicted.seen.azimuth_rad, predicted.seen.elevation_rad])
+        residual_m = epoch.code_residuals_m(block, predicted, fixes.unknowns[block.epochs])
+        block.store([geometry[name] for name in _SEEN_COLUMNS], [*angles_deg, residual_m])
         parts.append(_position_columns(block, predicted, fixes))
     if parts:
         positions |= dict(zip(POSITION_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
@@ -81,7 +75,9 @@ def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> tuple[Ta
         positions["utc"] = utc_column(positions, leap_seconds)
         positions["height_above_sea_m"] = positions["height_m"] - sea_m
         positions["bridged"] = positions["satellites"] < SATELLITES_FOR_A_FIX
-    return positions, geometry
+    geometry["status"] = rejections.row_status(ranges, geometry)
+    notices = ranges.model.notices + rejections.health_notices(ranges)
+    return Solution(positions, geometry, ranges.model.ionosphere.name, notices)
 
 
 def _position_columns(block: Block, predicted: PredictedRanges, fixes: Fixes) -> tuple[Array, ...]:
@@ -93,7 +89,7 @@ def _position_columns(block: Block, predicted: PredictedRanges, fixes: Fixes) ->
     covariance_m2 = axes @ fixes.covariance[epochs, POSITION, POSITION] @ axes.mT
     # The dilution of precision counts each satellite once, however many signals it sends.
     satellites, share = block.satellite_count(used), used / np.maximum(block.satellite_sum(used * 1.0), 1)
-    design = design_matrix(predicted.lines.direction @ axes.mT)
+    design = epoch.design_matrix(predicted.lines.direction @ axes.mT)
     dilution = np.abs(np.diagonal(invert(design.mT @ (design * share[..., None])), axis1=1, axis2=2))
     dilution[satellites < SATELLITES_FOR_A_FIX] = np.nan
     return (

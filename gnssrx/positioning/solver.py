@@ -10,18 +10,16 @@ from gnssrx.arrays import Array, Floats, Table
 from gnssrx.models.range_model import RangeModel
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning import rejections
 from gnssrx.positioning.biases import Biases
 from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, TIME, solve_positions
 from gnssrx.positioning.measurements import BRIDGE_S, gather_ranges
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
-from gnssrx.positioning.solution import Solution, empty_tables, tabulate
+from gnssrx.positioning.solution import Solution, tabulate
 from gnssrx.positioning.table_solver import TableSolver
 from gnssrx.positioning.trajectory.window import Checkpoint
 
 _LAG_S = BRIDGE_S + 1  # live epochs stay open to revision this long, so that an outage can be bridged
-# How far back a live review goes, and how often. Found by trial: they trade time against lasting NLOS errors.
-_REVIEW_S, _REVIEW_EVERY_S = 45.0, 4.0
+_REVIEW_S = 45.0  # how far back a live review goes. Found by trial: it trades time against NLOS errors.
 
 
 def solve(
@@ -39,14 +37,14 @@ def solve(
     """
     solver = TableSolver(observables, navigation, options)
     solver.follow(smooth=smooth, gaps_s=gaps_s)
-    return solver.with_summary(solver.with_range_errors(solver.solution(smooth)), gaps_s)
+    return solver.with_summary(solver.solution(smooth), gaps_s)
 
 
 def solve_epochs(
     observables: Table, navigation: NavigationData, options: PositioningOptions = DEFAULTS
 ) -> Solution:
     """Each epoch's fix from that epoch alone. It is quick, and has no measured errors or summary."""
-    return TableSolver(observables, navigation, options).solution(smooth=False)
+    return TableSolver(observables, navigation, options).solution(smooth=False, errors_since_s=np.inf)
 
 
 class TimedFix(NamedTuple):
@@ -78,20 +76,17 @@ def solve_with_time(
     late_s = 0.0
     for _ in range(2):  # after a large correction, the ephemerides are chosen again
         ranges = gather_ranges(observables | {"gps_tow_s": observables["gps_tow_s"] + late_s}, model, options)
-        measured, ionosphere = ranges.measured, ranges.model.ionosphere.name
-        measured.orbit_m2[:] += 0.9 * multipath_m**2
-        measured.code_m2[:] += 0.1 * multipath_m**2
+        ranges.measured.orbit_m2[:] += 0.9 * multipath_m**2
+        ranges.measured.code_m2[:] += 0.1 * multipath_m**2
         fixes = solve_positions(ranges, with_time=True, near_m=near_m)
         if not fixes.fixed.any():
-            solution = Solution(*empty_tables(len(ranges.epoch)), ionosphere, ranges.model.notices)
+            solution = tabulate(ranges, fixes, leap_seconds=None)
             return TimedFix(False, np.full(3, np.nan), np.nan, np.nan, np.nan, np.nan, 0, solution)
         unknowns, covariance = fixes.unknowns[0], fixes.covariance[0]
         late_s, near_m = late_s + float(unknowns[TIME]), unknowns[POSITION]
         if abs(unknowns[TIME]) < SURROUNDINGS.hint_time_s:
             break
-    positions, geometry = tabulate(ranges.later(fixes.unknowns[:, TIME]), fixes, leap_seconds=None)
-    geometry["status"] = rejections.row_status(ranges, geometry)
-    notices = ranges.model.notices + rejections.health_notices(ranges)
+    solution = tabulate(replace(ranges, time=ranges.time + unknowns[TIME]), fixes, leap_seconds=None)
     return TimedFix(
         fixed=True,
         position_m=unknowns[POSITION],
@@ -99,8 +94,8 @@ def solve_with_time(
         clock_m=float(unknowns[CLOCK]),
         sigma_s=float(np.sqrt(covariance[TIME, TIME])),
         shift_m_s=float(np.linalg.norm(covariance[POSITION, TIME]) / covariance[TIME, TIME]),
-        spare=int(positions["satellites"][0]) - SATELLITES_FOR_A_FIX - 1,
-        solution=Solution(positions, geometry, ionosphere, notices),
+        spare=int(solution.positions["satellites"][0]) - SATELLITES_FOR_A_FIX - 1,
+        solution=solution,
     )
 
 
@@ -116,21 +111,20 @@ class ForwardSolver:
     """Fixes for live input. The filter's state lags a few seconds, so that hindsight can mend it.
 
     A reflection may pass for the direct signal for longer than that. So while any signal is in doubt, a
-    review solves most of the last minute again every few seconds.
+    review solves most of the last minute again every few seconds. While the ranges are false, each call does.
     """
 
     def __init__(self, options: PositioningOptions) -> None:
         self._options, self._biases = options, Biases()
         self._recent: Table = {}  # the rows from the first resumption on
         self._resumptions: list[_Resumption] = []
-        self._is_in_doubt, self._reviewed_s = False, -np.inf
+        self._reviewed_s, self._review_after_s = -np.inf, np.inf
 
     def extend(self, observables: Table, navigation: NavigationData) -> Solution:
         """The solution for these epochs, which follow those of the call before."""
         new_s = observables["capture_s"]
-        if not len(new_s) or self._options.motion == "epoch":
-            solver = TableSolver(observables, navigation, self._options)
-            return solver.with_range_errors(solver.solution(smooth=False))
+        if not len(new_s):
+            return solve_epochs(observables, navigation, self._options)
         first_s, last_s = float(new_s.min()), float(new_s.max())
         if self._recent.keys() != observables.keys() or self._recent["capture_s"].max() >= first_s:
             self._recent, self._resumptions = _rows(observables, slice(0)), [_Resumption(first_s, None, True)]
@@ -138,8 +132,8 @@ class ForwardSolver:
         table = {name: np.concatenate((column, observables[name])) for name, column in self._recent.items()}
         solver = self._resume(table, navigation, last_s)
         self._recent = _rows(table, table["capture_s"] >= self._resumptions[0].capture_s)
-        self._biases, self._is_in_doubt = solver.ranges.biases, solver.is_in_doubt
-        solution = solver.with_range_errors(solver.solution(smooth=False), since_s=first_s)
+        self._biases, self._review_after_s = solver.ranges.biases, solver.review_after_s
+        solution = solver.solution(smooth=False, errors_since_s=first_s)
         return replace(
             solution,
             positions=_rows(solution.positions, solution.positions["capture_s"] > shown_s),
@@ -148,7 +142,7 @@ class ForwardSolver:
 
     def _resume(self, table: Table, navigation: NavigationData, last_s: float) -> TableSolver:
         """Solve from the latest resumption, or for a review from the earliest, and note the next one."""
-        is_review = self._is_in_doubt and last_s >= self._reviewed_s + _REVIEW_EVERY_S
+        is_review = last_s - self._reviewed_s > self._review_after_s
         start = self._resumptions[0 if is_review else -1]
         rows = _rows(table, table["capture_s"] >= start.capture_s)
         solver, checkpoint = TableSolver(rows, navigation, self._options, self._biases), start.checkpoint
@@ -157,13 +151,12 @@ class ForwardSolver:
             checkpoint, self._resumptions = None, []
         earliest_s = start.capture_s if len(usable_s) else last_s
         resume_s = float(usable_s[usable_s <= last_s - _LAG_S].max(initial=earliest_s))
-        solver.follow(checkpoint, smooth=True, checkpoint_at_s=resume_s)
+        later = solver.follow(checkpoint, smooth=True, checkpoint_at_s=resume_s)
 
         if is_review:
             self._resumptions = [one for one in self._resumptions if one.is_reviewed or one is start]
             self._reviewed_s = last_s
-        if resume_s != start.capture_s:
-            checkpoint = solver.trajectory.checkpoint if solver.trajectory else None
+        checkpoint = checkpoint if resume_s == start.capture_s else later
         self._resumptions.append(_Resumption(resume_s, checkpoint, is_review))
         while len(self._resumptions) > 1 and self._resumptions[1].capture_s <= last_s - _REVIEW_S:
             del self._resumptions[0]

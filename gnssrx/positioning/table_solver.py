@@ -19,10 +19,11 @@ from gnssrx.positioning.range_errors import measure_range_errors
 from gnssrx.positioning.reception import SHADOWED_DB, power_shortfall_db
 from gnssrx.positioning.solution import Solution, tabulate
 from gnssrx.positioning.trajectory.slips import flag_slips, repair_slips
-from gnssrx.positioning.trajectory.smoother import Trajectory, follow_trajectory
-from gnssrx.positioning.trajectory.window import Checkpoint
+from gnssrx.positioning.trajectory.smoother import follow_trajectory
+from gnssrx.positioning.trajectory.window import Checkpoint, Findings
 
 _MOVED_M = 0.3  # an antenna that moves less stays within the error of its one place
+_REVIEW_EVERY_S = 3.95  # 4 s, less a margin for the clock. It trades time against how long NLOS errors last.
 _COARSE_ORBITS = Notice(
     "coarse_orbits",
     "Some satellites had sent only their short orbit data, which is good to several metres. "
@@ -44,42 +45,42 @@ class TableSolver:
         self.ranges = gather_ranges(observables, navigation, options, biases)
         self._fixes = solve_positions(self.ranges)
         self.ranges.measured.shortfall_db[:] = self._shortfall_db()
-        self.trajectory: Trajectory | None = None
+        self._has_false_ranges = bool(self._fixes.is_false.any())
+        self._trajectory: Findings | None = None
 
     @property
-    def is_in_doubt(self) -> bool:
-        """Whether a usable signal was shadowed, or left out as an outlier."""
+    def review_after_s(self) -> float:
+        """How soon live input should be solved again from further back: if a signal was in any doubt."""
         left_out = ~self._fixes.used & (self.ranges.options.mask_deg is None)
         measured = self.ranges.measured
-        return bool(np.any(measured.usable & (left_out | (measured.shortfall_db > SHADOWED_DB))))
+        is_in_doubt = np.any(measured.usable & (left_out | (measured.shortfall_db > SHADOWED_DB)))
+        return 0.0 if self._has_false_ranges else _REVIEW_EVERY_S if is_in_doubt else np.inf
 
-    def follow(self, checkpoint: Checkpoint | None = None, **keywords: Any) -> None:
+    def follow(self, start: Checkpoint | None = None, **keywords: Any) -> Checkpoint | None:
         """Tie the epochs into one trajectory, if that is wanted and there is somewhere to start from."""
-        if self._motion != "epoch" and (checkpoint or self._fixes.fixed.any()):
-            self._fixes, self.trajectory = follow_trajectory(self.ranges, self._fixes, checkpoint, **keywords)
+        if self._motion == "epoch" or not (start or self._fixes.fixed.any()):
+            return None
+        self._fixes, self._trajectory, end = follow_trajectory(self.ranges, self._fixes, start, **keywords)
+        return end
 
-    def solution(self, smooth: bool) -> Solution:
+    def solution(self, smooth: bool, errors_since_s: float = -np.inf) -> Solution:
         """The tables and warnings. `smooth` says that later epochs have informed earlier ones."""
-        observables, ranges, fixes = self._observables, self.ranges, self._fixes
-        positions, geometry = tabulate(ranges, fixes, self._navigation.leap_seconds)
-        geometry["status"] = rejections.row_status(ranges, geometry)
-        if self.trajectory and "lli" in observables:
-            geometry["lli"] = flag_slips(ranges, self.trajectory, stated(observables, "lli", default=0))
+        observables, ranges, fixes, trajectory = self._observables, self.ranges, self._fixes, self._trajectory
+        solution = tabulate(ranges, fixes, self._navigation.leap_seconds)
+        positions, geometry = solution.positions, solution.geometry
+        if trajectory and "lli" in observables:
+            geometry["lli"] = flag_slips(ranges, trajectory, stated(observables, "lli", default=0))
             if smooth and "carrier_phase_cycles" in observables:
                 cycles = observables["carrier_phase_cycles"]
-                geometry |= repair_slips(ranges, fixes, self.trajectory, cycles, geometry["lli"])
+                geometry |= repair_slips(ranges, fixes, trajectory, cycles, geometry["lli"])
         if fixes.fixed.any():
             bound_m = stated(observables, "pseudorange_bound_m")
-            positions |= position_bounds(ranges, fixes, positions, bound_m, smooth and bool(self.trajectory))
-        return Solution(positions, geometry, ranges.model.ionosphere.name, self._notices())
-
-    def with_range_errors(self, solution: Solution, since_s: float = -np.inf) -> Solution:
-        wanted = self._fixes.fixed & (self.ranges.capture_s >= since_s)
-        trajectory_m2 = self.trajectory.expected.range_m2 if self.trajectory else None
-        columns, channels = measure_range_errors(
-            self.ranges, self._fixes, wanted, solution.geometry["residual_m"], trajectory_m2
-        )
-        return replace(solution, geometry=solution.geometry | columns, channels=channels)
+            positions |= position_bounds(ranges, fixes, positions, bound_m, smooth and bool(trajectory))
+        wanted = fixes.fixed & (ranges.capture_s >= errors_since_s)
+        trajectory_m2 = trajectory.range_m2 if trajectory else None
+        columns, channels = measure_range_errors(ranges, fixes, wanted, geometry["residual_m"], trajectory_m2)
+        geometry |= columns
+        return replace(solution, notices=self._notices(solution.notices), channels=channels)
 
     def with_summary(self, solution: Solution, gaps_s: Sequence[float]) -> Solution:
         ranges, fixes = self.ranges, self._fixes
@@ -90,8 +91,8 @@ class TableSolver:
         if fixes.fixed.any():
             summary |= survey.first_sample_time(ranges, fixes, gaps_s, self._navigation.leap_seconds)
             summary["signal_delays_m"] = survey.signal_delays_m(ranges, fixes)
-        if self.trajectory and fixes.fixed.any():
-            steps, is_static = self.trajectory.steps, self._motion == "static"
+        if self._trajectory and fixes.fixed.any():
+            steps, is_static = self._trajectory, self._motion == "static"
             moved_m = np.linalg.norm(np.cumsum(steps.free_displacement_m, axis=0), axis=1).max()
             if is_static and moved_m > _MOVED_M:
                 message = f"The antenna moved by {moved_m:.1f} m, so no one place fits. Drop --motion static."
@@ -107,14 +108,13 @@ class TableSolver:
         elevation_rad, place_m = np.full(len(ranges.epoch), np.nan), self._fixes.unknowns[fixed, POSITION]
         for block in ranges.blocks(np.flatnonzero(ranges.is_dated & (len(fixed) > 0))):
             nearest = np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)
-            block.store(elevation_rad, block.predict(place_m[nearest]).seen.elevation_rad)
+            block.store([elevation_rad], [block.predict(place_m[nearest]).seen.elevation_rad])
         signal = np.unique([one.name for _, one in ranges.channels], return_inverse=True)[1][ranges.channel]
         cn0_dbhz = stated(self._observables, "cn0_dbhz")
         return power_shortfall_db(cn0_dbhz, ranges.channel, signal, elevation_rad)
 
-    def _notices(self) -> tuple[Notice, ...]:
+    def _notices(self, notices: tuple[Notice, ...]) -> tuple[Notice, ...]:
         ranges, fixes = self.ranges, self._fixes
-        notices = ranges.model.notices + rejections.health_notices(ranges)
         if not fixes.fixed.any():
             cause = no_fix.explain(ranges, fixes, self._navigation)
             return (cause, *(notice for notice in notices if notice.code != "no_ionosphere"))

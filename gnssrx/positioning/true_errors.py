@@ -39,7 +39,7 @@ def range_errors_m(
             excess_m = block.measured.code_m - block.predict(place_m).code_m
             clock_m = epoch_median(excess_m, block.measured.usable)
         else:
-            block.store(misfit_m, excess_m - clock_m, known)
+            block.store([misfit_m], [excess_m - clock_m], known)
 
     # A range that the fix left out must not move the clock that the others are judged by.
     used = stated(observables, "used", default=1) > 0

@@ -6,7 +6,7 @@ import pytest
 
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.orbits.interface import SatelliteState
-from gnssrx.models.range_model import range_model
+from gnssrx.models.range_model import PredictedRanges, range_model
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.rinex.reader import read_navigation
@@ -42,7 +42,9 @@ def test_states_from_pseudoranges_hold_for_many_epochs_whatever_the_receivers_cl
     rows = selected.state_when_sent(time, table["pseudorange_m"])
     state = SatelliteState._make(values.reshape(epochs, -1, *values.shape[1:]) for values in rows)
     carrier_hz = np.array([channel.carrier_hz for channel in channels])
-    predicted = model.ranges(state, carrier_hz, time[:: len(channels)], np.tile(ecef(), (epochs, 1)))
+    predicted = PredictedRanges(
+        model, state, carrier_hz, time[:: len(channels)], np.tile(ecef(), (epochs, 1))
+    )
     assert table["pseudorange_m"] - predicted.code_m.ravel() == pytest.approx(299_792_458 * bias_s, abs=0.005)
 
 

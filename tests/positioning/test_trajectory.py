@@ -305,3 +305,12 @@ def test_one_false_range_among_five_does_not_end_a_trajectory(table):
     positions = solve(rows_of(table, ~is_late | np.isin(table["sat"], five)), NAVIGATION).positions
     assert len(positions["capture_s"]) == 40
     assert np.abs(local_errors_m(positions, driving)).max() < 1
+
+
+@pytest.mark.parametrize("motion", ["auto", "epoch"])
+def test_live_fixes_stop_soon_after_the_ranges_turn_false(table, motion):
+    table, solver = with_false_locks(table, 10), ForwardSolver(PositioningOptions.of(motion=motion))
+    parts = [solver.extend(rows_of(table, during(table, s, s)), NAVIGATION).positions for s in range(25)]
+    fixed_s = np.concatenate([part["capture_s"] for part in parts]).round().tolist()
+    assert fixed_s[:10] == list(range(10))
+    assert fixed_s[-1] < 15

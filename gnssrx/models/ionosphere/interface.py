@@ -11,7 +11,7 @@ from gnssrx.constants import L1_HZ
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.geometry import LookAngles
-from gnssrx.models.staleness import current_coefficients
+from gnssrx.models.staleness import STALE_S
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import NavigationData
 
@@ -47,8 +47,11 @@ class BroadcastIonosphere(ABC):
 
     @classmethod
     def from_navigation(cls, navigation: NavigationData, time: GpsTime | None) -> Self | None:
-        coefficients = current_coefficients(navigation, cls.name, time)
-        return cls(coefficients) if coefficients else None
+        """With the coefficients that were broadcast nearest to `time`. Zero amplitudes stand for none."""
+        nearest = navigation.ionosphere(cls.name, time)
+        if not nearest or not any(nearest.coefficients[:4]) or (time and nearest.age_s(time) > STALE_S):
+            return None
+        return cls(nearest.coefficients)
 
     @abstractmethod
     def modelled_m(self, seen: LookAngles, time: GpsTimes) -> Floats:

@@ -6,7 +6,7 @@ from gnssrx.arrays import Array, Bools, Floats
 from gnssrx.estimation.kalman import Estimate
 from gnssrx.models.motion import ACCELERATION_DENSITIES_M2_S3, Motion, has_stayed, is_at_rest
 from gnssrx.positioning.epoch import CLOCK, POSITION
-from gnssrx.positioning.trajectory.states import DISPLACEMENT, RATE, STEP, VELOCITY, Intervals, MotionNoise
+from gnssrx.positioning.trajectory.states import DISPLACEMENT, RATE, STEP, VELOCITY, Intervals
 
 # Prior: densities for horizontal, vertical and clock; of the rate's walk in m²/s³, and of the step's in m²/s.
 # The usual ones are those of a car, which rises and falls like a walker, and of a cheap crystal.
@@ -22,12 +22,12 @@ _TELLING_SPEED_M_S = 0.3  # a step that is known less well than this cannot tell
 _SHORTEST_STOP_S = 1.9  # two intervals of a second; an antenna that turns back rests for less
 
 
-def first_noise(intervals: Intervals, seen: Bools) -> MotionNoise:
+def first_densities(seen: Bools) -> Floats:
     """Wide enough for whatever carries the antenna, where enough satellites have `seen` the interval."""
-    return _noise(intervals, *np.where(seen[:, None], _ANYTHING[:, None], _USUAL[:, None]))
+    return np.where(seen[:, None], _ANYTHING[:, None], _USUAL[:, None])
 
 
-def tuned_noise(intervals: Intervals, state: Floats, seen: Bools) -> MotionNoise:
+def tuned_densities(intervals: Intervals, state: Floats, seen: Bools) -> Floats:
     """The noise that the nearby intervals showed, of those that were `seen` by enough satellites."""
     dt, time_s = intervals.duration_s[:, None], np.cumsum(intervals.duration_s)
     rate_change = np.diff(state[:, RATE], axis=0)
@@ -49,13 +49,7 @@ def tuned_noise(intervals: Intervals, state: Floats, seen: Bools) -> MotionNoise
         # and calm neighbours do not rule out a usual one.
         own = np.where(seen[:, None], surprise, np.clip(surprise, usual / _SURPRISE_SIGMAS**2, usual))
         densities.append(np.maximum(local, own))
-    return _noise(intervals, *densities)
-
-
-def _noise(intervals: Intervals, rate_density: Floats, step_density: Floats) -> MotionNoise:
-    """White acceleration leaves a step this far from the mean of the rates at its ends: q dt³ / 12."""
-    dt = intervals.duration_s[:, None]
-    return MotionNoise(rate_density * dt, rate_density * dt**3 / 12 + step_density * dt)
+    return np.array(densities)
 
 
 def find_stops(dt: Floats, free: Estimate) -> Bools:

@@ -7,24 +7,24 @@ from gnssrx.models.motion import FALSE_CREEP_M_S
 from gnssrx.positioning.epoch import POSITION, Fixes, design_matrix
 from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.reception import HALF_CYCLE, SLIP
-from gnssrx.positioning.trajectory.smoother import Trajectory
 from gnssrx.positioning.trajectory.weights import CARRIER_MULTIPATH_M
+from gnssrx.positioning.trajectory.window import Findings
 
 # A step is a slip if it is off by both. Multipath seldom turns a phase so far, and a false flag costs little.
 _SLIP_CYCLES, _SLIP_SIGMAS = 0.2, 2.5
 _SURE_CYCLES = 0.15  # with this sigma, the next whole number is more than five sigmas away
 
 
-def flag_slips(ranges: Ranges, trajectory: Trajectory, lli: Floats) -> Ints:
+def flag_slips(ranges: Ranges, trajectory: Findings, lli: Floats) -> Ints:
     """The column `lli`, with a slip marked wherever a carrier's step is not what the others make it."""
-    miss_m = np.abs(ranges.measured.step_m - trajectory.expected.step_m)
-    sigma_m = np.sqrt(trajectory.expected.step_m2)
+    miss_m = np.abs(ranges.measured.step_m - trajectory.step_m)
+    sigma_m = np.sqrt(trajectory.step_m2)
     slipped = miss_m > np.maximum(_SLIP_CYCLES * ranges.wavelength_m, _SLIP_SIGMAS * sigma_m)
     slipped &= (ranges.unfit == "") | ranges.measured.usable  # an unfit orbit proves nothing
     return lli.astype(np.int64) | SLIP * slipped
 
 
-def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Trajectory, cycles: Floats, lli: Ints) -> Table:
+def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Findings, cycles: Floats, lli: Ints) -> Table:
     """`lli` and the phases, joined across each marked slip whose whole number of cycles is beyond doubt.
 
     Only signals that the fix used on both sides are joined.
@@ -39,12 +39,12 @@ def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Trajectory, cycles: F
         return {"carrier_phase_cycles": cycles, "lli": lli}
 
     # The carriers' clock is the sum of its steps, and so is its covariance with the position.
-    epochs, steps, wavelength_m = ranges.epoch[pairs], trajectory.steps, ranges.wavelength_m[pairs[:, 1]]
+    epochs, wavelength_m = ranges.epoch[pairs], ranges.wavelength_m[pairs[:, 1]]
     predicted = ranges.predict(pairs.ravel(), fixes.unknowns[epochs.ravel(), POSITION])
-    modelled_m = predicted.carrier_m.reshape(-1, 2) + np.cumsum(steps.clock_step_m)[epochs]
+    modelled_m = predicted.carrier_m.reshape(-1, 2) + np.cumsum(trajectory.clock_step_m)[epochs]
     jump_cycles = np.diff(ranges.carrier_m[pairs] - modelled_m)[:, 0] / wavelength_m
     gradient = design_matrix(predicted.lines.direction[1::2, 0])
-    between_m2 = np.diff(np.cumsum(steps.covariance_m2, axis=0)[epochs], axis=1)[:, 0]
+    between_m2 = np.diff(np.cumsum(trajectory.step_covariance_m2, axis=0)[epochs], axis=1)[:, 0]
     noise_m2 = np.sum(ranges.carrier_m2[pairs] + CARRIER_MULTIPATH_M**2, axis=1)
     creep_m = FALSE_CREEP_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
     variance_m2 = np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + noise_m2 + creep_m**2

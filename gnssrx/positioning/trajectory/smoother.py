@@ -1,7 +1,6 @@
 """The trajectory of a whole recording, a window at a time, so that the smoother's memory stays flat."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -12,19 +11,11 @@ from gnssrx.positioning.integrity import OUTLIER_SIGMAS
 from gnssrx.positioning.measurements import BLOCK_EPOCHS, BRIDGE_S, Block, Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
 from gnssrx.positioning.trajectory.states import PLACE
-from gnssrx.positioning.trajectory.window import Anchor, Checkpoint, EpochSteps, Expectations, WindowSmoother
+from gnssrx.positioning.trajectory.window import Anchor, Checkpoint, Findings, WindowSmoother
 
 # About the width of a street. A fix that is known this well is useful even with too few satellites, and a
 # trajectory that is less than half as far from an epoch's own fix has not gone astray.
 _STREET_M = 20.0
-
-
-class Trajectory(NamedTuple):
-    """What a trajectory knows beside its fixes."""
-
-    steps: EpochSteps  # for each epoch
-    expected: Expectations  # for each row
-    checkpoint: Checkpoint | None
 
 
 def follow_trajectory(
@@ -35,7 +26,7 @@ def follow_trajectory(
     smooth: bool,
     gaps_s: Sequence[float] = (),
     checkpoint_at_s: float = np.inf,
-) -> tuple[Fixes, Trajectory]:
+) -> tuple[Fixes, Findings, Checkpoint | None]:
     """From the fixes of each epoch `alone`, or from a checkpoint that was taken at the first epoch.
 
     The forward sweep tunes each window and hands its last state to the next. The backward sweep hands back
@@ -52,10 +43,8 @@ def follow_trajectory(
     limit_m = np.where(can_outvote, _STREET_M / 2 + OUTLIER_SIGMAS * alone.sigma_m, np.inf)
 
     fixes = Fixes._make(part.copy() for part in alone._replace(fixed=can_outvote))
-    steps = EpochSteps(
-        np.zeros(count, np.bool_), np.zeros((count, 3)), np.zeros(count), np.tile(np.eye(4), (count, 1, 1))
-    )
-    expected = Expectations(*np.full((3, len(ranges.epoch)), np.nan))
+    steps = np.zeros(count, bool), np.zeros((count, 3)), np.zeros(count), np.tile(np.eye(4), (count, 1, 1))
+    findings = Findings(*steps, *np.full((3, len(ranges.epoch)), np.nan))
 
     def agrees(block: Block, estimate: Estimate) -> Bools:
         offset_m = estimate.state[:, POSITION] - alone.unknowns[block.epochs, POSITION]
@@ -63,15 +52,11 @@ def follow_trajectory(
 
     def store(window: WindowSmoother, estimate: Estimate) -> None:
         """Each window leaves its first epoch to the window before it, if there is one."""
-        block, (own_fixes, own_steps, own_expected) = window.block, window.results(estimate)
+        block, (own_fixes, own_findings) = window.block, window.results(estimate)
         selected = agrees(block, estimate)
         selected[0] &= block.epochs[0] == epochs[0]
         own_fixes.covariance[:, PLACE, PLACE] += anchor.doubt_m2
-        fixes.store(block, own_fixes, selected)
-        for whole, part in zip(steps, own_steps, strict=True):
-            whole[block.epochs[selected]] = part[selected]
-        for whole, part in zip(expected, own_expected, strict=True):
-            block.store(whole, part, selected)
+        block.store((*fixes, *findings), (*own_fixes, *own_findings), selected)
 
     windows = []
     for first in range(0, max(len(epochs) - 1, 1), BLOCK_EPOCHS):
@@ -90,7 +75,7 @@ def follow_trajectory(
 
     fixes.fixed[:] &= _is_supported(ranges, fixes, smooth)
     fixes.checked[:] = not anchor.unchecked
-    return fixes, Trajectory(steps, expected, checkpoint and checkpoint._replace(anchor=anchor))
+    return fixes, findings, checkpoint and checkpoint._replace(anchor=anchor)
 
 
 def _anchor(alone: Fixes, checkpoint: Checkpoint | None) -> Anchor:

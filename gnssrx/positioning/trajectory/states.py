@@ -66,13 +66,6 @@ class StateLayout(NamedTuple):
         return rows[..., self.unknowns] + shift_m @ shift_m.mT
 
 
-class MotionNoise(NamedTuple):
-    """What each interval adds to the variances. The last axis is horizontal, vertical and clock."""
-
-    rate_m2_s2: Floats  # of the change in the rate
-    step_m2: Floats  # of the step, less what the mean of the rates at its ends accounts for
-
-
 class Intervals(NamedTuple):
     """From each epoch to the next."""
 
@@ -83,12 +76,13 @@ class Intervals(NamedTuple):
 
 
 def dynamics(
-    layout: StateLayout, intervals: Intervals, noise: MotionNoise, lasting_m2: Floats
+    layout: StateLayout, intervals: Intervals, densities: Floats, lasting_m2: Floats
 ) -> tuple[Floats, Floats]:
     """The transitions and process noises, with one more of each than there are intervals.
 
     With independent noises a and b: rate' = rate + a, step' = (rate + a / 2) dt + b, place' = place + step'.
     At rest the antenna's rate and step are zero. Lasting errors are first-order Gauss-Markov processes.
+    `densities` is shaped (2, intervals, 3): the walks of rate and step; horizontal, vertical and clock.
     """
     duration_s, size = intervals.duration_s, layout.lasting.stop
     transitions, noises = np.zeros((2, len(duration_s) + 1, size, size))
@@ -98,7 +92,8 @@ def dynamics(
     transition[:, PLACE, RATE] = transition[:, STEP, RATE] = dt * moving
     transition[:, CLOCK, TUNER] = duration_s
 
-    a, b = (moving @ _earth_fixed(variances, intervals.up) for variances in noise)
+    a, b = (moving @ _earth_fixed(density, intervals.up) * dt for density in densities)
+    b += a * dt**2 / 12  # white acceleration leaves a step this far from the mean of the rates at its ends
     process_noise[:, RATE, RATE] = a
     for group in (PLACE, STEP):
         process_noise[:, group, RATE] = process_noise[:, RATE, group] = a * dt / 2

@@ -5,8 +5,6 @@ to be spoilt, and noisier if it is not. A code that arrives only by reflection (
 Arrays are shaped (epochs, channels).
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints
@@ -112,7 +110,9 @@ class CarrierWeights:
         if_sound = (1 - spoilt) * robust.normal_density(residual, variance)
         if_spoilt = spoilt * robust.cauchy_density(residual, np.sqrt(self._spoilt_size**2 + variance))
         sound = if_sound / (if_sound + if_spoilt)
-        shared = robust.mixture_variance(residual, fit_variance, factor * self._shared, sound)
+        # An outlier counts as an error of one sigma, so it pulls less the further off it is. A measurement
+        # that the others cannot check keeps a share of their variance, and so cannot make the fit sure.
+        shared = factor * self._shared + (1 - sound) * (residual**2 + fit_variance)
         chance = self._present * (sound + 1e-6)
         self.weight = _signal_weights(self._block, chance, factor * self._noise, shared)
         self.sound = chance > 0.5
@@ -154,10 +154,19 @@ class CodeWeights:
 
         `state` and `prior_m2` are each satellite's lasting state, and its variance before any measurement.
         """
-        block = self._block
+        assert fitted.covariance is not None
+        block, design, own = self._block, linear.code_design, state[self._block.satellite]
         shortfall_db, noise_m2 = block.measured.shortfall_db, block.measured.code_m2
-        fit = _code_fit(linear, fitted, state[block.satellite])
-        residual_m, fit_m2 = fit.without_satellite(prior_m2[block.satellite])
+        # For each code, g is the trajectory's range and b the satellite's lasting error.
+        cross = design @ fitted.covariance[:, : design.shape[2]]
+        misfit_m = linear.code_m - (design @ fitted.state[:, : design.shape[2], None])[..., 0]
+        g_m2 = np.maximum(np.sum(cross[..., : design.shape[2]] * design, axis=-1), 0.0)
+        b_m, b_m2, gb_m2 = fitted.state[:, own], fitted.variance[:, own], cross[:, np.arange(len(own)), own]
+
+        # A satellite pulls the trajectory through b. Taking the satellite out moves g by cov(g, b) b / k and
+        # adds cov(g, b)² / k to its variance, where k is how much var(b) has shrunk from its prior.
+        learnt_m2 = np.maximum(prior_m2[block.satellite] - b_m2, 0.01 * prior_m2[block.satellite])
+        residual_m, fit_m2 = misfit_m - gb_m2 * b_m / learnt_m2, g_m2 + gb_m2**2 / learnt_m2
         lasting_m2, clear = self._budget_m2[block.satellite], self._present & (shortfall_db < SHADOWED_DB)
         budget_m2 = self._scale * (lasting_m2 + self._multipath_m2) + noise_m2 + fit_m2
         spare = np.maximum(1 - fitted.variance[-1, state] / prior_m2, 0.0).sum()
@@ -166,9 +175,12 @@ class CodeWeights:
 
         multipath_m2 = scale * self._multipath_m2
         own_m2 = scale * lasting_m2 + multipath_m2 + noise_m2
+        # Leave out only the present arcs too, which can bend a trajectory that little else holds.
         one_epoch = _signal_weights(block, self.weight > 0, noise_m2, multipath_m2)
         arc_weight = np.minimum(self.weight * block.measured.arc_epochs, one_epoch)
-        arc_m, arc_fit_m2 = fit.without_arc(block, arc_weight)
+        sum_m2 = np.maximum(g_m2 + 2 * gb_m2 + b_m2, 1e-12)
+        arc_weight /= np.maximum(block.satellite_sum(arc_weight * sum_m2) / _MOST_LEVERAGE, 1.0)
+        arc_m, arc_fit_m2 = _without_satellite(block, misfit_m - b_m, sum_m2, arc_weight)
         # The satellite's lasting error may change with its next arc, so the arc's test allows for all of it.
         direct = np.minimum(
             _chance_direct(residual_m, own_m2 + fit_m2, shortfall_db),
@@ -179,45 +191,6 @@ class CodeWeights:
         scores = np.sum(self.weight * residual_m / np.sqrt(own_m2 + fit_m2), axis=0) @ block.members
         scores /= np.maximum(self.weight.sum(axis=0) @ block.members, 1e-30)
         self.lasting_m2 = scale * self._budget_m2 * (_TAIL_DEGREES + scores**2) / (_TAIL_DEGREES + 1)
-
-
-class _CodeFit(NamedTuple):
-    """For each code, g is the trajectory's range and b the satellite's lasting error."""
-
-    residual_m: Floats  # the code less g
-    range_m2: Floats  # var(g)
-    lasting_m: Floats
-    lasting_m2: Floats
-    cross_m2: Floats  # cov(g, b)
-
-    def without_satellite(self, prior_m2: Floats) -> tuple[Floats, Floats]:
-        """The residual against the trajectory without the whole satellite, and the variance of g then.
-
-        A satellite pulls the trajectory through its lasting error. Taking it out moves g by cov(g, b) b / k
-        and adds cov(g, b)² / k to its variance, where k is how much var(b) has shrunk from its prior.
-        """
-        learnt_m2 = np.maximum(prior_m2 - self.lasting_m2, 0.01 * prior_m2)
-        shift_m = self.cross_m2 * self.lasting_m / learnt_m2
-        return self.residual_m - shift_m, self.range_m2 + self.cross_m2**2 / learnt_m2
-
-    def without_arc(self, block: Block, arc_weight: Floats) -> tuple[Floats, Floats]:
-        """The same without only the present arcs, which can bend a trajectory that little else holds."""
-        fitted_m2 = np.maximum(self.range_m2 + 2 * self.cross_m2 + self.lasting_m2, 1e-12)
-        excess = np.maximum(block.satellite_sum(arc_weight * fitted_m2) / _MOST_LEVERAGE, 1.0)
-        return _without_satellite(block, self.residual_m - self.lasting_m, fitted_m2, arc_weight / excess)
-
-
-def _code_fit(linear: Linearised, fitted: Estimate, lasting_state: Ints) -> _CodeFit:
-    assert fitted.covariance is not None
-    design, shared = linear.code_design, slice(linear.code_design.shape[2])
-    cross = design @ fitted.covariance[:, shared]
-    return _CodeFit(
-        linear.code_m - (design @ fitted.state[:, shared, None])[..., 0],
-        np.maximum(np.sum(cross[..., shared] * design, axis=-1), 0.0),
-        fitted.state[:, lasting_state],
-        fitted.variance[:, lasting_state],
-        cross[:, np.arange(len(lasting_state)), lasting_state],
-    )
 
 
 def _chance_direct(residual_m: Floats, variance_m2: Floats, shortfall_db: Floats) -> Floats:

@@ -45,19 +45,16 @@ class Checkpoint(NamedTuple):
     anchor: Anchor | None = None
 
 
-class EpochSteps(NamedTuple):
-    """For each epoch, what happened since the previous one."""
+class Findings(NamedTuple):
+    """What a trajectory knows beside its fixes."""
 
+    # For each epoch, since the previous one:
     at_rest: Bools
     free_displacement_m: Floats  # estimated without the at-rest constraint. Zero unless it is significant.
     clock_step_m: Floats  # as the carriers see it
-    covariance_m2: Floats  # of the displacement and the clock's step
-
-
-class Expectations(NamedTuple):
-    """For each signal, what the trajectory makes of it."""
-
-    step_m: Floats  # of the carrier, by the other satellites
+    step_covariance_m2: Floats  # of the displacement and the clock's step
+    # For each signal:
+    step_m: Floats  # of the carrier, as the other satellites make it
     step_m2: Floats  # the variance of that, together with the carrier's own
     range_m2: Floats  # the variance of the trajectory's range
 
@@ -106,7 +103,7 @@ class WindowSmoother:
         self._codes = CodeWeights(block, present, trusted, lasting_m2, dt)
         self._rates = CarrierWeights(block, present & np.isfinite(measured.rate_m_s), lasting_m2, None)
         self._steps = CarrierWeights(block, present & self._has_step, lasting_m2, dt)
-        self._noise = motion.first_noise(self._intervals, self._well_seen())
+        self._densities = motion.first_densities(self._well_seen())
         self._rates.weigh_by_epoch(linear.design, linear.rate_m_s)
         self._steps.weigh_by_epoch(linear.design, linear.step_m)
 
@@ -136,7 +133,7 @@ class WindowSmoother:
         observation, measured = linearisation.filter_measurements(
             self._linear, state[self.block.satellite], len(mean), *all_weights
         )
-        dynamics = states.dynamics(self.layout, self._intervals, self._noise, lasting_m2)
+        dynamics = states.dynamics(self.layout, self._intervals, self._densities, lasting_m2)
         return kalman.smooth(StateModel(*dynamics, observation), measured, mean, covariance, hindsight)
 
     def checkpoint(self, forward: kalman.Estimate, epoch: int) -> Checkpoint:
@@ -155,7 +152,7 @@ class WindowSmoother:
         pick = pick @ np.eye(self.layout.lasting.stop)[self.layout.find(self.start.layout)]
         return Hindsight(pick @ seen.score, pick @ seen.curvature @ pick.T)
 
-    def results(self, estimate: kalman.Estimate) -> tuple[Fixes, EpochSteps, Expectations]:
+    def results(self, estimate: kalman.Estimate) -> tuple[Fixes, Findings]:
         """Every epoch counts as fixed here; the caller decides which are supported."""
         assert estimate.covariance is not None
         state, design = estimate.state, self._linear.code_design
@@ -173,8 +170,8 @@ class WindowSmoother:
         step_m2[1:, CLOCK, CLOCK] += self._intervals.clock_break  # the carriers' count does not survive one
         shared = slice(design.shape[2])
         range_m2 = np.sum(design @ estimate.covariance[:, shared, shared] * design, axis=-1)
-        steps = EpochSteps(at_rest, self._free_displacement_m, state[:, STEP][:, CLOCK], step_m2)
-        return fixes, steps, Expectations(*self._expected_steps, range_m2)
+        steps = at_rest, self._free_displacement_m, state[:, STEP][:, CLOCK], step_m2
+        return fixes, Findings(*steps, *self._expected_steps, range_m2)
 
     def _settle(self, most_passes: int, earlier: kalman.Passes | None = None) -> kalman.Passes:
         passes = self.smooth()
@@ -199,7 +196,7 @@ class WindowSmoother:
         if block.ranges.options.motion != "static" or not self._free_displacement_m.any():
             expected_m = np.where(self._has_step, self._steps.expected + linear.modelled_step_m, np.nan)
             self._expected_steps = expected_m, self._steps.expected_variance
-        self._noise = motion.tuned_noise(self._intervals, state, self._well_seen())
+        self._densities = motion.tuned_densities(self._intervals, state, self._well_seen())
         if np.abs(state[:, POSITION] - self._nominal_m).max() > _RELINEARISE_M:
             self._nominal_m = place_m = state[:, POSITION].copy()
             predicted = block.predict(place_m)
