@@ -78,8 +78,8 @@ def test_a_stream_spreads_its_round_and_reaches_every_satellite_within_it():
     run(bank, queue, SHORT_ROUND_S + 1)
     steady, passing = queue.detections
     assert (steady.satellite, passing.satellite) == (STEADY.satellite, PASSING.satellite)
-    # Its turn comes three quarters of the way through the signal's satellites, counted from the last.
-    assert passing.code_start_s == pytest.approx(0.75 * SHORT_ROUND_S, abs=1)
+    # It is the 32nd of 41 unseen satellites, counted from the last, and turns fall on whole seconds.
+    assert passing.code_start_s == pytest.approx(math.ceil(STEP_S + SHORT_ROUND_S * 32 / 41), abs=0.01)
 
 
 def test_a_fix_sends_the_search_at_once_to_satellites_too_weak_for_a_blind_one():
