@@ -69,27 +69,20 @@ def find_clock_hz(
 class DwellPrompts:
     """One satellite's prompts over a dwell, a code period at a time, along a detection's steady Doppler.
 
-    The detection's code period left the satellite at `sent`, plus some `late_ms` that all satellites share.
+    The detection lies in the middle. It left the satellite at `sent`, plus a `late_ms` that all share.
     """
 
-    def __init__(
-        self,
-        baseband: Baseband,
-        span_s: tuple[float, float],
-        tuner_hz: float,
-        found: Detection,
-        sent: Modular,
-    ) -> None:
+    def __init__(self, baseband: Baseband, dwell_s: float, tuner_hz: float, found: Detection, sent: Modular):
         self.found, signal = found, found.signal
         baseband, role = baseband.tuned_to(signal.carrier_hz), PILOT if signal.has_pilot else DATA
         rate_hz, response = baseband.rate_hz, response_of(signal, baseband.passband)
         replica = build_replica(response, found.satellite, rate_hz, found.doppler_hz - tuner_hz)
         period, count = replica.period_samples, round(_COHERENT_S / signal.code_period_s)
-        self._periods_before = int((found.code_start_s - span_s[0]) * rate_hz / period)
+        pieces_to_a_side = int(dwell_s / 2 / _COHERENT_S) - 1
+        self._periods_before = pieces_to_a_side * count
         cycles_per_sample, pieces = found.doppler_hz / rate_hz, []
-        for piece in range(int((span_s[1] - span_s[0]) / _COHERENT_S) - 1):
-            offset = (piece * count - self._periods_before) * period
-            first, start = divmod(found.code_start_s * rate_hz + offset, 1)
+        for piece in range(-pieces_to_a_side, pieces_to_a_side):
+            first, start = divmod(found.code_start_s * rate_hz + piece * count * period, 1)
             sums = correlate_periods(
                 baseband.read(int(first), math.ceil(count * period) + 1), replica, first_start=start,
                 periods=count, cycles_per_sample=cycles_per_sample, taps_m=np.zeros(1),

@@ -32,7 +32,7 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
             tracking.searches.learn(outcome.knowledge.with_fix(fixes, -1, timeline.tuning.at(until_s)))
         if options.method.supports_vector_tracking:
             with run.stopwatch.stage("guidance"):
-                vector.take(outcome.tracks, fixes, timeline.gaps, timeline.tuning, outcome.knowledge)
+                vector.take(outcome.tracks, fixes, timeline, outcome.knowledge)
                 vector.advance(until_s, is_last)
 
     def results(outcome: Outcome) -> Results:

@@ -97,11 +97,8 @@ def detect(sums: Array, pilot_share: float) -> tuple[list[range], Bools]:
         passed |= coherence_test(rest, span, pilot_share)
         rest[passed] = np.zeros(1, STEP_SUMS)
     steps = np.flatnonzero(passed)
-    blockages = [
-        at + 1
-        for at in np.flatnonzero(np.diff(steps) > _BRIEF_FADE)
-        if not _is_a_fade(sums[steps[at] + 1 : steps[at + 1]], pilot_share > 0)
-    ]
+    fades = np.flatnonzero(np.diff(steps) > _BRIEF_FADE) + 1
+    blockages = [at for at in fades if not _has_trace(sums[steps[at - 1] + 1 : steps[at]], pilot_share > 0)]
     stretches = []
     for group in np.split(steps, blockages) if len(steps) else []:
         start = _onset(sums, group[0], group[-1])
@@ -111,8 +108,8 @@ def detect(sums: Array, pilot_share: float) -> tuple[list[range], Bools]:
     return stretches, passed
 
 
-def _is_a_fade(between: Array, has_pilot: bool) -> bool:
-    """Whether a trace of the signal is left between two steps that passed. A blockage leaves none."""
+def _has_trace(between: Array, has_pilot: bool) -> bool:
+    """Whether a trace of the signal is left in a short fade. A blockage leaves none."""
     rows, total, power = (between[1:-1][name].sum() for name in ("rows", "sum", "power"))
     has_trace = _log_chance_of_noise(rows, total, power, has_pilot) < math.log(_TRACE_FALSE_ALARM_RATE)
     return len(between) < _LONGEST_FADE and bool(has_trace)

@@ -69,12 +69,11 @@ def _solve(
 ) -> tuple[Knowledge, list[Detection]] | None:
     """Place and coarse time from the peaks that agree; then millisecond and motion from their prompts."""
     arrivals = [Arrival.of_detection(p, rough.tuner.mean, _PEAK_SIGMA_CHIPS * p.signal.chip_m) for p in peaks]
-    span_s = rough.capture_s, rough.capture_s + dwell_s
     if not (peaks and (fix := resolve(arrivals, rough.at(min(peak.code_start_s for peak in peaks))))):
         return None
     coarse, place = fix.knowledge.time, fix.knowledge.place
     assert coarse and place
-    correlate = partial(DwellPrompts, baseband, span_s, rough.tuner.mean)
+    correlate = partial(DwellPrompts, baseband, dwell_s, rough.tuner.mean)
     dwells = list(threads.map(correlate, compress(peaks, fix.used), compress(fix.sent, fix.used)))
     time = time_from_codes(dwells, coarse)
     doppler_hz = np.array([dwell.doppler_hz(time.whole_ms - coarse.whole_ms) for dwell in dwells])

@@ -22,7 +22,7 @@ from gnssrx.models.motion import is_at_rest
 from gnssrx.runtime.spool import Spool
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Channel, Signal
-from gnssrx.timing.breaks import Gap, Tuning
+from gnssrx.timing.timeline import Timeline
 from gnssrx.tracking.record import Track
 from gnssrx.vector.carrier_ekf import STEP_S
 from gnssrx.vector.geometry import smooth_ranges
@@ -37,7 +37,7 @@ _NOTICE_S = 1.5  # a scalar loop takes up to this long to notice a loss, or to l
 _LONGEST_PASS_S = 300.0  # then the satellites in view are listed again
 _MASK_DEG = 2.0  # lower down, the troposphere's model is too poor to predict a phase
 _LARGEST_FIX_SIGMA_M = 30.0  # a tenth of a C/A chip, and a third of the way to BOC's first null
-_FOLLOWED_STEP_HZ = 10.0  # the loop rides through a smaller jump of the oscillator
+_FOLLOWED_HZ = 10.0  # the loop rides through a smaller jump of the oscillator
 _STRONG_DBHZ = 33.0  # the search for such a satellite's other signals has been deep enough
 _SEARCH_EVERY_S, _MOST_FAILURES = 30.0, 2  # a joint search that fails costs more than tracking a minute
 _ENOUGH_SATELLITES = 7  # so many scalar loops fix the place and the time without a joint search
@@ -62,14 +62,12 @@ class VectorTracking:
         self._tried_s = self._retry_s = self._searched_s = -math.inf
         self._failures = 0
 
-    def take(
-        self, tracks: Sequence[Track], fixes: Table, gaps: Sequence[Gap], tuning: Tuning, knowledge: Knowledge
-    ) -> None:
+    def take(self, tracks: Sequence[Track], fixes: Table, timeline: Timeline, knowledge: Knowledge) -> None:
         """Go on with these tracks of the scalar loops. `fixes` may be all of them, or only the new ones."""
-        self._tuning, self._knowledge = tuning, knowledge
+        self._tuning, self._knowledge = timeline.tuning, knowledge
         # No pass crosses a gap of known size or a jump of the oscillator. The loop may survive other breaks.
-        self._breaks_s = {gap.capture_s for gap in gaps if gap.samples}
-        self._breaks_s |= {s.capture_s for s in tuning.steps if abs(s.step_hz or 0) > _FOLLOWED_STEP_HZ}
+        self._breaks_s = {gap.capture_s for gap in timeline.gaps if gap.samples}
+        self._breaks_s |= {s.capture_s for s in self._tuning.steps if abs(s.step_hz or 0) > _FOLLOWED_HZ}
         self._scalar_tracks.clear()  # the loop shares this mapping
         for track in tracks:
             if len(track.record) and track.stop_s > self._earliest_s - _PROBE_EVERY_S:
