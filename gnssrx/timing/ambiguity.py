@@ -5,9 +5,9 @@ a fifth unknown beside the position and the clock. The fitted t then says which 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
@@ -63,17 +63,17 @@ def resolve(
     """The place and the time at `knowledge.capture_s`. None if none fits, or one fits only by chance.
 
     With five satellites whose codes are long, the known time may be half an hour out and no place is needed.
-    Otherwise the known time must be good to a minute, and the place to some 100 km. Some arrivals may be
-    false. `multipath_m` is a further sigma for each satellite.
+    With the bit edges of five, the place may be 1000 km out. Otherwise the time must be good to a minute,
+    and the place to some 100 km. Some arrivals may be false. `multipath_m` is a further sigma for each.
     """
     if count_with_orbits(arrivals, knowledge) < UNKNOWN_COUNT:
         return None
-    prior = _from_long_codes(arrivals, knowledge, options) or knowledge
+    prior = next(_first_fixes(arrivals, knowledge, options), knowledge)
     if not (agreed := _consensus(arrivals, prior)):
         return None
     reading, near_m, pseudorange_m = agreed
     agrees = np.isfinite(pseudorange_m)
-    agreeing = [one for one, is_true in zip(arrivals, agrees, strict=True) if is_true]
+    agreeing = list(compress(arrivals, agrees))
     unseen_m = _UNSEEN_MULTIPATH_M * math.exp(UNKNOWN_COUNT - _satellite_count(agreeing))
     table = epoch_table(arrivals, prior.capture_s, reading, pseudorange_m)
     fix = solve_with_time(table, prior.model, options, near_m=near_m, multipath_m=max(multipath_m, unseen_m))
@@ -131,7 +131,7 @@ def count_with_orbits(arrivals: Sequence[Arrival], knowledge: Knowledge) -> int:
     if not (knowledge.time and arrivals):
         return 0
     orbits = knowledge.model.select([one.channel for one in arrivals], knowledge.time.gps_time)
-    return _satellite_count([one for one, has in zip(arrivals, orbits.has_orbit, strict=True) if has])
+    return _satellite_count(list(compress(arrivals, orbits.has_orbit)))
 
 
 def epoch_table(arrivals: Sequence[Arrival], capture_s: float, reading: Modular, ranges_m: Floats) -> Table:
@@ -153,22 +153,29 @@ def _satellite_count(arrivals: Sequence[Arrival]) -> int:
     return len({one.channel.satellite for one in arrivals})
 
 
-def _from_long_codes(
+def _first_fixes(
     arrivals: Sequence[Arrival], knowledge: Knowledge, options: PositioningOptions
-) -> Knowledge | None:
-    """A first fix from the codes that the usual times of flight settle against each other."""
+) -> Iterator[Knowledge]:
+    """Rough fixes from the arrivals whose periods are so long that rough times of flight settle them."""
+    assert knowledge.time
     long = [one for one in arrivals if one.sent.modulus_ms >= LONG_CODE_MS]
-    if _satellite_count(long) < UNKNOWN_COUNT or not knowledge.time:
-        return None
-    flights_s = np.array([SYSTEMS[one.channel.satellite.system].travel_s for one in long])
-    received = [one.sent_at(knowledge.capture_s) + by_s for one, by_s in zip(long, flights_s, strict=True)]
-    reading = max(received, key=lambda time: time.modulus_ms).nearest(knowledge.time)
-    ranges_m = SPEED_OF_LIGHT_M_S * (flights_s + [reading - time for time in received])
-    fix = solve_with_time(epoch_table(long, knowledge.capture_s, reading, ranges_m), knowledge.model, options)
-    if not fix.fixed:
-        return None
-    time = reading + (fix.late_s - fix.clock_m / SPEED_OF_LIGHT_M_S)
-    return replace(knowledge, time=time, place=Gaussian(fix.position_m, np.full(3, _AGREEMENT_M)))
+    trials = [(long, np.array([SYSTEMS[one.channel.satellite.system].travel_s for one in long]))]
+    synchronised = [one for one in arrivals if one.sent.modulus_ms > 1000 * one.channel.signal.code_period_s]
+    if knowledge.place and len(synchronised) > len(long):
+        channels, time = [one.channel for one in synchronised], knowledge.time.gps_time
+        ranges_m = knowledge.model.predict(channels, time, knowledge.place.mean).vacuum_m
+        known = np.isfinite(ranges_m)
+        trials.append((list(compress(synchronised, known)), ranges_m[known] / SPEED_OF_LIGHT_M_S))
+    for some, flights_s in trials:
+        if _satellite_count(some) < UNKNOWN_COUNT:
+            continue
+        received = [one.sent_at(knowledge.capture_s) + s for one, s in zip(some, flights_s, strict=True)]
+        reading = max(received, key=lambda one: one.modulus_ms).nearest(knowledge.time)
+        ranges_m = SPEED_OF_LIGHT_M_S * (flights_s + [reading - one for one in received])
+        table = epoch_table(some, knowledge.capture_s, reading, ranges_m)
+        if (fix := solve_with_time(table, knowledge.model, options)).fixed:
+            now = reading + (fix.late_s - fix.clock_m / SPEED_OF_LIGHT_M_S)
+            yield replace(knowledge, time=now, place=Gaussian(fix.position_m, np.full(3, _AGREEMENT_M)))
 
 
 def _consensus(arrivals: Sequence[Arrival], knowledge: Knowledge) -> tuple[Modular, Floats, Floats] | None:

@@ -18,14 +18,7 @@ from gnssrx.estimation.modular import Modular
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.smoothing.delay import estimate_tuner_offset
 from gnssrx.timing.segments import Segment, TunerOf
-from gnssrx.tracking.arrivals import (
-    Arrival,
-    Crossing,
-    doppler_steps_hz,
-    last_of_each_channel,
-    pair_up,
-    symbol_0_by_codes,
-)
+from gnssrx.tracking.arrivals import Arrival, Crossing, last_of_each_channel, pair_up
 from gnssrx.tracking.breaks import ALARM_SIGMAS, DOPPLER_ERROR_HZ, SETTLE_S, rows_between, shared_step_hz
 from gnssrx.tracking.record import Ending, Track
 
@@ -64,9 +57,6 @@ class Tuning:
     def of(self, track: Track) -> Gaussian[float]:
         return self.at(_middle_s(track))
 
-    def hz_of(self, track: Track) -> float:
-        return self.of(track).mean
-
 
 def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: Gaussian[float]) -> Tuning:
     """From each track's `offset_slope`. The codes tell a step of the tuner from a step of the crystal."""
@@ -82,11 +72,12 @@ def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: Gaussian[floa
 
     offsets, steps = [offset(stretches[0], rough)], []
     for cut_s, (before, after) in zip(cuts_s, pairwise(stretches), strict=True):
-        steps_hz = doppler_steps_hz(_cross(before, after, symbol_0_by_codes, lambda _: 0.0))
-        step_hz = float(np.median(steps_hz)) if len(steps_hz) else 0.0
+        crossings = _cross(before, after, lambda track, at_s: Arrival.of_track(track, at_s, Modular(0), 0.0))
+        steps_hz = [one.doppler_step_hz for one in crossings]
+        step_hz = float(np.median(steps_hz)) if steps_hz else 0.0
         rough = Gaussian(offsets[-1].mean + step_hz / 2, rough.sigma + abs(step_hz))
         offsets.append(offset(after, rough))
-        if not len(steps_hz):
+        if not steps_hz:
             steps.append(FrequencyStep(cut_s, None, offsets[-1]))
         elif shared_step_hz(steps_hz, DOPPLER_ERROR_HZ) and abs(step_hz) > ALARM_SIGMAS * _unrest_hz(before):
             steps.append(FrequencyStep(cut_s, step_hz, offsets[-1]))
@@ -104,20 +95,17 @@ def _unrest_hz(tracks: Iterable[Track]) -> float:
 
 
 def _cross(
-    before: Iterable[Track], after: Iterable[Track], symbol_0: Callable[[Track], Modular], tuner_of: TunerOf
+    before: Iterable[Track], after: Iterable[Track], arrival: Callable[[Track, float], Arrival]
 ) -> list[Crossing]:
     last = last_of_each_channel(sorted(before, key=lambda track: track.stop_s))
     first = last_of_each_channel(sorted(after, key=lambda track: -track.start_s))
-    return pair_up(
-        [Arrival.of_track(track, track.stop_s, symbol_0(track), tuner_of(track)) for track in last],
-        [Arrival.of_track(track, track.start_s, symbol_0(track), tuner_of(track)) for track in first],
-    )
+    return pair_up([arrival(t, t.stop_s) for t in last], [arrival(t, t.start_s) for t in first])
 
 
 class _Boundary:
     """The fit of the time lost between two segments. Each code steps by that time, sped up by its Doppler."""
 
-    def __init__(self, before: Segment, after: Segment, tuner_of: TunerOf) -> None:
+    def __init__(self, before: Segment, after: Segment) -> None:
         stop_s = before.stop_s
         latest = [track for track in before.readings if track.stop_s > stop_s - 2 * _OVERLAP_S]
         cut = [track for track in latest if track.ending in (Ending.GAP, Ending.FREQUENCY_STEP)]
@@ -125,12 +113,10 @@ class _Boundary:
         self.is_abrupt = any(track.ending is Ending.GAP for track in cut)  # a running test saw samples go
         self._is_sure, self._overlaps = before.is_sure and after.is_sure, after.start_s < stop_s
 
-        def symbol_0(track: Track) -> Modular:
-            return (before if track in before.readings else after).symbol_0(track)
+        def arrival(track: Track, at_s: float) -> Arrival:
+            return (before if track in before.readings else after).arrival(track, at_s)
 
-        every = sorted(
-            _cross(before.readings, after.readings, symbol_0, tuner_of), key=lambda c: c.modulus_ms
-        )
+        every = sorted(_cross(before.readings, after.readings, arrival), key=lambda one: one.modulus_ms)
         longest = [one for one in every if one.modulus_ms == every[-1].modulus_ms]
         self.crossings = crossings = longest if len(longest) > 1 else every
         if not crossings:
@@ -198,20 +184,20 @@ def split_at_gaps(readings: Mapping[Track, Modular], tuner_of: TunerOf, rate_hz:
 
     segments: list[Segment] = []
     for after in (Segment.of(group, tuner_of) for group in groups):
-        if segments and _Boundary(segments[-1], after, tuner_of).runs_on(1 / rate_hz):
+        if segments and _Boundary(segments[-1], after).runs_on(1 / rate_hz):
             after = Segment.of({**segments.pop().readings, **after.readings}, tuner_of)
         segments.append(after)
     return segments
 
 
-def carry_time(segments: Sequence[Segment], tuner_of: TunerOf) -> list[Segment]:
+def carry_time(segments: Sequence[Segment]) -> list[Segment]:
     """Across each gap that can be measured, give the time to the side that knows less of it."""
     segments, order = list(segments), range(1, len(segments))
     for index in (*order, *reversed(order)):
         before, after = segments[index - 1 : index + 1]
         if before.clock.modulus_ms == after.clock.modulus_ms:
             continue
-        boundary = _Boundary(before, after, tuner_of)
+        boundary = _Boundary(before, after)
         if (lost_s := boundary.lost_s()) is not None:
             crossing = boundary.crossings[0]
             old, new, apart_s = crossing.old.sent, crossing.new.sent, crossing.outage_s + lost_s
@@ -222,10 +208,10 @@ def carry_time(segments: Sequence[Segment], tuner_of: TunerOf) -> list[Segment]:
     return segments
 
 
-def measure_gaps(segments: Sequence[Segment], tuner_of: TunerOf, rate_hz: float, end_s: float) -> list[Gap]:
+def measure_gaps(segments: Sequence[Segment], rate_hz: float, end_s: float) -> list[Gap]:
     """The gaps between the segments, and any that came too near `end_s` for a track to follow it."""
     gaps = []
-    for boundary in (_Boundary(*pair, tuner_of) for pair in pairwise(segments)):
+    for boundary in (_Boundary(*pair) for pair in pairwise(segments)):
         if (lost_s := boundary.lost_s()) is None:
             gaps += [Gap(boundary.capture_s, None)] * bool(boundary.crossings or boundary.is_abrupt)
         elif samples := round(lost_s * rate_hz):

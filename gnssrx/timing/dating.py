@@ -23,7 +23,7 @@ from gnssrx.timing import notices
 from gnssrx.timing.ambiguity import HINT_MARGIN, UNKNOWN_COUNT, count_with_orbits, is_sure, resolve
 from gnssrx.timing.messages import rough_dates
 from gnssrx.timing.observables import Ranging
-from gnssrx.timing.segments import EXTRAPOLATION_S, Segment, TunerOf
+from gnssrx.timing.segments import EXTRAPOLATION_S, Segment
 from gnssrx.tracking.arrivals import Arrival
 from gnssrx.tracking.record import Track
 
@@ -46,11 +46,10 @@ class Dating:
         navigation: NavigationData,
         options: PositioningOptions,
         ranging: Ranging,
-        tuner_of: TunerOf,
         previous: Sequence[Segment],
     ) -> None:
         self.notices: list[Notice] = []
-        self._hints, self._navigation, self._ranging, self._tuner_of = hints, navigation, ranging, tuner_of
+        self._hints, self._navigation, self._ranging = hints, navigation, ranging
         self._fixed = [segment for segment in previous if segment.fixes]
         # Observables are stored, so they must not depend on the user's mask, exclusions or motion.
         self._options = PositioningOptions(ionosphere=options.ionosphere, troposphere=options.troposphere)
@@ -109,8 +108,8 @@ class Dating:
                     if sent
                 }
                 clock = found.knowledge.time + -capture_s
-                dated = Segment(clock, segment.readings, settled_ms, is_sure(clock, found.period_ms))
-                return replace(dated, shift_m_s=found.shift_m_s).settled(self._tuner_of)
+                dated = replace(segment, clock=clock, settled_ms=settled_ms, shift_m_s=found.shift_m_s)
+                return replace(dated, is_sure=is_sure(clock, found.period_ms)).settled()
         return None
 
     def _fullest_epochs(self, segment: Segment) -> list[tuple[float, dict[Track, Arrival]]]:
@@ -130,7 +129,7 @@ class Dating:
             self.notices.append(notices.wrong_hint(clock - hint))
         if clock.modulus_ms >= WEEK_MS:
             return segment
-        settled = [Arrival.of_track(t, t.start_s, segment.symbol_0(t), 0.0) for t in segment.settled_ms]
+        settled = [segment.arrival(track, track.start_s) for track in segment.settled_ms]
         if count_with_orbits(settled, Knowledge(self._model, time=hint + segment.start_s)) >= UNKNOWN_COUNT:
             # A first segment that is too short to fit says nothing against a hint that dated later ones.
             if not any(one.shift_m_s for one in segments):
@@ -189,7 +188,7 @@ class Dating:
         def flight_s(track: Track, at_s: float) -> float:
             return flights_s(math.floor(at_s / _PREDICT_EVERY_S))[track.channel]
 
-        return segment.settled(self._tuner_of, flight_s)
+        return segment.settled(flight_s)
 
 
 def _place_m(fixes: Table, capture_s: float) -> Floats:

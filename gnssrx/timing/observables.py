@@ -61,11 +61,14 @@ class Ranging:
 
     def observables(self, segments: Sequence[Segment], interval_s: float) -> Table:
         """A track that is not settled has a carrier phase and a Doppler, but no pseudorange."""
+        # An epoch waits until every running track has reached it, since a stream gives each epoch only once.
+        reached_s = [float(e.delay[-1:]["capture_s"][0]) for t, e in self.estimates.items() if not t.ending]
         parts = []
         for segment in segments:
             clock = segment.clock
             for track in (track for track in segment.readings if track in self.estimates):
-                epochs = _epochs(clock, interval_s, *self._span_s(segment, track))
+                first_s, last_s = self._span_s(segment, track)
+                epochs = _epochs(clock, interval_s, first_s, min([last_s, *reached_s]))
                 if len(epochs["capture_s"]):
                     lead_s = (clock.whole_ms - segment.settled_ms.get(track, math.nan)) / 1000 + clock.rest_s
                     parts.append(epochs | _measure(self.estimates[track], epochs["capture_s"], lead_s))

@@ -32,6 +32,7 @@ class Segment:
     clock: Modular  # at capture time 0; its sigma is that of being whole periods off
     readings: Mapping[Track, Modular]  # when each track's symbol 0 left, by its own codes and message
     settled_ms: Mapping[Track, int]  # the same for the settled tracks, on the clock's scale
+    tuner_of: TunerOf
     is_sure: bool = True  # False if the ranges gave the time, and left more than one period possible
     shift_m_s: float = 0.0  # how far a fix moves for each second that the clock is off
     fixes: Table | None = None  # the positions of a few trial epochs, once they have set the clock
@@ -43,7 +44,7 @@ class Segment:
         seed = min(readings, key=lambda track: _rank(track, readings[track]))
         sent = Arrival.of_track(seed, seed.start_s, readings[seed], tuner_of(seed)).sent_at(seed.start_s)
         clock = sent + (_usual_flight_s(seed, seed.start_s) - seed.start_s)
-        return cls(clock, readings, {seed: readings[seed].whole_ms}).settled(tuner_of)
+        return cls(clock, readings, {seed: readings[seed].whole_ms}, tuner_of).settled()
 
     @property
     def start_s(self) -> float:
@@ -61,6 +62,9 @@ class Segment:
         reading = self.readings[track]
         return reading if reading.modulus_ms < LONG_CODE_MS else replace(reading, modulus_ms=1)
 
+    def arrival(self, track: Track, capture_s: float) -> Arrival:
+        return Arrival.of_track(track, capture_s, self.symbol_0(track), self.tuner_of(track))
+
     def moved(self, was: Modular, near: Modular) -> Self:
         """With all its times moved by the whole periods that bring one of them, `was`, nearest `near`."""
         now = was.nearest(near)
@@ -68,18 +72,14 @@ class Segment:
         clock = replace(self.clock, whole_ms=self.clock.whole_ms + by_ms, modulus_ms=now.modulus_ms)
         return replace(self, clock=clock, settled_ms={t: ms + by_ms for t, ms in self.settled_ms.items()})
 
-    def settled(self, tuner_of: TunerOf, predicted_flight_s: FlightOf | None = None) -> Self:
+    def settled(self, predicted_flight_s: FlightOf | None = None) -> Self:
         """With every track settled that can be, against the settled tracks nearest in time.
 
         Another track of the same satellite settles any code, and so do times of flight that were predicted
         for a place. The usual times of flight settle only a long code.
         """
         settled_ms, flight_s = dict(self.settled_ms), predicted_flight_s or _usual_flight_s
-        modulus_ms = self.clock.modulus_ms
-
-        def sent(track: Track, at_s: float, symbol_0: Modular) -> Modular:
-            return Arrival.of_track(track, at_s, symbol_0, tuner_of(track)).sent_at(at_s)
-
+        segment = replace(self, settled_ms=settled_ms)  # it grows as tracks are settled
         for track, reading in sorted(self.readings.items(), key=lambda item: _rank(*item)):
             if track in settled_ms:
                 continue
@@ -90,16 +90,16 @@ class Segment:
             reach_ms = 0.5 if twins or predicted_flight_s else LONG_CODE_MS
             if reading.modulus_ms < reach_ms:
                 continue
-            own, votes_ms = sent(track, at_s, reading), []
+            own, votes_ms = Arrival.of_track(track, at_s, reading, self.tuner_of(track)).sent_at(at_s), []
             for other in twins[:1] or nearest[:_NEIGHBOURS]:
                 longer_s = 0.0 if twins else flight_s(track, at_s) - flight_s(other, at_s)
                 if math.isfinite(longer_s):
-                    expected = sent(other, at_s, Modular(settled_ms[other], modulus_ms)) + -longer_s
+                    expected = segment.arrival(other, at_s).sent_at(at_s) + -longer_s
                     fits = 1000 * abs(own - expected) < reach_ms
                     votes_ms.append(own.nearest(expected).whole_ms - own.whole_ms if fits else None)
             if votes_ms and (by_ms := mode(votes_ms)) is not None:
                 settled_ms[track] = reading.whole_ms + by_ms
-        return replace(self, settled_ms=settled_ms)
+        return segment
 
 
 def _rank(track: Track, reading: Modular) -> tuple[int, float, int]:

@@ -70,14 +70,11 @@ class Timekeeper:
         self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning, end_s: float, since_s: float = 0.0
     ) -> Timeline:
         """For the capture up to `end_s`. Only the tracks that reach `since_s` need an estimate."""
-        ranging, readings, tuner_of = Ranging(estimates, since_s, end_s), self.messages.readings, tuning.hz_of
-        dating = Dating(
-            self._hints, self.messages.navigation, self._options, ranging, tuner_of, self._segments
-        )
-        segments = carry_time(split_at_gaps(readings, tuner_of, self._rate_hz), tuner_of)
-        segments = carry_time(dating.date(segments), tuner_of)
-        segments = self._segments = [dating.with_clock_set(segment) for segment in segments]
-        gaps = measure_gaps(segments, tuner_of, self._rate_hz, end_s)
+        ranging, messages = Ranging(estimates, since_s, end_s), self.messages
+        dating = Dating(self._hints, messages.navigation, self._options, ranging, self._segments)
+        segments = carry_time(split_at_gaps(messages.readings, lambda t: tuning.of(t).mean, self._rate_hz))
+        segments = self._segments = [dating.with_clock_set(one) for one in carry_time(dating.date(segments))]
+        gaps = measure_gaps(segments, self._rate_hz, end_s)
         said = list(dict.fromkeys(dating.notices))
         if any(one.clock.modulus_ms > WEEK_MS and not one.clock.is_unambiguous for one in segments):
             said.append(notices.ERA)

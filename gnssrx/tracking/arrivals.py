@@ -5,10 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from gnssrx.acquisition.detection import Detection
-from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.modular import Modular
 from gnssrx.signals import Channel
@@ -101,7 +98,3 @@ def pair_up(before: Iterable[Arrival], after: Sequence[Arrival]) -> list[Crossin
 
 def last_of_each_channel(tracks: Iterable[Track]) -> list[Track]:
     return list({track.channel: track for track in tracks}.values())
-
-
-def doppler_steps_hz(crossings: Iterable[Crossing]) -> Floats:
-    return np.array([one.doppler_step_hz for one in crossings])

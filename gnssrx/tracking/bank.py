@@ -189,7 +189,10 @@ class ChannelBank:
             old = self.tuner_at(new.capture_s)
             self.retune(new.capture_s, Gaussian(old.mean, old.sigma + abs(new.step_hz)))
         for origin, track in self._tracks.items():
-            if track.ended_s and abs(track.ended_s - new.capture_s) < breaks.SETTLE_S:
+            if track.ending and len(track.record) and track.start_s < new.capture_s < track.stop_s:
+                before = track.part(0, _rows_before(track, new.capture_s))  # it rode through, and then ended
+                self._tracks[origin] = replace(before, ending=new.cause, ended_s=new.capture_s)
+            elif track.ended_s and abs(track.ended_s - new.capture_s) < breaks.SETTLE_S:
                 self._tracks[origin] = replace(track, ending=new.cause)
         for channel in (*self.channels, *self._ending):
             self._cut_at(channel, [new])
@@ -233,7 +236,11 @@ class ChannelBank:
             assert track.ended_s is not None
             is_timed_by_all = track.ending in (Ending.GAP, Ending.FREQUENCY_STEP)
             weak_s = 0 if is_timed_by_all else _LOSS_SNR / 10 ** (channel.as_detection().cn0_dbhz / 10)
-            kept = track.row_at(track.ended_s - breaks.ONSET_ERROR_S - weak_s - track.signal.symbol_s / 2)
-            self._tracks[track.origin] = channel.close(kept)
+            self._tracks[track.origin] = channel.close(_rows_before(track, track.ended_s - weak_s))
             del self._steps_done[channel], self._disturbed_s[channel]
         return retired
+
+
+def _rows_before(track: Track, trouble_s: float) -> int:
+    """The number of rows that surely ended before the trouble began."""
+    return track.row_at(trouble_s - breaks.ONSET_ERROR_S - track.signal.symbol_s / 2)

@@ -14,17 +14,10 @@ from statistics import NormalDist, median
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats
+from gnssrx.arrays import Array
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.models.surroundings import SURROUNDINGS
-from gnssrx.tracking.arrivals import (
-    Arrival,
-    Crossing,
-    doppler_steps_hz,
-    last_of_each_channel,
-    pair_up,
-    symbol_0_by_codes,
-)
+from gnssrx.tracking.arrivals import Arrival, Crossing, last_of_each_channel, pair_up, symbol_0_by_codes
 from gnssrx.tracking.record import Ending, Track
 
 _FALSE_ALARM_RATE = 1e-5  # of each test against Gaussian noise
@@ -62,10 +55,10 @@ class Break:
     step_hz: float = 0.0  # by which every carrier moved
 
 
-def shared_step_hz(steps_hz: Floats, error_hz: float = 0.0) -> float | None:
+def shared_step_hz(steps_hz: Sequence[float], error_hz: float = 0.0) -> float | None:
     """The step in frequency that most carriers share. None if each has its own, as under a jolt."""
     step_hz = float(np.median(steps_hz))
-    is_near = np.abs(steps_hz - step_hz) < max(error_hz, _QUARTER * abs(step_hz))
+    is_near = np.abs(np.subtract(steps_hz, step_hz)) < max(error_hz, _QUARTER * abs(step_hz))
     return step_hz if is_near.mean() > _MAJORITY else None
 
 
@@ -251,7 +244,9 @@ class StepWatch:
         """The step over the noise measured around it. A walker's stride reads as a step every second."""
         reach_s = _STEP_MARKS * self._interval_s / 2
         others_hz = [hz for time_s, hz in self._readings if abs(time_s - step.capture_s) > reach_s]
-        return abs(step.step_hz) / math.sqrt(np.square(others_hz).mean()) if any(others_hz) else 0.0
+        if not any(others_hz):  # a short capture has nothing to compare with, so the codes decide alone
+            return ALARM_SIGMAS
+        return abs(step.step_hz) / math.sqrt(np.square(others_hz).mean())
 
 
 def _tuner_log_odds(tracks: Iterable[Track], step: Break) -> float:
@@ -309,7 +304,7 @@ def shown_by_returns(
     # A jolt moves the satellites that lie the same way alike, so a small step needs most of the sky.
     is_most = len({one.old.channel.satellite for one in crossings + ridden}) > _MAJORITY * len(gone | left)
     for voters, least_hz in ((crossings, LARGEST_JOLT_HZ), (crossings + ridden, 0 if is_most else math.inf)):
-        step_hz = shared_step_hz(doppler_steps_hz(voters), DOPPLER_ERROR_HZ)
+        step_hz = shared_step_hz([one.doppler_step_hz for one in voters], DOPPLER_ERROR_HZ)
         if step_hz and abs(step_hz) > max(least_hz, _doppler_reach_hz(voters)):
             return Break(instant_s, Ending.FREQUENCY_STEP, step_hz)
     return Break(instant_s, Ending.GAP) if _are_displaced(crossings) else None

@@ -18,6 +18,12 @@ def test_a_faulty_capture_gives_no_wrong_fix_in_silence(number):
     assert not verdict.failures
 
 
+def test_a_step_just_before_the_end_cuts_the_tracks_that_rode_through_it():
+    verdict = campaign["run_trial"](0, 236)
+    assert "frequency_step" in verdict.faults
+    assert "frequency_step" in verdict.warnings
+
+
 def test_a_faultless_capture_passes_and_the_same_moved_by_30_m_fails(tmp_path):
     trial, faults = campaign["draw"](0, 5)
     capture, truth = campaign["record"](trial, tmp_path)

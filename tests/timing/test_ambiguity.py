@@ -48,6 +48,12 @@ def test_short_codes_alone_need_a_place():
     assert resolve(tracked({"L1CA": 20}), hints(1, PLACE[:2])).period_ms == 20
 
 
+def test_bit_edges_allow_a_place_that_is_400_km_off_and_bare_codes_do_not():
+    far_off = hints(1, (PLACE[0] + 3, PLACE[1] + 3))
+    assert np.linalg.norm(resolve(tracked({"L1CA": 20}), far_off).knowledge.place.mean - ecef(PLACE)) < 1
+    assert resolve(tracked({"L1CA": 1}), far_off) is None
+
+
 def test_one_wrong_secondary_code_is_outvoted():
     arrivals = tracked({"L1CA": 20})
     arrivals[0] = replace(arrivals[0], sent=arrivals[0].sent + 0.003)
