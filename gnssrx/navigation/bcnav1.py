@@ -1,7 +1,6 @@
 """The B-CNAV1 message on BeiDou B1C (BDS-SIS-ICD-B1C)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,21 +9,13 @@ from gnssrx.arrays import Floats, Ints
 from gnssrx.fec import ldpc
 from gnssrx.fec.bch import bch_21_6, bch_51_8
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import beidou_fields, health, long_frames
+from gnssrx.navigation import beidou_fields, long_frames
 from gnssrx.navigation.beidou_fields import BDGIM, CLOCK, FIRST_WEEK, LAG_S, ORBIT_1, ORBIT_2, UTC
-from gnssrx.navigation.elements import distinct
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import (
-    Layout,
-    counter,
-    frame_bits,
-    pack,
-    rounded,
-    shifted,
-    signed,
-    unpack,
-    unsigned,
+from gnssrx.navigation.contents import (
+    navigation_data,
 )
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Layout, counter, pack, rounded, shifted, signed, unsigned
 from gnssrx.navigation.frames import Decoded, Frame, Message
 from gnssrx.navigation.long_frames import SUBFRAME_2, SUBFRAME_3, Format, Subframe
 from gnssrx.navigation.stream import nearest
@@ -78,38 +69,27 @@ def decode(satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
     """Health is in subframe 3, so there is no ephemeris until one of those has passed too."""
-    seconds = {f.first_symbol: unpack(_SECOND, frame_bits(f)) for f in frames if f.kind == SUBFRAME_2}
-    thirds = [
-        (frame.first_symbol, values)
-        for frame in frames
-        if frame.kind == SUBFRAME_3 and (values := unpack(_THIRD, frame_bits(frame)))["page"] in _KNOWN_PAGES
-    ]
+    seconds = dict(long_frames.read_subframes(frames, SUBFRAME_2, _SECOND))
+    thirds = long_frames.read_subframes(frames, SUBFRAME_3, _THIRD)
+    thirds = [(symbol, values) for symbol, values in thirds if values["page"] in _KNOWN_PAGES]
     intervals = {s: beidou_fields.week_start(v["week"]) + v["interval_s"] for s, v in seconds.items()}
-    tags = long_frames.time_tags(frames, intervals, _INTERVAL_S, LAG_S)
-    clock = long_frames.clock(tags, intervals)
-    ephemerides = distinct(
+    tags, clock = long_frames.time_tags(frames, intervals, _INTERVAL_S, LAG_S)
+    ephemerides = (
         beidou_fields.to_ephemeris(satellite, "CNV1", seconds[symbol] | nearest(thirds, symbol)[1], sent)
         for symbol, sent in clock.marks
         if thirds and seconds[symbol]["issue"] == seconds[symbol]["clock_issue"] % 256
     )
-    reports = (
-        report
-        for symbol, values in thirds
-        for report in health.reports(satellite, clock.at(symbol), {name: values[name] for name in _FLAGS})
-    )
+    flags = [(symbol, {name: values[name] for name in _FLAGS}) for symbol, values in thirds]
     pages = [(symbol, values) for symbol, values in thirds if values["page"] == _IONOSPHERE_PAGE]
-    navigation = NavigationData.collected(
-        ephemerides,
-        (beidou_fields.ionosphere(values, clock.at(symbol)) for symbol, values in pages),
-        reports,
-        beidou_fields.gps_leap_seconds(pages[-1][1]) if pages else None,
-    )
-    return Message(tuple(tags.values()), navigation)
+    said = navigation_data(satellite, clock, ephemerides, flags, pages, beidou_fields.IONOSPHERE_AND_UTC)
+    return Message(tags, said)
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The symbols of the frames that start at these times. Subframe 3 is always the ionosphere's page."""
-    values = beidou_fields.from_ephemeris(ephemeris) | beidou_fields.ionosphere_and_utc(navigation, starts[0])
+    values = beidou_fields.from_ephemeris(ephemeris) | beidou_fields.IONOSPHERE_AND_UTC.values(
+        navigation, starts[0]
+    )
     third = pack(_THIRD, values | {"page": _IONOSPHERE_PAGE}, _THIRD_BITS)
     frames = []
     for start in starts:
@@ -123,5 +103,4 @@ def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequ
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
     values = rounded((_SECOND, _THIRD), beidou_fields.from_ephemeris(ephemeris))
-    read = beidou_fields.to_ephemeris(ephemeris.satellite, "CNV1", values, ephemeris.toe)
-    return replace(read, transmitted=ephemeris.transmitted)
+    return beidou_fields.to_ephemeris(ephemeris.satellite, "CNV1", values, ephemeris.toe)

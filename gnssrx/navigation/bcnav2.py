@@ -1,7 +1,6 @@
 """The B-CNAV2 message on BeiDou B2a (BDS-SIS-ICD-B2a). A frame lasts 3 s, and three make an ephemeris."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -10,22 +9,15 @@ from gnssrx.fec import ldpc
 from gnssrx.fec.bits import to_bits
 from gnssrx.fec.crc import append_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation import beidou_fields, health, long_frames, synced_frames
+from gnssrx.navigation import beidou_fields, long_frames, synced_frames
 from gnssrx.navigation.beidou_fields import BDGIM, CLOCK, FIRST_WEEK, LAG_S, ORBIT_1, ORBIT_2, UTC
-from gnssrx.navigation.elements import distinct
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import (
-    Layout,
-    Values,
-    counter,
-    frame_bits,
-    pack,
-    rounded,
-    shifted,
-    signed,
-    unpack,
-    unsigned,
+from gnssrx.navigation.contents import (
+    Received,
+    navigation_data,
+    read_by_type,
 )
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Layout, Values, counter, pack, rounded, shifted, signed, unsigned
 from gnssrx.navigation.frames import Decoded, Frame, Message
 from gnssrx.navigation.stream import Clock, nearest
 from gnssrx.navigation.synced_frames import Outcome
@@ -63,8 +55,6 @@ _LAYOUTS: dict[int, Layout] = {
     34: _STATUS | {**shifted(CLOCK, 64), "clock_issue": counter(133, 10), **shifted(UTC, 143)},
 }  # fmt: skip
 
-_Received = Sequence[tuple[int, Values]]  # each frame's first symbol and fields
-
 
 def encode_message(message: Ints) -> Ints:
     """The 600 symbols of a frame, as bits, from its content and CRC."""
@@ -86,62 +76,35 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
     """Frames that name another satellite are its cross-correlation, and are passed over."""
-    received = [
-        (frame.first_symbol, values)
-        for frame in frames
-        if (values := _read(frame))["prn"] == satellite.prn and values["sow_s"] < WEEK_S
-    ]
-    clock = Clock(
-        [(s, beidou_fields.week_start(v["week"]) + v["sow_s"]) for s, v in received if "week" in v], SYMBOL_S
-    )
-    reports = (
-        report
-        for symbol, values in received
-        for report in health.reports(
-            satellite, clock.at(symbol), {n: values[n] for n in _FLAGS if n in values}
-        )
-    )
-    leaps = [beidou_fields.gps_leap_seconds(values) for _, values in received if "leap_seconds" in values]
-    navigation = NavigationData.collected(
-        distinct(_ephemerides(satellite, received, clock)),
-        (beidou_fields.ionosphere(values, clock.at(s)) for s, values in received if "alpha1" in values),
-        reports,
-        leaps[-1] if leaps else None,
-    )
-    return Message(
-        tuple(clock.tag(s, (values["sow_s"] + LAG_S) % WEEK_S) for s, values in received), navigation
-    )
+    heard = read_by_type(frames, _HEADER, _LAYOUTS)
+    received = [(s, v) for s, v in heard if v["prn"] == satellite.prn and v["sow_s"] < WEEK_S]
+    marks = [(s, beidou_fields.week_start(v["week"]) + v["sow_s"]) for s, v in received if "week" in v]
+    clock = Clock(marks, SYMBOL_S)
+    ephemerides = _ephemerides(satellite, received, clock)
+    flags = [(symbol, {n: values[n] for n in _FLAGS if n in values}) for symbol, values in received]
+    said = navigation_data(satellite, clock, ephemerides, flags, received, beidou_fields.IONOSPHERE_AND_UTC)
+    return Message(tuple(clock.tag(s, (values["sow_s"] + LAG_S) % WEEK_S) for s, values in received), said)
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The symbols of the frames that start at these times. No almanac is sent."""
-    values = beidou_fields.from_ephemeris(ephemeris) | beidou_fields.ionosphere_and_utc(navigation, starts[0])
+    values = beidou_fields.from_ephemeris(ephemeris) | {"prn": ephemeris.satellite.prn}
+    values |= beidou_fields.IONOSPHERE_AND_UTC.values(navigation, starts[0])
     frames = []
     for start in starts:
         own = start + -LAG_S
         kind = _SCHEDULE[int(own.tow_s) // FRAME_S % len(_SCHEDULE)]
-        now = {
-            "prn": ephemeris.satellite.prn,
-            "type": kind,
-            "week": own.week - FIRST_WEEK,
-            "sow_s": own.tow_s,
-        }
+        now = {"type": kind, "week": own.week - FIRST_WEEK, "sow_s": own.tow_s}
         frames.append(encode_message(append_crc(pack(_LAYOUTS[kind], values | now, _CONTENT_BITS))))
     return np.array(frames)
 
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
     values = rounded(_LAYOUTS.values(), beidou_fields.from_ephemeris(ephemeris))
-    read = beidou_fields.to_ephemeris(ephemeris.satellite, "BCNAV2", values, ephemeris.toe)
-    return replace(read, transmitted=ephemeris.transmitted)
+    return beidou_fields.to_ephemeris(ephemeris.satellite, "BCNAV2", values, ephemeris.toe)
 
 
-def _read(frame: Frame) -> Values:
-    bits = frame_bits(frame)
-    return unpack(_LAYOUTS.get(int(unpack(_HEADER, bits)["type"]), _HEADER), bits)
-
-
-def _ephemerides(satellite: Satellite, received: _Received, clock: Clock) -> Iterator[Ephemeris]:
+def _ephemerides(satellite: Satellite, received: Received, clock: Clock) -> Iterator[Ephemeris]:
     """Each orbit with a clock of its issue, and the nearest group delays if any were received."""
     clocks = {values["clock_issue"] % 256: values for _, values in received if "clock_issue" in values}
     delays = [(s, {name: v[name] for name in _GROUP_DELAYS}) for s, v in received if v["type"] == 30]
@@ -151,7 +114,7 @@ def _ephemerides(satellite: Satellite, received: _Received, clock: Clock) -> Ite
             yield beidou_fields.to_ephemeris(satellite, "BCNAV2", values, sent)
 
 
-def _orbits(received: _Received) -> Iterator[tuple[int, Values]]:
+def _orbits(received: Received) -> Iterator[tuple[int, Values]]:
     """Types 10 and 11 together. Type 11 names no issue, so it must follow its 10 or lie between two alike."""
     first: tuple[int, Values] | None = None
     waiting: Values | None = None

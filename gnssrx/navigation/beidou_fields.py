@@ -5,9 +5,12 @@ Each block of fields counts its positions from its own start.
 
 from math import pi
 
-from gnssrx.gps_time import GpsTime, leap_seconds
-from gnssrx.navigation.elements import from_values, nearest_time, on_grid, to_values
-from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
+from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.contents import (
+    IonosphereAndUtc,
+)
+from gnssrx.navigation.elements import from_values, on_grid, to_values
+from gnssrx.navigation.ephemeris import Ephemeris
 from gnssrx.navigation.fields import Layout, Values, angle, signed, unsigned
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.signals import Satellite
@@ -62,6 +65,7 @@ BDGIM: Layout = {
     "alpha9": signed(66, 8, 2**-3),
 }
 UTC: Layout = {"leap_seconds": signed(36, 8), "next_leap_seconds": signed(89, 8)}
+IONOSPHERE_AND_UTC = IonosphereAndUtc("bdgim", tuple(BDGIM), LAG_S)
 
 
 def week_start(week: float) -> GpsTime:
@@ -69,35 +73,15 @@ def week_start(week: float) -> GpsTime:
     return GpsTime(int(week) + FIRST_WEEK, LAG_S)
 
 
-def ionosphere(values: Values, sent: GpsTime | None) -> IonosphereSet:
-    return IonosphereSet("bdgim", tuple(values[name] for name in BDGIM), sent, sent)
-
-
-def gps_leap_seconds(values: Values) -> int | None:
-    """GPS time minus UTC, from the UTC block. Zero there means that it says nothing."""
-    return int(values["leap_seconds"]) + LAG_S if values["leap_seconds"] else None
-
-
-def ionosphere_and_utc(navigation: NavigationData, now: GpsTime) -> Values:
-    """The fields of those two blocks."""
-    leap = (navigation.leap_seconds or leap_seconds(now.utc())) - LAG_S
-    alphas = navigation.coefficients("bdgim") or (0.0,) * len(BDGIM)
-    return dict(zip(BDGIM, alphas, strict=True), leap_seconds=leap, next_leap_seconds=leap)
-
-
 def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTime) -> Ephemeris:
     return from_values(
+        satellite,
+        message,
         values,
-        satellite=satellite,
-        message=message,
-        issue=int(values["issue"]),
-        clock_issue=int(values["clock_issue"]),
+        sent,
         healthy=not values["HS"],
         health_bits=int(values["HS"]),
         accuracy_m=_ACCURACY_M,
-        transmitted=sent,
-        toe=nearest_time(values["toe_s"] + LAG_S, sent),
-        toc=nearest_time(values["toc_s"] + LAG_S, sent),
         group_delays_s={name: values[name] for name in _GROUP_DELAYS if name in values},
         semi_major_axis_m=_reference_axis_m(values["orbit_type"]) + values["axis_offset_m"],
     )
@@ -112,10 +96,7 @@ def from_ephemeris(ephemeris: Ephemeris) -> Values:
         "TGD_B1Cp": signal_delay_s(e, "B1C"),
         "HS": 0 if e.healthy else e.health_bits % 4 or 1,
         **dict.fromkeys(("B1C DIF", "B1C SIF", "B2a DIF", "B2a SIF"), 0),
-        "issue": e.issue,
         "clock_issue": e.clock_issue // 256 * 256 + e.issue % 256,
-        "toe_s": (e.toe + -LAG_S).tow_s,
-        "toc_s": (e.toc + -LAG_S).tow_s,
         "orbit_type": orbit_type,
         "axis_offset_m": e.semi_major_axis_m - _reference_axis_m(orbit_type),
     }

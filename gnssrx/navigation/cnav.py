@@ -6,7 +6,6 @@ the whole stretch is decoded first, and the messages are then found among its bi
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,21 +15,14 @@ from gnssrx.fec import trellis
 from gnssrx.fec.bits import certain, decide, evidence, to_numbers
 from gnssrx.fec.crc import append_crc, passes_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation import gps_fields, health
-from gnssrx.navigation.elements import distinct
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import (
-    Layout,
-    Values,
-    counter,
-    frame_bits,
-    pack,
-    rounded,
-    shifted,
-    signed,
-    unpack,
-    unsigned,
+from gnssrx.navigation import gps_fields
+from gnssrx.navigation.contents import (
+    Received,
+    navigation_data,
+    read_by_type,
 )
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Layout, Values, counter, pack, rounded, shifted, signed, unsigned
 from gnssrx.navigation.frames import Decoded, Frame, Message
 from gnssrx.navigation.gps_fields import MODERN_CLOCK, MODERN_ORBIT_1, MODERN_ORBIT_2, MODERN_TOE_STEP_S
 from gnssrx.navigation.stream import Clock, count_failed, cut, nearest, paste
@@ -47,9 +39,7 @@ _SYMBOLS = 600
 _MEMORY_BITS = 6
 # A stretch is decoded in blocks, with margins that are long enough for the decoder to forget their ends.
 _BLOCK_BITS, _MARGIN_BITS = 1200, 80
-_PAIRING_PROOF = (
-    15.0  # log odds at which symbols are paired against the secondary code with no message passed
-)
+_PAIRING_PROOF = 15.0  # log odds for pairing symbols against the secondary code, if no message passes
 _SCHEDULE = (10, 11, 30, 33)
 _FLAGS = ("CNAV alert", "L1 health", "L5 health")
 _GROUP_DELAYS = ("TGD", "ISC_L1CA", "ISC_L5I5", "ISC_L5Q5")
@@ -88,8 +78,6 @@ _LAYOUTS: dict[int, Layout] = dict.fromkeys(range(30, 38), _CLOCK) | {
     33: _CLOCK | {"leap_seconds": signed(163, 8), "next_leap_seconds": signed(217, 8)},
 }  # fmt: skip
 
-_Received = Sequence[tuple[int, Values]]  # each message's first symbol and fields
-
 
 def encode_messages(messages: Ints) -> Ints:
     """The 600 symbols, as bits, of each message after the first, which only sets the coder's state."""
@@ -116,9 +104,7 @@ def _decode_pairs(llr: Floats, first_symbol: int, missing: int) -> Decoded:
     """`missing` is 1 where the stretch begins with the second symbol of a bit."""
     block_starts = np.arange(-missing, len(llr), 2 * _BLOCK_BITS) - 2 * _MARGIN_BITS
     blocks = cut(llr, block_starts, 2 * (_BLOCK_BITS + 2 * _MARGIN_BITS)).reshape(len(block_starts), -1, 2)
-    blocks[:, :_MEMORY_BITS] = (
-        0  # the decoder starts in state 0, and from there these steps reach every state
-    )
+    blocks[:, :_MEMORY_BITS] = 0  # the decoder starts in state 0, and these steps reach every state
     soft = trellis.bcjr(trellis.constraint_7(), blocks, terminated=False)
     inner = slice(_MARGIN_BITS, -_MARGIN_BITS)
     extrinsic = soft.coded_extrinsic[:, inner].ravel()[missing : missing + len(llr)]
@@ -144,29 +130,20 @@ def _decode_pairs(llr: Floats, first_symbol: int, missing: int) -> Decoded:
 def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
     """Messages that name another satellite are its cross-correlation, and are passed over."""
     received = [
-        (frame.first_symbol, values)
-        for frame in frames
-        if (values := _read(frame))["prn"] == satellite.number and values["next_tow_s"] < WEEK_S
+        (symbol, values | {"tow_s": (values["next_tow_s"] - FRAME_S) % WEEK_S})
+        for symbol, values in read_by_type(frames, _HEADER, _LAYOUTS)
+        if values["prn"] == satellite.number and values["next_tow_s"] < WEEK_S
     ]
     clock = Clock([(s, GpsTime(int(v["week"]), v["tow_s"])) for s, v in received if "week" in v], SYMBOL_S)
-    reports = (
-        report
-        for symbol, values in received
-        for report in health.reports(
-            satellite, clock.at(symbol), {n: values[n] for n in _FLAGS if n in values}
-        )
-    )
-    navigation = gps_fields.navigation_data(
-        distinct(_ephemerides(satellite, received, clock)),
-        [(clock.at(symbol), values) for symbol, values in received if values["type"] in (30, 33)],
-        reports,
-    )
-    return Message(tuple(clock.tag(symbol, values["tow_s"]) for symbol, values in received), navigation)
+    ephemerides = _ephemerides(satellite, received, clock)
+    flags = [(symbol, {n: values[n] for n in _FLAGS if n in values}) for symbol, values in received]
+    said = navigation_data(satellite, clock, ephemerides, flags, received, gps_fields.IONOSPHERE_AND_UTC)
+    return Message(tuple(clock.tag(symbol, values["tow_s"]) for symbol, values in received), said)
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The symbols of the messages that start at these times, which follow one another. No almanac is sent."""
-    values = _values(ephemeris) | gps_fields.ionosphere_page(navigation, starts[0])
+    values = _values(ephemeris) | gps_fields.IONOSPHERE_AND_UTC.values(navigation, starts[0])
     values |= {"preamble": _PREAMBLE, "prn": ephemeris.satellite.number, "CNAV alert": 0}
     messages = []
     for start in (starts[0] + -FRAME_S, *starts):
@@ -177,17 +154,10 @@ def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequ
 
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
-    values = rounded(_LAYOUTS.values(), _values(ephemeris))
-    return replace(_ephemeris(ephemeris.satellite, values, ephemeris.toe), transmitted=ephemeris.transmitted)
+    return _ephemeris(ephemeris.satellite, rounded(_LAYOUTS.values(), _values(ephemeris)), ephemeris.toe)
 
 
-def _read(frame: Frame) -> Values:
-    bits = frame_bits(frame)
-    values = unpack(_LAYOUTS.get(int(unpack(_HEADER, bits)["type"]), _HEADER), bits)
-    return values | {"tow_s": (values["next_tow_s"] - FRAME_S) % WEEK_S}
-
-
-def _ephemerides(satellite: Satellite, received: _Received, clock: Clock) -> Iterator[Ephemeris]:
+def _ephemerides(satellite: Satellite, received: Received, clock: Clock) -> Iterator[Ephemeris]:
     """Types 10 and 11 and a clock with one toe, and the nearest group delays if any were received."""
     delays = [(s, {name: v[name] for name in _GROUP_DELAYS}) for s, v in received if v["type"] == 30]
     by_toe: dict[float, dict[float, tuple[int, Values]]] = defaultdict(dict)

@@ -1,7 +1,6 @@
 """The CNAV-2 message on GPS and QZSS L1C (IS-GPS-800)."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -10,21 +9,12 @@ from gnssrx.arrays import Floats, Ints
 from gnssrx.fec import ldpc
 from gnssrx.fec.bch import bch_51_8
 from gnssrx.gps_time import GpsTime
-from gnssrx.navigation import gps_fields, health, long_frames
-from gnssrx.navigation.elements import distinct
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import (
-    Layout,
-    Values,
-    counter,
-    frame_bits,
-    pack,
-    rounded,
-    shifted,
-    signed,
-    unpack,
-    unsigned,
+from gnssrx.navigation import gps_fields, long_frames
+from gnssrx.navigation.contents import (
+    navigation_data,
 )
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Layout, Values, counter, pack, rounded, shifted, signed, unsigned
 from gnssrx.navigation.frames import Decoded, Frame, Message
 from gnssrx.navigation.gps_fields import MODERN_CLOCK, MODERN_ORBIT_1, MODERN_ORBIT_2, MODERN_TOE_STEP_S
 from gnssrx.navigation.long_frames import SUBFRAME_2, SUBFRAME_3, Format, Subframe
@@ -76,39 +66,33 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
 
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
-    seconds = {f.first_symbol: unpack(_SECOND, frame_bits(f)) for f in frames if f.kind == SUBFRAME_2}
-    thirds = [(f.first_symbol, unpack(_THIRD, frame_bits(f))) for f in frames if f.kind == SUBFRAME_3]
+    seconds = dict(long_frames.read_subframes(frames, SUBFRAME_2, _SECOND))
+    thirds = long_frames.read_subframes(frames, SUBFRAME_3, _THIRD)
     intervals = {symbol: GpsTime(int(v["week"]), 0) + v["interval_s"] for symbol, v in seconds.items()}
-    tags = long_frames.time_tags(frames, intervals, _INTERVAL_S, 0)
-    clock = long_frames.clock(tags, intervals)
-    ephemerides = distinct(_ephemeris(satellite, seconds[symbol], sent) for symbol, sent in clock.marks)
-    reports = (
-        report
-        for symbol, sent in clock.marks
-        for report in health.reports(satellite, sent, {"L1C health": seconds[symbol]["health"]})
-    )
-    pages = [(clock.at(symbol), values) for symbol, values in thirds if values["page"] == _IONOSPHERE_PAGE]
-    return Message(tuple(tags.values()), gps_fields.navigation_data(ephemerides, pages, reports))
+    tags, clock = long_frames.time_tags(frames, intervals, _INTERVAL_S, 0)
+    ephemerides = (_ephemeris(satellite, seconds[symbol], sent) for symbol, sent in clock.marks)
+    flags = [(symbol, {"L1C health": values["health"]}) for symbol, values in seconds.items()]
+    pages = [(symbol, values) for symbol, values in thirds if values["page"] == _IONOSPHERE_PAGE]
+    said = navigation_data(satellite, clock, ephemerides, flags, pages, gps_fields.IONOSPHERE_AND_UTC)
+    return Message(tags, said)
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The symbols of the frames that start at these times. Subframe 3 is always the ionosphere's page."""
     values = _values(ephemeris)
-    page = gps_fields.ionosphere_page(navigation, starts[0])
+    page = gps_fields.IONOSPHERE_AND_UTC.values(navigation, starts[0])
     third = pack(_THIRD, page | {"prn": ephemeris.satellite.prn, "page": _IONOSPHERE_PAGE}, _THIRD_BITS)
     frames = []
     for start in starts:
         into_s = int(start.tow_s) % _INTERVAL_S
-        second = pack(
-            _SECOND, values | {"week": start.week, "interval_s": start.tow_s - into_s}, _SECOND_BITS
-        )
+        now = {"week": start.week, "interval_s": start.tow_s - into_s}
+        second = pack(_SECOND, values | now, _SECOND_BITS)
         frames.append(long_frames.encode(_format(), into_s // FRAME_S, second, third))
     return np.array(frames)
 
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
-    read = _ephemeris(ephemeris.satellite, rounded([_SECOND], _values(ephemeris)), ephemeris.toe)
-    return replace(read, transmitted=ephemeris.transmitted)
+    return _ephemeris(ephemeris.satellite, rounded([_SECOND], _values(ephemeris)), ephemeris.toe)
 
 
 def _ephemeris(satellite: Satellite, values: Values, sent: GpsTime) -> Ephemeris:

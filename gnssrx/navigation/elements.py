@@ -3,7 +3,7 @@
 A layout names a field after the `Ephemeris` attribute that it fills, wherever the two are the same thing.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import fields, replace
 from math import sqrt
 from typing import Any
@@ -11,20 +11,32 @@ from typing import Any
 from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
 from gnssrx.navigation.ephemeris import Ephemeris
 from gnssrx.navigation.fields import Values
-from gnssrx.signals import SYSTEMS
+from gnssrx.signals import SYSTEMS, Satellite
 
 _NUMBERS = tuple(field.name for field in fields(Ephemeris) if field.type is float)
+_ISSUES = ("issue", "clock_issue")
 
 
 def to_values(ephemeris: Ephemeris) -> Values:
-    """The ephemeris's plain numbers, by name."""
-    return {name: getattr(ephemeris, name) for name in _NUMBERS}
+    """The fields that messages share. Times of week are on the scale of the satellite's system."""
+    e, lag_s = ephemeris, SYSTEMS[ephemeris.satellite.system].time_lag_s
+    values = {name: getattr(e, name) for name in (*_NUMBERS, *_ISSUES)}
+    times_s = {"toe_s": (e.toe + -lag_s).tow_s, "toc_s": (e.toc + -lag_s).tow_s}
+    return values | times_s | {"root_axis": sqrt(e.semi_major_axis_m)}
 
 
-def from_values(values: Mapping[str, float], **others: Any) -> Ephemeris:
-    """An ephemeris from the fields that bear its attributes' names, and the rest by keyword."""
+def from_values(
+    satellite: Satellite, message: str, values: Values, sent: GpsTime, **others: Any
+) -> Ephemeris:
+    """An ephemeris from whichever fields of `to_values` a message has, and the rest by keyword."""
     named: dict[str, Any] = {name: values[name] for name in _NUMBERS if name in values}
-    return Ephemeris(**(named | others))
+    named |= {name: int(values[name]) for name in _ISSUES if name in values}
+    if "root_axis" in values:
+        named["semi_major_axis_m"] = values["root_axis"] ** 2
+    for name in ("toe", "toc"):
+        if f"{name}_s" in values:
+            named[name] = nearest_time(values[f"{name}_s"] + SYSTEMS[satellite.system].time_lag_s, sent)
+    return Ephemeris(satellite=satellite, message=message, transmitted=sent, **(named | others))
 
 
 def nearest_time(tow_s: float, near: GpsTime) -> GpsTime:

@@ -9,7 +9,6 @@ import numpy as np
 from gnssrx.arrays import Ints
 from gnssrx.errors import UsageError
 from gnssrx.fec.bits import to_bits, to_numbers
-from gnssrx.navigation.frames import Frame
 
 
 class Field(NamedTuple):
@@ -46,10 +45,6 @@ def angle(start: int, bits: int) -> Field:
 def shifted(layout: Layout, start: int) -> dict[str, Field]:
     """A block of fields that begins at that bit."""
     return {name: field._replace(start=field.start + start) for name, field in layout.items()}
-
-
-def frame_bits(frame: Frame) -> Ints:
-    return np.frombuffer(frame.bits, np.uint8)
 
 
 def unpack(layout: Layout, bits: Ints) -> Values:

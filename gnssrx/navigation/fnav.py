@@ -1,7 +1,6 @@
 """Galileo's F/NAV message on E5a (Galileo OS SIS ICD). A page lasts 10 s, and four make an ephemeris."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from math import pi
 
 import numpy as np
@@ -11,24 +10,26 @@ from gnssrx.fec import trellis
 from gnssrx.fec.bits import certain, decide
 from gnssrx.fec.crc import append_crc, passes_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation import galileo_fields, health, synced_frames
-from gnssrx.navigation.elements import distinct
+from gnssrx.navigation import galileo_fields, synced_frames
+from gnssrx.navigation.contents import (
+    complete_sets,
+    navigation_data,
+    read_by_type,
+)
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.fields import (
     Layout,
     Values,
     angle,
     counter,
-    frame_bits,
     pack,
     rounded,
     shifted,
     signed,
-    unpack,
     unsigned,
 )
 from gnssrx.navigation.frames import Decoded, Frame, Message, TimeTag
-from gnssrx.navigation.galileo_fields import DUMMY_TYPE, FIRST_WEEK, TOE_STEP_S
+from gnssrx.navigation.galileo_fields import DUMMY_TYPE, FIRST_WEEK, IONOSPHERE_AND_UTC, TOE_STEP_S
 from gnssrx.navigation.stream import Clock
 from gnssrx.navigation.synced_frames import Outcome
 from gnssrx.signals import Satellite
@@ -123,39 +124,25 @@ def decode(_satellite: Satellite, llr: Floats, first_symbol: int) -> Decoded:
 
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], _near: GpsTime | None) -> Message:
-    pages = [(frame.first_symbol, _read(frame)) for frame in frames]
-    timed = [(symbol, page) for symbol, page in pages if _has_time(page)]
+    pages = read_by_type(frames, _TYPE, _LAYOUTS)
+    dated = [(symbol, page) for symbol, page in pages if _has_time(page) and "week" in page]
     clock = Clock(
-        [(s, GpsTime(int(page["week"]) + FIRST_WEEK, page["tow_s"])) for s, page in timed if "week" in page],
-        SYMBOL_S,
+        [(s, GpsTime(int(page["week"]) + FIRST_WEEK, page["tow_s"])) for s, page in dated], SYMBOL_S
     )
     tags = tuple(
         clock.tag(symbol, page["tow_s"]) if _has_time(page) else TimeTag(symbol, FRAME_START_S, FRAME_S)
         for symbol, page in pages
         if page["type"] != DUMMY_TYPE
     )
-    reports = (
-        report
-        for symbol, page in pages
-        for report in health.reports(
-            satellite,
-            clock.at(symbol),
-            galileo_fields.flags(page, "F/NAV") | {"E5a dummy": page["type"] == DUMMY_TYPE},
-        )
-    )
-    leaps = [int(page["leap_seconds"]) for _, page in pages if page.get("leap_seconds")]
-    navigation = NavigationData.collected(
-        distinct(_ephemerides(satellite, pages, clock)),
-        (galileo_fields.ionosphere(page, clock.at(symbol)) for symbol, page in pages if "ai0" in page),
-        reports,
-        leaps[-1] if leaps else None,
-    )
-    return Message(tags, navigation)
+    sets = complete_sets(pages, "type", len(_LAYOUTS), clock)
+    ephemerides = (galileo_fields.to_ephemeris(satellite, "FNAV", values, sent) for values, sent in sets)
+    flags = [(s, galileo_fields.flags(p, "F/NAV") | {"E5a dummy": p["type"] == DUMMY_TYPE}) for s, p in pages]
+    return Message(tags, navigation_data(satellite, clock, ephemerides, flags, pages, IONOSPHERE_AND_UTC))
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The symbols of the pages that start at these times. The almanac's pages are empty."""
-    values = _values(ephemeris) | galileo_fields.ionosphere_and_utc(navigation, starts[0])
+    values = _values(ephemeris) | IONOSPHERE_AND_UTC.values(navigation, starts[0])
     pages = []
     for start in starts:
         page_type = _SCHEDULE[int(start.tow_s) // FRAME_S % len(_SCHEDULE)]
@@ -166,8 +153,7 @@ def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequ
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
     values = rounded(_LAYOUTS.values(), _values(ephemeris))
-    read = galileo_fields.to_ephemeris(ephemeris.satellite, "FNAV", values, ephemeris.toe)
-    return replace(read, transmitted=ephemeris.transmitted)
+    return galileo_fields.to_ephemeris(ephemeris.satellite, "FNAV", values, ephemeris.toe)
 
 
 def _values(ephemeris: Ephemeris) -> Values:
@@ -178,25 +164,6 @@ def _values(ephemeris: Ephemeris) -> Values:
     return values
 
 
-def _read(frame: Frame) -> Values:
-    bits = frame_bits(frame)
-    return unpack(_LAYOUTS.get(int(unpack(_TYPE, bits)["type"]), _TYPE), bits)
-
-
 def _has_time(page: Values) -> bool:
     tow_s = page.get("tow_s", WEEK_S)
     return tow_s < WEEK_S and tow_s % FRAME_S == FRAME_START_S
-
-
-def _ephemerides(
-    satellite: Satellite, pages: Sequence[tuple[int, Values]], clock: Clock
-) -> Iterator[Ephemeris]:
-    """One whenever the latest of each of pages 1 to 4 share an issue."""
-    held: dict[float, tuple[int, Values]] = {}
-    for symbol, page in pages:
-        if "issue" in page:
-            held = {kind: part for kind, part in held.items() if part[1]["issue"] == page["issue"]}
-            held[page["type"]] = symbol, page
-            if len(held) == len(_LAYOUTS) and (sent := clock.at(min(first for first, _ in held.values()))):
-                values = {name: value for _, part in held.values() for name, value in part.items()}
-                yield galileo_fields.to_ephemeris(satellite, "FNAV", values, sent)

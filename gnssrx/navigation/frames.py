@@ -6,7 +6,9 @@ of the secondary chip. A log-likelihood ratio (LLR) is positive for logic 0.
 
 from dataclasses import dataclass
 
-from gnssrx.arrays import Floats
+import numpy as np
+
+from gnssrx.arrays import Floats, Ints
 from gnssrx.navigation.ephemeris import NavigationData
 
 
@@ -18,6 +20,10 @@ class Frame:
     symbol_count: int
     kind: str  # tells apart the parts of a frame that are checked separately
     bits: bytes  # one bit in each byte
+
+    @property
+    def bit_array(self) -> Ints:
+        return np.frombuffer(self.bits, np.uint8)
 
 
 @dataclass(frozen=True, slots=True)

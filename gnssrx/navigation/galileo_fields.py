@@ -1,14 +1,17 @@
 """What Galileo's two messages, I/NAV and F/NAV, say in the same way (Galileo OS SIS ICD)."""
 
 from collections.abc import Sequence
-from math import hypot, sqrt
+from math import hypot
 
 import numpy as np
 
-from gnssrx.gps_time import GpsTime, leap_seconds
+from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import health
-from gnssrx.navigation.elements import from_values, nearest_time, on_grid, to_values
-from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
+from gnssrx.navigation.contents import (
+    IonosphereAndUtc,
+)
+from gnssrx.navigation.elements import from_values, on_grid, to_values
+from gnssrx.navigation.ephemeris import Ephemeris
 from gnssrx.navigation.fields import Layout, Values, signed, unsigned
 from gnssrx.navigation.health import GALILEO_SHIFTS, NO_ACCURACY_SISA
 from gnssrx.signals import Satellite
@@ -22,6 +25,7 @@ IONOSPHERE: Layout = {
     "ai1": signed(11, 11, 2**-8),
     "ai2": signed(22, 14, 2**-15),
 }
+IONOSPHERE_AND_UTC = IonosphereAndUtc("ntcm", tuple(IONOSPHERE))
 
 _GROUP_DELAYS = ("BGD_E5a", "BGD_E5b")
 _UNKNOWN_DELAY_M = 3.0  # the size of a group delay
@@ -48,16 +52,6 @@ def health_bits(values: Values) -> int:
     )
 
 
-def ionosphere(values: Values, sent: GpsTime | None) -> IonosphereSet:
-    return IonosphereSet("ntcm", tuple(values[name] for name in IONOSPHERE), sent, sent)
-
-
-def ionosphere_and_utc(navigation: NavigationData, now: GpsTime) -> Values:
-    leap = navigation.leap_seconds or leap_seconds(now.utc())
-    coefficients = zip(IONOSPHERE, navigation.coefficients("ntcm") or (0, 0, 0), strict=False)
-    return dict(coefficients, leap_seconds=leap, next_leap_seconds=leap)
-
-
 def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTime) -> Ephemeris:
     """From the fields of orbit and clock, and those of health and group delay if they were received."""
     sisa = int(values["sisa"])
@@ -66,19 +60,15 @@ def to_ephemeris(satellite: Satellite, message: str, values: Values, sent: GpsTi
     delays_s = {name: values[name] for name in _GROUP_DELAYS if name in values}
     bits = health_bits(values)
     return from_values(
+        satellite,
+        message,
         values,
-        satellite=satellite,
-        message=message,
-        issue=int(values["issue"]),
+        sent,
         clock_issue=int(values["issue"]),
         healthy=has_accuracy and health.is_fit(satellite.system, message, bits),
         health_bits=bits,
         accuracy_m=hypot(accuracy_m, _UNKNOWN_DELAY_M) if has_accuracy and not delays_s else accuracy_m,
-        transmitted=sent,
-        toe=nearest_time(values["toe_s"], sent),
-        toc=nearest_time(values["toc_s"], sent),
         group_delays_s=delays_s,
-        semi_major_axis_m=values["root_axis"] ** 2,
     )
 
 
@@ -96,10 +86,6 @@ def from_ephemeris(ephemeris: Ephemeris, signals: Sequence[str]) -> Values:
         **to_values(e),
         **status,
         **{name: e.group_delays_s.get(name, 0.0) for name in _GROUP_DELAYS},
-        "issue": e.issue,
         "svid": e.satellite.number,
         "sisa": sisa if has_accuracy else NO_ACCURACY_SISA,
-        "toe_s": e.toe.tow_s,
-        "toc_s": e.toc.tow_s,
-        "root_axis": sqrt(e.semi_major_axis_m),
     }

@@ -1,12 +1,14 @@
 """What GPS's messages, LNAV, CNAV and CNAV-2, say in the same way. The last two are the modern ones."""
 
-from collections.abc import Iterable, Sequence
 from math import pi
 
-from gnssrx.gps_time import GpsTime, leap_seconds
+from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import health
-from gnssrx.navigation.elements import from_values, nearest_time, on_grid, referred_to, to_values
-from gnssrx.navigation.ephemeris import Ephemeris, HealthReport, IonosphereSet, NavigationData
+from gnssrx.navigation.contents import (
+    IonosphereAndUtc,
+)
+from gnssrx.navigation.elements import from_values, on_grid, referred_to, to_values
+from gnssrx.navigation.ephemeris import Ephemeris
 from gnssrx.navigation.fields import Field, Layout, Values, angle, signed, unsigned
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.signals import Satellite
@@ -48,9 +50,9 @@ _REFERENCE_AXIS_M = {"G": 26_559_710.0, "J": 42_164_200.0}
 _REFERENCE_NODE_RATE_RAD_S = -2.6e-9 * pi
 _GROUP_DELAYS = ("TGD", "ISC_L1CA", "ISC_L1CP", "ISC_L1CD", "ISC_L5I5", "ISC_L5Q5")
 
-_ALPHA = ("alpha0", "alpha1", "alpha2", "alpha3")
-_BETA = ("beta0", "beta1", "beta2", "beta3")
+_KLOBUCHAR = ("alpha0", "alpha1", "alpha2", "alpha3", "beta0", "beta1", "beta2", "beta3")
 _SCALE_EXPONENTS = (-30, -27, -24, -24, 11, 14, 16, 16)
+IONOSPHERE_AND_UTC = IonosphereAndUtc("klobuchar", _KLOBUCHAR)
 
 
 def accuracy_m(index: float) -> float:
@@ -65,49 +67,24 @@ def accuracy_index(metres: float, lowest: int) -> int:
 
 
 def klobuchar_fields(start: int) -> dict[str, Field]:
-    scaled = enumerate(zip(_ALPHA + _BETA, _SCALE_EXPONENTS, strict=True))
+    scaled = enumerate(zip(_KLOBUCHAR, _SCALE_EXPONENTS, strict=True))
     return {name: signed(start + 8 * index, 8, 2.0**exponent) for index, (name, exponent) in scaled}
-
-
-def ionosphere_page(navigation: NavigationData, now: GpsTime) -> Values:
-    """The fields of the page with the ionosphere and UTC."""
-    coefficients = navigation.coefficients("klobuchar") or (0.0,) * 8
-    leap = navigation.leap_seconds or leap_seconds(now.utc())
-    return dict(zip(_ALPHA + _BETA, coefficients, strict=True), leap_seconds=leap, next_leap_seconds=leap)
-
-
-def navigation_data(
-    ephemerides: Iterable[Ephemeris],
-    pages: Sequence[tuple[GpsTime | None, Values]],
-    reports: Iterable[HealthReport],
-) -> NavigationData:
-    """`pages` are those with the ionosphere or UTC, and their times. A page of zeros says nothing."""
-    ionospheres = (
-        IonosphereSet("klobuchar", tuple(page[name] for name in _ALPHA + _BETA), sent, sent)
-        for sent, page in pages
-        if "alpha0" in page
-    )
-    leaps = [int(page["leap_seconds"]) for _, page in pages if page.get("leap_seconds")]
-    return NavigationData.collected(ephemerides, ionospheres, reports, leaps[-1] if leaps else None)
 
 
 def to_modern_ephemeris(
     satellite: Satellite, message: str, values: Values, health_bits: int, sent: GpsTime
 ) -> Ephemeris:
-    toe = nearest_time(values["toe_s"], sent)
     issue = int(values["toe_s"]) // MODERN_TOE_STEP_S  # the message has none: toe tells its sets apart
     return from_values(
-        values,
-        satellite=satellite,
-        message=message,
+        satellite,
+        message,
+        values | {"toc_s": values["toe_s"]},
+        sent,
         issue=issue,
         clock_issue=issue,
         healthy=health.is_fit(satellite.system, message, health_bits),
         health_bits=health_bits,
         accuracy_m=accuracy_m(values["accuracy_index"]),
-        transmitted=sent,
-        toe=toe,
-        toc=toe,
         group_delays_s={name: values[name] for name in _GROUP_DELAYS if values.get(name, -1) > NO_DELAY_S},
         semi_major_axis_m=_REFERENCE_AXIS_M[satellite.system] + values["axis_offset_m"],
         node_rate_rad_s=_REFERENCE_NODE_RATE_RAD_S + values["node_rate_offset_rad_s"],
@@ -126,7 +103,6 @@ def from_modern_ephemeris(ephemeris: Ephemeris) -> Values:
         "predicted_s": toe.tow_s,
         "predicted_week": toe.week,
         "accuracy_index": accuracy_index(e.accuracy_m, lowest=-15),
-        "toe_s": toe.tow_s,
         "axis_offset_m": e.semi_major_axis_m - _REFERENCE_AXIS_M[e.satellite.system],
         "node_rate_offset_rad_s": e.node_rate_rad_s - _REFERENCE_NODE_RATE_RAD_S,
     }

@@ -1,19 +1,13 @@
 """Whether a signal is healthy, by the latest known value of each health flag that applies to it."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
 from gnssrx.arrays import Array, Floats
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation.ephemeris import (
-    COARSE_MESSAGE,
-    HEALTH_REFRESH_S,
-    Ephemeris,
-    HealthReport,
-    NavigationData,
-)
+from gnssrx.navigation.ephemeris import COARSE_MESSAGE, HEALTH_REFRESH_S, Ephemeris, NavigationData
 from gnssrx.signals import Satellite
 
 _E1 = ("E1-B dummy", "E1-B HS", "E1-B DVS", "I/NAV SISA")
@@ -67,11 +61,6 @@ _LAPSE_S = 6 * 3600  # longer than any ephemeris serves
 _LATEST_TRANSMISSION_S = 4 * 3600  # a set's time of transmission is not believed further from its toe
 
 _Statement = tuple[float, int]  # seconds since 1980, and the flag's value
-
-
-def reports(satellite: Satellite, said: GpsTime | None, flags: Mapping[str, float]) -> Iterator[HealthReport]:
-    """The flags decoded at one time. An undated healthy value might be out of date, so it is left out."""
-    return (HealthReport(satellite, flag, int(value), said) for flag, value in flags.items() if said or value)
 
 
 def flags_in_bits(system: str, message: str, bits: int) -> dict[str, int]:

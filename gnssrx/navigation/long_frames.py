@@ -15,7 +15,10 @@ from gnssrx.fec import ldpc
 from gnssrx.fec.bits import certain, decide, evidence, to_bits, to_numbers
 from gnssrx.fec.crc import append_crc, passes_crc
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation.fields import frame_bits
+from gnssrx.navigation.contents import (
+    Received,
+)
+from gnssrx.navigation.fields import Layout, unpack
 from gnssrx.navigation.frames import Decoded, Frame, TimeTag
 from gnssrx.navigation.stream import Clock, cut, nearest
 from gnssrx.navigation.synced_frames import Outcome
@@ -137,16 +140,20 @@ def _decode_repeats(code: ldpc.LdpcCode, rows: Floats) -> list[Outcome]:
     return outcomes
 
 
+def read_subframes(frames: Sequence[Frame], kind: str, layout: Layout) -> Received:
+    return [(frame.first_symbol, unpack(layout, frame.bit_array)) for frame in frames if frame.kind == kind]
+
+
 def time_tags(
     frames: Sequence[Frame], intervals: dict[int, GpsTime], interval_s: int, lag_s: int
-) -> dict[int, TimeTag]:
-    """What is known of the time at each frame, by its first symbol.
+) -> tuple[tuple[TimeTag, ...], Clock]:
+    """What is known of the time at each frame, and the clock that those with a subframe 2 give.
 
     `intervals` has the start of the interval for each frame whose subframe 2 passed. `lag_s` is GPS time
-    minus the system's own.
+    minus the system's own. Where no header passed, the clock takes a frame's time to be its interval's start.
     """
-    numbers = [(f.first_symbol, int(to_numbers(frame_bits(f)))) for f in frames if f.kind == HEADER]
-    tags = {}
+    numbers = [(f.first_symbol, int(to_numbers(f.bit_array))) for f in frames if f.kind == HEADER]
+    tags, sent = {}, dict(intervals)
     for symbol in dict.fromkeys(frame.first_symbol for frame in frames):
         if not numbers:
             tags[symbol] = TimeTag(symbol, lag_s, FRAME_S)
@@ -154,18 +161,8 @@ def time_tags(
         numbered_symbol, number = nearest(numbers, symbol)
         into_s = FRAME_S * (number + (symbol - numbered_symbol) // _SYMBOLS) % interval_s
         if symbol in intervals:
-            time = intervals[symbol] + into_s
+            time = sent[symbol] = intervals[symbol] + into_s
             tags[symbol] = TimeTag(symbol, int(time.tow_s), WEEK_S, time.week)
         else:
             tags[symbol] = TimeTag(symbol, (into_s + lag_s) % interval_s, interval_s)
-    return tags
-
-
-def sent_at(tag: TimeTag, interval: GpsTime) -> GpsTime:
-    """When a frame was sent, or the start of its interval where no header told more."""
-    return interval if tag.week is None else GpsTime(tag.week, tag.tow_s)
-
-
-def clock(tags: dict[int, TimeTag], intervals: dict[int, GpsTime]) -> Clock:
-    """The time along the track, from the frames whose subframe 2 passed."""
-    return Clock([(symbol, sent_at(tags[symbol], start)) for symbol, start in intervals.items()], SYMBOL_S)
+    return tuple(tags.values()), Clock(list(sent.items()), SYMBOL_S)

@@ -1,6 +1,7 @@
 """The navigation message of any signal: soft symbols to frames, frames to time and orbits, and back."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
@@ -10,7 +11,7 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import bcnav1, bcnav2, cnav, cnav2, fnav, lnav
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.frames import Decoded, Frame, Message
-from gnssrx.navigation.inav import e1, e5b
+from gnssrx.navigation.inav.message import INAV_E1B, INAV_E5B
 from gnssrx.signals import Satellite, Signal
 
 _LLR_LIMIT = 1e3  # keeps sums of LLRs finite
@@ -38,7 +39,7 @@ class MessageModule(Protocol):
 
 # By the name of the signal that carries the message.
 MESSAGES: dict[str, MessageModule] = {
-    "E1": e1,
+    "E1": INAV_E1B,
     "L1C": cnav2,
     "B1C": bcnav1,
     "L1CA": lnav,
@@ -46,7 +47,7 @@ MESSAGES: dict[str, MessageModule] = {
     "E5a": fnav,
     "L5": cnav,
     "B2a": bcnav2,
-    "E5b": e5b,
+    "E5b": INAV_E5B,
 }
 
 
@@ -96,4 +97,4 @@ def encode(
 
 def as_broadcast(signal: Signal, ephemeris: Ephemeris) -> Ephemeris:
     """The ephemeris that a receiver reads from what `encode` sends, but for the time of transmission."""
-    return MESSAGES[signal.message_name].as_broadcast(ephemeris)
+    return replace(MESSAGES[signal.message_name].as_broadcast(ephemeris), transmitted=ephemeris.transmitted)

@@ -42,9 +42,7 @@ def decode(layout: Format, llr: Floats, first_symbol: int) -> Decoded:
     prior = np.tile(
         _SECONDARY_PRIOR * ((first_symbol + starts[:, 0]) % layout.secondary_symbols == 0), (2, 1)
     )
-    is_open = (starts > -length) & (
-        starts < len(llr)
-    )  # a frame that began here would overlap none that passed
+    is_open = (starts > -length) & (starts < len(llr))  # a frame here would overlap none that passed
     frames: list[Frame] = []
     signs = set()
     guesses: list[tuple[int, int, Floats]] = []

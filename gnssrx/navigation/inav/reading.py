@@ -9,12 +9,15 @@ import numpy as np
 from gnssrx.arrays import Ints
 from gnssrx.fec.bits import to_numbers
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation import galileo_fields, health
+from gnssrx.navigation import galileo_fields
+from gnssrx.navigation.contents import (
+    navigation_data,
+)
 from gnssrx.navigation.elements import distinct
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import Values, frame_bits, unpack
+from gnssrx.navigation.ephemeris import Ephemeris
+from gnssrx.navigation.fields import Values, unpack
 from gnssrx.navigation.frames import Frame, Message, TimeTag
-from gnssrx.navigation.galileo_fields import DUMMY_TYPE, FIRST_WEEK
+from gnssrx.navigation.galileo_fields import DUMMY_TYPE, FIRST_WEEK, IONOSPHERE_AND_UTC
 from gnssrx.navigation.inav import outer_code, words
 from gnssrx.navigation.inav.carriers import Carrier
 from gnssrx.navigation.inav.outer_code import DATA_WORDS, PARITY_WORDS, SHORT_ISSUE
@@ -51,25 +54,12 @@ def read_message(
     )
     flags = [(word.symbol, galileo_fields.flags(word.values, "I/NAV")) for word in received]
     flags += [(symbol, {f"{carrier.name} dummy": is_dummy}) for symbol, is_dummy in _dummy_states(heard)]
-    reports = (
-        report for symbol, said in flags for report in health.reports(satellite, clock.at(symbol), said)
-    )
-    leaps = [int(word.values["leap_seconds"]) for word in received if word.values.get("leap_seconds")]
-    navigation = NavigationData.collected(
-        _ephemerides(satellite, received, clock),
-        (
-            galileo_fields.ionosphere(word.values, clock.at(word.symbol))
-            for word in received
-            if word.type == 5
-        ),
-        reports,
-        leaps[-1] if leaps else None,
-    )
-    return Message(tags, navigation)
+    ephemerides, pages = _ephemerides(satellite, received, clock), [(w.symbol, w.values) for w in received]
+    return Message(tags, navigation_data(satellite, clock, ephemerides, flags, pages, IONOSPHERE_AND_UTC))
 
 
 def _read(frame: Frame) -> _Word:
-    bits = frame_bits(frame)
+    bits = frame.bit_array
     word_type = int(to_numbers(bits[:6]))
     return _Word(frame.first_symbol, word_type, bits, unpack(words.LAYOUTS.get(word_type, {}), bits))
 
@@ -103,18 +93,19 @@ def _ephemerides(satellite: Satellite, received: Sequence[_Word], clock: Clock) 
     if not statuses and not coarse_words:
         return ()
 
+    def status_near(symbol: int) -> Values:
+        return nearest(statuses, symbol)[1] if statuses else {}
+
     full = []
     # Words 1 to 4 go first by themselves, so that no stray parity word can come between them.
     for run in (*_issues(received, DATA_WORDS), *_issues(received, DATA_WORDS + PARITY_WORDS)):
         first, last = run[0].symbol, run[-1].symbol + _STATUS_DELAY_SYMBOLS
         if (sent := clock.at(first)) and (values := _restore(satellite, run)):
             during = [status for symbol, status in statuses if first <= symbol <= last]
-            for status in during or [nearest(statuses, last)[1] if statuses else {}]:
+            for status in during or [status_near(last)]:
                 full.append(galileo_fields.to_ephemeris(satellite, "INAV", values | status, sent))
     return distinct(full) or distinct(
-        words.coarse_ephemeris(
-            satellite, word.values, nearest(statuses, word.symbol)[1] if statuses else {}, sent
-        )
+        words.coarse_ephemeris(satellite, word.values, status_near(word.symbol), sent)
         for word in coarse_words
         if (sent := clock.at(word.symbol))
     )

@@ -1,7 +1,6 @@
 """The I/NAV pages that a satellite with a given ephemeris would send."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from math import cos, sin
 
 import numpy as np
@@ -14,6 +13,7 @@ from gnssrx.navigation import galileo_fields
 from gnssrx.navigation.elements import referred_to
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.fields import Values, fits, pack, rounded
+from gnssrx.navigation.galileo_fields import FIRST_WEEK, IONOSPHERE_AND_UTC
 from gnssrx.navigation.inav import outer_code, pages, words
 from gnssrx.navigation.inav.carriers import E1B, Carrier
 from gnssrx.navigation.inav.outer_code import DATA_WORDS
@@ -23,18 +23,14 @@ def encode_frames(
     carrier: Carrier, ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]
 ) -> Ints:
     """The symbols of the pages that start at these times. The almanac words are empty."""
-    values = _values(carrier, ephemeris) | galileo_fields.ionosphere_and_utc(navigation, starts[0])
+    values = _values(carrier, ephemeris) | IONOSPHERE_AND_UTC.values(navigation, starts[0])
     fixed = outer_code.complete({word_type: _word(word_type, values) for word_type in DATA_WORDS})
     assert fixed is not None
 
     sent, slots = [], [int(start.tow_s) // pages.FRAME_S for start in starts]
     for start, slot in zip(starts, slots, strict=True):
         word_type = carrier.schedule[slot % len(carrier.schedule)]
-        now = {
-            "time_flag": words.TIME_IS_VALID,
-            "week": start.week - galileo_fields.FIRST_WEEK,
-            "tow_s": start.tow_s,
-        }
+        now = {"time_flag": words.TIME_IS_VALID, "week": start.week - FIRST_WEEK, "tow_s": start.tow_s}
         if word_type == words.COARSE_WORD:
             coarse = _coarse_values(ephemeris, start)
             is_offered = ephemeris.healthy and fits(words.LAYOUTS[word_type], coarse)
@@ -47,8 +43,7 @@ def encode_frames(
 
 def as_broadcast(carrier: Carrier, ephemeris: Ephemeris) -> Ephemeris:
     values = rounded([words.LAYOUTS[kind] for kind in (*DATA_WORDS, 5)], _values(carrier, ephemeris))
-    read = galileo_fields.to_ephemeris(ephemeris.satellite, "INAV", values, ephemeris.toe)
-    return replace(read, transmitted=ephemeris.transmitted)
+    return galileo_fields.to_ephemeris(ephemeris.satellite, "INAV", values, ephemeris.toe)
 
 
 def _word(word_type: int, values: Values) -> Ints:

@@ -90,15 +90,15 @@ def coarse_ephemeris(satellite: Satellite, values: Values, status: Values, sent:
     unsent = ("af2_s_s2", "mean_motion_offset_rad_s", "inclination_rate_rad_s", "node_rate_rad_s")
     harmonics = ("cuc_rad", "cus_rad", "crc_m", "crs_m", "cic_rad", "cis_rad")
     return from_values(
+        satellite,
+        COARSE_MESSAGE,
         dict.fromkeys(unsent + harmonics, 0.0) | values,
-        satellite=satellite,
-        message=COARSE_MESSAGE,
+        sent,
         issue=0,
         clock_issue=0,
         healthy=health.is_fit(satellite.system, COARSE_MESSAGE, health_bits),
         health_bits=health_bits,
         accuracy_m=_COARSE_ACCURACY_M,
-        transmitted=sent,
         toe=coarse_epoch(sent),
         toc=coarse_epoch(sent),
         group_delays_s={},

@@ -1,29 +1,22 @@
 """What LNAV's subframes hold. Positions count within the 240 data bits."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
-from math import pi, sqrt
+from math import pi
 
 import numpy as np
 
 from gnssrx.arrays import Ints
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.navigation import gps_fields, health
-from gnssrx.navigation.elements import distinct, from_values, nearest_time, on_grid, to_values
-from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
-from gnssrx.navigation.fields import (
-    Layout,
-    Values,
-    angle,
-    counter,
-    frame_bits,
-    pack,
-    rounded,
-    signed,
-    unpack,
-    unsigned,
+from gnssrx.navigation.contents import (
+    complete_sets,
+    navigation_data,
 )
+from gnssrx.navigation.elements import from_values, on_grid, to_values
+from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
+from gnssrx.navigation.fields import Layout, Values, angle, counter, pack, rounded, signed, unpack, unsigned
 from gnssrx.navigation.frames import Frame, Message
 from gnssrx.navigation.lnav.subframes import FRAME_S, PREAMBLE, SUBFRAME, SYMBOL_S, encode_subframe
 from gnssrx.navigation.stream import Clock
@@ -88,7 +81,7 @@ _LAYOUTS: dict[int, Layout] = {
     4: _PAGE,
     5: _PAGE,
 }
-_EPHEMERIS_SUBFRAMES = (1, 2, 3)
+_EPHEMERIS_SUBFRAMES = 3
 
 
 def read_message(satellite: Satellite, frames: Sequence[Frame], near: GpsTime | None) -> Message:
@@ -101,24 +94,18 @@ def read_message(satellite: Satellite, frames: Sequence[Frame], near: GpsTime | 
     clock = Clock(marks, SYMBOL_S)
     week_modulo = _ERA_WEEKS if marks and not near else None
     tags = {s: replace(clock.tag(s, values["tow_s"]), week_modulo=week_modulo) for s, values in received}
-    ephemerides = distinct(
-        _ephemeris(satellite, values, sent)
-        for symbol, values in _complete_sets(received)
-        if (sent := clock.at(symbol))
-    )
-    reports = (
-        report
-        for symbol, values in received
-        for report in health.reports(satellite, clock.at(symbol), _flags(satellite, values))
-    )
-    pages = [(clock.at(s), values) for s, values in received if values.get("page_id") == _IONOSPHERE_ID]
-    return Message(tuple(tags.values()), gps_fields.navigation_data(ephemerides, pages, reports))
+    sets = complete_sets(received, "subframe", _EPHEMERIS_SUBFRAMES, clock)
+    ephemerides = (_ephemeris(satellite, values, sent) for values, sent in sets)
+    flags = [(symbol, _flags(satellite, values)) for symbol, values in received]
+    pages = [(symbol, values) for symbol, values in received if values.get("page_id") == _IONOSPHERE_ID]
+    said = navigation_data(satellite, clock, ephemerides, flags, pages, gps_fields.IONOSPHERE_AND_UTC)
+    return Message(tuple(tags.values()), said)
 
 
 def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequence[GpsTime]) -> Ints:
     """The bits of the subframes that start at these times. The almanac's pages are empty."""
     values = _values(ephemeris) | {"preamble": PREAMBLE, "data_id": 1}
-    ionosphere = gps_fields.ionosphere_page(navigation, starts[0]) | {"page_id": _IONOSPHERE_ID}
+    ionosphere = gps_fields.IONOSPHERE_AND_UTC.values(navigation, starts[0]) | {"page_id": _IONOSPHERE_ID}
     subframes = []
     for start in starts:
         frame, before = divmod(int(start.tow_s) // FRAME_S, 5)
@@ -135,14 +122,14 @@ def encode_frames(ephemeris: Ephemeris, navigation: NavigationData, starts: Sequ
 
 def as_broadcast(ephemeris: Ephemeris) -> Ephemeris:
     values = rounded([_HEADER, *_LAYOUTS.values()], _values(ephemeris))
-    return replace(_ephemeris(ephemeris.satellite, values, ephemeris.toe), transmitted=ephemeris.transmitted)
+    return _ephemeris(ephemeris.satellite, values, ephemeris.toe)
 
 
 def _read(frame: Frame) -> Values:
-    values = unpack(_HEADER, frame_bits(frame))
+    values = unpack(_HEADER, frame.bit_array)
     values["tow_s"] = (values["next_tow_s"] - FRAME_S) % WEEK_S
     if frame.kind == SUBFRAME:
-        values |= unpack(_LAYOUTS[int(values["subframe"])], frame_bits(frame))
+        values |= unpack(_LAYOUTS[int(values["subframe"])], frame.bit_array)
     return values
 
 
@@ -159,34 +146,18 @@ def _full_week(short_week: int, near: GpsTime | None) -> int:
     return max(latest - (latest - short_week) % _ERA_WEEKS, short_week)
 
 
-def _complete_sets(received: Sequence[tuple[int, Values]]) -> Iterator[tuple[int, Values]]:
-    """The fields of subframes 1 to 3 whenever the latest of each share an issue, and the first's symbol."""
-    held: dict[float, tuple[int, Values]] = {}
-    for symbol, values in received:
-        if "issue" in values:
-            held = {subframe: part for subframe, part in held.items() if part[1]["issue"] == values["issue"]}
-            held[values["subframe"]] = symbol, values
-            if len(held) == len(_EPHEMERIS_SUBFRAMES):
-                merged = held[1][1] | held[2][1] | held[3][1] | {"alert": values["alert"]}
-                yield min(first for first, _ in held.values()), merged
-
-
 def _ephemeris(satellite: Satellite, values: Values, sent: GpsTime) -> Ephemeris:
     health_bits = int(values["health"])
     return from_values(
+        satellite,
+        "LNAV",
         values,
-        satellite=satellite,
-        message="LNAV",
-        issue=int(values["issue"]),
+        sent,
         clock_issue=int(values["clock_issue_high"] + values["issue"]),
         healthy=health.is_fit(satellite.system, "LNAV", health_bits) and not values["alert"],
         health_bits=health_bits,
         accuracy_m=gps_fields.accuracy_m(values["accuracy_index"]),
-        transmitted=sent,
-        toe=nearest_time(values["toe_s"], sent),
-        toc=nearest_time(values["toc_s"], sent),
         group_delays_s={"TGD": values["TGD"]},
-        semi_major_axis_m=values["root_axis"] ** 2,
     )
 
 
@@ -198,10 +169,6 @@ def _values(ephemeris: Ephemeris) -> Values:
         "alert": 0,
         "health": e.health_bits if bits_agree else _UNFIT * (not e.healthy),
         "accuracy_index": gps_fields.accuracy_index(e.accuracy_m, lowest=0),
-        "issue": e.issue,
         "clock_issue_high": e.clock_issue // 256 * 256,
         "TGD": e.group_delays_s.get("TGD", 0.0),
-        "toe_s": e.toe.tow_s,
-        "toc_s": e.toc.tow_s,
-        "root_axis": sqrt(e.semi_major_axis_m),
     }

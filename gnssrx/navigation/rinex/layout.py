@@ -7,13 +7,6 @@ LARGEST_VALUE = 1e10
 GALILEO_FNAV_SOURCE = 0b01_0000_0010  # E5a-I, with the clock for E5a and E1
 GALILEO_INAV_SOURCE = 0b10_0000_0001  # E1-B, with the clock for E5b and E1
 
-# Fields that carry the name and unit of an `Ephemeris` attribute.
-PLAIN_FIELDS = (
-    "af0_s", "af1_s_s", "af2_s_s2", "eccentricity", "mean_anomaly_rad", "mean_motion_offset_rad_s",
-    "perigee_rad", "inclination_rad", "inclination_rate_rad_s", "node_rad", "node_rate_rad_s",
-    "cuc_rad", "cus_rad", "crc_m", "crs_m", "cic_rad", "cis_rad",
-    "semi_major_axis_rate_m_s", "mean_motion_rate_rad_s2",
-)  # fmt: skip
 GROUP_DELAY_FIELDS = (
     "TGD", "ISC_L1CA", "ISC_L1CD", "ISC_L1CP", "ISC_L5I5", "ISC_L5Q5", "BGD_E5a", "BGD_E5b",
     "TGD1", "TGD2", "TGD_B1Cp", "TGD_B2ap", "ISC_B1Cd", "ISC_B2ad",

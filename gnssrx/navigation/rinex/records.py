@@ -8,7 +8,7 @@ from datetime import datetime
 
 from gnssrx.gps_time import WEEK_S, GpsTime, wrap_week_s
 from gnssrx.navigation import gps_fields, health
-from gnssrx.navigation.elements import is_possible_orbit
+from gnssrx.navigation.elements import from_values, is_possible_orbit
 from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet
 from gnssrx.navigation.rinex import layout
 from gnssrx.navigation.rinex.layout import FIELD_WIDTH
@@ -229,21 +229,20 @@ def _ephemeris(
     if "accuracy_index" in values:
         accuracy_m = gps_fields.accuracy_m(min(values["accuracy_index"], gps_fields.NO_ACCURACY))
     issue = int(values.get("issue", toe.tow_s // 300))
-    return Ephemeris(
-        satellite=satellite,
-        message=message,
+    return from_values(
+        satellite,
+        message,
+        values,
+        near_toc(values["transmitted"]) if abs(values["transmitted"]) < 2 * WEEK_S else toe,
         issue=issue,
         clock_issue=int(values.get("clock_issue", issue)),
         # A negative accuracy is Galileo's "no prediction available".
         healthy=health.is_fit(system, message, health_bits) and accuracy_m >= 0,
         health_bits=health_bits,
         accuracy_m=accuracy_m,
-        transmitted=near_toc(values["transmitted"]) if abs(values["transmitted"]) < 2 * WEEK_S else toe,
         toc=toc + lag_s,
         toe=toe,
         group_delays_s=_group_delays_s(message, values),
-        semi_major_axis_m=values["root_axis"] ** 2,
-        **{name: values[name] for name in layout.PLAIN_FIELDS if name in values},
     )
 
 

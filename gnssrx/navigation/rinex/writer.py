@@ -6,6 +6,7 @@ from collections import defaultdict
 from datetime import UTC, datetime
 
 from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.elements import to_values
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris, NavigationData
 from gnssrx.navigation.rinex import layout, stand_ins
 from gnssrx.navigation.rinex.notes import Notes, record_key
@@ -108,11 +109,8 @@ def _record(ephemeris: Ephemeris, b1c_delay_s: float | None) -> list[str]:
     toe = ephemeris.toe + -lag_s
     known_accuracy = math.isfinite(ephemeris.accuracy_m)
     values = {
-        **{name: getattr(ephemeris, name) for name in layout.PLAIN_FIELDS},
+        **to_values(ephemeris),
         **ephemeris.group_delays_s,
-        "issue": ephemeris.issue,
-        "clock_issue": ephemeris.clock_issue,
-        "root_axis": math.sqrt(ephemeris.semi_major_axis_m),
         "toe": toe.tow_s,
         "week": toe.week - first_week,
         "source": layout.GALILEO_FNAV_SOURCE if ephemeris.message == "FNAV" else layout.GALILEO_INAV_SOURCE,
