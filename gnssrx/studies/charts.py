@@ -3,7 +3,7 @@
 import csv
 import io
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -20,6 +20,7 @@ from gnssrx.results.tables import inert
 from gnssrx.studies.monte_carlo import Errors
 
 Kind = Literal["simulated", "bound", "theory", "paper", "track"]  # a track comes from a single trial
+Results = Collection[Mapping[Hashable, Errors]]
 
 _LINES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 16
@@ -60,6 +61,10 @@ class Curve:
         y, low, high = (1 / np.asarray(values) for values in (self.y, self.high, self.low))
         return replace(self, y=y, low=low, high=high)
 
+    def root(self) -> "Curve":
+        """The RMSE, from a curve of the MSE."""
+        return replace(self, y=np.sqrt(self.y), low=np.sqrt(self.low), high=np.sqrt(self.high))
+
 
 @dataclass(frozen=True, slots=True)
 class Chart:
@@ -71,19 +76,16 @@ class Chart:
 
 
 def simulated(
-    label: str,
-    x: ArrayLike,
-    errors: Sequence[Errors],
-    family: str,
-    variant: int = 0,
-    statistic: Literal["mse", "rmse"] = "mse",
+    label: str, x: ArrayLike, results: Results, key: Hashable, family: str = "", variant: int = 0
 ) -> Curve:
-    """A curve through one `Errors` for each x, or along a single one that holds an array."""
+    """The MSE of the error named `key`: from one result for each x, or along a single one's array.
+
+    Without a `family`, the curve has a colour of its own.
+    """
+    errors = [result[key] for result in results]
     rows = [(e.mse, *e.mse_interval(), e.lost) for e in errors]
     y, low, high, lost = (np.hstack(column) for column in zip(*rows, strict=True))
-    if statistic == "rmse":
-        y, low, high = np.sqrt([y, low, high])
-    return Curve(label, "simulated", x, y, family, variant, low, high, errors[0].trials, lost)
+    return Curve(label, "simulated", x, y, family or label, variant, low, high, errors[0].trials, lost)
 
 
 def as_table(chart: Chart) -> Table:
@@ -118,15 +120,15 @@ def as_figure(chart: Chart) -> Figure:
     rows = math.ceil(count / columns)
     families = list(dict.fromkeys(curve.family for curves in chart.panels.values() for curve in curves))
     families.sort(key=lambda family: family == "bound")  # it is drawn in black, and takes no colour
+    x_label, y_label = (style.axis_label(axis.quantity, axis.unit) for axis in (chart.x, chart.y))
     size_in = max(4.0 * columns, 6.0) + 2.4, 3.7 * rows + 0.7
     with style.styled_figure(rows, columns, size_in=size_in) as (figure, all_axes):
         legend = {}
         for axes, (title, curves) in zip(all_axes, chart.panels.items(), strict=False):
-            axes.set(title=title, xlabel=_label(chart.x), ylabel=_label(chart.y))
+            axes.set(title=title, xlabel=x_label, ylabel=y_label)
             for curve in curves:
-                legend[style.literal(curve.label)] = _draw(
-                    axes, curve, families.index(curve.family), chart.y.log
-                )
+                line = _draw(axes, curve, families.index(curve.family), chart.y.log)
+                legend[style.literal(curve.label)] = line
             _scale(axes, chart)
         figure.suptitle(chart.title, x=0.01, horizontalalignment="left")
         figure.legend(legend.values(), legend.keys(), loc="outside right center")
@@ -139,10 +141,6 @@ def _cell(value: float | str) -> str:
     if isinstance(value, int):
         return str(value)
     return f"{value:.6g}" if math.isfinite(value) else ""
-
-
-def _label(axis: Axis) -> str:
-    return style.axis_label(axis.quantity, axis.unit)
 
 
 def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
@@ -163,10 +161,8 @@ def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
         axes.vlines(x[shown], low[shown], high[shown], color=colour, linewidth=0.8)
         marker = style.MARKERS[(family + 3 * (curve.variant // 2)) % len(style.MARKERS)]
         filling = "none" if curve.variant % 2 else colour
-        # Later families are smaller, so that equal values do not hide each other.
-        return axes.plot(
-            x[shown], y[shown], marker, color=colour, mfc=filling, ms=max(7.5 - 1.5 * family, 4.5)
-        )[0]
+        size = max(7.5 - 1.5 * family, 4.5)  # later families are smaller, so that equal values all show
+        return axes.plot(x[shown], y[shown], marker, color=colour, mfc=filling, ms=size)[0]
     if curve.kind == "paper":
         return axes.plot(x, y, "x", color=style.BLACK, markersize=7, markeredgewidth=1.5)[0]
     if is_table:

@@ -86,9 +86,8 @@ def random_frame(modulation: Constellation, code: turbo.TurboCode, rng: np.rando
     if len(code.sent) % modulation.bits:
         raise UsageError(f"The code's length must be a multiple of {modulation.bits} for {modulation.name}.")
     message = rng.integers(2, size=code.message_length)
-    labels = turbo.encode(code, message).reshape(-1, modulation.bits) @ (
-        1 << np.arange(modulation.bits)[::-1]
-    )
+    bits = turbo.encode(code, message).reshape(-1, modulation.bits)
+    labels = bits @ (1 << np.arange(modulation.bits)[::-1])
     return Frame(message, labels, modulation.points[labels])
 
 

@@ -134,15 +134,13 @@ def track_carrier(block: BocBlock, delay: float = 0.0) -> CarrierTrack:
     and imaginary parts are separate states, which keeps the phase real.
     """
     samples, model, start = block.samples, block.model, block.start
-    track = np.empty((3, len(samples)))
-    _filter(
+    track = _filter(
         np.ascontiguousarray(samples, dtype=np.complex128),
         amplitudes(model, delay),
         np.array(_NOISE_FILTERS[model.oversampling]),
         model.noise_variance / 2,
         model.phase_variance / model.oversampling,
         np.array([start.phase_rad, start.drift_rad, start.phase_sigma_rad, start.drift_sigma_rad], float),
-        track,
     )
     return CarrierTrack(*track)
 
@@ -210,9 +208,8 @@ def _filter(
     part_variance: float,
     step_variance: float,
     start: Floats,
-    track: Floats,
-) -> None:
-    depth = len(taps)
+) -> Floats:
+    depth, track = len(taps), np.empty((3, len(samples)))
     size = 2 + 2 * depth
     state, covariance = np.zeros(size), part_variance * np.eye(size)
     transition, process_noise = np.zeros((size, size)), np.zeros((size, size))
@@ -243,3 +240,4 @@ def _filter(
                 residual -= gradient[index] * state[index]
             kalman.update(state, covariance, gradient, residual, 1 / (_WHITE_FLOOR * part_variance), gain)
         track[0, k], track[1, k], track[2, k] = state[_PHASE], state[_DRIFT], covariance[_PHASE, _PHASE]
+    return track

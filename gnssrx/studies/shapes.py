@@ -5,7 +5,7 @@ waveform are for a random code, and a `bandwidth_hz` is the two-sided width of a
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -89,29 +89,25 @@ def plot_waveform(signals: str | Iterable[str], chips: float = 8, ax: "Axes | No
     """The first chips of each signal's pilot, or of its data if it has none: the part that is in phase."""
     require_positive("chips", chips)
     along = np.linspace(0, chips, 10 * _PLOT_POINTS, endpoint=False)
-
-    def curve(name: str) -> tuple[Floats, Floats]:
-        record = signal_named(name)
-        return along, waveform(
-            name, along / record.chip_rate_hz, part="pilot" if record.has_pilot else None
-        ).real
-
-    return _plot(signals, curve, ax, "Time (chips)", "Amplitude")
+    curves = {}
+    for signal in _signals(signals):
+        part = "pilot" if signal.has_pilot else None
+        curves[signal.name] = along, waveform(signal.name, along / signal.chip_rate_hz, part=part).real
+    return _plot(curves, ax, "Time (chips)", "Amplitude")
 
 
 def plot_spectrum(
     signals: str | Iterable[str], bandwidth_hz: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Over that two-sided width; by default, one that shows every signal's main lobes and some more."""
-    names = _names(signals)
+    records = _signals(signals)
     if bandwidth_hz is None:
-        bandwidth_hz = max(16e6, *(2.5 * signal_named(name).main_lobes_hz for name in names))
+        bandwidth_hz = max(16e6, *(2.5 * record.main_lobes_hz for record in records))
     require_positive("bandwidth_hz", bandwidth_hz)
     frequency_hz = np.linspace(-0.5, 0.5, _PLOT_POINTS) * bandwidth_hz
-    decibels = {name: 10 * np.log10(spectrum(name, frequency_hz) + 1e-20) for name in names}
-    ax = _plot(
-        names, lambda name: (frequency_hz / 1e6, decibels[name]), ax, "Offset (MHz)", "Power density (dB/Hz)"
-    )
+    decibels = {record.name: 10 * np.log10(spectrum(record.name, frequency_hz) + 1e-20) for record in records}
+    curves = {name: (frequency_hz / 1e6, values) for name, values in decibels.items()}
+    ax = _plot(curves, ax, "Offset (MHz)", "Power density (dB/Hz)")
     top = max(values.max() for values in decibels.values())
     ax.set_ylim(top - _PLOT_RANGE_DB, top + 3)
     return ax
@@ -121,12 +117,11 @@ def plot_autocorrelation(
     signals: str | Iterable[str], bandwidth_hz: float | None = None, ax: "Axes | None" = None
 ) -> "Axes":
     """Against metres, so that signals of different chip rates can be compared."""
-    lag_chips = np.linspace(-1.2, 1.2, _PLOT_POINTS)
-
-    def curve(name: str) -> tuple[Floats, Floats]:
-        return lag_chips * signal_named(name).chip_m, autocorrelation(name, lag_chips, bandwidth_hz)
-
-    return _plot(signals, curve, ax, "Lag (m)", "Autocorrelation")
+    lags = np.linspace(-1.2, 1.2, _PLOT_POINTS)  # in chips
+    curves = {
+        s.name: (lags * s.chip_m, autocorrelation(s.name, lags, bandwidth_hz)) for s in _signals(signals)
+    }
+    return _plot(curves, ax, "Lag (m)", "Autocorrelation")
 
 
 def _parts(signal: str, part: str | None) -> tuple[Signal, list[Component]]:
@@ -167,23 +162,18 @@ def _passed(
     return frequency_hz, weights / weights.sum()
 
 
-def _names(signals: str | Iterable[str]) -> list[str]:
-    names = [signal_named(str(name)).name for name in ([signals] if isinstance(signals, str) else signals)]
-    if not names:
+def _signals(names: str | Iterable[str]) -> list[Signal]:
+    signals = [signal_named(str(name)) for name in ([names] if isinstance(names, str) else names)]
+    if not signals:
         raise UsageError("There is nothing to draw. Name a signal, such as 'BOC(1,1)', or a list of them.")
-    return names
+    return signals
 
 
 def _plot(
-    signals: str | Iterable[str],
-    curve: Callable[[str], tuple[Floats, Floats]],
-    ax: "Axes | None",
-    x_label: str,
-    y_label: str,
+    curves: Mapping[str, tuple[Floats, Floats]], ax: "Axes | None", x_label: str, y_label: str
 ) -> "Axes":
     from gnssrx.plots.panel import add_legend, drawing_on
 
-    curves = {name: curve(name) for name in _names(signals)}
     with drawing_on(ax) as axes:
         for name, (x, y) in curves.items():
             axes.plot(x, y, label=name)

@@ -102,8 +102,8 @@ def _run_loops(
     some_priors = None if priors is None else priors[:: math.ceil(len(priors) / _SYMBOLS_TO_TUNE_ON)]
     information = max(symbol_phase_information(points, block.noise_variance, some_priors, known=known), 1e-12)
     # A Kalman step is the error's covariance times the score, and the score is 2 / N0 times the loop's error.
-    covariances = np.empty((len(samples), 2))
-    _riccati(information, block.step_variance, float(block.start_variance), drift_sigma_rad**2, covariances)
+    start = float(block.start_variance), drift_sigma_rad**2
+    covariances = _riccati(information, block.step_variance, *start, len(samples))
     phase = smooth_phase(
         samples,
         [steady_online_bound(information, block.step_variance) * 2 / block.noise_variance],
@@ -115,14 +115,13 @@ def _run_loops(
 
 
 @kernel
-def _riccati(
-    information: float, step_variance: float, phase: float, drift: float, covariances: Floats
-) -> None:
+def _riccati(information: float, step_variance: float, phase: float, drift: float, count: int) -> Floats:
     """From the starting variances: each symbol's phase variance, and its covariance with the drift."""
-    cross = 0.0
-    for k in range(len(covariances)):
+    cross, covariances = 0.0, np.empty((count, 2))
+    for k in range(count):
         kept = 1 / (1 + information * phase)
         drift -= information * kept * cross**2
         phase, cross = phase * kept, cross * kept
         covariances[k, 0], covariances[k, 1] = phase, cross
         phase, cross = phase + 2 * cross + drift + step_variance, cross + drift
+    return covariances

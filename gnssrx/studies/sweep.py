@@ -14,7 +14,7 @@ from gnssrx.runtime.parallel import open_executor
 from gnssrx.studies._arguments import figure_format, writable_folder, write_file
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
-from gnssrx.studies._sweep.joint import run_joint_trial
+from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
 from gnssrx.studies._sweep.options import check_satellites, checked_plan, checked_settings
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
@@ -71,10 +71,10 @@ def run_sweep(
     plan = checked_plan(cn0, tracker, estimators)
     settings = checked_settings(signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz)
     check_satellites(satellites, plan, settings)
-    trial, rows_of = partial(run_trial, plan), partial(_rows, plan)
+    trial = partial(run_trial, plan)
     if satellites > 1:
         trial = partial(run_joint_trial, plan.cn0s_dbhz, satellites)
-        rows_of = partial(_joint_rows, satellites, plan)
+        plan = Plan(plan.cn0s_dbhz, {JOINT[0]: plan.trackers["ekf"]}, {}, {JOINT[0]: JOINT[1:]})
     figures = figure_format(figures)
     folder = None if output is None else writable_folder(output)
 
@@ -82,15 +82,10 @@ def run_sweep(
     report(0.0)
     with open_executor(threads, scheduler) as executor:
         results = run_trials(
-            trial,
-            settings,
-            trials,
-            seed=seed,
-            executor=executor,
-            progress=report,
-            chunk_trials=_CHUNK_TRIALS,
+            trial, settings, trials, seed=seed, executor=executor, progress=report, chunk_trials=_CHUNK_TRIALS
         )
-    rows = [row for pair in zip(settings, results, strict=True) for row in rows_of(*pair, trials)]
+    pairs = zip(settings, results, strict=True)
+    rows = [row for pair in pairs for row in _rows(plan, *pair, trials, satellites)]
     table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
     if folder is not None:
@@ -103,66 +98,39 @@ def run_sweep(
 
 
 def _rows(
-    plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int
+    plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int, satellites: int
 ) -> Iterator[dict[str, Any]]:
+    rate_hz, nothing = conditions.sample_rate_hz, np.array(math.nan)
+    all_lost = Errors(nothing, nothing, nothing, trials, np.array(trials))
     for cn0_dbhz in plan.cn0s_dbhz:
-        bounds = true_bounds(conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean)
+        bounds = true_bounds(conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean, satellites)
         for name in (*plan.trackers, *plan.estimators):
             for variant, quantity in itertools.product(plan.variants(name, conditions), QUANTITIES):
                 key = cn0_dbhz, name, *variant, quantity
                 if name in plan.estimators and key not in errors:
                     continue
-                row = _row(key, errors.get(key), bounds[*variant, quantity], conditions, trials)
-                if quantity == "delay_m":
-                    row["side_peak"] = _count(errors.get((*key[:-1], SIDE_PEAK)))
-                    row["ziv_zakai"] = bounds[*variant, ZIV_ZAKAI]
-                yield row
-
-
-def _joint_rows(
-    satellites: int, plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int
-) -> Iterator[dict[str, Any]]:
-    for cn0_dbhz in plan.cn0s_dbhz:
-        bounds = true_bounds(conditions, cn0_dbhz, 1.0, satellites)
-        for quantity in QUANTITIES:
-            key, error = (cn0_dbhz, "joint", "smoothed", "nda", quantity), errors.get((cn0_dbhz, quantity))
-            yield _row(key, error, bounds[key[2:]], conditions, trials) | {"satellites": satellites}
-
-
-def _row(
-    key: tuple[Any, ...], error: Errors | None, bound: float, conditions: Conditions, trials: int
-) -> dict[str, Any]:
-    """Without an `error`, every trial was lost."""
-    nothing = np.array(math.nan)
-    error = error or Errors(nothing, nothing, nothing, trials, np.array(trials))
-    low, high = error.rmse_interval(_CONFIDENCE)
-    return {
-        **dict(zip(("cn0_dbhz", "tracker", "stage", "aiding", "quantity"), key, strict=True)),
-        "rmse": float(error.rmse),
-        "bound": bound,
-        "trials": trials,
-        "lost": int(error.lost),
-        "rmse_low": float(low),
-        "rmse_high": float(high),
-        **_columns(conditions),
-        "side_peak": math.nan,
-        "ziv_zakai": math.nan,
-        "satellites": 1,
-    }
-
-
-def _columns(conditions: Conditions) -> dict[str, Any]:
-    rate_hz = conditions.sample_rate_hz
-    return {
-        "sample_rate_hz": rate_hz,
-        "phase_noise_rad2_s": conditions.phase_noise_rad2_s,
-        "jerk_rad2_s5": conditions.jerk_rad2_s5,
-        "duration_s": conditions.duration_s,
-        "bandwidth_share": conditions.bandwidth_share,
-        "bandwidth_hz": round(conditions.bandwidth_share * rate_hz, 3),
-        "samples_per_chip": rate_hz / conditions.signal.chip_rate_hz,
-        "signal": conditions.signal_name,
-    }
+                error, has_peaks = errors.get(key, all_lost), quantity == "delay_m" and satellites == 1
+                low, high = error.rmse_interval(_CONFIDENCE)
+                yield {
+                    **dict(zip(("cn0_dbhz", "tracker", "stage", "aiding", "quantity"), key, strict=True)),
+                    "rmse": float(error.rmse),
+                    "bound": bounds[*variant, quantity],
+                    "trials": trials,
+                    "lost": int(error.lost),
+                    "rmse_low": float(low),
+                    "rmse_high": float(high),
+                    "sample_rate_hz": rate_hz,
+                    "phase_noise_rad2_s": conditions.phase_noise_rad2_s,
+                    "jerk_rad2_s5": conditions.jerk_rad2_s5,
+                    "duration_s": conditions.duration_s,
+                    "bandwidth_share": conditions.bandwidth_share,
+                    "bandwidth_hz": round(conditions.bandwidth_share * rate_hz, 3),
+                    "samples_per_chip": rate_hz / conditions.signal.chip_rate_hz,
+                    "signal": conditions.signal_name,
+                    "side_peak": _count(errors.get((*key[:-1], SIDE_PEAK))) if has_peaks else math.nan,
+                    "ziv_zakai": bounds[*variant, ZIV_ZAKAI] if has_peaks else math.nan,
+                    "satellites": satellites,
+                }
 
 
 def _count(flags: Errors | None) -> float:

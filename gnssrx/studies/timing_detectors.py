@@ -44,9 +44,8 @@ def detector_slope(detector: str, rolloff: float) -> float:
         raise UsageError(f"There is no detector {detector!r}. Choose from {', '.join(DETECTORS)}.")
     if detector == "ml":
         return pulse.curvature(rolloff)
-    return float(
-        -2 * pulse.derivative_taps(rolloff, 1, offset=1.0 if detector == "mueller-muller" else 0.5)[0]
-    )
+    offset = 1.0 if detector == "mueller-muller" else 0.5
+    return float(-2 * pulse.derivative_taps(rolloff, 1, offset=offset)[0])
 
 
 def track_delay(
@@ -72,8 +71,7 @@ def track_delay(
     if np.shape(gains) not in ((), (count,)) or not np.all(np.isfinite(gains) & (np.asarray(gains) >= 0)):
         raise UsageError(f"Give one gain, or one for each of the {count} symbols, and none below 0.")
     require_not_negative("The size of the starting delay", abs(start))
-    track = np.empty(count)
-    _run_loop(
+    return _run_loop(
         block.filtered.outputs,
         np.ascontiguousarray(block.symbols if known else [], dtype=np.complex128),
         block.modulation.points,
@@ -84,9 +82,7 @@ def track_delay(
         DETECTORS.index(detector),
         float(start),
         backward,
-        track,
     )
-    return track
 
 
 def falling_gains(
@@ -106,18 +102,16 @@ def falling_gains(
     full = symbol_delay_information(points, block.noise_variance, rolloff, known=True)
     information = symbol_delay_information(points, block.noise_variance, rolloff, some_priors, known=known)
     self_noise = np.sum(pulse.derivative_taps(rolloff, 1) ** 2) / pulse.curvature(rolloff) ** 2
-    aided = known or priors is not None
-    margin, start_sigma = (
-        (_AIDED_MARGIN, _AIDED_START_SIGMA) if aided else (_BLIND_MARGIN, _BLIND_START_SIGMA)
-    )
+    is_blind = not known and priors is None
+    margin = _BLIND_MARGIN if is_blind else _AIDED_MARGIN
+    start_sigma = _BLIND_START_SIGMA if is_blind else _AIDED_START_SIGMA
     # The other detectors take the difference of two noisy samples.
     excess = max(2 * pulse.curvature(rolloff) / detector_slope(detector, rolloff) ** 2, 1.0)
     # The start counts for as many symbols as it takes to measure the delay equally well.
     head_start = margin * (excess / information + self_noise * full / information) / start_sigma**2
     # At high SNR the self-noise, which grows as the gain squared, sets the gain instead of the noise.
-    steady = min(
-        steady_online_bound(information, step_variance) * full, np.cbrt(step_variance / self_noise / 4)
-    )
+    highest = np.cbrt(step_variance / self_noise / 4)
+    steady = min(steady_online_bound(information, step_variance) * full, highest)
     falling = margin * full / information / (head_start + np.arange(1, block.filtered.count + 1))
     return np.maximum(falling, steady), float(steady)
 
@@ -158,9 +152,8 @@ def _run_loop(
     detector: int,
     delay: float,
     backward: bool,
-    track: Floats,
-) -> None:
-    count, output, last_row = len(track), outputs[0], len(offsets) - 1
+) -> Floats:
+    count, track, output, last_row = len(gains), np.empty(len(gains)), outputs[0], len(offsets) - 1
     for step in range(count):
         k = count - 1 - step if backward else step
         time = k + delay
@@ -181,3 +174,4 @@ def _run_loop(
                 error = (before - symbol).conjugate() * interpolate(output, time - 0.5)
         delay += gains[step] * error.real
         track[k] = delay
+    return track

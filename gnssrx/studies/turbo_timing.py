@@ -5,6 +5,7 @@ Delays are in symbols. `llr` is always the decoder's extrinsic LLR of each sent 
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.bounds.checks import require_positive
 from gnssrx.errors import UsageError
 from gnssrx.fec import turbo
-from gnssrx.studies.modulation import bit_llr, check_aiding, log_priors, soft_symbols
+from gnssrx.studies.modulation import check_aiding, log_priors, soft_symbols
 from gnssrx.studies.waveform import OVERSAMPLING, TimingBlock
 
 __all__ = [
@@ -56,23 +57,18 @@ def ca_ml(block: TimingBlock, llr: Floats, start: float) -> float:
 def sp_em(block: TimingBlock, llr: Floats, start: float) -> float:
     """Sum-product EM: alternate posterior mean symbols with the delay that is best for them."""
     priors = log_priors(llr, block.modulation.bits)
-    return _alternate(
-        block, lambda samples: soft_symbols(samples, block.modulation, block.noise_variance, priors), start
-    )
+    return _alternate(block, lambda x: soft_symbols(x, block.modulation, block.noise_variance, priors), start)
 
 
 def decision_directed(block: TimingBlock, llr: Floats, start: float) -> float:
     """Alternate the likeliest symbols with the delay that is best for them."""
-    points, scaled_priors = (
-        block.modulation.points,
-        block.noise_variance * log_priors(llr, block.modulation.bits),
-    )
-    offsets = scaled_priors - np.abs(points) ** 2
-    return _alternate(
-        block,
-        lambda samples: points[np.argmax(offsets + 2 * (samples[:, None] * points.conj()).real, 1)],
-        start,
-    )
+    points = block.modulation.points
+    offsets = block.noise_variance * log_priors(llr, block.modulation.bits) - np.abs(points) ** 2
+
+    def likeliest(samples: Complexes) -> Complexes:
+        return points[np.argmax(offsets + 2 * (samples[:, None] * points.conj()).real, 1)]
+
+    return _alternate(block, likeliest, start)
 
 
 def turbo_delay(
@@ -91,8 +87,7 @@ def turbo_delay(
     assert block.code is not None
     delay, beliefs = nda_ml(block) if start is None else start, None
     for _ in range(iterations):
-        llr = bit_llr(block.filtered.at(delay), block.modulation, block.noise_variance)
-        beliefs = turbo.iterate(block.code, llr, beliefs)
+        beliefs = turbo.iterate(block.code, block.bit_llr(delay), beliefs)
         delay = refine(block, beliefs.coded_extrinsic, delay)
         if beliefs.settled:
             break
@@ -141,19 +136,15 @@ def _log_likelihood(block: TimingBlock, delay: float, offsets: Floats) -> tuple[
 
 
 def _alternate(block: TimingBlock, detect: Callable[[Complexes], Complexes], delay: float) -> float:
-    for _ in range(_MOST_STEPS):
-        delay, before = _best_for(block, detect(block.filtered.at(delay)), delay), delay
-        if abs(delay - before) < _TOLERANCE:
-            break
-    return delay
-
-
-def _best_for(block: TimingBlock, symbols: Complexes, start: float) -> float:
-    def derivatives(delay: float) -> tuple[float, float]:
+    def derivatives(symbols: Complexes, delay: float) -> tuple[float, float]:
         slope, bend = (float(np.vdot(symbols, block.filtered.at(delay, order)).real) for order in (1, 2))
         return slope, bend
 
-    return _newton(derivatives, start)
+    for _ in range(_MOST_STEPS):
+        delay, before = _newton(partial(derivatives, detect(block.filtered.at(delay))), delay), delay
+        if abs(delay - before) < _TOLERANCE:
+            break
+    return delay
 
 
 def _newton(derivatives: Callable[[float], tuple[float, float]], delay: float) -> float:

@@ -17,7 +17,7 @@ from gnssrx.bounds.checks import require_positive
 from gnssrx.errors import UsageError
 from gnssrx.fec.turbo import TurboCode
 from gnssrx.kernels.jit import kernel
-from gnssrx.studies.modulation import Constellation, complex_noise
+from gnssrx.studies.modulation import Constellation, bit_llr, complex_noise
 
 __all__ = ["OVERSAMPLING", "Filtered", "TimingBlock", "matched_filter", "transmit"]
 
@@ -57,6 +57,10 @@ class TimingBlock:
         require_positive("noise_variance", self.noise_variance)
         if self.symbols is not None and self.symbols.shape != (self.filtered.count,):
             raise UsageError(f"The symbols have shape {self.symbols.shape}. Give {self.filtered.count}.")
+
+    def bit_llr(self, delay: float | Floats) -> Floats:
+        """The LLR of each sent bit, from the samples at a delay."""
+        return bit_llr(self.filtered.at(delay), self.modulation, self.noise_variance)
 
 
 def transmit(

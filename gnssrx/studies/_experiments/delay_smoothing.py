@@ -7,7 +7,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.bounds.random_walk import random_walk_bounds, steady_online_bound
-from gnssrx.studies._experiments.runner import ROUTES, Estimators, Outcome, Result, Runner, user_estimates
+from gnssrx.studies._experiments.runner import ROUTES, VARIANTS, Estimators, Outcome, Runner, user_estimates
 from gnssrx.studies._experiments.timing_blocks import Link, decode_in_sync, draw_block
 from gnssrx.studies.charts import DELAY_MSE, POSITION, SNR, Axis, Chart, Curve, simulated
 from gnssrx.studies.delay_smoothing import closed_form_mse, estimate_delay, forward_backward
@@ -68,13 +68,12 @@ def _closed_form(runner: Runner) -> Chart:
     white = closed_form_mse(*model, FIXED_GAIN, COUNT, POSITIONS, white_self_noise=True)
     curves = []
     for name, label in PASSES.items():
-        curves.append(simulated(label, POSITIONS, [result[name]], name))
+        curves.append(simulated(label, POSITIONS, [result], name, name))
         curves.append(Curve(f"{label}, closed form", "theory", POSITIONS, getattr(theory, name), name))
     curves.append(Curve("The same with white self-noise", "theory", POSITIONS, white.smoothed, "smoothed", 2))
-    for variant, route in enumerate(reversed(ROUTES)):
-        curves.append(
-            Curve(f"{route} BCRB", "bound", POSITIONS, _bound(BPSK, "da", route)[POSITIONS], "bound", variant)
-        )
+    for route, variant in VARIANTS.items():
+        bound = _bound(BPSK.information(known=True), route)[POSITIONS]
+        curves.append(Curve(f"{route} BCRB", "bound", POSITIONS, bound, "bound", variant))
     panels = {f"BPSK, DA, 10 dB, gain {FIXED_GAIN}": curves}
     return Chart("figure-2", "Closed-form and simulated MSE", POSITION, DELAY_MSE, panels)
 
@@ -92,13 +91,9 @@ def _against_start(runner: Runner) -> Chart:
     curves = []
     for snr_db, sigma in product(snrs, sigmas):
         label = f"{snr_db:g} dB, steps of {sigma:g}"
-        curves.append(
-            simulated(label, starts, [results[snr_db, sigma, start]["error"] for start in starts], label)
-        )
+        curves.append(simulated(label, starts, [results[snr_db, sigma, start] for start in starts], "error"))
         bounds = random_walk_bounds(Link("16-QAM", snr_db, COUNT).information(known=True), sigma**2, COUNT)
-        curves.append(
-            Curve(f"{label}: BCRB", "bound", starts, np.full(len(starts), bounds.offline[MIDDLE]), label)
-        )
+        curves.append(Curve(f"{label}: BCRB", "bound", starts, [bounds.offline[MIDDLE]] * len(starts), label))
     x = Axis("start_symbols", "Delay at the start", "symbols")
     return Chart("figure-3", "MSE in the middle of a block", x, DELAY_MSE, {"16-QAM, DA, off-line": curves})
 
@@ -111,9 +106,8 @@ def _bounds_by_length() -> Chart:
     curves.append(Curve("On-line", "bound", x, bounds.online[x], "on-line", 1))
     steady = steady_online_bound(information, STEP_VARIANCE)
     curves.append(Curve("On-line asymptote", "bound", x[[0, -1]], [steady] * 2, "on-line", 2))
-    return Chart(
-        "figure-4", "BCRB for blocks of several lengths", POSITION, DELAY_MSE, {"BPSK, DA, 10 dB": curves}
-    )
+    panels = {"BPSK, DA, 10 dB": curves}
+    return Chart("figure-4", "BCRB for blocks of several lengths", POSITION, DELAY_MSE, panels)
 
 
 def _aiding_trial(estimators: Estimators, link: Link, rng: np.random.Generator) -> Outcome:
@@ -129,10 +123,7 @@ def _aiding_trial(estimators: Estimators, link: Link, rng: np.random.Generator) 
     return outcome
 
 
-def _bound(link: Link, aiding: Aiding, route: str, result: Result | None = None) -> Floats:
-    information = link.information(known=aiding == "da")
-    if aiding == "ca" and result is not None:
-        information = float(result["information"].mean)
+def _bound(information: float, route: str) -> Floats:
     bounds = random_walk_bounds(information, STEP_VARIANCE, COUNT)
     return bounds.offline if ROUTES[route] else bounds.online
 
@@ -142,23 +133,17 @@ def _by_aiding(
 ) -> Iterator[Chart]:
     links = [Link(modulation, snr, COUNT) for snr in snrs]
     results = runner.run(f"Figures {figure} and {figure + 2}", share, _aiding_trial, links)
-    at_10_db = Link(modulation, 10, COUNT)
-    along, middle = [], []
-    for aiding, (variant, route) in product(AIDINGS, enumerate(reversed(ROUTES))):
-        label, bounds = f"{aiding.upper()} {route}", {k: _bound(k, aiding, route, results[k]) for k in links}
-        along.append(
-            simulated(label, POSITIONS, [results[at_10_db]["along", (aiding, route)]], aiding, variant)
-        )
-        along.append(Curve(f"{label} BCRB", "bound", POSITIONS, bounds[at_10_db][POSITIONS], aiding, variant))
-        middle.append(
-            simulated(label, snrs, [results[link][aiding, route] for link in links], aiding, variant)
-        )
-        middle.append(
-            Curve(f"{label} BCRB", "bound", snrs, [b[MIDDLE] for b in bounds.values()], aiding, variant)
-        )
-    along += runner.user_curves(
-        POSITIONS, [{key: results[at_10_db]["along", key] for key in product(["user"], runner.estimators)}]
+    at_10_db = links[snrs.index(10)]
+
+    def bound(link: Link, aiding: Aiding, route: str) -> Floats:
+        decoded = float(results[link]["information"].mean)
+        return _bound(decoded if aiding == "ca" else link.information(known=aiding == "da"), route)
+
+    result = results[at_10_db]
+    whole = [{key: result["along", key] for key in result if ("along", key) in result}]
+    along = runner.curves_by_aiding(POSITIONS, whole, "BCRB", lambda *how: bound(at_10_db, *how)[POSITIONS])
+    middle = runner.curves_by_aiding(
+        snrs, results.values(), "BCRB", lambda *how: [bound(link, *how)[MIDDLE] for link in links]
     )
-    middle += runner.user_curves(snrs, list(results.values()))
     yield Chart(f"figure-{figure}", "MSE along a block", POSITION, DELAY_MSE, {f"{modulation}, 10 dB": along})
     yield Chart(f"figure-{figure + 2}", "MSE in the middle of a block", SNR, DELAY_MSE, {modulation: middle})

@@ -110,18 +110,12 @@ def charts(runner: Runner) -> Iterator[Chart]:
         results, panels = runner.run(f"An echo, {name}", 1 / len(TURNS), trial, settings), {}
         for bandwidth_hz in BANDWIDTHS_HZ:
             own = [results[bandwidth_hz, delay_m, turns] for delay_m in ECHO_DELAYS_M]
-            curves = [
-                simulated(method, ECHO_DELAYS_M, [result[method] for result in own], method, 0, "rmse")
-                for method in ("rays", *_DISCRIMINATORS)
-            ]
+            curves = [simulated(key, ECHO_DELAYS_M, own, key).root() for key in ("rays", *_DISCRIMINATORS)]
             for variant, case in enumerate(("echo unknown", "no echo")):
                 bound_m = np.sqrt(np.hstack([result[case].mse for result in own]))
                 curves.append(Curve(f"CRB, {case}", "bound", ECHO_DELAYS_M, bound_m, "rays", variant))
-            panels[f"{bandwidth_hz / 1e6:g} MHz"] = curves + runner.user_curves(ECHO_DELAYS_M, own, "rmse")
-        yield Chart(
-            f"figure-{name}",
-            f"Galileo E1 at 45 dB-Hz for 30 s, with an echo of -6 dB ({name})",
-            Axis("echo_delay_m", "The echo's delay", "m"),
-            Axis("rmse_m", "Range RMSE", "m", log=True),
-            panels,
-        )
+            curves += [curve.root() for curve in runner.user_curves(ECHO_DELAYS_M, own)]
+            panels[f"{bandwidth_hz / 1e6:g} MHz"] = curves
+        title = f"Galileo E1 at 45 dB-Hz for 30 s, with an echo of -6 dB ({name})"
+        x, y = Axis("echo_delay_m", "The echo's delay", "m"), Axis("rmse_m", "Range RMSE", "m", log=True)
+        yield Chart(f"figure-{name}", title, x, y, panels)

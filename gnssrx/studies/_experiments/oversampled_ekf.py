@@ -8,23 +8,13 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.bounds.oversampled import carrier_bound, delay_bound
-from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates, wrapped
+from gnssrx.studies import oversampled_ekf as boc
+from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates
 from gnssrx.studies.charts import Axis, Chart, Curve, simulated
 from gnssrx.studies.modulation import variance_at
-from gnssrx.studies.oversampled_ekf import (
-    BocBlock,
-    BocModel,
-    CarrierStart,
-    amplitudes,
-    delay_cost,
-    em_delay,
-    fitz,
-    m_sequence,
-    simulate,
-    track_carrier,
-)
+from gnssrx.studies.oversampled_ekf import BocBlock, BocModel, CarrierStart, amplitudes, em_delay
 
-CHIPS = m_sequence()
+CHIPS = boc.m_sequence()
 DRIFT_RAD = 0.2
 OVERSAMPLINGS = (1, 2, 4)
 # The paper does not say how its filter starts; at -20 dB, 511 chips are too few to acquire from.
@@ -36,6 +26,7 @@ BRACKET, WIDE = (0.0, 0.5), (0.0, 1.0)
 ITERATIONS = 10
 
 PHASE = Axis("rmse_rad", "Phase RMSE at the last chip", "rad", log=True)
+DELAY = Axis("rmse_chips", "Delay RMSE", "chips", log=True)
 SNR = Axis("snr_db", "SNR of a chip", "dB")
 
 
@@ -75,37 +66,31 @@ def charts(runner: Runner) -> Iterator[Chart]:
 
 def draw_block(model: BocModel, delay: float, rng: np.random.Generator) -> tuple[BocBlock, Floats]:
     phase_error, drift_error = rng.normal(size=2)
-    samples, phase = simulate(model, delay, DRIFT_RAD, rng)
+    samples, phase = boc.simulate(model, delay, DRIFT_RAD, rng)
     drift_sigma = START_SIGMA_RAD_A_CHIP / model.oversampling
-    start = CarrierStart(
-        phase[0] + START_SIGMA_RAD * phase_error,
-        DRIFT_RAD + drift_sigma * drift_error,
-        START_SIGMA_RAD,
-        drift_sigma,
-    )
+    first_rad, drift_rad = phase[0] + START_SIGMA_RAD * phase_error, DRIFT_RAD + drift_sigma * drift_error
+    start = CarrierStart(first_rad, drift_rad, START_SIGMA_RAD, drift_sigma)
     return BocBlock(samples, model, start), phase
 
 
 def _carrier_trial(estimators: Estimators, setting: tuple[Case, float], rng: np.random.Generator) -> Outcome:
     case, lateness = setting
     block, phase = draw_block(case.model, lateness, rng)
-    track = track_carrier(block)
+    track = boc.track_carrier(block)
     phases = {"ekf": track.phase_rad} | user_estimates(estimators, block, len(phase))
     outcome: Outcome = {"ekf drift": (track.drift_rad[-1] - DRIFT_RAD) * case.oversampling}
     if case.oversampling == 1:
-        phases["fitz"], drift = fitz(block.samples * block.model.chips, FITZ_LAGS, block.start.drift_rad)
+        phases["fitz"], drift = boc.fitz(block.samples * block.model.chips, FITZ_LAGS, block.start.drift_rad)
         outcome["fitz drift"] = drift - DRIFT_RAD
-    return outcome | {key: wrapped(estimate[-1] - phase[-1]) for key, estimate in phases.items()}
+    return outcome | {key: np.angle(np.exp(1j * (rad[-1] - phase[-1]))) for key, rad in phases.items()}
 
 
 def _bound_trial(_: Estimators, case: Case, rng: np.random.Generator) -> Outcome:
     """Draws nothing: the bounds go through the runner only to share its workers."""
     model, outcome = case.model, Outcome()
+    parameters = amplitudes(model), case.oversampling, model.noise_variance, model.phase_variance, DRIFT_RAD
     for label, as_printed in ("exact", False), ("printed", True):
-        variances = model.noise_variance, model.phase_variance
-        bound = carrier_bound(
-            amplitudes(model), case.oversampling, *variances, DRIFT_RAD, as_printed=as_printed
-        )
+        bound = carrier_bound(*parameters, as_printed=as_printed)
         outcome[label] = np.sqrt(bound.phase_rad2)
         outcome[f"{label} drift"] = np.sqrt(bound.drift_rad2) * case.oversampling
     return outcome
@@ -124,24 +109,18 @@ def _carrier_panels(
     def curves(late: float, quantity: str) -> Iterator[Curve]:
         for rate, row in by_rate.items():
             family, errors = f"S = {rate}", [results[case, late] for case in row]
-            yield simulated(f"EKF, {family}", x, [e["ekf" + quantity] for e in errors], family, 0, "rmse")
-            exact, printed = (
-                [bounds[case][key + quantity].rmse for case in row] for key in ("exact", "printed")
-            )
+            yield simulated(f"EKF, {family}", x, errors, "ekf" + quantity, family).root()
+            exact, printed = ([bounds[c][key + quantity].rmse for c in row] for key in ("exact", "printed"))
             yield Curve(f"HCRB, {family}", "bound", x, exact, family)
             if not late:
                 yield Curve(f"HCRB as printed, {family}", "theory", x, printed, family, 2)
             if rate == 1:
-                yield simulated("Fitz, S = 1", x, [e["fitz" + quantity] for e in errors], "Fitz", 1, "rmse")
+                yield simulated("Fitz, S = 1", x, errors, "fitz" + quantity, "Fitz", 1).root()
             for variant, name in enumerate(() if quantity else runner.estimators, 2):
-                yield simulated(
-                    f"{name}, {family}", x, [e["user", name] for e in errors], family, variant, "rmse"
-                )
+                yield simulated(f"{name}, {family}", x, errors, ("user", name), family, variant).root()
 
-    phase, drift = (
-        {title: list(curves(late, q)) for title, late in lateness.items()} for q in ("", " drift")
-    )
-    return phase, drift
+    phase = {title: list(curves(late, "")) for title, late in lateness.items()}
+    return phase, {title: list(curves(late, " drift")) for title, late in lateness.items()}
 
 
 def _against_phase_noise(runner: Runner) -> Chart:
@@ -155,27 +134,19 @@ def _against_phase_noise(runner: Runner) -> Chart:
 def _against_snr(runner: Runner) -> Iterator[Chart]:
     snrs = [-20.0, -15.0, -10.0, -5.0, 0.0, 10.0, 20.0]
     phase, drift = _carrier_panels(runner, "Figures 4 and 5", 0.42, [Case(snr) for snr in snrs], snrs, 3)
-    yield Chart(
-        "figure-4", "Phase error against SNR, with 0.001 rad² of phase noise a chip", SNR, PHASE, phase
-    )
+    subject = "error against SNR, with 0.001 rad² of phase noise a chip"
+    yield Chart("figure-4", f"Phase {subject}", SNR, PHASE, phase)
     y = Axis("rmse_rad_per_chip", "Drift RMSE", "rad/chip", log=True)
-    yield Chart("figure-5", "Drift error against SNR, with 0.001 rad² of phase noise a chip", SNR, y, drift)
+    yield Chart("figure-5", f"Drift {subject}", SNR, y, drift)
 
 
 def _cost_by_iteration(seed: int) -> Chart:
     block, _ = draw_block(Case(0, phase_variance=0.1).model, 1 / 8, np.random.default_rng(seed))
     assumed = [3 / 8, *em_delay(block, 3 / 8, BRACKET, ITERATIONS)]
-    delays = np.linspace(0, 0.5, 51)
-    curves = [
-        Curve(
-            f"Iteration {i + 1}",
-            "track",
-            delays,
-            delay_cost(block, track_carrier(block, assumed[i]), delays),
-            str(i),
-        )
-        for i in (0, 1, 2, 3, ITERATIONS - 1)
-    ]
+    delays, curves = np.linspace(0, 0.5, 51), []
+    for i in 0, 1, 2, 3, ITERATIONS - 1:
+        cost = boc.delay_cost(block, boc.track_carrier(block, assumed[i]), delays)
+        curves.append(Curve(f"Iteration {i + 1}", "track", delays, cost, str(i)))
     x, y = Axis("delay_chips", "Delay", "chips"), Axis("cost", "Cost to maximise", "chip energies")
     panels = {"One block at 0 dB, S = 2, 0.1 rad² a chip; true delay 1/8": curves}
     return Chart("figure-6a", "The EM cost at each iteration", x, y, panels)
@@ -187,24 +158,13 @@ def _convergence_trial(_: Estimators, case: Case, rng: np.random.Generator) -> O
 
 
 def _convergence(runner: Runner) -> Chart:
-    results = runner.run(
-        "Figure 6", 0.08, _convergence_trial, [Case(0, phase_variance=v) for v in (1e-3, 1e-2, 0.1)]
-    )
+    cases = [Case(0, phase_variance=variance) for variance in (1e-3, 1e-2, 0.1)]
     curves = [
-        simulated(
-            f"{case.phase_variance} rad² a chip",
-            range(ITERATIONS + 1),
-            [result["delay"]],
-            str(case),
-            0,
-            "rmse",
-        )
-        for case, result in results.items()
+        simulated(f"{case.phase_variance} rad² a chip", range(ITERATIONS + 1), [result], "delay").root()
+        for case, result in runner.run("Figure 6", 0.08, _convergence_trial, cases).items()
     ]
-    x, y = Axis("iteration", "Iteration", ""), Axis("rmse_chips", "Delay RMSE", "chips", log=True)
-    return Chart(
-        "figure-6b", "Convergence of the EM delay", x, y, {"0 dB, S = 2, from 3/8 chip to 1/8": curves}
-    )
+    x, panels = Axis("iteration", "Iteration", ""), {"0 dB, S = 2, from 3/8 chip to 1/8": curves}
+    return Chart("figure-6b", "Convergence of the EM delay", x, DELAY, panels)
 
 
 def _delay_sigma(case: Case) -> float:
@@ -229,33 +189,24 @@ def _histogram(name: str, case: Case, result: Result) -> Chart:
     sigma = np.sqrt(np.maximum(error.mse - error.mean**2, 1e-12))
     smooth = np.linspace(edges[0], edges[-1], 101)
     gaussian = np.exp(-(((smooth - error.mean) / sigma) ** 2) / 2) / (sigma * np.sqrt(2 * np.pi))
+    middles = (edges[1:] + edges[:-1]) / 2
     curves = [
-        Curve(
-            "EM delay",
-            "simulated",
-            (edges[1:] + edges[:-1]) / 2,
-            result["density"].mean,
-            "EM",
-            trials=error.trials,
-        ),
+        Curve("EM delay", "simulated", middles, result["density"].mean, "EM", trials=error.trials),
         Curve("Fitted Gaussian", "theory", smooth, gaussian, "Gaussian"),
     ]
-    x, y = (
-        Axis("error_chips", "Delay error", "chips"),
-        Axis("density_per_chip", "Probability density", "1/chip"),
-    )
+    x = Axis("error_chips", "Delay error", "chips")
+    y = Axis("density_per_chip", "Probability density", "1/chip")
     panels = {f"{case.snr_db} dB: mean {error.mean:.4f}, deviation {sigma:.4f} chip": curves}
     return Chart(name, "Distribution of the delay error", x, y, panels)
 
 
 def _delay_table(results: dict[Case, Result]) -> Chart:
     rows = [f"{case.chips} at {case.snr_db} dB" for case in results]
-    bracket, wide = ([result[window] for result in results.values()] for window in (BRACKET, WIDE))
     curves = [
-        simulated("EM, searching 0 to 1/2 chip", rows, bracket, "EM", 0, "rmse"),
-        simulated("EM, searching 0 to 1 chip", rows, wide, "wide", 1, "rmse"),
+        simulated("EM, searching 0 to 1/2 chip", rows, results.values(), BRACKET, "EM").root(),
+        simulated("EM, searching 0 to 1 chip", rows, results.values(), WIDE, "wide", 1).root(),
         Curve("Paper", "paper", rows, list(PAPERS_DELAY_ERRORS.values()), "paper"),
         Curve("Bound", "bound", rows, [_delay_sigma(case) for case in results], "bound"),
     ]
-    x, y = Axis("case", "Chips and SNR", ""), Axis("rmse_chips", "Delay RMSE", "chips", log=True)
-    return Chart("table", "Delay errors", x, y, {"S = 2, from 1/2 chip to 1/4": curves})
+    x = Axis("case", "Chips and SNR", "")
+    return Chart("table", "Delay errors", x, DELAY, {"S = 2, from 1/2 chip to 1/4": curves})

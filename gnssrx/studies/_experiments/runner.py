@@ -1,17 +1,19 @@
 """What the experiments share: running trials under one progress bar, and the user's estimators."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, Literal, TypeVar
+from itertools import product
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
 from gnssrx.studies._arguments import checked_estimate
-from gnssrx.studies.charts import Curve, simulated
+from gnssrx.studies.charts import Curve, Results, simulated
+from gnssrx.studies.modulation import AIDINGS, Aiding
 from gnssrx.studies.monte_carlo import Errors, run_trials
 
 Setting = TypeVar("Setting")
@@ -20,6 +22,7 @@ Outcome = dict[Hashable, ArrayLike]
 Result = dict[Hashable, Errors]
 
 ROUTES = {"on-line": False, "off-line": True}
+VARIANTS = {"off-line": 0, "on-line": 1}  # how each route is drawn
 
 
 @dataclass(slots=True)
@@ -58,13 +61,19 @@ class Runner:
         self.done += share
         return dict(zip(settings, results, strict=True))
 
-    def user_curves(
-        self, x: ArrayLike, results: Sequence[Result], statistic: Literal["mse", "rmse"] = "mse"
+    def user_curves(self, x: ArrayLike, results: Results) -> list[Curve]:
+        return [simulated(name, x, results, ("user", name), f"user {name}", 3) for name in self.estimators]
+
+    def curves_by_aiding(
+        self, x: ArrayLike, results: Results, bound_name: str, bound: Callable[[Aiding, str], ArrayLike]
     ) -> list[Curve]:
-        return [
-            simulated(name, x, [result["user", name] for result in results], f"user {name}", 3, statistic)
-            for name in self.estimators
-        ]
+        """The error and the bound for each aiding and route, and then the user's errors."""
+        curves = []
+        for aiding, (route, variant) in product(AIDINGS, VARIANTS.items()):
+            label = f"{aiding.upper()} {route}"
+            curves.append(simulated(label, x, results, (aiding, route), aiding, variant))
+            curves.append(Curve(f"{label} {bound_name}", "bound", x, bound(aiding, route), aiding, variant))
+        return curves + self.user_curves(x, results)
 
 
 def user_estimates(estimators: Estimators, block: object, count: int) -> dict[Hashable, Floats]:
@@ -73,11 +82,3 @@ def user_estimates(estimators: Estimators, block: object, count: int) -> dict[Ha
         ("user", name): checked_estimate(name, estimator(block), count)
         for name, estimator in estimators.items()
     }
-
-
-def wrapped(angle: Floats) -> Floats:
-    return (angle + np.pi) % (2 * np.pi) - np.pi
-
-
-def rms(errors: Floats) -> float:
-    return float(np.sqrt(np.mean(errors**2)))

@@ -7,7 +7,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.bounds.soft_symbols import symbol_delay_information
 from gnssrx.fec import turbo
-from gnssrx.studies.modulation import Frame, bit_llr, constellation, log_priors, random_frame, variance_at
+from gnssrx.studies.modulation import Frame, constellation, log_priors, random_frame, variance_at
 from gnssrx.studies.waveform import TimingBlock, matched_filter, transmit
 
 SYMBOLS_FOR_THE_BOUND = 64
@@ -23,11 +23,9 @@ class Link:
 
     def information(self, *, known: bool = False, priors: Floats | None = None) -> float:
         """Of one symbol, on the delay."""
-        points = constellation(self.modulation).points
+        points, variance = constellation(self.modulation).points, variance_at(self.snr_db)
         some_priors = None if priors is None else priors[:SYMBOLS_FOR_THE_BOUND]
-        return symbol_delay_information(
-            points, variance_at(self.snr_db), self.rolloff, some_priors, known=known
-        )
+        return symbol_delay_information(points, variance, self.rolloff, some_priors, known=known)
 
 
 def draw_block(link: Link, delay: float | Floats, rng: np.random.Generator) -> tuple[TimingBlock, Frame]:
@@ -41,7 +39,5 @@ def draw_block(link: Link, delay: float | Floats, rng: np.random.Generator) -> t
 def decode_in_sync(block: TimingBlock, delay: float | Floats) -> tuple[turbo.Beliefs, Floats]:
     """What the decoder believes at the true delay, and those beliefs as the priors of a CA bound."""
     assert block.code is not None
-    beliefs = turbo.decode(
-        block.code, bit_llr(block.filtered.at(delay), block.modulation, block.noise_variance)
-    )
+    beliefs = turbo.decode(block.code, block.bit_llr(delay))
     return beliefs, log_priors(beliefs.coded_extrinsic, block.modulation.bits)

@@ -32,6 +32,7 @@ TABLE_III = {
 }
 TABLE_IV = {"BPSK": (8.5, 9.0, 12.0), "QPSK": (11.0, 12.0, 13.0), "8-PSK": (12.0, 14.0, 19.5)}
 ROWS = [f"{modulation} {aiding.upper()}" for modulation in SNRS_DB for aiding in AIDINGS]
+CASE = Axis("case", "Constellation and aiding", "")
 
 Sweep = dict[Link, Result]
 
@@ -40,12 +41,10 @@ def charts(runner: Runner) -> Iterator[Chart]:
     links = [Link(name, TABLE_SNR_DB, COUNT) for name in SNRS_DB] + [Link("BPSK", TABLE_SNR_DB, COUNT, 0.7)]
     by_detector = runner.run("Figures 1 and 2", 0.45, _detector_trial, links, 4 * runner.trials)
     yield from _convergence(by_detector)
-    sweeps = {
-        name: runner.run(
-            f"Figures 3 to 6: {name}", 0.55 / 3, _snr_trial, [Link(name, s, COUNT) for s in snrs]
-        )
-        for name, snrs in SNRS_DB.items()
-    }
+    sweeps = {}
+    for name, snrs in SNRS_DB.items():
+        links = [Link(name, snr, COUNT) for snr in snrs]
+        sweeps[name] = runner.run(f"Figures 3 to 6: {name}", 0.55 / 3, _snr_trial, links)
     yield _bound_against_score(sweeps)
     for figure, (name, sweep) in enumerate(sweeps.items(), 4):
         yield _against_snr(runner, figure, name, sweep)
@@ -85,71 +84,55 @@ def _bounds(sweep: Sweep, aiding: Aiding) -> Floats:
 
 def _convergence(results: Sweep) -> Iterator[Chart]:
     def curve(label: str, link: Link, detector: str) -> Curve:
-        return simulated(label, POSITIONS, [results[link]["along", "ca", detector]], label)
+        return simulated(label, POSITIONS, [results[link]], ("along", "ca", detector))
 
     def bound(link: Link) -> Curve:
         return Curve("DA bound", "bound", POSITIONS, 1 / (POSITIONS * link.information(known=True)), "bound")
 
     x = Axis(POSITION.column, "Time", "symbols", log=True)
     panels = {
-        f"Roll-off {link.rolloff}": [
-            *(curve(detector, link, detector) for detector in DETECTORS),
-            bound(link),
-        ]
+        f"Roll-off {link.rolloff}": [*(curve(name, link, name) for name in DETECTORS), bound(link)]
         for link in results
         if link.modulation == "BPSK"
     }
     yield Chart("figure-1", "Convergence of the CA detectors, for BPSK at 10 dB", x, DELAY_MSE, panels)
     links = [link for link in results if link.rolloff == 0.3]
-    curves = [*(curve(link.modulation, link, "ml") for link in links), bound(links[0])]
-    yield Chart(
-        "figure-2", "Convergence of the CA ML detector", x, DELAY_MSE, {"10 dB, roll-off 0.3": curves}
-    )
+    panels = {"10 dB, roll-off 0.3": [*(curve(k.modulation, k, "ml") for k in links), bound(links[0])]}
+    yield Chart("figure-2", "Convergence of the CA ML detector", x, DELAY_MSE, panels)
 
 
 def _bound_against_score(sweeps: dict[str, Sweep]) -> Chart:
     curves = []
     for name, sweep in sweeps.items():
-        score = simulated(
-            f"{name}, from the score", SNRS_DB[name], [r["score"] for r in sweep.values()], name
-        )
-        curves += [
-            score.reciprocal(),
-            Curve(f"{name}, closed form", "bound", score.x, _bounds(sweep, "ca"), name),
-        ]
-    y = Axis("bound_symbols2", "CA bound", "symbols²", log=True)
-    return Chart(
-        "figure-3", "The closed-form CA bound against the score's variance", SNR, y, {"Roll-off 0.3": curves}
-    )
+        x = SNRS_DB[name]
+        curves.append(simulated(f"{name}, from the score", x, sweep.values(), "score", name).reciprocal())
+        curves.append(Curve(f"{name}, closed form", "bound", x, _bounds(sweep, "ca"), name))
+    y, panels = Axis("bound_symbols2", "CA bound", "symbols²", log=True), {"Roll-off 0.3": curves}
+    return Chart("figure-3", "The closed-form CA bound against the score's variance", SNR, y, panels)
 
 
 def _against_snr(runner: Runner, figure: int, name: str, sweep: Sweep) -> Chart:
     x, results, curves = SNRS_DB[name], list(sweep.values()), []
     for aiding in AIDINGS:
-        curves.append(simulated(aiding.upper(), x, [result[aiding] for result in results], aiding))
+        curves.append(simulated(aiding.upper(), x, results, aiding, aiding))
         curves.append(Curve(f"{aiding.upper()} bound", "bound", x, _bounds(sweep, aiding), aiding))
-    curves.append(simulated("NDA, hard decisions", x, [result["hard"] for result in results], "nda", 1))
+    curves.append(simulated("NDA, hard decisions", x, results, "hard", "nda", 1))
     panels = {f"{name}, roll-off 0.3": curves + runner.user_curves(x, results)}
     return Chart(f"figure-{figure}", f"The ML detector after {COUNT} symbols", SNR, DELAY_MSE, panels)
 
 
 def _table_iii(sweeps: dict[str, Sweep], by_detector: Sweep) -> Chart:
-    results = [by_detector[Link(name, TABLE_SNR_DB, COUNT)] for name in SNRS_DB]
     labels = {detector: detector for detector in DETECTORS} | {"fixed": f"ml, fixed gain {FIXED_GAIN}"}
-    curves = [
-        simulated(
-            label, ROWS, [result[aiding, key] for result in results for aiding in AIDINGS], key, variant
-        )
-        for variant, (key, label) in enumerate(labels.items())
-    ]
+    cases = product([by_detector[Link(name, TABLE_SNR_DB, COUNT)] for name in SNRS_DB], AIDINGS)
+    rows: list[Result] = [{key: result[aiding, key] for key in labels} for result, aiding in cases]
+    curves = [simulated(labels[key], ROWS, rows, key, key, variant) for variant, key in enumerate(labels)]
     bounds = [
         _bounds(sweeps[name], aiding)[SNRS_DB[name].index(TABLE_SNR_DB)]
         for name, aiding in product(SNRS_DB, AIDINGS)
     ]
     curves.append(Curve("Paper", "paper", ROWS, np.ravel(list(TABLE_III.values())), "paper"))
     curves.append(Curve("Bound", "bound", ROWS, bounds, "bound"))
-    x = Axis("case", "Constellation and aiding", "")
-    return Chart("table-3", f"MSE after {COUNT} symbols", x, DELAY_MSE, {"10 dB, roll-off 0.3": curves})
+    return Chart("table-3", f"MSE after {COUNT} symbols", CASE, DELAY_MSE, {"10 dB, roll-off 0.3": curves})
 
 
 def _snr_needed(snrs_db: Sequence[float], mse: Floats) -> float:
@@ -171,5 +154,5 @@ def _table_iv(sweeps: dict[str, Sweep]) -> Chart:
         Curve("Paper", "paper", ROWS, np.ravel(list(TABLE_IV.values())), "paper"),
         Curve("Bound", "bound", ROWS, bounds, "bound"),
     ]
-    x = Axis("case", "Constellation and aiding", "")
-    return Chart("table-4", f"Es/N0 for an MSE of {TABLE_MSE:g} symbols²", x, SNR, {"Roll-off 0.3": curves})
+    panels = {"Roll-off 0.3": curves}
+    return Chart("table-4", f"Es/N0 for an MSE of {TABLE_MSE:g} symbols²", CASE, SNR, panels)

@@ -1,38 +1,30 @@
 """Figures 2 to 7 of Bellili and others (2017), and measured cost in place of figure 8."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 
-from gnssrx.arrays import Floats
 from gnssrx.bounds.soft_symbols import block_delay_information
 from gnssrx.fec import turbo
+from gnssrx.studies import turbo_timing as timing
 from gnssrx.studies._experiments.runner import Estimators, Outcome, Result, Runner, user_estimates
 from gnssrx.studies._experiments.timing_blocks import Link, decode_in_sync, draw_block
 from gnssrx.studies.charts import DELAY_MSE, SNR, Axis, Chart, Curve, simulated
-from gnssrx.studies.modulation import bit_llr, constellation
-from gnssrx.studies.turbo_timing import (
-    ca_ml,
-    decision_directed,
-    feedforward_ml,
-    log_likelihood,
-    nda_ml,
-    oerder_meyr,
-    sp_em,
-    turbo_delay,
-)
+from gnssrx.studies.modulation import constellation
+from gnssrx.studies.turbo_timing import ca_ml, log_likelihood, nda_ml, turbo_delay
 
 COUNT = 400  # the paper gives no block length
 LARGEST_DELAY = 0.25
 ROLLOFFS = (0.2, 0.6)
 RATES = ("1/2", "1/3")
 SNRS_DB = {"QPSK": (-2, 0, 1, 2, 3, 5, 10), "16-QAM": (3, 5, 6, 7, 9, 12, 16)}
-BLIND = {"NDA ML": nda_ml, "Oerder-Meyr": oerder_meyr, "Feed-forward ML": feedforward_ml}
-REFINERS = {"CA ML": ca_ml, "SP-EM": sp_em, "Decision-directed": decision_directed}
+BLIND = {"NDA ML": nda_ml, "Oerder-Meyr": timing.oerder_meyr, "Feed-forward ML": timing.feedforward_ml}
+REFINERS = {"CA ML": ca_ml, "SP-EM": timing.sp_em, "Decision-directed": timing.decision_directed}
+NAMES = (*REFINERS, *BLIND)
 # Near each constellation's decoding threshold at rate 1/2.
 COST_SNRS_DB = {"QPSK": 2, "16-QAM": 8, "64-QAM": 13, "256-QAM": 17}
 
@@ -88,8 +80,7 @@ def _outer_bounds(links: list[Link]) -> list[Curve]:
 
 
 def _errors(label: str, links: list[Link], results: Results, key: str, family: str, look: int = 0) -> Curve:
-    errors = [results[link][key] for link in links]
-    return simulated(label, [link.snr_db for link in links], errors, family, look)
+    return simulated(label, [k.snr_db for k in links], [results[k] for k in links], key, family, look)
 
 
 def _against_bounds(index: int, name: str, results: Results) -> Iterator[Chart]:
@@ -119,10 +110,7 @@ def _against_baselines(figure: str, name: str, results: Results, runner: Runner)
     for rate in RATES:
         links = _sweep(name, ROLLOFFS[0], rate)
         panels[f"Rate {rate}"] = [
-            *(
-                _errors(key, links, results, key, key, variant)
-                for variant, key in enumerate([*REFINERS, *BLIND])
-            ),
+            *(_errors(key, links, results, key, key, look) for look, key in enumerate(NAMES)),
             *runner.user_curves(SNRS_DB[name], [results[link] for link in links]),
             _ca_bound(links, results, "CA bound", "CA ML"),
             *_outer_bounds(links),
@@ -135,12 +123,8 @@ def _cost_trial(_: Estimators, link: Link, rng: np.random.Generator) -> Outcome:
     block, _frame = draw_block(link, 0.2, rng)
     assert block.code is not None
     start = nda_ml(block)
-    llr: Floats = turbo.iterate(
-        block.code, bit_llr(block.filtered.at(start), block.modulation, block.noise_variance)
-    ).coded_extrinsic
-    calls: dict[str, Callable[[], float]] = {
-        name: partial(f, block, llr, start) for name, f in REFINERS.items()
-    }
+    llr = turbo.iterate(block.code, block.bit_llr(start)).coded_extrinsic
+    calls = {name: partial(refine, block, llr, start) for name, refine in REFINERS.items()}
     calls |= {name: partial(estimate, block) for name, estimate in BLIND.items()}
     outcome: Outcome = {}
     for name, call in calls.items():
@@ -154,13 +138,8 @@ def _cost(runner: Runner) -> Chart:
     links = [Link(name, snr, COUNT, ROLLOFFS[0]) for name, snr in COST_SNRS_DB.items()]
     results = runner.run("Cost", 0.03, _cost_trial, links, min(runner.trials, 50))
     x = [len(constellation(name).points) for name in COST_SNRS_DB]
-    curves = [
-        simulated(key, x, [result[key] for result in results.values()], key, variant)
-        for variant, key in enumerate([*REFINERS, *BLIND])
-    ]
-    axes = (
-        Axis("points", "Points in the constellation", "", log=True),
-        Axis("cpu_ms", "CPU time", "ms", log=True),
-    )
+    curves = [simulated(key, x, results.values(), key, key, variant) for variant, key in enumerate(NAMES)]
+    size = Axis("points", "Points in the constellation", "", log=True)
+    cost = Axis("cpu_ms", "CPU time", "ms", log=True)
     panels = {f"{COUNT} symbols; for CA, the update after the first turbo iteration": curves}
-    return Chart("figure-8", "Measured cost of one estimate", *axes, panels)
+    return Chart("figure-8", "Measured cost of one estimate", size, cost, panels)

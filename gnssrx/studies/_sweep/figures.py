@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gnssrx.arrays import Bools, Table
+from gnssrx.arrays import Bools, Ints, Table
 from gnssrx.errors import UsageError
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.studies import charts
@@ -94,11 +94,8 @@ def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]
         rows = _rows(table, is_chosen)
         suffix = "".join("-" + _in_file_name(rows[name][0]) for name in named)
         setting = ", ".join(_words(name, rows[name][0]) for name in held if len(set(rows[name])) == 1)
-        if (
-            "bandwidth_hz" not in free
-            and len(set(rows["bandwidth_hz"])) == 1
-            and rows["bandwidth_share"][0] < 1
-        ):
+        has_one_width = "bandwidth_hz" not in free and len(set(rows["bandwidth_hz"])) == 1
+        if has_one_width and rows["bandwidth_share"][0] < 1:
             setting += f", {rows['bandwidth_hz'][0]:.4g} MHz"
         yield from _charts(rows, axis, by, suffix, setting)
 
@@ -106,10 +103,9 @@ def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]
 def _free_settings(table: Table, wanted: tuple[str | None, ...]) -> list[str]:
     """The rate and the samples a chip are one setting; and so is a bandwidth that is a share of the rate."""
     has_own_width = len(set(table["bandwidth_share"])) > 1
-    is_oversampled = (
-        has_own_width and "sample_rate_hz" not in wanted and _value_count(table, "sample_rate_hz") > 1
-    )
-    rate = "samples_per_chip" if is_oversampled or "samples_per_chip" in wanted else "sample_rate_hz"
+    has_rates = "sample_rate_hz" not in wanted and _value_count(table, "sample_rate_hz") > 1
+    is_oversampled = (has_own_width and has_rates) or "samples_per_chip" in wanted
+    rate = "samples_per_chip" if is_oversampled else "sample_rate_hz"
     width = ["bandwidth_hz"] if has_own_width else []
     if "bandwidth_hz" in wanted and not has_own_width:
         rate = "bandwidth_hz"
@@ -170,7 +166,7 @@ def _curves(table: Table, x: Axis, by: str, trackers: list[str], as_ratio: bool)
             zip(group["tracker"].tolist(), group["aiding"].tolist(), strict=True)
         ):
             rows = _rows(group, (group["tracker"] == tracker) & (group["aiding"] == aiding))
-            rows = {name: column[np.argsort(rows[x.column])] for name, column in rows.items()}
+            rows = _rows(rows, np.argsort(rows[x.column]))
             along, bound = rows[x.column], rows["bound"]
             of = family if len(aidings) == 1 else f"{family}, {_AIDINGS[aiding]}"
             if as_ratio:
@@ -186,5 +182,5 @@ def _curves(table: Table, x: Axis, by: str, trackers: list[str], as_ratio: bool)
             yield Curve(label, "simulated", along, y, colour, trackers.index(tracker), low, high)
 
 
-def _rows(table: Table, chosen: Bools) -> Table:
+def _rows(table: Table, chosen: Bools | Ints) -> Table:
     return {name: column[chosen] for name, column in table.items()}

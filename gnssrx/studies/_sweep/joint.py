@@ -22,22 +22,23 @@ from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.spool import Spool
 from gnssrx.simulation.channels import Channel, ChannelTruth
-from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
-from gnssrx.studies._sweep.trial import draw_channel, simulate
+from gnssrx.studies._sweep.receiver import estimate_track
+from gnssrx.studies._sweep.trial import DECODER_SHARE, draw_channel, simulate
 from gnssrx.vector.loop import VectorLoop
 from gnssrx.vector.tracks import detected_tracks
 from gnssrx.vector.vector_pass import VectorPass
 
+JOINT = "joint", "smoothed", "nda"  # the tracker, stage and aiding of its rows
 _START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of the place: a joint search's
 
 
 def run_joint_trial(
     cn0s_dbhz: Sequence[float], satellites: int, conditions: Conditions, rng: np.random.Generator
 ) -> dict[Hashable, ArrayLike]:
-    """RMS errors over the satellites, by C/N0 and quantity. Where any one is lost, they are left out."""
+    """RMS errors over the satellites, named as in `run_trial`. They are NaN if any one is lost."""
     signal, seed = conditions.signal, int(rng.integers(1 << 63))
     chosen = rng.choice(len(signal.satellites), satellites, replace=False)
     channels = [draw_channel(signal, signal.satellites[index], rng) for index in chosen]
@@ -60,9 +61,8 @@ def run_joint_trial(
         estimates = _receive(conditions, samples, channels, direction, start)
         by_satellite = [_errors(conditions, estimates.get(t.channel.satellite), t) for t in truths]
         rms = np.sqrt(np.mean(np.square(by_satellite), axis=0))
-        errors |= {
-            (cn0_dbhz, q): error for q, error in zip(QUANTITIES, rms, strict=True) if np.isfinite(error)
-        }
+        errors |= {(cn0_dbhz, *JOINT, name): error for name, error in zip(QUANTITIES, rms, strict=True)}
+        errors[cn0_dbhz, DECODER_SHARE] = 1.0  # the CA bound is not shown
     return errors
 
 
@@ -75,9 +75,8 @@ def _receive(
 ) -> dict[Any, TrackEstimate]:
     """The receiver knows the orbits, as it does on a recording; not the place, the clock or any phase."""
     signal, spool = conditions.signal, Spool()
-    delay_s, doppler_hz, rate_hz_s = np.array(
-        [(c.delay_s, c.doppler_hz, c.doppler_rate_hz_s) for c in channels]
-    ).T
+    orbits = [(channel.delay_s, channel.doppler_hz, channel.doppler_rate_hz_s) for channel in channels]
+    delay_s, doppler_hz, rate_hz_s = np.array(orbits).T
 
     def predict(time: GpsTime, position_m: Floats) -> tuple[Floats, Floats, Floats]:
         time_s = time - GpsTime(0, signal.time_lag_s)
@@ -92,12 +91,8 @@ def _receive(
         while run.loop.time_s < conditions.duration_s - 1e-6 and not run.loop.carrier.is_lost:
             run.step()
         run.finish()
-    estimates = {}
-    for track in detected_tracks(run, is_at_end=True):
-        estimator = TrackEstimator(track, METHODS["ekf"], spool, baseband=baseband)
-        estimator.advance(track)
-        estimates[track.satellite] = estimator.estimate(Gaussian(0.0, 0.0))
-    return estimates
+    tracks = detected_tracks(run, is_at_end=True)
+    return {track.satellite: estimate_track(METHODS["ekf"], track, spool, baseband) for track in tracks}
 
 
 def _errors(conditions: Conditions, estimate: TrackEstimate | None, truth: ChannelTruth) -> Floats:

@@ -13,6 +13,7 @@ from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.parallel import open_executor
+from gnssrx.runtime.spool import Spool
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA
 from gnssrx.smoothing import carrier as phase
@@ -93,9 +94,9 @@ def unbroken_track(conditions: Conditions, tracker: ChannelBank) -> Track | None
     return None
 
 
-def estimate_track(method: Method, bank: ChannelBank, track: Track) -> TrackEstimate:
+def estimate_track(method: Method, track: Track, spool: Spool, baseband: Baseband) -> TrackEstimate:
     """Its `track` is another, if this one had to be moved off a side peak."""
-    estimator = TrackEstimator(track, method, bank.spool, baseband=bank.baseband)
+    estimator = TrackEstimator(track, method, spool, baseband=baseband)
     estimator.advance(track)
     return estimator.estimate(Gaussian(0.0, 0.0))
 

@@ -128,7 +128,7 @@ def _receive(
         elif name in plan.own_variants:
             yield from scored(name, *plan.variants(name, conditions)[0], at=_from_replica(track, count))
         else:
-            estimate = receiver.estimate_track(method, bank, track)
+            estimate = receiver.estimate_track(method, track, bank.spool, bank.baseband)
             for stage, aiding, path in receiver.by_variant(name, estimate, symbols):
                 yield from scored(name, stage, aiding, at=_from_path(path, estimate.track, count, stage))
 
