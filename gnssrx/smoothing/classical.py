@@ -60,7 +60,7 @@ def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[CarrierPosteri
         return CarrierPosterior(state, share * variance, prior, np.divide(gain, 2 * amplitude**2), slips_s)
 
     forward = posterior(loop.forward_rad, loop.forward_drift_rad, 1.0, first_gains[:, PHASE])
-    return forward, posterior(loop.smoothed_rad, loop.drift_rad, 0.5, gains[PHASE])
+    return forward, posterior(loop.smoothed_rad, loop.drift_rad, 0.5, gains[PHASE])  # half the variance
 
 
 def _run_dll(values_m: Floats, information: Floats, step_s: float) -> Floats:

@@ -75,7 +75,7 @@ def em_delay_step(window: Window, carrier: CarrierPosterior, block_starts: Ints)
     slope_per_m = window.slope_per_m * window.turn_to(carrier.phase_rad)
     expected = expected_prompts(window, carrier.phase_rad, carrier.prior)
     score, information = delay_score(slope_per_m, expected, carrier.variance[:, 0], *shape)
-    information += 1e-15  # a missing component is divided by
+    information += 1e-15  # so that a component which the signal lacks gives no division by zero
 
     def by_block(values: Floats) -> Floats:
         return np.add.reduceat(values, block_starts, axis=-1)
@@ -201,9 +201,7 @@ def estimate_tuner_offset(
     in_hz = [(slope / one.wavelength_m, variance / one.wavelength_m**2) for one, slope, variance in slopes]
     slope_hz, variance = np.array([*in_hz, (rough.mean, rough.sigma**2)]).T
     variance += (_CALM_DRIFT_M_S / wavelength_m) ** 2
-    order = np.argsort(slope_hz)
-    cumulative = np.cumsum(variance[order] ** -0.5)
-    common_hz = slope_hz[order][np.searchsorted(cumulative, cumulative[-1] / 2)]  # a weighted median
+    common_hz = np.quantile(slope_hz, 0.5, weights=variance**-0.5, method="inverted_cdf")  # a robust start
     freedom = 8  # fewer degrees of freedom resist outliers better, and waste more of the good tracks
     for _ in range(20):
         weights = (freedom + 1) / (freedom * variance + (slope_hz - common_hz) ** 2)

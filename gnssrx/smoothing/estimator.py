@@ -147,7 +147,7 @@ class TrackEstimator:
         if self._has_fixed_lag:
             self._decode_recent(window, kept, symbol_llr(window, last.carrier.phase_rad))
         else:
-            decoded = self._keep(last.decoded or decode(symbol_llr(window, last.carrier.phase_rad)))
+            self._keep_frames(decoded := last.decoded or decode(symbol_llr(window, last.carrier.phase_rad)))
             stages[self._stage] = last._replace(decoded=decoded)
 
         self._em_moves_m = tuple(map(max, zip_longest(self._em_moves_m, last.moves_m, fillvalue=0.0)))
@@ -158,14 +158,12 @@ class TrackEstimator:
         self.blocks.append(tables.block_rows(stages, starts)[(starts >= kept.start) & (starts < kept.stop)])
 
     def _decode(self, first_symbol: int, llr: Floats) -> Decoded:
-        if not self.track.synchronised:
-            return Decoded((), np.zeros(len(llr)), 0, None)
-        return messages.decode(self.track.signal, self.track.satellite, llr, int(first_symbol))
+        known = llr if self.track.synchronised else np.zeros(len(llr))  # frames need the symbols' numbers
+        return messages.decode(self.track.signal, self.track.satellite, known, first_symbol)
 
-    def _keep(self, decoded: Decoded) -> Decoded:
+    def _keep_frames(self, decoded: Decoded) -> None:
         self.frames |= {(frame.first_symbol, frame.kind): frame for frame in decoded.frames}
         self._polarities |= set() if decoded.inverted is None else {decoded.inverted}
-        return decoded
 
     def _decode_recent(self, window: Window, kept: slice, llr: Floats) -> None:
         """A fixed lag's windows are shorter than a frame, so earlier symbols are decoded with them."""
@@ -173,6 +171,6 @@ class TrackEstimator:
         every_s = (_DECODE_S if is_young else _OVERLAP_S) - _LAG_S / 2
         if self._is_due("decoding", every_s) or self.track.ending:
             first_symbol = window.path.symbol[kept.start] - len(earlier)
-            self._keep(self._decode(first_symbol, np.append(earlier, llr[kept.start :])))
+            self._keep_frames(self._decode(first_symbol, np.append(earlier, llr[kept.start :])))
             self.frames = dict(sorted(self.frames.items())[-round(MEMORY_S / _DECODE_S) :])
         self._recent_llr = np.append(earlier, llr[kept])[-self._symbols(_LONGEST_FRAME_S + _OVERLAP_S) :]

@@ -15,7 +15,7 @@ from gnssrx.tracking.ekf import LINEAR_DELAY_RAD
 from gnssrx.tracking.record import Track, main_role, prompts, slopes
 
 SIGNIFICANT_SIGMAS = 4.0  # Gaussian noise passes this about once in 30,000 readings
-LEAST_SNR = 1e-3  # a floor far below any usable signal, since Es/N0 and information are divided by
+LEAST_SNR = 1e-3  # a floor far below any usable signal, which keeps divisions by Es/N0 finite
 _STRENGTH_S = 1.0  # averaged for C/N0: longer is steadier, and shorter follows a fade
 _COHERENT_SPANS_S = _STRENGTH_S * 2.0 ** np.arange(-2, 4)  # for guided tracks: 0.25 s to 8 s
 _NOMINAL_NOISE_SYMBOLS = 500  # the weight of the noise level from the spectrum, against the record's own
@@ -46,7 +46,7 @@ class Window:
     line_cycles: Floats
     line_hz: Floats
     line_variance: Floats  # (symbol, carrier state); zero unless the track is guided
-    replica_rad: Floats
+    replica_rad: Floats  # the replica's phase, counted from the line
 
     @property
     def response(self) -> Response:
@@ -95,9 +95,9 @@ def coherent_strength(values: Complexes, step_s: float, is_squared: bool) -> tup
         width = min(round(span_s / step_s), len(values))
         square = running_mean(values.real, width) ** 2 + running_mean(values.imag, width) ** 2
         noise = (2 + 4 * np.sqrt(square) if is_squared else 1) / width
-        is_open = significance < _GOOD_READING * (1 + is_squared)
-        snr = np.where(is_open, np.maximum(square - noise, 0) ** (0.5 if is_squared else 1), snr)
-        significance = np.where(is_open, square / noise, significance)
+        is_poor = significance < _GOOD_READING * (1 + is_squared)
+        snr = np.where(is_poor, np.maximum(square - noise, 0) ** (0.5 if is_squared else 1), snr)
+        significance = np.where(is_poor, square / noise, significance)
     return snr, significance > SIGNIFICANT_SIGMAS
 
 

@@ -13,7 +13,7 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.spool import RowSpan, Spool, SpooledRows
 from gnssrx.signals.replica import Replica, build_replica
 from gnssrx.signals.response import response_of
-from gnssrx.tracking.correlate import PathFollower, SampleSpan, at_code_rate, make_correlator
+from gnssrx.tracking.correlate import HALF_SYMBOL, PathFollower, SampleSpan, at_code_rate, make_correlator
 from gnssrx.tracking.loop import STATE, Lock, LockStatus, Loop, LoopFactory, LoopRun, LoopSetup
 from gnssrx.tracking.monitors import LOST_LOG_ODDS
 from gnssrx.tracking.peaks import neighbour_log_odds
@@ -66,7 +66,8 @@ class TrackingChannel:
     @property
     def next_sample(self) -> int:
         """The earliest sample that the loop still needs."""
-        return int(self._state["middle_sample"] - 0.501 * self.track.signal.symbol_s * self.track.rate_hz)
+        reach = HALF_SYMBOL * self.track.signal.symbol_s * self.track.rate_hz
+        return int(self._state["middle_sample"] - reach)
 
     def as_detection(self) -> Detection:
         """Where the signal is now."""
@@ -99,7 +100,7 @@ class TrackingChannel:
             self._correlator, track.response, track.satellite, track.rate_hz, self._code_doppler_hz
         )
         rows = np.zeros(int(samples.shape[1] / track.rate_hz / track.signal.symbol_s) + 2, RECORD)
-        count, status = self._loop.track(LoopRun(span, self._correlator, self._setup, self._states, rows))
+        count, status = self._loop(LoopRun(span, self._correlator, self._setup, self._states, rows))
         rows, disturbed = rows[:count], rows["disturbed"][:count]
         self._record.append(rows)
         if count:

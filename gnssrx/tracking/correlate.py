@@ -28,9 +28,10 @@ from gnssrx.signals.replica import Replica, build_replica, max_tap_m, period_sam
 from gnssrx.signals.response import DATA, PILOT, Response
 from gnssrx.tracking.record import RECORD
 
-EARLY, LATE, _MORE_TAPS = range(3)  # a correlator's first two taps lie on the BOC side peaks
+EARLY, LATE, _MORE_TAPS = range(3)  # the taps on the two BOC side peaks, and the index of the first other tap
 _MAX_STRETCH_CHIPS = 0.02  # over a code period, before the replica is rebuilt: less costs time, more power
 READ_S = 0.2  # of samples in memory at a time
+HALF_SYMBOL = 0.501  # of the nominal length, with room for the Doppler and a crystal's error
 _LOW_BITS, _GOLDEN_STEP = 2**31 - 1, round(2**31 * (5**0.5 - 1) / 2)  # a golden-ratio hash in 31 bits
 
 
@@ -129,7 +130,7 @@ class PathFollower:
         rows["middle_sample"], rows["middle_fraction"] = path.middle_sample, path.middle_fraction
         rows["replica_phase_cycles"], rows["replica_doppler_hz"] = path.phase_cycles, path.doppler_hz
         periods = signal.code_period_s * rate_hz / (1 + path.code_doppler_hz / signal.carrier_hz)
-        reach = math.ceil(0.501 * signal.symbol_s * rate_hz) + 2
+        reach = math.ceil(HALF_SYMBOL * signal.symbol_s * rate_hz) + 2
         starts = np.flatnonzero(np.diff(path.middle_sample // round(READ_S * rate_hz), prepend=math.inf))
         for part in map(slice, starts, [*starts[1:], len(path)]):
             first, stop = (path.middle_sample[part][[0, -1]] + [-reach, reach]).tolist()
@@ -164,14 +165,6 @@ def _dithered_row(wanted: float, code_period: int) -> int:
 
 
 @lean_kernel
-def _nearest_row(wanted: float, rounding: Floats, index: int) -> int:
-    """The table's row for a tap. A tap has no slope to correct the rounding, so the error is carried on."""
-    step = math.floor(wanted + rounding[index] + 0.5)
-    rounding[index] += wanted - step
-    return step
-
-
-@lean_kernel
 def correlate_symbol(
     span: SampleSpan, correlator: Correlator, symbol: int, period: float, with_taps: bool, row: Any
 ) -> None:
@@ -196,7 +189,10 @@ def correlate_symbol(
         for slot in range(2 * components):
             offsets[slot] = table_offset(replica, step, slot // 2, slot % 2)
         for tap in range(tap_count):
-            tap_step = _nearest_row(wanted - correlator.taps_m[tap] / replica.sample_m * rows, rounding, tap)
+            # A tap has no slope to correct its rounding to a row, so that error is carried on.
+            tap_wanted = wanted - correlator.taps_m[tap] / replica.sample_m * rows
+            tap_step = math.floor(tap_wanted + rounding[tap] + 0.5)
+            rounding[tap] += tap_wanted - tap_step
             for component in range(per_tap):
                 slot = 2 * components + tap * per_tap + component
                 offsets[slot] = table_offset(replica, tap_step, component, PROMPT)
@@ -214,9 +210,8 @@ def correlate_symbol(
                 taps[replica.roles[component], tap] += sums[slot] * weight
 
     for results in (centre, taps):
-        for column in range(results.shape[1]):
-            results[PILOT, column] /= math.sqrt(codes)
-            results[DATA, column] /= math.sqrt(codes)
+        for index in np.ndindex(results.shape):
+            results[index] /= math.sqrt(codes)
     row["pilot"], row["pilot_slope"] = centre[PILOT, PROMPT], centre[PILOT, SLOPE]
     row["data"], row["data_slope"] = centre[DATA, PROMPT], centre[DATA, SLOPE]
     row["early_side"], row["late_side"] = taps[replica.roles[0], EARLY], taps[replica.roles[0], LATE]

@@ -68,7 +68,7 @@ class CustomLoop:
         self._tracker, self._chip_m = tracker(Handover(track, lock)), track.signal.chip_m
         self._taps_m = self._chip_m * _taps_chips(self._tracker)
 
-    def track(self, run: LoopRun) -> tuple[int, int]:
+    def __call__(self, run: LoopRun) -> tuple[int, int]:
         count, status, shares = 0, LockStatus.LOCKED.value, run.setup.share.tolist()
         taps = np.empty((2, len(self._taps_m)), np.complex128)
         while status == LockStatus.LOCKED and _correlate_with_taps(run, count, self._taps_m, taps):

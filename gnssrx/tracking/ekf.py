@@ -53,7 +53,7 @@ class EkfLoop:
         walk = np.diag([_DELAY_WALK_M2_S, _DRIFT_WALK_M2_S3, 0]) * track.signal.symbol_s
         self._delay = np.array([covariance, model.transition, walk])
 
-    def track(self, run: LoopRun) -> tuple[int, int]:
+    def __call__(self, run: LoopRun) -> tuple[int, int]:
         return _track(run, self._carrier, self._delay)
 
 

@@ -8,7 +8,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -107,16 +107,9 @@ class Correction(NamedTuple):
     drift_m_s: float
 
 
-class Loop(Protocol):
-    """One channel's tracker."""
-
-    def track(self, run: LoopRun) -> tuple[int, int]:
-        """Track every symbol that ends within the span. Returns the number of rows filled, and a LockStatus.
-
-        For each symbol it calls `correlate_next`, works out a Correction, and calls `move_on`.
-        """
-
-
+# One channel's tracker. For each symbol that ends within the span it calls `correlate_next`, works out a
+# Correction, and calls `move_on`. It returns the number of rows filled, and a LockStatus.
+Loop = Callable[[LoopRun], tuple[int, int]]
 LoopFactory = Callable[[Track, Lock], Loop]
 
 
@@ -179,6 +172,7 @@ def _monitor(correlator: Correlator, setup: LoopSetup, state: Any, row: Any) -> 
     sign = 1 if role == PILOT or centre[role, PROMPT].real > 0 else -1  # takes a data bit off
     prompt, amplitude = sign * centre[role, PROMPT], math.sqrt(state["snr"] * setup.share[role])
     weakest_snr = monitors.WEAKEST_CN0_HZ * setup.symbol_s
+    # A strong signal is tested at a quarter of its amplitude, so that a sudden deep fade counts as a loss.
     weakest = max(math.sqrt(weakest_snr * setup.share[role]), amplitude / 4)
     state["lock_cusum"] = monitors.lock_cusum(state["lock_cusum"], prompt, weakest, role == PILOT)
     gain = min(setup.symbol_s / _PROMPT_MEMORY_S, 1.0)

@@ -21,7 +21,7 @@ def lock_cusum(cusum: float, prompt: complex, weakest: float, has_pilot: bool) -
     """The log-odds of a loss of lock. `weakest` is the amplitude of the faintest signal worth holding."""
     if has_pilot:
         evidence = 2 * weakest * prompt.real - weakest**2
-    else:
+    else:  # with the bit unknown, a locked prompt is larger in phase than in quadrature; noise is not
         evidence = 2 * weakest * (abs(prompt.real) - abs(prompt.imag)) - 1.5
     return max(cusum - min(max(evidence, -_MOST_FOR_LOSS), _MOST_FOR_LOCK), 0.0)
 
@@ -38,4 +38,5 @@ def side_peak_cusum(cusum: float, side: float, prompt: float, amplitude: float, 
 def is_disturbed(mean_prompt: complex, amplitude: float, gain: float) -> bool:
     """Whether the prompt's running mean, made with `gain`, is further off than dynamics and noise put it."""
     noise_variance = gain / (2 - gain)
+    # The allowance is 0.3 rad of phase error, and noise that is exceeded once in exp(6).
     return abs(mean_prompt - amplitude) ** 2 > 0.1 * amplitude**2 + 6 * noise_variance

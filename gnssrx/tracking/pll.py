@@ -49,6 +49,7 @@ def best_pll(snr: float, step_s: float, noise: CarrierNoise) -> tuple[tuple[floa
     A Butterworth loop's variance has three terms: thermal noise, the oscillator's, and the dynamics'.
     """
     bandwidths_hz = np.geomspace(_NARROWEST_PLL_HZ, _WIDEST_PLL / step_s, 40)
+    # w is the natural frequency in rad/s.
     thermal, w = step_s / (2 * snr), bandwidths_hz / _BUTTERWORTH[3][0]
     phase = 5 / 3 * thermal * w + noise.phase_rad2_s / (3 * w) + noise.jerk_rad2_s5 / (3 * w**5)
     rate = 1.5 * thermal * w**3 + 5 / 6 * noise.phase_rad2_s * w + 5 / 6 * noise.jerk_rad2_s5 / w**3
@@ -67,10 +68,12 @@ def pull_in_gains(steady: tuple[float, ...], snr: float, ages: Ints) -> Floats:
 
 
 class PllLoop:
+    """Its gains follow the signal's strength and the track's age."""
+
     def __init__(self, track: Track, lock: Lock) -> None:
         self._step_s, self._role = track.signal.symbol_s, main_role(track.response)
 
-    def track(self, run: LoopRun) -> tuple[int, int]:
+    def __call__(self, run: LoopRun) -> tuple[int, int]:
         (state,) = run.states
         snr, ages = state["snr"] * run.setup.share[self._role], state["age"] + np.arange(len(run.rows))
         pll = pull_in_gains(best_pll(snr, self._step_s, CarrierNoise())[0], snr, ages)
@@ -79,23 +82,18 @@ class PllLoop:
 
 
 @lean_kernel
-def discriminators(run: LoopRun) -> tuple[float, float]:
-    """The errors in radians and in metres. Without a pilot the data bit is decided first, as Costas does."""
-    setup, role = run.setup, run.setup.main_role
-    prompt, slope_per_m = run.correlator.centre[role, PROMPT], run.correlator.centre[role, SLOPE]
-    expected = math.sqrt(run.states[0]["snr"] * setup.share[role])
-    if role == DATA and prompt.real < 0:
-        expected = -expected
-    shape = setup.curvature_per_m2[role], setup.slope_noise_per_m2[role]
-    phase, delay = phase_score(prompt, expected), delay_score(slope_per_m, expected, 0.0, *shape)
-    return phase[0] / phase[1], delay[0] / delay[1]
-
-
-@lean_kernel
 def _track(run: LoopRun, pll_gains: Floats, dll_gains: Floats) -> tuple[int, int]:
-    count, status, step_s = 0, LockStatus.LOCKED.value, run.setup.symbol_s
+    setup, role, step_s, centre = run.setup, run.setup.main_role, run.setup.symbol_s, run.correlator.centre
+    shape = setup.curvature_per_m2[role], setup.slope_noise_per_m2[role]
+    count, status = 0, LockStatus.LOCKED.value
     while status == LockStatus.LOCKED.value and correlate_next(run, count):
-        (error_rad, error_m), pll, dll = discriminators(run), pll_gains[count], dll_gains[count]
+        expected = math.sqrt(run.states[0]["snr"] * setup.share[role])
+        if role == DATA and centre[role, PROMPT].real < 0:  # decide the data bit, as a Costas loop does
+            expected = -expected
+        phase = phase_score(centre[role, PROMPT], expected)
+        delay = delay_score(centre[role, SLOPE], expected, 0.0, *shape)
+        error_rad, error_m = phase[0] / phase[1], delay[0] / delay[1]
+        pll, dll = pll_gains[count], dll_gains[count]
         carrier = pll[0] * error_rad, pll[1] * error_rad / step_s, pll[2] * error_rad / step_s**2
         status = move_on(run, count, Correction(*carrier, dll[0] * error_m, dll[1] * error_m / step_s))
         count += 1

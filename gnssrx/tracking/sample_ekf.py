@@ -149,7 +149,7 @@ def _filter(
     cross = np.empty(_STATES)
     for n in range(len(waveform)):
         _propagate(state, model)
-        for index in range(_STATES):
+        for index in range(_STATES):  # F P F', by rows and then by columns
             _propagate(covariance[index], model)
         for index in range(_STATES):
             _propagate(covariance[:, index], model)
