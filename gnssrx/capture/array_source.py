@@ -11,7 +11,7 @@ from gnssrx.capture.source import CaptureInfo
 from gnssrx.errors import CaptureError, Notice
 
 
-@dataclass(frozen=True, slots=True, eq=False)
+@dataclass(frozen=True, eq=False)
 class ArraySource:
     """A `Source` over complex values, real values, or rows of I and Q. The array is never copied whole."""
 

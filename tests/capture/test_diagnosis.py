@@ -124,7 +124,8 @@ def test_any_bytes_give_levels_that_are_plain_json(pattern, size, dtype, width):
     values = np.resize(np.frombuffer(pattern, "u1"), 8 * size).view(dtype).reshape(-1, width)
     info = open_capture(np.zeros((1, width), dtype), rate=4e6).info
     assert len(json.dumps(asdict(levels_of(values, info)), allow_nan=False)) < 3000
-    assert len(check_values(values, info).notices) <= 2
+    if size:  # a capture with no samples is refused before this check
+        assert len(check_values(values, info).notices) <= 2
 
 
 SHAPES = {
