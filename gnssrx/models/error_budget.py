@@ -7,6 +7,7 @@ and the troposphere state their own errors.
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
 from gnssrx.signals import SYSTEMS
@@ -14,8 +15,6 @@ from gnssrx.signals import SYSTEMS
 _LEAST_EPHEMERIS_M = 0.3  # about the range error of the best broadcast orbits and clocks, Galileo's
 _COARSE_EPHEMERIS_M = 4.0  # I/NAV word 16 rounds its orbit and clock to steps of several metres
 _HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a range counts only when needed
-# Prior: the code's multipath under an open sky. It has a constant part and a part over sin(elevation).
-_MULTIPATH_M = 0.3
 _PATCHY_IONOSPHERE_SHARE = 0.3  # of the model's error: what differs from one line of sight to the next
 
 
@@ -33,4 +32,7 @@ def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> F
     Both grow so fast towards the horizon that no elevation mask is needed.
     """
     sine = np.maximum(np.sin(elevation_rad), 0.02)
-    return _MULTIPATH_M**2 * (1 + sine**-2) + (_PATCHY_IONOSPHERE_SHARE * ionosphere_sigma_m) ** 2
+    return (
+        SURROUNDINGS.code_multipath_m**2 * (1 + sine**-2)
+        + (_PATCHY_IONOSPHERE_SHARE * ionosphere_sigma_m) ** 2
+    )

@@ -19,10 +19,6 @@ from gnssrx.signals import Channel
 from gnssrx.signals.prior import Prior
 
 REACH_SIGMAS = 3.0  # a prior reaches this far, and a limit in `Surroundings` counts as this many sigmas
-# Prior: how far a crystal's frequency wanders in all as the radio warms up. It is 1 kHz on L1.
-_LARGEST_WANDER = 0.63e-6
-# Prior: the speed of a car. A few Dopplers that agree with a receiver at rest do not rule that out.
-_UNNOTICED_M_S = 28.0
 _FIX_VELOCITY_SIGMA_M_S = 0.1  # from Dopplers good to half a hertz
 _HORIZON_DEG = -1.0  # refraction and a hint 50 km off each move the horizon by half a degree
 
@@ -95,7 +91,9 @@ class Knowledge:
         """Carried to another time, earlier or later, at the present rates. The sigmas grow on the way."""
         elapsed_s = capture_s - self.capture_s
         span_s, time, place, velocity = abs(elapsed_s), self.time, self.place, self.velocity
-        wander = min(SURROUNDINGS.crystal_drift_m_s2 * span_s / SPEED_OF_LIGHT_M_S, _LARGEST_WANDER)
+        wander = min(
+            SURROUNDINGS.crystal_drift_m_s2 * span_s / SPEED_OF_LIGHT_M_S, SURROUNDINGS.crystal_wander
+        )
         crystal = Gaussian(self.crystal.mean, self.crystal.sigma + wander / REACH_SIGMAS)
         gained_m_s = SURROUNDINGS.acceleration_m_s2 * span_s / REACH_SIGMAS
         velocity = Gaussian(velocity.mean, np.minimum(velocity.sigma + gained_m_s, _ANY_VELOCITY.sigma))
@@ -138,7 +136,10 @@ class Knowledge:
             return None
         sigma_m_s = self.velocity.sigma
         if crystals.shape[1] > len(sigma_m_s):  # fewer could agree at any velocity
-            sigma_m_s = np.minimum(sigma_m_s, _UNNOTICED_M_S / REACH_SIGMAS) + 2 * stray_m_s / REACH_SIGMAS
+            sigma_m_s = (
+                np.minimum(sigma_m_s, SURROUNDINGS.unnoticed_m_s / REACH_SIGMAS)
+                + 2 * stray_m_s / REACH_SIGMAS
+            )
         crystal = Gaussian(float(crystals.flat[best]), _FIX_VELOCITY_SIGMA_M_S / SPEED_OF_LIGHT_M_S)
         return replace(self, crystal=crystal, velocity=Gaussian(self.velocity.mean, sigma_m_s))
 

@@ -9,6 +9,7 @@ from itertools import chain
 import numpy as np
 
 from gnssrx.arrays import Array, Floats
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.multipath.front_end import filter_equations
 from gnssrx.multipath.rays import RayFit, direct_bound_m2
 from gnssrx.multipath.snapshots import AlignedTaps, relative_amplitude
@@ -17,9 +18,6 @@ from gnssrx.runtime.spool import Spool, SpooledRows
 from gnssrx.smoothing.delay import delay_bounds
 from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS, SHAPE
 from gnssrx.smoothing.track_estimate import TrackEstimate
-
-# Prior: the ground returns about a sixth of the amplitude, a metre or two late. No bandwidth resolves that.
-_GROUND_ERROR_M = 0.15
 
 
 def with_direct_rays(
@@ -48,7 +46,7 @@ def with_direct_rays(
         if fit.has_echo:
             carrier.insert(start_s, stop_s, _direct_carrier(taps, fit, peak_m))
     if has_ground_echo:
-        delay["smoothed_sigma_m"] = np.hypot(delay["smoothed_sigma_m"], _GROUND_ERROR_M)
+        delay["smoothed_sigma_m"] = np.hypot(delay["smoothed_sigma_m"], SURROUNDINGS.ground_error_m)
     return replace(
         estimate,
         delay=spool.keep(delay) if has_ground_echo or len(rays) > 1 else estimate.delay,

@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnssrx.arrays import Complexes, Floats
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.multipath.pulse import Pulse
 from gnssrx.multipath.scatter import STUDENT_FREEDOM, Scatter
 from gnssrx.multipath.snapshots import Snapshots
 from gnssrx.multipath.stretches import FALSE_ALARM
 
 MOST_RAYS = 4  # each has three unknowns, and the narrowest band has 11 taps
-_ECHO_POWER = 0.25  # Prior: an echo's power against the direct ray's. It forbids huge opposite pairs.
 _WEAKEST_ECHO = 10 ** (-25 / 10)  # a weaker one is left to the scatter
 _NEAREST_RAD = 0.3  # at the rms bandwidth. Nearer pulses correlate by over 95%, and count as one ray.
 _LEAST_DIRECT = 0.25  # of the whole signal's power: what an equal echo in phase leaves to the direct ray
@@ -115,7 +115,7 @@ class RayFitter:
         """The gains are linear, so they are solved exactly (variable projection)."""
         pulses, slopes = (self.whitened(rows) for rows in self.pulse.with_slope(delays_m))
         snapshot_count, taps, ray_count = pulses.shape
-        prior = np.diag(np.minimum(np.arange(ray_count), 1) / math.sqrt(_ECHO_POWER * self.power))
+        prior = np.diag(np.minimum(np.arange(ray_count), 1) / math.sqrt(SURROUNDINGS.echo_power * self.power))
         design = np.concatenate((pulses, np.broadcast_to(prior, (snapshot_count, *prior.shape))), axis=1)
         spanned, triangle = np.linalg.qr(design)
         values = (self._values - drift_m_s * self._per_drift)[:, :, None]
@@ -179,7 +179,7 @@ class RayFitter:
         if not len(delays_m):
             return []
         left = unexplained(rays.spanned, self.whitened(self.pulse.at(delays_m)))
-        energy = (np.abs(left) ** 2).sum(axis=1) + 1 / (_ECHO_POWER * self.power)
+        energy = (np.abs(left) ** 2).sum(axis=1) + 1 / (SURROUNDINGS.echo_power * self.power)
         match = np.einsum("std,st->sd", left.conj(), rays.residuals)
         coupling = np.einsum("std,stp->dsp", left.conj(), rays.jacobian) / np.sqrt(energy.T)[:, :, None]
         match = (match / np.sqrt(energy)).T

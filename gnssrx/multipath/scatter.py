@@ -16,8 +16,6 @@ from gnssrx.multipath.stretches import LONGEST_STRETCH_S, SIGNIFICANT_SIGMAS
 if TYPE_CHECKING:
     from gnssrx.multipath.rays import RayFit
 
-GROUND_SHARE = 0.5  # Prior: the share of the scatter's power that the ground reflects
-_GROUND_DELAY_M = 2.0  # Prior: twice the antenna's height times the sine of the elevation, for 2 m and 30°
 _POWER_SPREAD = 0.5  # Prior: of the log of a satellite's scatter about the sky's, as the scale of Student's t
 STUDENT_FREEDOM = 4  # the usual choice for a prior with heavy tails and a finite variance
 _DELAY_SPREAD = 0.8  # Prior: the rest is log-normal in delay, and this is the sigma of the logarithm
@@ -44,9 +42,16 @@ class Scatter:
 
     def taps(self, pulse: Pulse, direct_m: float) -> Complexes:
         """Rows whose outer products add up to the covariance of scatter of unit power."""
-        delays_m = np.append(self.delay_m * np.exp(_DELAY_SPREAD * _QUADRATURE_SIGMAS), _GROUND_DELAY_M)
+        delays_m = np.append(
+            self.delay_m * np.exp(_DELAY_SPREAD * _QUADRATURE_SIGMAS), SURROUNDINGS.ground_delay_m
+        )
         rows = pulse.at(direct_m + delays_m)
-        return rows * np.sqrt(np.append((1 - GROUND_SHARE) * _DELAY_WEIGHTS, GROUND_SHARE))[:, None]
+        return (
+            rows
+            * np.sqrt(np.append((1 - SURROUNDINGS.ground_share) * _DELAY_WEIGHTS, SURROUNDINGS.ground_share))[
+                :, None
+            ]
+        )
 
 
 # Prior: a cluttered place has scatter of -20 dB, near the antenna. More is a wall's echo that was missed.

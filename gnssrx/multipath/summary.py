@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gnssrx.errors import Notice
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.multipath.front_end import SharedModel
-from gnssrx.multipath.scatter import GROUND_SHARE
 from gnssrx.multipath.stretches import LEAST_SATELLITES, NOTABLE_ECHO_M, Stretch, satellite_count
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.record import Track
@@ -35,7 +35,7 @@ def describe_front_end(
     phase_rad -= np.polyval(np.polyfit(frequency_hz[middle], phase_rad[middle], 1), frequency_hz)
     gains = np.abs(response), np.interp(np.abs(frequency_hz), passband.offset_hz, passband.signal_gain)
     gain_db, noise_gain_db = (20 * np.log10(np.maximum(gain / gain[middle].mean(), 1e-3)) for gain in gains)
-    scatter_power = model.scatter.power * (1 - GROUND_SHARE)
+    scatter_power = model.scatter.power * (1 - SURROUNDINGS.ground_share)
     return {
         "carrier_hz": stretches[0].estimate.track.signal.carrier_hz,
         "satellites": satellite_count(stretches),

@@ -11,10 +11,8 @@ from typing import Self
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals import SIGNALS, SYSTEMS, Channel, Signal
-
-# Prior: how much more a front end delays one signal than another.
-_SIGNAL_DELAY_SIGMA_M = 10.0
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,7 +28,7 @@ class Biases:
         for satellite, signal in sorted(channels, key=lambda channel: channel.signal.rinex_code):
             sigmas_m.setdefault(satellite.system, SYSTEMS[satellite.system].offset_sigma_m)
             has_reference = any(_owner(SIGNALS[name]) == _owner(signal) for name in sigmas_m.keys() & SIGNALS)
-            sigmas_m.setdefault(signal.name, _SIGNAL_DELAY_SIGMA_M if has_reference else 0.0)
+            sigmas_m.setdefault(signal.name, SURROUNDINGS.signal_delay_sigma_m if has_reference else 0.0)
         return type(self)(sigmas_m)
 
     @property

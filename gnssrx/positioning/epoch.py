@@ -10,6 +10,7 @@ from gnssrx.arrays import Bools, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.models.motion import FALSE_SPEED_M_S
 from gnssrx.models.range_model import PredictedRanges
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.positioning import integrity
 from gnssrx.positioning.least_squares import Equations, fit
 from gnssrx.positioning.measurements import Block, Ranges
@@ -27,8 +28,6 @@ _EARTH_RADIUS_M = pymap3d.Ellipsoid.from_name("wgs84").semimajor_axis
 _SIDE_PEAK_M = SPEED_OF_LIGHT_M_S / 1.023e6 / 2  # half a chip of BOC(1,1): the smallest usual gross error
 _MOST_STEPS = 8  # Gauss-Newton takes four from the Earth's centre, and a few more after a gross error
 _SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
-# Prior: one signal's multipath and satellite code bias, as far as the satellite's other signals lack them.
-CODE_MULTIPATH_M = 0.3
 # Prior: the error of the range rate of a reflected or a barely tracked signal.
 SPOILT_RATE_M_S = 0.4
 
@@ -135,7 +134,7 @@ def code_equations(block: Block, predicted: PredictedRanges, unknowns: Floats, p
     budget_m2 = block.measured.orbit_m2 + predicted.unshared_variance_m2
     first_channels = block.members.argmax(axis=0)
     least_m2 = np.minimum.reduceat(np.where(present, budget_m2, budget_m2.max()), first_channels, axis=1)
-    shared_m2 = np.maximum(least_m2 - CODE_MULTIPATH_M**2, 0.0)
+    shared_m2 = np.maximum(least_m2 - SURROUNDINGS.code_multipath_m**2, 0.0)
     own_m2 = block.measured.code_m2 + np.maximum(budget_m2 - shared_m2[:, block.satellite], 0.0)
     values_m = np.where(present, code_residuals_m(block, predicted, unknowns), 0.0)
     equations = Equations(design, values_m, present, own_m2, shared_m2, block.members)

@@ -18,7 +18,6 @@ _SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
 _NEAR_MISS_SIGMAS = 20.0  # found by trial: a smaller outlier is likelier multipath than a gross error
 # If one epoch in 50 votes wrongly, a majority of five does so once in 13,000 times, like the test above.
 _VOTERS = 5
-_FALSE_LOCK_S = 60.0  # Prior: how long a receiver may go on tracking a signal that is gone
 
 
 class FaultTests:
@@ -106,7 +105,7 @@ def false_stretches(time_s: Floats, votes: Ints) -> Bools:
     running = np.cumsum(np.append(0, votes[voters] > 0))
     is_false = running[np.minimum(first + _VOTERS, len(voters))] - running[first] > _VOTERS / 2
     nearest = np.interp(time_s, time_s[voters], np.arange(len(voters))).round().astype(np.int64)
-    return is_false[nearest] & (np.abs(time_s - time_s[voters[nearest]]) < _FALSE_LOCK_S)
+    return is_false[nearest] & (np.abs(time_s - time_s[voters[nearest]]) < SURROUNDINGS.false_lock_s)
 
 
 def variance_factor(equations: Equations, kept: Bools, residuals: Floats, scale: Floats) -> Floats:

@@ -3,13 +3,11 @@
 import numpy as np
 
 from gnssrx.arrays import Bools, Floats, Ints
+from gnssrx.models.surroundings import SURROUNDINGS
 
 SLIP, HALF_CYCLE = 1, 2  # the bits of `lli`, as in RINEX
 SHADOWED_DB = 3.0  # a signal that has lost half of its usual power has something in its way
 _USUAL_QUANTILE = 0.9  # of C/N0: high enough to pass over shadows, and low enough to pass over noise
-# Prior: how much weaker than the best a satellite in the open may be, through its own power and, at the
-# horizon, through the pattern of a patch antenna.
-_POWER_SPREAD_DB, _ANTENNA_PATTERN_DB = 2.0, 8.0
 
 
 def carrier_arcs(epoch: Ints, channel: Ints, lli: Ints, has_phase: Bools) -> tuple[Ints, Ints]:
@@ -30,7 +28,9 @@ def power_shortfall_db(cn0_dbhz: Floats, channel: Ints, signal: Ints, elevation_
 
     A satellite that is hidden throughout has no usual C/N0, so the others with its signal set a floor.
     """
-    allowance_db = _POWER_SPREAD_DB + _ANTENNA_PATTERN_DB * (1 - np.sin(np.fmax(elevation_rad, 0.0)))
+    allowance_db = SURROUNDINGS.power_spread_db + SURROUNDINGS.antenna_pattern_db * (
+        1 - np.sin(np.fmax(elevation_rad, 0.0))
+    )
     own_dbhz, signal_dbhz = (group_quantile(cn0_dbhz, group, _USUAL_QUANTILE) for group in (channel, signal))
     expected_dbhz = np.fmax(own_dbhz, signal_dbhz - allowance_db)
     return np.clip(np.nan_to_num(expected_dbhz - cn0_dbhz), 0.0, 30.0)

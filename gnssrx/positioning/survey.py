@@ -19,8 +19,6 @@ _PLACE_COLUMNS = (
     "x_m", "y_m", "z_m", "latitude_deg", "longitude_deg", "height_m", "height_above_sea_m",
     "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2", *BOUND_COLUMNS,
 )  # fmt: skip
-# Prior: the delay of the cable and the radio's filters. All signals have it, so it passes for the clock.
-_RADIO_DELAY_S = 2e-6
 
 
 def mean_position(positions: Table) -> dict[str, float | None]:
@@ -47,7 +45,7 @@ def first_sample_time(
     if math.isnan(crystal):
         crystal, crystal_sigma = 0.0, SURROUNDINGS.crystal_error / 2
     clock_sigma_s = math.sqrt(abs(fixes.covariance[first, CLOCK, CLOCK])) / SPEED_OF_LIGHT_M_S
-    sigma_s = math.hypot(clock_sigma_s, _RADIO_DELAY_S, crystal_sigma * capture_s)
+    sigma_s = math.hypot(clock_sigma_s, SURROUNDINGS.radio_delay_s, crystal_sigma * capture_s)
     reading = GpsTime(int(ranges.time.week[first]), float(ranges.time.tow_s[first]))
     time = reading + -(float(fixes.unknowns[first, CLOCK]) / SPEED_OF_LIGHT_M_S + capture_s / (1 + crystal))
     return {"first_sample_utc": utc_text(time, leap_seconds), "first_sample_sigma_s": float(f"{sigma_s:.2g}")}

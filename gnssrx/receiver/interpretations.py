@@ -17,7 +17,6 @@ from gnssrx.capture.source import CaptureInfo, Source
 from gnssrx.errors import Notice
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.search.channels import channels_of, largest_doppler_hz
-from gnssrx.receiver.search.cold_start import NEW_TCXO_ERROR
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Signal, catalog
 from gnssrx.signals.prior import Prior
@@ -173,7 +172,10 @@ def _trials(info: CaptureInfo, questions: OpenQuestions) -> Iterator[tuple[Captu
 
     yield info, cheap, tcxo_error
     yield from ((info, signal, 0.0) for signal in dearer)
-    yield from ((each, cheap, tcxo_error if questions.thorough else NEW_TCXO_ERROR) for each in candidates)
+    yield from (
+        (each, cheap, tcxo_error if questions.thorough else SURROUNDINGS.new_tcxo_error)
+        for each in candidates
+    )
     yield from ((each, signal, 0.0) for signal in dearer for each in at_rates[:likeliest])
     for band in (L1, L5, E5B) if questions.band else ():
         for signal in _quick_signals(band) if band != info.band else ():

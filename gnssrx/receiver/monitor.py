@@ -7,6 +7,7 @@ from gnssrx.capture.diagnosis import CaptureCheck, check_capture, check_values, 
 from gnssrx.capture.history import History
 from gnssrx.capture.live.stream_source import pace_of
 from gnssrx.errors import Notice
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.run import Run
 from gnssrx.receiver.silence import likely_causes, misreading
 
@@ -15,7 +16,6 @@ _CHECK_EVERY_S = 1.0  # soon enough for someone who is turning the gain; a file 
 _CHECK_SAMPLES = 1 << 12  # enough to measure the share of clipped values to a percent
 _INTERFERENCE_S = _CHECK_EVERY_S / 4
 _PASSED_AFTER_S = 2.5 * _CHECK_EVERY_S  # a later check, of a file too, must have missed the fault
-_EMPTY_SKY_S = 3.0  # Prior: a bridge hides the whole sky for less time than this
 _FAULTS_OF_VALUES = ("clipping", "low_gain", "dead_channel", "missing_samples")
 _ALL_LOST = Notice("no_satellite", "Every satellite has been lost. Check the antenna's view and its cable.")
 
@@ -88,7 +88,7 @@ class Monitor:
         if has_satellites:
             self._had_satellites_s = now_s
             self.withdraw("no_satellite", "rate")
-        elif self._had_satellites_s is not None and now_s > self._had_satellites_s + _EMPTY_SKY_S:
+        elif self._had_satellites_s is not None and now_s > self._had_satellites_s + SURROUNDINGS.bridge_s:
             self.stand(_ALL_LOST)
         self.reach(now_s)
 

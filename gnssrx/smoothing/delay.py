@@ -20,6 +20,7 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.estimation.kalman import Measurements, Passes, smooth
 from gnssrx.estimation.models import StateModel, integrated_white_noise
 from gnssrx.estimation.noise_em import tune
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals import Signal
 from gnssrx.signals.response import DATA, PILOT
 from gnssrx.smoothing.carrier import CarrierPosterior
@@ -38,10 +39,8 @@ DELAY_STEP = np.dtype(
     ]
 )
 
-_CALM_DRIFT_M_S, _STORM_DRIFT_M_S = 3e-3, 0.1  # Prior: the ionosphere's drift, when calm and in a storm
 _DRIFT_WALK_M2_S3 = (1e-9, 3e-8, 1e-6)  # Prior: how that drift wanders at least, usually, and in a storm
 _ECHO_M2 = (1e-4, 1.0, 1e4)  # Prior: the variance of multipath at least, usually, and at most
-_ECHO_MEMORY_S = 20.0  # Prior: the correlation time of multipath at a fixed antenna
 _UNSEEN_ECHO = 4.0  # Prior: slow multipath's variance may be this many times what one track shows of it
 _RIPPLE_S = 2.0  # quicker changes count as white noise; a longer span would take in real multipath
 _EXTRA_TERM_LOG_ODDS = 5.0  # what a richer model must gain: noise alone offers that about once in 1,000
@@ -107,7 +106,7 @@ def delay_measurements(steps: Array, origin_m: float, tuner_m_s: float) -> Delay
 
 def delay_model(step_s: float, noise: DelayNoise) -> StateModel:
     """The states are the offset, its drift, and the multipath error."""
-    kept, process_noise = math.exp(-step_s / _ECHO_MEMORY_S), np.zeros((3, 3))
+    kept, process_noise = math.exp(-step_s / SURROUNDINGS.multipath_memory_s), np.zeros((3, 3))
     process_noise[:2, :2] = noise.drift_walk_m2_s3 * integrated_white_noise(2, step_s)
     process_noise[2, 2] = noise.echo_m2 * (1 - kept**2)
     transition = np.array([[1, step_s, 0], [0, 1, 0], [0, 0, kept]])
@@ -146,14 +145,14 @@ def _ripple_and_most_echo(measurements: Measurements, step_s: float) -> tuple[fl
 
 def calm_drift_m_s(tuner_sigma_m_s: float) -> float:
     """The sigma of the drift under a calm ionosphere, with what is unknown of the tuner's offset."""
-    return math.hypot(_CALM_DRIFT_M_S, tuner_sigma_m_s)
+    return math.hypot(SURROUNDINGS.calm_drift_m_s, tuner_sigma_m_s)
 
 
 def tune_delay(measurements: Measurements, step_s: float, tuner_sigma_m_s: float) -> DelayNoise:
     """The likeliest of three models, each tuned by EM: calm, with a steep drift, and with multipath."""
     ripple, most_echo_m2 = _ripple_and_most_echo(measurements, step_s)
     calm = DelayNoise(calm_drift_m_s(tuner_sigma_m_s), ripple=ripple)
-    steep = replace(calm, drift_sigma_m_s=math.hypot(_STORM_DRIFT_M_S, calm.drift_sigma_m_s))
+    steep = replace(calm, drift_sigma_m_s=math.hypot(SURROUNDINGS.storm_drift_m_s, calm.drift_sigma_m_s))
     shapes = np.array([delay_model(step_s, DelayNoise(0, *unit)).process_noise for unit in np.eye(2)])
     limits = np.array([_DRIFT_WALK_M2_S3, np.minimum(_ECHO_M2, most_echo_m2)]).T
 
@@ -200,7 +199,7 @@ def estimate_tuner_offset(
     wavelength_m = slopes[0][0].wavelength_m
     in_hz = [(slope / one.wavelength_m, variance / one.wavelength_m**2) for one, slope, variance in slopes]
     slope_hz, variance = np.array([*in_hz, (rough.mean, rough.sigma**2)]).T
-    variance += (_CALM_DRIFT_M_S / wavelength_m) ** 2
+    variance += (SURROUNDINGS.calm_drift_m_s / wavelength_m) ** 2
     common_hz = np.quantile(slope_hz, 0.5, weights=variance**-0.5, method="inverted_cdf")  # a robust start
     freedom = 8  # fewer degrees of freedom resist outliers better, and waste more of the good tracks
     for _ in range(20):

@@ -34,7 +34,6 @@ _SUBSETS = 2000  # with two detections in three false, about one set of five in 
 _AGREEMENT_M = 600.0  # covers noise, a side peak, the atmosphere, and a range's curvature over 150 km
 _FARTHEST_M, _LATEST_S = 200e3, 60.0  # beyond these a hint no longer predicts ranges to half a millisecond
 _FALSE_FIX_RATE = 1e-4  # of false code phases that agree by chance
-_HIGHEST_M = 20e3  # Prior: no aircraft flies higher
 # Prior: the multipath error to allow each range when no residual can show it. Found by trial: each spare
 # satellite makes it e times less.
 _UNSEEN_MULTIPATH_M = 20.0
@@ -229,12 +228,12 @@ def _is_beyond_chance(
 ) -> bool:
     """Any five code phases fit some place, and the more false ones there are, the more may fit it by luck."""
     assert prior.time and prior.place
-    horizon_deg = -math.degrees(math.sqrt(2 * _HIGHEST_M / np.linalg.norm(fix.position_m)))
+    horizon_deg = -math.degrees(math.sqrt(2 * SURROUNDINGS.highest_m / np.linalg.norm(fix.position_m)))
     lowest_deg = np.min(fix.solution.geometry["elevation_deg"][fix.solution.geometry["used"]])
     is_as_expected = (
         np.linalg.norm(fix.position_m - prior.place.mean) < HINT_MARGIN * SURROUNDINGS.hint_place_m
         and abs(time - prior.time) < HINT_MARGIN * SURROUNDINGS.hint_time_s
-        and fix.solution.positions["height_m"][0] < _HIGHEST_M
+        and fix.solution.positions["height_m"][0] < SURROUNDINGS.highest_m
         and lowest_deg > horizon_deg
     )
     sure_count = count_with_orbits([one for one in arrivals if not one.may_be_false], prior)

@@ -24,9 +24,7 @@ from gnssrx.tracking.record import Ending, Track
 
 _OVERLAP_S = 0.25  # a weak channel may not notice a break for this long
 _MESSAGE_S = 2.0  # the shortest period that only a message or an overlay code shows
-_LONGEST_GAP_S = 3600.0  # Prior: no recorder stalls for longer and then goes on
 _REPLICA_SIGMA_M = 10.0  # of a loop's code at the very end of a track, or at its very start
-_ECHO_M_S = 5.0  # Prior: a signal that fades behind a wall may end as an echo, whose range drifts this fast
 _SURE_SIGMAS = 3.0  # a satellite's code step passes this in noise once in 370, and most of them must
 
 
@@ -128,7 +126,7 @@ class _Boundary:
         self._dopplers = np.array([(one.old.code_doppler + one.new.code_doppler) / 2 for one in crossings])
         self._period_s = crossings[0].modulus_ms / 1000
         outage_s = max(one.outage_s for one in crossings)
-        echo_m = 0 if self.is_abrupt else SURROUNDINGS.echo_delay_m + _ECHO_M_S * outage_s
+        echo_m = 0 if self.is_abrupt else SURROUNDINGS.echo_delay_m + SURROUNDINGS.echo_drift_m_s * outage_s
         unseen_m = SURROUNDINGS.acceleration_m_s2 * outage_s**2 / 8
         self.sigma_s = math.hypot(_REPLICA_SIGMA_M, echo_m, unseen_m) / SPEED_OF_LIGHT_M_S
 
@@ -146,7 +144,7 @@ class _Boundary:
         # Lost samples move every code, and by a sample at least. An echo moves only its own.
         if np.quantile(np.abs(self._steps_s), 1 / 3) > max(_SURE_SIGMAS * self.sigma_s, sample_s / 2):
             return False
-        if self._period_s >= _LONGEST_GAP_S:
+        if self._period_s >= SURROUNDINGS.longest_gap_s:
             return not self.is_abrupt or abs(float(np.median(self._steps_s))) < sample_s / 2
         # Whole periods of the codes may be missing.
         lost_s, sigma_s = self._lost_by_drift_s()
@@ -162,7 +160,7 @@ class _Boundary:
         if not (self.crossings and self._is_sure):
             return None
         steps_s, period_s = self._steps_s, self._period_s
-        if period_s < _LONGEST_GAP_S:
+        if period_s < SURROUNDINGS.longest_gap_s:
             rough_s, sigma_s = self._lost_by_drift_s()
             off_s = math.remainder(float(np.median(steps_s)) - rough_s, period_s)
             if period_s < max(_MESSAGE_S, 2 * ALARM_SIGMAS * sigma_s) or abs(off_s) > period_s / 4:

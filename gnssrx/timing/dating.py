@@ -31,7 +31,6 @@ _TIME_ZONES_H = sorted(range(-14, 15), key=abs)  # a hint may be in local time
 _HINT_S = HINT_MARGIN * SURROUNDINGS.hint_time_s
 _TRIAL_EPOCHS = 6  # in a segment: enough for one to have most of its satellites
 _PREDICT_EVERY_S = 10.0  # ranges part by at most 16 km in this time, a twentieth of a millisecond
-_SET_CLOCK_S = 120.0  # Prior: a clock that agrees this well with the time of week also has the right week
 
 
 class Dating:
@@ -86,7 +85,9 @@ class Dating:
         candidates = [segment.moved(segment.clock, d) for d in rough_dates(self._hints, self._navigation)]
         if confirmed := next(filter(self._trial_fixes, candidates), None):
             return confirmed
-        if candidates and not (self._hints.time and abs(segment.clock - self._hints.time) < _SET_CLOCK_S):
+        if candidates and not (
+            self._hints.time and abs(segment.clock - self._hints.time) < SURROUNDINGS.set_clock_s
+        ):
             self.notices.append(notices.WEEK_ON_TRUST)
         return candidates[0] if candidates else segment
 

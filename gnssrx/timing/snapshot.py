@@ -9,6 +9,7 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Table
 from gnssrx.errors import Notice
 from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning import no_fix
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
@@ -19,7 +20,6 @@ from gnssrx.timing.ambiguity import UNKNOWN_COUNT, count_with_orbits, epoch_tabl
 from gnssrx.timing.observables import stack
 from gnssrx.tracking.arrivals import Arrival
 
-_MULTIPATH_M = 8.0  # Prior: nothing averages multipath away in a few milliseconds
 _DOPPLER_SIGMA_HZ = 20.0  # of a weak peak in some 10 ms of signal
 
 _NO_AGREEMENT = no_fix.no_fix(
@@ -74,7 +74,12 @@ def solve_snapshot(
         return no_fix.too_few(len(satellites), UNKNOWN_COUNT)
     if count_with_orbits(arrivals, hints) < UNKNOWN_COUNT:
         return no_fix.lacking_ephemerides(navigation, satellites, hints.time.gps_time, UNKNOWN_COUNT)
-    found = resolve(arrivals, hints, _MULTIPATH_M, PositioningOptions(use_unhealthy=options.use_unhealthy))
+    found = resolve(
+        arrivals,
+        hints,
+        SURROUNDINGS.snapshot_multipath_m,
+        PositioningOptions(use_unhealthy=options.use_unhealthy),
+    )
     if not (found and found.knowledge.time and found.knowledge.place):
         return _NO_AGREEMENT
 
@@ -88,7 +93,11 @@ def solve_snapshot(
         "lli": np.full(len(detections), SLIP | HALF_CYCLE),
     }
     fix = solve_with_time(
-        table, hints.model, options, near_m=found.knowledge.place.mean, multipath_m=_MULTIPATH_M
+        table,
+        hints.model,
+        options,
+        near_m=found.knowledge.place.mean,
+        multipath_m=SURROUNDINGS.snapshot_multipath_m,
     )
     if not fix.fixed:
         return no_fix.no_fix("--mask or --exclude leaves too few satellites for a snapshot. Leave out fewer.")

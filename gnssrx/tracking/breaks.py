@@ -43,7 +43,6 @@ _CODE_TEST_S = 4.0  # of code on each side of a held step; a stream must remembe
 # Prior: how far a signal that comes back may be from its extrapolation, with no break to blame.
 DOPPLER_ERROR_HZ = 5.0  # of a search or of a pull-in
 _RETURN_HZ_S, _RETURN_M_S = 20.0, 40.0  # a crystal that drifts by 0.01 ppm/s; a car that turns round
-LARGEST_JOLT_HZ = 100.0  # Prior: no knock changes the antenna's speed by over 19 m/s
 
 
 @dataclass(frozen=True, slots=True)
@@ -303,7 +302,10 @@ def shown_by_returns(
     ridden = pair_up(*([arrival(t, instant_s + by_s) for t in riders] for by_s in (-SETTLE_S, 2 * SETTLE_S)))
     # A jolt moves the satellites that lie the same way alike, so a small step needs most of the sky.
     is_most = len({one.old.channel.satellite for one in crossings + ridden}) > _MAJORITY * len(gone | left)
-    for voters, least_hz in ((crossings, LARGEST_JOLT_HZ), (crossings + ridden, 0 if is_most else math.inf)):
+    for voters, least_hz in (
+        (crossings, SURROUNDINGS.largest_jolt_hz),
+        (crossings + ridden, 0 if is_most else math.inf),
+    ):
         step_hz = shared_step_hz([one.doppler_step_hz for one in voters], DOPPLER_ERROR_HZ)
         if step_hz and abs(step_hz) > max(least_hz, _doppler_reach_hz(voters)):
             return Break(instant_s, Ending.FREQUENCY_STEP, step_hz)

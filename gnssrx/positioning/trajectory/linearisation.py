@@ -9,12 +9,12 @@ from gnssrx.arrays import Bools, Floats, Ints
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.kalman import Measurements
 from gnssrx.models.range_model import PredictedRanges
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.positioning.epoch import POSITION, code_design, epoch_median
 from gnssrx.positioning.measurements import SAME_CLOCK_S, Block
 from gnssrx.positioning.trajectory.states import ATMOSPHERE, PLACE, RATE, STEP, StateLayout
 
 GROSS_ERROR_M = 100.0  # more than noise, biases or a street's reflections do to the median of the codes
-_CLOCK_JUMP_M_S = 30.0  # Prior: how far a crystal's frequency may step between two epochs, 0.1 ppm
 # All codes have left their carriers if the median has, by this much and by 4 sigmas (6 median deviations).
 _CODE_JUMP_M, _CODE_JUMP_DEVIATIONS = 3.0, 6.0
 _IONOSPHERE_RATE_M_S = 0.015  # faster than any model's delay changes, even at the horizon
@@ -105,7 +105,7 @@ def clock_jumps_m(block: Block, clock_m: Floats, drift_m_s: Floats, gaps_s: Sequ
     seen = np.flatnonzero(measured.usable.any(axis=1))
     step_s, capture_s = np.diff(block.elapsed_s[seen]), block.ranges.capture_s[block.epochs[seen]]
     unexplained_m = np.diff(clock_m[seen]) - step_s * (drift_m_s[seen[1:]] + drift_m_s[seen[:-1]]) / 2
-    jumped = np.abs(unexplained_m) > GROSS_ERROR_M + _CLOCK_JUMP_M_S * step_s
+    jumped = np.abs(unexplained_m) > GROSS_ERROR_M + SURROUNDINGS.crystal_jump_m_s * step_s
     jumped |= np.diff(np.searchsorted(sorted(gaps_s), capture_s)) > 0
     jumped |= np.abs(step_s - np.diff(capture_s)) > SAME_CLOCK_S
 

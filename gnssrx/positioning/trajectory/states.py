@@ -18,7 +18,6 @@ ATMOSPHERE = slice(13, 15)  # the errors of the ionosphere's and the troposphere
 # The atmosphere's errors look so much like height and clock that estimating them mostly amplifies noise.
 # Their states get this share of their variance, which leaves the estimate alone and shows how they move it.
 _CONSIDERED_SHARE = 1e-4
-_LASTING_S = 3600.0  # Prior: the correlation time of the errors of orbits, clocks and atmosphere
 _FIRST_TUNER_M_S = 3.0  # Prior: what the measurement of the tuner's offset may leave, 16 Hz on L1
 # Prior: the random walks of the codes' clock against the carriers' clock, and of the tuner's offset.
 _CODE_WALK_M2_S, _TUNER_WALK_M2_S3 = 0.02**2, 0.003**2
@@ -102,7 +101,7 @@ def dynamics(
     process_noise[:, TUNER, TUNER] = _TUNER_WALK_M2_S3 * duration_s
 
     constant, fading = np.r_[TUNER, layout.biases], np.r_[ATMOSPHERE, layout.lasting]
-    kept = np.exp(-duration_s / _LASTING_S)[:, None]
+    kept = np.exp(-duration_s / SURROUNDINGS.lasting_error_s)[:, None]
     transition[:, constant, constant], transition[:, fading, fading] = 1.0, kept
     process_noise[:, fading, fading] = (1 - kept**2) * layout.first_variances(lasting_m2)[fading]
     return transitions, noises

@@ -12,7 +12,7 @@ from gnssrx.estimation import robust
 from gnssrx.estimation.kalman import Estimate
 from gnssrx.models.motion import FALSE_SPEED_M_S
 from gnssrx.models.surroundings import SURROUNDINGS
-from gnssrx.positioning.epoch import CODE_MULTIPATH_M, SPOILT_RATE_M_S
+from gnssrx.positioning.epoch import SPOILT_RATE_M_S
 from gnssrx.positioning.least_squares import invert
 from gnssrx.positioning.measurements import Block
 from gnssrx.positioning.reception import SHADOWED_DB
@@ -23,7 +23,6 @@ MOST_PASSES = 10  # of reweighting: bounds the time that a street takes. An open
 CARRIER_MULTIPATH_M, _MULTIPATH_S = 0.005, 10.0
 _LASTING_CHANGES_IN_S = 500.0  # Prior: an orbit's or the atmosphere's error changes by its own size in this
 _SPOILT_STEP_M = 0.15  # a slip of a half or a whole cycle
-_SPOILT_IN_THE_OPEN, _SPOILT_IN_SHADOW = 0.02, 0.7  # Prior: the chance that a measurement is spoilt
 _CN0_SCATTER_DB = 1.1  # of C/N0 under an open sky: it blurs the edge of a shadow
 _MOST_LEVERAGE = 0.8  # more would amplify what changes within an arc, which leaving the arc out does not
 _TAIL_DEGREES = 4.0  # Prior: of the Student's t that the satellites' lasting errors follow
@@ -38,12 +37,15 @@ def _shadow_factor(shortfall_db: Floats) -> Floats:
 def _chance_spoilt(shortfall_db: Floats) -> Floats:
     """Before the residual is looked at. It is half-way up for a signal with a quarter of its usual power."""
     shadow = 1 / (1 + np.exp((2 * SHADOWED_DB - shortfall_db) / _CN0_SCATTER_DB))
-    return _SPOILT_IN_THE_OPEN + (_SPOILT_IN_SHADOW - _SPOILT_IN_THE_OPEN) * shadow
+    return (
+        SURROUNDINGS.spoilt_in_the_open
+        + (SURROUNDINGS.spoilt_in_shadow - SURROUNDINGS.spoilt_in_the_open) * shadow
+    )
 
 
 def _first_trust(shortfall_db: Floats) -> Floats:
     """Reflections can agree among themselves and outnumber the rest, so the open sky gets the first word."""
-    return (_SPOILT_IN_THE_OPEN / _chance_spoilt(shortfall_db)) ** 2
+    return (SURROUNDINGS.spoilt_in_the_open / _chance_spoilt(shortfall_db)) ** 2
 
 
 def _signal_weights(block: Block, sound: Floats | Bools, own: Floats, shared: Floats) -> Floats:
@@ -132,7 +134,7 @@ class CodeWeights:
         counts = present.sum(axis=0) @ block.members
         total_m2 = np.sum(present * lasting_m2, axis=0) @ block.members
         self._budget_m2 = np.where(counts > 0, total_m2 / np.maximum(counts, 1), 1.0)
-        self._multipath_m2 = CODE_MULTIPATH_M**2 * _shadow_factor(shortfall_db)
+        self._multipath_m2 = SURROUNDINGS.code_multipath_m**2 * _shadow_factor(shortfall_db)
         epochs = np.count_nonzero(present @ block.members, axis=0)[block.satellite]
         # A reflection that is tracked in place of the direct signal lasts as long as its arc.
         self._multipath_epochs = np.maximum(
@@ -200,5 +202,5 @@ def _chance_direct(residual_m: Floats, variance_m2: Floats, shortfall_db: Floats
     detour_m = SURROUNDINGS.echo_delay_m + sigma_m
     if_direct = (1 - blocked) * robust.normal_density(residual_m, variance_m2)
     if_blocked = blocked * is_late * np.exp(-np.abs(residual_m) / detour_m) / detour_m
-    if_outlier = _SPOILT_IN_THE_OPEN * robust.cauchy_density(residual_m, detour_m)
+    if_outlier = SURROUNDINGS.spoilt_in_the_open * robust.cauchy_density(residual_m, detour_m)
     return if_direct / (if_direct + if_blocked + if_outlier)

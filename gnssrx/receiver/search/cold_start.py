@@ -33,9 +33,6 @@ from gnssrx.signals.prior import Prior
 ROUND_S, SHORT_ROUND_S = 30.0, 10.0
 FEW_SATELLITES = 5  # fewer give no fix that can be checked
 ENOUGH_SATELLITES = 8  # more add little to a fix, and are in no hurry
-NEW_TCXO_ERROR = 1.5e-6  # Prior: a temperature-compensated crystal as it is sold
-_SETTLING_S = 1.0  # Prior: a radio's gain and tuning settle within this
-_STRONGEST_DBHZ = 56.0  # Prior: no satellite is stronger, with the best of antennas
 _SHORT_CAPTURE_STEP = 0.4  # a capture that ends before the radio has settled is tried at such shares of it
 # Hints leave few cells, and the snapshot's solver rejects well, so false alarms may be commoner: in the last
 # try at a first satellite, and in a capture so short that a snapshot is all that it can give.
@@ -94,8 +91,8 @@ def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float
     def goes_on(time_s: float, watcher: Watcher | None) -> bool:
         """Whether the capture lasts well beyond that time. On a stream this waits for the samples."""
         if watcher:
-            watcher.reach(time_s + _SETTLING_S)
-        return len(history.read(round((time_s + _SETTLING_S) * rate_hz), 1)[1]) > 0
+            watcher.reach(time_s + SURROUNDINGS.settling_s)
+        return len(history.read(round((time_s + SURROUNDINGS.settling_s) * rate_hz), 1)[1]) > 0
 
     for first_s in itertools.count(0.0, MEDIUM_S):  # skip any silence
         if watcher:
@@ -106,7 +103,7 @@ def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float
         if (values[1:] > values[:-1]).any():
             break
     # In a file the wide search can wait until the radio has settled, since satellites are followed back.
-    settled_s = first_s + _SETTLING_S
+    settled_s = first_s + SURROUNDINGS.settling_s
     yield first_s, "near" if is_file and goes_on(settled_s, None) else "wide"
     if not goes_on(settled_s, watcher):
         # A short capture may begin with junk. The thorough search needs all the samples that there are.
@@ -214,7 +211,7 @@ class _Look:
         if found or extent != "thorough":
             return found
         # The last try is for what the hints put in view, if the crystal is a good one.
-        hopeful = replace(self.knowledge, crystal=Gaussian(0.0, NEW_TCXO_ERROR / REACH_SIGMAS))
+        hopeful = replace(self.knowledge, crystal=Gaussian(0.0, SURROUNDINGS.new_tcxo_error / REACH_SIGMAS))
         priors = [p for p in hopeful.priors(leading_channels(self.signals), self.start_s) if p.has_orbit]
         lenient = replace(effort, false_alarm_rate=_HINTED_FALSE_ALARM_RATE)
         return without_cross_correlations(search(self.baseband, priors, lenient))
@@ -281,4 +278,6 @@ class _Look:
 
 def _is_above_any_cross_correlation(found: Detection) -> bool:
     """A weaker peak may come from a strong satellite at a Doppler that has not been searched yet."""
-    return 10 ** (found.cn0_dbhz / 10) > ceiling_hz(found.signal, [replace(found, cn0_dbhz=_STRONGEST_DBHZ)])
+    return 10 ** (found.cn0_dbhz / 10) > ceiling_hz(
+        found.signal, [replace(found, cn0_dbhz=SURROUNDINGS.strongest_dbhz)]
+    )

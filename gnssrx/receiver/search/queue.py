@@ -14,6 +14,7 @@ from gnssrx.acquisition.dwell import LEAST_LOOK_S, QUICK_S, SPARING_PROPOSAL_RAT
 from gnssrx.acquisition.search import Effort, other_signals, tap_count
 from gnssrx.acquisition.tap_search import forget_replicas
 from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.search.channels import channels_of, leading_channels
 from gnssrx.receiver.search.cold_start import (
     ENOUGH_SATELLITES,
@@ -31,7 +32,6 @@ from gnssrx.tracking.record import Ending
 
 _FILE_ROUND_S = 300.0  # whatever is found in a file is followed back, so rounds can be rare
 _LAST_ROUND_S = 0.5  # before the end of the capture: room for the search and for pull-in
-_OBSTACLE_S = 60.0  # Prior: the longest that an obstacle hides a satellite. Rising and setting take longer
 _FIRST_TRY_S = 0.03  # after a loss, whose time is known to about 20 ms
 _TAPS_PER_STEP = 16  # that a lost signal may use, so that seeking it costs less than tracking it did
 _STRONGEST = 3  # lost satellites that are sought everywhere: the fewest that give a majority against one
@@ -152,7 +152,7 @@ class SearchQueue:
 
     def _search_unseen(self, requests: Sequence[_Request], at_s: float) -> None:
         # A rising satellite is weak, but in a file it can wait for a later round. Any other is strong.
-        is_quick = self._is_file and at_s < self._last_round_s + _OBSTACLE_S
+        is_quick = self._is_file and at_s < self._last_round_s + SURROUNDINGS.obstacle_s
         self._last_round_s, due_s = at_s, math.inf if self._is_file else math.ceil(at_s + self._round_s())
         for request in requests:
             request.searched_s, request.due_s = at_s, due_s
@@ -182,7 +182,7 @@ class SearchQueue:
             request.due_s = at_s + self._pause_s(priors[request.channel], at_s - request.lost_s)
         self._start(found)
         for request in requests:
-            if at_s > request.lost_s + _OBSTACLE_S:
+            if at_s > request.lost_s + SURROUNDINGS.obstacle_s:
                 request.last, request.due_s = None, math.inf
         if not any(request.last for request in self._requests.values()):
             forget_replicas()

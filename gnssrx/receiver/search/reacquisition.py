@@ -14,8 +14,6 @@ from gnssrx.signals.prior import Prior
 from gnssrx.tracking import breaks
 from gnssrx.tracking.bank import STEP_S, ChannelBank
 
-_REACH_HZ = 120.0  # Prior: a track's last moments may have been an echo's, whose Doppler is this far off
-_LARGEST_STEP_HZ = 25e3  # Prior: how far a radio's frequency may step. Longer dwells search less far
 _ORBIT_TURN_PER_S = 2e-3  # in low orbit, a Doppler changes by up to this share of its range each second
 _FIRST_STRIDE_S = 4.0  # of following a signal back: about half of what a stream remembers
 
@@ -35,13 +33,16 @@ class Reacquisition:
         orbit_m_s2 = _ORBIT_TURN_PER_S * (self.max_doppler_hz or 0.0) * wavelength_m
         # Twice a car's usual acceleration covers hard braking, and the crystal's drift as well.
         gained_m_s = min(2 * SURROUNDINGS.acceleration_m_s2 * span_s, SURROUNDINGS.fastest_m_s)
-        reach_hz = _REACH_HZ + (gained_m_s + orbit_m_s2 * span_s) / wavelength_m
+        reach_hz = SURROUNDINGS.echo_doppler_hz + (gained_m_s + orbit_m_s2 * span_s) / wavelength_m
         prior = seen.prior(capture_s, reach_hz, self.bank.tuner_at(capture_s).mean)
         if any_delay or self.has_break_since(seen.code_start_s):
             step_hz = self._stepped_hz(capture_s) - self._stepped_hz(seen.code_start_s)
             return replace(prior, doppler_hz=prior.doppler_hz + step_hz)
         # A vehicle's accelerations soon cancel, so only the steady ones count twice over in the delay.
-        drift_m_s = _REACH_HZ * wavelength_m + (SURROUNDINGS.crystal_drift_m_s2 + orbit_m_s2) * span_s / 2
+        drift_m_s = (
+            SURROUNDINGS.echo_doppler_hz * wavelength_m
+            + (SURROUNDINGS.crystal_drift_m_s2 + orbit_m_s2) * span_s / 2
+        )
         reach_m = 2 * SURROUNDINGS.echo_delay_m + drift_m_s * span_s
         return replace(prior, code_start_s=seen.code_start_s, reach_m=reach_m)
 
@@ -78,11 +79,13 @@ class Reacquisition:
         priors = [self.prior(last, capture_s, any_delay=True) for last in lost]
         returned, first = self.find(priors), priors[0]
         if may_have_stepped and not returned:
-            wide = replace(first, reach_hz=_LARGEST_STEP_HZ * math.sqrt(QUICK_S / dwell_for(first)))
+            wide = replace(
+                first, reach_hz=SURROUNDINGS.largest_retuning_hz * math.sqrt(QUICK_S / dwell_for(first))
+            )
             if returned := self.find([wide], replace(self.effort, dwell_s=dwell_for(first))):
                 step_hz = returned[0].doppler_hz - first.doppler_hz
                 returned += self.find(replace(p, doppler_hz=p.doppler_hz + step_hz) for p in priors[1:])
         noted = self.bank.note_returns(returned)
-        if noted and abs(noted.step_hz) > breaks.LARGEST_JOLT_HZ:
+        if noted and abs(noted.step_hz) > SURROUNDINGS.largest_jolt_hz:
             tuner, _ = calibrate(self.bank.baseband, returned, Effort(self.effort.threads), first.tuner_hz)
             self.bank.retune(noted.capture_s, tuner)
