@@ -12,6 +12,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Bools, Floats, Ints, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.modular import WEEK_MS, Modular
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.models.orbits.interface import SatelliteState, SelectedOrbits
 from gnssrx.models.range_model import PredictedRanges, RangeModel, range_model
@@ -270,11 +271,10 @@ def _model(navigation: NavigationData, time: GpsTimes, options: PositioningOptio
     """The model for these times. Unknown weeks are filled in, as those nearest to an ephemeris."""
     unknown = np.isnan(time.week) & np.isfinite(time.tow_s)
     if unknown.any() and navigation.ephemerides:
-        toes = {(e.toe.week, e.toe.tow_s // 3600 * 3600) for e in navigation.ephemerides}
-        toe_week, toe_s = np.array(sorted(toes)).T
-        weeks_ahead = (toe_s - time.tow_s[unknown, None]) / WEEK_S
-        nearest = np.abs(weeks_ahead - weeks_ahead.round()).argmin(axis=1)
-        time.week[unknown] = toe_week[nearest] + np.round((toe_s[nearest] - time.tow_s[unknown]) / WEEK_S)
+        of_week = [Modular(0, WEEK_MS) + float(tow_s) for tow_s in time.tow_s[unknown]]
+        toes = (Modular.from_gps_time(ephemeris.toe) for ephemeris in navigation.ephemerides)
+        nearest = min(toes, key=lambda toe: abs(of_week[0] - toe))
+        time.week[unknown] = [one.nearest(nearest).gps_time.week for one in of_week]
     dated = time[np.isfinite(time.week + time.tow_s)]
     middle = len(dated.week) // 2
     middle_time = GpsTime(int(dated.week[middle]), float(dated.tow_s[middle])) if len(dated.week) else None
