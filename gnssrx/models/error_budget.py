@@ -4,6 +4,8 @@ These are round figures for an open-sky receiver. They set the weights and the s
 and the troposphere state their own errors.
 """
 
+import math
+
 import numpy as np
 
 from gnssrx.arrays import Floats
@@ -12,18 +14,24 @@ from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
 from gnssrx.signals import SYSTEMS
 
-_LEAST_EPHEMERIS_M = 0.3  # about the range error of the best broadcast orbits and clocks, Galileo's
+_LEAST_EPHEMERIS_M = 0.2  # about the range error of the best broadcast orbits and clocks, Galileo's
 _COARSE_EPHEMERIS_M = 4.0  # I/NAV word 16 rounds its orbit and clock to steps of several metres
 _HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a range counts only when needed
 _PATCHY_IONOSPHERE_SHARE = 0.3  # of the model's error: what differs from one line of sight to the next
 
 
-def broadcast_sigma_m(ephemeris: Ephemeris, signal_name: str, overdue_h: Floats) -> Floats:
-    """Orbit, clock and group delay together, at so many hours outside the ephemeris's fit interval."""
+def broadcast_orbit_sigma_m(ephemeris: Ephemeris, overdue_h: Floats) -> Floats:
+    """Orbit and clock together, at so many hours outside the ephemeris's fit interval."""
     least_m = _COARSE_EPHEMERIS_M if ephemeris.message == COARSE_MESSAGE else _LEAST_EPHEMERIS_M
     stated_m = ephemeris.accuracy_m * SYSTEMS[ephemeris.satellite.system].error_per_stated_accuracy
-    fitted_m = np.hypot(np.fmax(least_m, stated_m), signal_delay_sigma_m(ephemeris, signal_name))
-    return fitted_m + _HOUR_OVERDUE_M * overdue_h**2
+    return np.fmax(least_m, stated_m) + _HOUR_OVERDUE_M * overdue_h**2
+
+
+def broadcast_delay_sigma_m(ephemeris: Ephemeris, signal_name: str) -> float:
+    """What the broadcast group delay leaves in the signal's code."""
+    return math.hypot(
+        SYSTEMS[ephemeris.satellite.system].code_bias_m, signal_delay_sigma_m(ephemeris, signal_name)
+    )
 
 
 def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> Floats:

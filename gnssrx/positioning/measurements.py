@@ -203,7 +203,7 @@ def gather_ranges(
         step_m=np.where(held, carrier_m - carrier_m[previous], np.nan),
         step_m2=carrier_m2 + carrier_m2[previous],
         arc_epochs=arc_epochs,
-        orbit_m2=orbits.sigma_m**2,
+        orbit_m2=orbits.orbit_sigma_m**2 + orbits.delay_sigma_m**2,
         shortfall_db=np.zeros(len(epoch)),
     )
     return Ranges(

@@ -28,7 +28,9 @@ class System:
     fit_reach_s: float = math.inf  # how far from `toe` they hold, if less far than their message allows
     travel_s: float = 0.085  # a signal's time of flight to the ground, midway between zenith and horizon
     # The usual error of orbit and clock over the broadcast accuracy, which is a bound for integrity.
-    error_per_stated_accuracy: float = 0.3
+    error_per_stated_accuracy: float = 0.25
+    # The spread of its satellites' code biases that the broadcast group delays leave, as of C/A against P(Y).
+    code_bias_m: float = 0.35
 
     # NMEA 0183 4.11. Sentences that list satellites leave out a system that has no ID.
     nmea_talker: str = "GN"
@@ -52,7 +54,8 @@ GALILEO = System(
     first_week=1024,
     offset_sigma_m=10.0,
     travel_s=0.087,
-    error_per_stated_accuracy=0.12,
+    error_per_stated_accuracy=0.07,
+    code_bias_m=0.12,
     nmea_talker="GA",
     nmea_id=3,
 )

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats, Ints
 from gnssrx.gps_time import WEEK_S
-from gnssrx.models.error_budget import broadcast_sigma_m
+from gnssrx.models.error_budget import broadcast_delay_sigma_m, broadcast_orbit_sigma_m
 from gnssrx.models.orbits.interface import SatelliteState, SelectedOrbits
 from gnssrx.models.orbits.kepler import orbit_elements, propagate
 from gnssrx.models.orbits.selection import best_ephemeris
@@ -39,7 +39,7 @@ class BroadcastOrbits:
     ) -> SelectedOrbits:
         """All signals of a satellite get the same ephemeris, so that they share its errors."""
         issue, is_coarse = np.full(len(which), -1), np.zeros(len(which), np.bool_)
-        sigma_m, delay_s = np.full((2, len(which)), np.nan)
+        orbit_sigma_m, delay_sigma_m, delay_s = np.full((3, len(which)), np.nan)
         numbers = defaultdict(list)
         for number, channel in enumerate(channels):
             numbers[channel.satellite].append(number)
@@ -54,9 +54,11 @@ class BroadcastOrbits:
                     served, ephemeris = rows[is_served], own[choice]
                     issue[served] = self._issues[satellite][choice]
                     is_coarse[served] = ephemeris.message == COARSE_MESSAGE
-                    sigma_m[served] = broadcast_sigma_m(ephemeris, name, overdue_h[is_served])
+                    orbit_sigma_m[served] = broadcast_orbit_sigma_m(ephemeris, overdue_h[is_served])
+                    delay_sigma_m[served] = broadcast_delay_sigma_m(ephemeris, name)
                     delay_s[served] = signal_delay_s(ephemeris, name)
-        return SelectedOrbits(issue, sigma_m, is_coarse, self._propagator(issue, delay_s))
+        state = self._propagator(issue, delay_s)
+        return SelectedOrbits(issue, orbit_sigma_m, delay_sigma_m, is_coarse, np.zeros_like(is_coarse), state)
 
     def unfit(self, channels: Sequence[Channel], which: Ints, time: GpsTimes) -> Array:
         reasons = np.full(len(which), "", object)

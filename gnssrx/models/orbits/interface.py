@@ -38,8 +38,10 @@ class SelectedOrbits:
     """The orbit and clock that serve each row. Selecting is slow, and `state` is quick."""
 
     issue: Ints  # changes wherever a channel's orbit or clock may step; -1 where the row has no orbit
-    sigma_m: Floats  # of the range, from orbit, clock and group delay together
+    orbit_sigma_m: Floats  # of the range, from orbit and clock: the same error in code and carrier
+    delay_sigma_m: Floats  # of the signal's group delay, which only the code has
     is_coarse: Bools  # a short-lived orbit, good to some metres, stands in for the full one
+    is_precise: Bools  # from precise products, whose errors are small and change quickly
     state: Callable[[GpsTimes], SatelliteState]  # at one system time for each row; NaN without an orbit
 
     @property

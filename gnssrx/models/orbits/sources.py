@@ -36,14 +36,19 @@ class FallbackOrbits:
         self, channels: Sequence[Channel], which: Ints, time: GpsTimes, allow_stale: bool = False
     ) -> SelectedOrbits:
         count = len(which)
-        issue, sigma_m, is_coarse = np.full(count, -1), np.full(count, np.nan), np.zeros(count, np.bool_)
+        issue, sigmas_m, flags = (
+            np.full(count, -1),
+            np.full((2, count), np.nan),
+            np.zeros((2, count), np.bool_),
+        )
         parts = []
         for rank, source in enumerate(self.sources):
             rows = np.flatnonzero(issue < 0)
             part = source.select(channels, which[rows], time[rows], allow_stale)
             # No two sources share an issue, so a change of source shows like a change of ephemeris.
             issue[rows] = np.where(part.has_orbit, part.issue * len(self.sources) + rank, -1)
-            sigma_m[rows], is_coarse[rows] = part.sigma_m, part.is_coarse
+            sigmas_m[:, rows] = part.orbit_sigma_m, part.delay_sigma_m
+            flags[:, rows] = part.is_coarse, part.is_precise
             parts.append((rows, part))
 
         def state(sent: GpsTimes) -> SatelliteState:
@@ -52,7 +57,7 @@ class FallbackOrbits:
                 states.fill(rows, part.state(sent[rows]))
             return states
 
-        return SelectedOrbits(issue, sigma_m, is_coarse, state)
+        return SelectedOrbits(issue, sigmas_m[0], sigmas_m[1], flags[0], flags[1], state)
 
     def unfit(self, channels: Sequence[Channel], which: Ints, time: GpsTimes) -> Array:
         """A flag of any source counts, since a precise orbit does not make an unhealthy signal fit."""
