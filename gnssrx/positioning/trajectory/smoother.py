@@ -6,12 +6,12 @@ import numpy as np
 
 from gnssrx.arrays import Bools
 from gnssrx.estimation.kalman import Estimate
+from gnssrx.positioning.doubt import add_doubt
 from gnssrx.positioning.epoch import POSITION, SATELLITES_FOR_A_FIX, WORST_SIGMA_M, Fixes
 from gnssrx.positioning.integrity import OUTLIER_SIGMAS
 from gnssrx.positioning.measurements import BLOCK_EPOCHS, BRIDGE_S, Block, Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
-from gnssrx.positioning.trajectory.states import PLACE
-from gnssrx.positioning.trajectory.window import Anchor, Checkpoint, Findings, WindowSmoother
+from gnssrx.positioning.trajectory.window import Checkpoint, Findings, WindowSmoother
 
 # About the width of a street. A fix that is known this well is useful even with too few satellites, and a
 # trajectory that is less than half as far from an epoch's own fix has not gone astray.
@@ -33,7 +33,7 @@ def follow_trajectory(
     what the later windows have seen, so the result is that of one smoother over the whole recording. The
     checkpoint that is returned is of the last epoch up to `checkpoint_at_s`.
     """
-    count, anchor = len(ranges.capture_s), _anchor(alone, checkpoint)
+    count, anchor = len(ranges.capture_s), checkpoint.anchor if checkpoint else None
     first_s = -np.inf if checkpoint else ranges.capture_s[alone.fixed][0] - BRIDGE_S
     epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
     # An epoch's own fix outvotes the trajectory if it has two satellites to spare, all in the open.
@@ -55,7 +55,6 @@ def follow_trajectory(
         block, (own_fixes, own_findings) = window.block, window.results(estimate)
         selected = agrees(block, estimate)
         selected[0] &= block.epochs[0] == epochs[0]
-        own_fixes.covariance[:, PLACE, PLACE] += anchor.doubt_m2
         block.store((*fixes, *findings), (*own_fixes, *own_findings), selected)
 
     windows = []
@@ -73,16 +72,9 @@ def follow_trajectory(
         passes = windows[-1].smooth(later.hindsight_for(windows[-1], passes.hindsight))
         store(windows[-1], passes.smoothed)
 
+    anchor = add_doubt(ranges, alone, fixes, anchor)
     fixes.fixed[:] &= _is_supported(ranges, fixes, smooth)
-    fixes.checked[:] = not anchor.unchecked
     return fixes, findings, checkpoint and checkpoint._replace(anchor=anchor)
-
-
-def _anchor(alone: Fixes, checkpoint: Checkpoint | None) -> Anchor:
-    sigma_m, doubt_m2 = alone.sigma_m, alone.doubt[:, PLACE, PLACE]
-    anchors = [Anchor(not alone.checked[k], sigma_m[k], doubt_m2[k]) for k in np.flatnonzero(alone.fixed)]
-    anchors += [checkpoint.anchor] if checkpoint and checkpoint.anchor else []
-    return min(anchors, key=lambda anchor: (anchor.unchecked, anchor.sigma_m))
 
 
 def _is_supported(ranges: Ranges, fixes: Fixes, smooth: bool) -> Bools:

@@ -13,6 +13,7 @@ from gnssrx.estimation.models import StateModel
 from gnssrx.models.geometry import local_axes
 from gnssrx.models.range_model import PredictedRanges
 from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.positioning.doubt import Anchor
 from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, Fixes, epoch_median
 from gnssrx.positioning.integrity import OUTLIER_SIGMAS
 from gnssrx.positioning.measurements import Block
@@ -24,14 +25,6 @@ from gnssrx.positioning.trajectory.weights import MOST_PASSES, CarrierWeights, C
 
 _SETTLED_SIGMAS = 0.1  # a pass that moves the trajectory by less adds only 1 % to its variance
 _RELINEARISE_M = 0.1  # a nominal track that is off by less changes no modelled range by a millimetre
-
-
-class Anchor(NamedTuple):
-    """The best fix of any single epoch. A trajectory cannot settle what even that fix left in doubt."""
-
-    unchecked: bool
-    sigma_m: float
-    doubt_m2: Floats  # of position and clock
 
 
 class Checkpoint(NamedTuple):
