@@ -9,13 +9,14 @@ from itertools import chain
 import numpy as np
 
 from gnssrx.arrays import Array, Floats
+from gnssrx.estimation.kalman import Measurements
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.multipath.front_end import filter_equations
 from gnssrx.multipath.rays import RayFit, direct_bound_m2
 from gnssrx.multipath.snapshots import AlignedTaps, relative_amplitude
 from gnssrx.multipath.taps import TapStore, rows_between
 from gnssrx.runtime.spool import Spool, SpooledRows
-from gnssrx.smoothing.delay import delay_bounds
+from gnssrx.smoothing.delay import delay_bounds, estimate_delay
 from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS, SHAPE
 from gnssrx.smoothing.track_estimate import TrackEstimate
 
@@ -67,8 +68,15 @@ def _set_direct_delay(
     rows, line = delay[inside], np.vander(time_s[inside] - taps.time_s.mean(), 2, increasing=True)
     line_m = line @ [direct_m, fit.drift_m_s]
     if not fit.has_echo and not fit.fitter.scatter.power:  # the smoother's own model holds
-        rows["smoothed_m"] += np.average(line_m - rows["measured_m"], weights=information[inside])
+        moved_m = np.average(line_m - rows["measured_m"], weights=information[inside])
+        rows["smoothed_m"] += moved_m
+        rows["raw_m"] += moved_m
         return
+    # The raw code keeps its noise, and gives up the slow swings that the echoes caused.
+    measured = Measurements(rows["measured_m"].astype(np.float64), information[inside])
+    offset_m, _, echo_m = estimate_delay(measured, step_s, estimate.delay_noise).smoothed.state.T
+    noise_m = measured.values - offset_m - echo_m
+    rows["raw_m"] = line_m + noise_m - np.average(noise_m, weights=measured.information)
     # The smoother took the echoes for a random error, which raised its bounds.
     raised, calm = (
         delay_bounds(information, step_s, noise).offline[inside, 0]

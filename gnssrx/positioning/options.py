@@ -157,6 +157,14 @@ class PositioningOptions(OptionRecord):
         flag_type=float,
         stored_as="antenna_height_m",
     )
+    rinex_code: str = option(
+        "rinex_code",
+        "The pseudorange in observations.obs: smoothed by the carrier (default), or each epoch's own.",
+        one_of("RINEX code", ("smoothed", "raw")),
+        "smoothed",
+        metavar="smoothed|raw",
+        stored_as="rinex_code",
+    )
 
 
 DEFAULTS = PositioningOptions()

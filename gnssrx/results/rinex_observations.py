@@ -14,7 +14,7 @@ import numpy as np
 
 from gnssrx.arrays import Ints, Table
 from gnssrx.gps_time import WEEK_S, GpsTime
-from gnssrx.navigation.rinex.observations import L1CB_COMMENT
+from gnssrx.navigation.rinex.observations import CODE_COMMENTS, L1CB_COMMENT
 from gnssrx.results.tables import rows_of
 from gnssrx.signals import L1CA, L1CB, SIGNALS, Signal
 
@@ -41,8 +41,14 @@ def write_observations(
 ) -> None:
     """Writes the rows whose week and time are known. With none there is no valid header, and so no file.
 
-    The summary's `settings` may name the marker and the antenna, and give the antenna's height.
+    The summary's `settings` may choose the code, name the marker and the antenna, and give its height.
     """
+    settings, raw_m = dict(settings or {}), observables.get("pseudorange_raw_m")
+    if raw_m is not None and settings.get("rinex_code") == "raw":
+        observables = observables | {"pseudorange_m": raw_m}
+    # Another receiver's codes and a snapshot's are raw, whatever was asked for.
+    is_raw = raw_m is not None and np.array_equal(raw_m, observables["pseudorange_m"], equal_nan=True)
+    settings["rinex_code"] = "raw" if is_raw else "smoothed"
     rows = _dated_rows(observables)
     if not len(rows["ticks"]):
         return
@@ -62,7 +68,7 @@ def write_observations(
         systems.setdefault(system, []).append(SIGNALS[signal])
     with path.open("w", encoding="ascii", newline="\n") as file:
         ticks = np.unique(rows["ticks"])
-        header = _header(systems, as_l1ca, ticks, positions, name, description, settings or {})
+        header = _header(systems, as_l1ca, ticks, positions, name, description, settings)
         file.writelines(f"{content:<60}{label}\n" for content, label in header)
         file.writelines(_epochs(rows, systems))
 
@@ -101,6 +107,7 @@ def _header(
     yield f"{'gnssrx':40}{datetime.now(UTC):%Y%m%d %H%M%S} UTC", "PGM / RUN BY / DATE"
     for line in textwrap.wrap(_header_text(description), 60, max_lines=_MOST_COMMENT_LINES):
         yield line, "COMMENT"
+    yield CODE_COMMENTS[settings["rinex_code"]], "COMMENT"
     yield _header_text(settings.get("marker") or name)[:60] or "UNKNOWN", "MARKER NAME"
     if craft := _craft(positions):
         yield craft, "MARKER TYPE"

@@ -66,6 +66,7 @@ class TrackEstimator:
         self._em_moves_m: tuple[float, ...] = ()
         self._recent_llr: Floats = np.zeros(0)
         self._delay_noise: delay.DelayNoise | None = None
+        self._phase_origin_m: float | None = None
         self._due_s: dict[str, float] = {}  # the track's age at which each occasional job is next done
 
     def advance(self, track: Track) -> None:
@@ -98,6 +99,8 @@ class TrackEstimator:
         step_s, wavelength_m = self._block_symbols * track.signal.symbol_s, track.channel.wavelength_m
         raw = delay.delay_measurements(blocks[stage], 0.0, tuner_m_s := tuner.mean * wavelength_m)
         origin_m = float(np.average(raw.values, weights=raw.information))
+        if self._phase_origin_m is None or not self._has_fixed_lag:
+            self._phase_origin_m = origin_m
         measured = {s: delay.delay_measurements(blocks[s], origin_m, tuner_m_s) for s in ("forward", stage)}
         if self._is_due("delay tuning", _RETUNE_S) or self._delay_noise is None:
             self._delay_noise = delay.tune_delay(measured[stage], step_s, tuner.sigma * wavelength_m)
@@ -109,6 +112,7 @@ class TrackEstimator:
             carrier=self.carrier,
             delay=self._spool.keep(rows),
             origin_m=origin_m,
+            phase_origin_m=self._phase_origin_m,
             carrier_noise=CarrierNoise(*np.mean(self.noises, axis=0).tolist()),
             delay_noise=self._delay_noise,
             drift_m_s=drift_m_s,

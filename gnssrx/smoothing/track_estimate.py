@@ -23,6 +23,9 @@ class TrackEstimate:
     carrier: Rows  # tables.CARRIER
     delay: Rows  # tables.DELAY
     origin_m: float
+    phase_origin_m: (
+        float  # sets the phase's whole cycles. It stays put while a track grows, unlike `origin_m`.
+    )
     carrier_noise: CarrierNoise
     delay_noise: DelayNoise
     drift_m_s: float

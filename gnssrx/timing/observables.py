@@ -25,7 +25,7 @@ _COLUMNS = (
     "doppler_bound_hz", "cn0_dbhz", "lli", "doppler_sigma_hz",
     *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS),
     *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
-    "rays", "pseudorange_bound_rays_m", "guided",
+    "rays", "pseudorange_bound_rays_m", "guided", "pseudorange_raw_m", "pseudorange_raw_sigma_m",
 )  # fmt: skip
 
 
@@ -58,6 +58,7 @@ class Ranging:
     estimates: Mapping[Track, TrackEstimate]
     since_s: float
     end_s: float
+    carried_cycles: float = 0.0  # taken off every phase, so that a stream's phases run on from call to call
 
     def observables(self, segments: Sequence[Segment], interval_s: float) -> Table:
         """A track that is not settled has a carrier phase and a Doppler, but no pseudorange."""
@@ -68,15 +69,20 @@ class Ranging:
             clock = segment.clock
             for track in (track for track in segment.readings if track in self.estimates):
                 first_s, last_s = self._span_s(segment, track)
-                epochs = _epochs(clock, interval_s, first_s, min([last_s, *reached_s]))
-                if len(epochs["capture_s"]):
+                epochs = _epochs(clock, interval_s, max(first_s, self.since_s), min([last_s, *reached_s]))
+                if len(time_s := epochs["capture_s"]):
                     lead_s = (clock.whole_ms - segment.settled_ms.get(track, math.nan)) / 1000 + clock.rest_s
-                    parts.append(epochs | _measure(self.estimates[track], epochs["capture_s"], lead_s))
+                    rows = _measure(self.estimates[track], time_s, lead_s, interval_s)
+                    rows["carrier_phase_cycles"] -= self.carried_cycles
+                    rows["lli"][0] |= SLIP * (not self.since_s or time_s[0] - interval_s < first_s)
+                    parts.append(epochs | rows)
         return stack(parts)
 
     def tracks_at(self, segment: Segment, capture_s: float) -> list[Track]:
         spans_s = {t: self._span_s(segment, t) for t in segment.readings if t in self.estimates}
-        return [track for track, (first_s, last_s) in spans_s.items() if first_s <= capture_s <= last_s]
+        return [
+            t for t, (first_s, last_s) in spans_s.items() if max(first_s, self.since_s) <= capture_s <= last_s
+        ]
 
     def arrivals(self, segment: Segment, capture_s: float) -> dict[Track, Arrival]:
         """One epoch, with each range as the time of sending that it implies."""
@@ -94,7 +100,7 @@ class Ranging:
             first_s += min(_FORWARD_SETTLING_S, self.end_s / 2)
         elif first_s < 1.01 * track.signal.symbol_s:
             first_s = 0.0  # the signal was there in the part of a symbol that the capture begins with
-        return max(first_s, segment.from_s, self.since_s), float(estimate.delay[-1:]["capture_s"][0])
+        return max(first_s, segment.from_s), float(estimate.delay[-1:]["capture_s"][0])
 
 
 def _epochs(clock: Modular, interval_s: float, first_s: float, last_s: float) -> Table:
@@ -126,7 +132,23 @@ def _nearest_rows(carrier: Rows, capture_s: Floats) -> Array:
     return np.concatenate(found)
 
 
-def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float) -> Table:
+def _raw_delay(estimate: TrackEstimate, capture_s: Floats, interval_s: float) -> tuple[Floats, Floats]:
+    """Code less carrier from the blocks that end in each epoch's own interval, and its white sigma; or NaN.
+
+    The interval lies about the epoch, or before it if the future is not to be used.
+    """
+    blocks, is_centred = estimate.delay[:], estimate.stage == "smoothed" and estimate.track.ending is not None
+    edges_s = np.append(capture_s[0] - interval_s, capture_s) + is_centred * interval_s / 2
+    epoch = np.searchsorted(edges_s, blocks["capture_s"])
+    weights = blocks["measured_sigma_m"].astype(np.float64) ** -2
+    sums, information = (
+        np.bincount(epoch, w, len(edges_s) + 1)[1:-1] for w in (weights * blocks["raw_m"], weights)
+    )
+    information = np.where(information > 0, information, np.nan)
+    return sums / information, np.sqrt(estimate.delay_noise.ripple / information)
+
+
+def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, interval_s: float = 0.0) -> Table:
     """`lead_s` is the receiver's clock at capture time 0, less the satellite's at symbol 0."""
     track, stage, tuner_offset_hz = estimate.track, estimate.stage, estimate.tuner_offset_hz
     rows = _nearest_rows(estimate.carrier, capture_s)
@@ -138,12 +160,17 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float) -> Table
     # A forward estimate is that of the last block to have ended; a smoothed one, of the block in progress.
     index = np.searchsorted(estimate.delay["capture_s"], capture_s) - (stage == "forward")
     delay = estimate.delay[:][np.clip(index, 0, len(estimate.delay) - 1)]
-    constant_m = SPEED_OF_LIGHT_M_S * lead_s + estimate.origin_m
-    pseudorange_m = constant_m + delay[f"{stage}_m"].astype(np.float64) - track.signal.wavelength_m * cycles
-    whole_cycles = 0 if math.isnan(constant_m) else round(constant_m / track.signal.wavelength_m)
+    lead_m, wavelength_m = SPEED_OF_LIGHT_M_S * lead_s, track.signal.wavelength_m
+    carrier_m = lead_m + estimate.origin_m - wavelength_m * cycles
+    pseudorange_m, (raw_m, raw_sigma_m) = (
+        carrier_m + delay[f"{stage}_m"],
+        _raw_delay(estimate, capture_s, interval_s),
+    )
+    # Rounded apart, so that setting the clock moves every phase alike.
+    whole_cycles = np.nan_to_num(np.round(np.array([lead_m, estimate.phase_origin_m]) / wavelength_m).sum())
 
-    slips_so_far = np.searchsorted(estimate.slips_s, capture_s)
-    lli = SLIP * (np.diff(slips_so_far, prepend=-1) > 0) + HALF_CYCLE * (estimate.half_cycle is None)
+    slips_so_far = np.searchsorted(estimate.slips_s, np.append(capture_s[0] - interval_s, capture_s))
+    lli = SLIP * (np.diff(slips_so_far) > 0) + HALF_CYCLE * (estimate.half_cycle is None)
 
     def of_range(name: str) -> Floats:
         return np.where(np.isnan(pseudorange_m), np.nan, delay[name])
@@ -154,6 +181,8 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float) -> Table
         "pseudorange_m": pseudorange_m,
         "pseudorange_sigma_m": of_range(f"{stage}_sigma_m"),
         "pseudorange_bound_m": of_range(f"{stage}_bound_m"),
+        "pseudorange_raw_m": carrier_m + raw_m,
+        "pseudorange_raw_sigma_m": np.where(np.isnan(carrier_m), np.nan, raw_sigma_m),
         "carrier_phase_cycles": whole_cycles - cycles + (0.5 if estimate.half_cycle else 0),
         "doppler_hz": doppler_hz + ahead_s * rate_hz_s - tuner_offset_hz,
         "cn0_dbhz": rows["cn0_dbhz"],

@@ -107,6 +107,7 @@ def solve_snapshot(
         "cn0_dbhz": np.array([one.cn0_dbhz for one in detections]),
         "lli": np.full(len(detections), SLIP | HALF_CYCLE),
     }
+    table |= {f"pseudorange_raw_{end}": table[f"pseudorange_{end}"] for end in ("m", "sigma_m")}
     solution = snapshot_fix(table, navigation, options, found.knowledge.place)
     return (stack([table]), solution) if len(solution.positions["capture_s"]) else solution.notices[0]
 

@@ -84,12 +84,16 @@ class Timekeeper:
         self.messages = MessageStore(navigation, hints)
         self._hints, self._options, self._rate_hz = hints, options, input_rate_hz
         self._segments: list[Segment] = []
+        self._tuner_hz = self._carried_cycles = 0.0
 
     def timeline(
         self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning, end_s: float, since_s: float = 0.0
     ) -> Timeline:
         """For the capture up to `end_s`. Only the tracks that reach `since_s` need an estimate."""
-        ranging, messages = Ranging(estimates, since_s, end_s), self.messages
+        # A revised tuner's offset would turn every phase by the change times the whole time so far.
+        self._carried_cycles += ((tuner_hz := tuning.at(since_s).mean) - self._tuner_hz) * since_s
+        self._tuner_hz = tuner_hz
+        ranging, messages = Ranging(estimates, since_s, end_s, self._carried_cycles), self.messages
         dating = Dating(self._hints, messages.navigation, self._options, ranging, self._segments)
         segments = carry_time(split_at_gaps(messages.readings, lambda t: tuning.of(t).mean, self._rate_hz))
         segments = self._segments = [dating.with_clock_set(one) for one in carry_time(dating.date(segments))]

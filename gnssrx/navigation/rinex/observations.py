@@ -19,6 +19,10 @@ WHAT_TO_PASS = (
     "Navigation files go after --nav."
 )
 L1CB_COMMENT = ": its 1C is L1C/B, which RINEX 4.01 names 1E"  # gnssrx writes it after a satellite's name
+CODE_COMMENTS = {
+    "smoothed": "Pseudoranges are smoothed by the carrier",
+    "raw": "Pseudoranges are raw: gnssrx has not smoothed them",
+}
 _FIELD, _VALUE = 16, 14  # characters: an observation is its value, a loss-of-lock digit and a strength digit
 _FIELDS_PER_LINE, _SATELLITES_PER_LINE = 5, 12  # in RINEX 2
 _POWER_FAILURE, _SLIP_RECORDS = 1, 6  # epoch flags; those in between are followed by header lines
@@ -39,6 +43,7 @@ class Header:
     time_system: str = ""
     marker: str = ""
     receiver: str = ""
+    is_smoothed: bool = False  # by gnssrx, whose first release smoothed every code without saying so
     types: dict[str, list[str]] = field(default_factory=dict)  # by system or satellite: C1C, L1C, ...
     scale_factors: dict[tuple[str, str], int] = field(default_factory=dict)  # by system and type; "" is all
 
@@ -150,6 +155,10 @@ class ObservationFile:
                 header.version, header.system = float(content[:9]), content[40].strip().upper()
             elif label == "COMMENT" and content[3:].rstrip() == L1CB_COMMENT:
                 header.types[content[:3]] = [name.replace("1C", "1E") for name in header.types_of(content[0])]
+            elif label == "PGM / RUN BY / DATE":
+                header.is_smoothed |= content[:20].strip() == "gnssrx"
+            elif label == "COMMENT" and content.rstrip() in CODE_COMMENTS.values():
+                header.is_smoothed = content.rstrip() == CODE_COMMENTS["smoothed"]
             elif label == "MARKER NAME":
                 header.marker = content.strip()
             elif label == "REC # / TYPE / VERS":

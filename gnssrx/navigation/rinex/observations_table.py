@@ -213,6 +213,9 @@ class _Rows:
             **{name: sigma * noise for name, sigma in _REFERENCE_SIGMAS.items()},
             "lli": lli,
         }
+        if_raw = math.nan if found.header.is_smoothed else 1.0
+        for end in ("m", "sigma_m"):
+            found.table[f"pseudorange_raw_{end}"] = if_raw * found.table[f"pseudorange_{end}"]
 
 
 def _finite(values: Floats) -> Floats:
