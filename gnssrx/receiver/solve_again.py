@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.errors import ResultsError
+from gnssrx.errors import ResultsError, UsageError
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import solve
 from gnssrx.receiver.options import Options
@@ -60,6 +60,11 @@ def solve_again(results: Results, **keywords: Any) -> Results:
 def solve_observables(results: Results, options: Options) -> Results:
     """The results with their fixes, made from their own observables and orbits as a run makes them."""
     observables, navigation, summary = results.observables, results.navigation, results.summary
+    lacks_raw = np.isnan(observables.get("pseudorange_raw_m", np.nan)).all()
+    if options.rinex_code == "raw" and lacks_raw and np.isfinite(observables["pseudorange_m"]).any():
+        raise UsageError(
+            "These observables have no raw pseudoranges. Leave --rinex-code out, or run the capture again."
+        )
     is_snapshot = summary.get("detections") and np.isnan(observables["carrier_phase_cycles"]).all()
     if is_snapshot and len(observables["sat"]):
         solution = snapshot_fix(observables, navigation, options, options.knowledge(None).place)
