@@ -32,6 +32,7 @@ _USUAL_SIGNALS = ("E1", "L1C", "B1C", "L1CA")
 Time = Annotated[float, Meta(ge=0, le=_MAX_DURATION_S)]
 Cn0 = Annotated[float, Meta(ge=0, le=90)]
 Bandwidth = Annotated[float, Meta(ge=1e6, le=_MAX_RATE_HZ)]
+Multiple = Annotated[float, Meta(ge=0, le=5)]
 Offset = Annotated[float, Meta(ge=-_MAX_RATE_HZ / 2, le=_MAX_RATE_HZ / 2)]
 
 
@@ -46,6 +47,14 @@ class Sky:
     troposphere: bool = True
     troposphere_mapping: Literal["standard", "flat"] = "standard"  # over a curved Earth, or 1/sin
     navigation_file: Path | None = None  # RINEX orbits, in place of the nominal constellations
+    realistic: bool = False  # whether the ionosphere and the orbits differ from what is broadcast
+    # Multiples of the realistic sizes. Each is 1 by default if `realistic`, and else 0.
+    ionosphere_error: Multiple | None = None
+    orbit_error: Multiple | None = None  # with the satellites' clocks and code biases
+
+    def multiple(self, error: float | None) -> float:
+        """One of those two, whether stated or not."""
+        return float(self.realistic) if error is None else error
 
 
 @dataclass(frozen=True, kw_only=True)

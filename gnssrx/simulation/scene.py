@@ -14,6 +14,7 @@ from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.navigation.group_delays import signal_delay_s
 from gnssrx.navigation.messages import encode
 from gnssrx.signals import Channel, Satellite, Signal
+from gnssrx.simulation.broadcast_errors import code_bias_m, ionosphere_log_ratio, orbit_error_m
 from gnssrx.simulation.constellations import file_navigation, nominal_navigation, rounded
 from gnssrx.simulation.propagation import Journey, Sightline, ionosphere_m, sightline, troposphere_m
 from gnssrx.simulation.radio import Arrival, Radio, steady_lead_s
@@ -37,6 +38,7 @@ class _View:
     ephemeris: Ephemeris
     line: Sightline
     ranges_m: Callable[..., Floats]  # a spline: what code and carrier share, and the ionosphere's delay on L1
+    delays_m: dict[str, float]  # each signal's true group delay, by its name
     level: Level | None
     blockages: list[Blockage]
     echoes: list[Echo]
@@ -80,12 +82,11 @@ class Scene:
         """The code range and the carrier range."""
         shared_m, ionospheric_m = view.ranges_m(times_s).T
         ionospheric_m *= view.ionosphere_scale(signal)
-        code_m = shared_m + ionospheric_m + SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, signal.name)
+        code_m = shared_m + ionospheric_m + view.delays_m[signal.name]
         carrier_m = shared_m - ionospheric_m
         for whole in (other for other in self._signals if signal in other.sidebands):
             # The sidebands' phases make the subcarrier, which the group delay must move with the code.
-            delay_m = SPEED_OF_LIGHT_M_S * signal_delay_s(view.ephemeris, whole.name)
-            carrier_m += delay_m * (1 - whole.carrier_hz / signal.carrier_hz)
+            carrier_m += view.delays_m[whole.name] * (1 - whole.carrier_hz / signal.carrier_hz)
         return code_m, carrier_m
 
     def _waveform(self, view: _View, signal: Signal) -> Waveform:
@@ -224,16 +225,28 @@ def _applying(effects: Sequence[Effect], satellite: Satellite) -> list[Effect]:
 def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, journey: Journey) -> _View:
     from scipy.interpolate import CubicSpline  # slow to import
 
+    sky, seed = scenario.sky, scenario.seed
     satellite, line = ephemeris.satellite, sightline(ephemeris, journey)
-    shared_m = line.range_m + troposphere_m(scenario.sky, line, journey)
+    shared_m = line.range_m + troposphere_m(sky, line, journey)
     drift_m_s = sum(drift.rate_m_s for drift in _applying(scenario.drifts, satellite))
-    ionospheric_m = ionosphere_m(scenario.sky, navigation, line, journey) + drift_m_s / 2 * journey.times_s
+    ionospheric_m = ionosphere_m(sky, navigation, line, journey)
+    if ionosphere_error := sky.multiple(sky.ionosphere_error):
+        ionospheric_m *= np.exp(ionosphere_error * ionosphere_log_ratio(seed, line, journey))
+    if orbit_error := sky.multiple(sky.orbit_error):
+        shared_m += orbit_error * orbit_error_m(seed, ephemeris, journey)
+    delays_m = {
+        signal.name: SPEED_OF_LIGHT_M_S * signal_delay_s(ephemeris, signal.name)
+        + orbit_error * code_bias_m(seed, satellite, signal)
+        for signal in scenario.sent_signals
+    }
+    ionospheric_m += drift_m_s / 2 * journey.times_s
     ranges_m = CubicSpline(journey.times_s, np.stack([shared_m, ionospheric_m], axis=1))
     levels = _applying(scenario.levels, satellite)
     return _View(
         ephemeris,
         line,
         ranges_m,
+        delays_m,
         levels[-1] if levels else None,
         _applying(scenario.blockages, satellite),
         _applying(scenario.echoes, satellite),

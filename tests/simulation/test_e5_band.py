@@ -35,8 +35,9 @@ def altboc_pilot(sent_s):
     return (lower + upper) * cosine[slot % 8] + 1j * (upper - lower) * cosine[(slot - 2) % 8]
 
 
-def test_the_two_sidebands_add_up_to_altboc_at_the_truths_delay_and_phase():
-    samples, truth = simulate_samples(replace(WIDE, signals=("E5",)))
+@pytest.mark.parametrize("orbit_error", [0, 5])
+def test_the_two_sidebands_add_up_to_altboc_at_the_truths_delay_and_phase(orbit_error):
+    samples, truth = simulate_samples(replace(WIDE, signals=("E5",), sky=Sky(orbit_error=orbit_error)))
     assert {signal for _, signal in truth.channels} == {"E5a", "E5b", "E5"}
     time_s = np.arange(len(samples)) / 60e6
     pseudorange_m, cycles, _ = truth.observed(f"E{PRN}", "E5", time_s)
