@@ -18,6 +18,7 @@ from gnssrx.models.ionosphere.sources import best_ionosphere
 from gnssrx.models.orbits.interface import Orbits, SatelliteState, SelectedOrbits
 from gnssrx.models.orbits.sources import best_orbits
 from gnssrx.models.staleness import stale_notices
+from gnssrx.models.tides import solid_tide_m
 from gnssrx.models.times import GpsTimes
 from gnssrx.models.troposphere import TROPOSPHERES, Troposphere
 from gnssrx.navigation.ephemeris import NavigationData
@@ -112,30 +113,38 @@ class PredictedRanges:
         return look_angles(self.receiver_m, self.lines.direction)
 
     @cached_property
+    def _times(self) -> GpsTimes:
+        return GpsTimes(*(np.asarray(part, float)[..., None] for part in (self.time.week, self.time.tow_s)))
+
+    @cached_property
+    def tide_m(self) -> Floats:
+        """What the solid Earth's tide adds to each range, so that `receiver_m` is a tide-free place."""
+        return -np.vecdot(self.lines.direction, solid_tide_m(self.receiver_m[..., None, :], self._times.mjd))
+
+    @cached_property
     def troposphere_m(self) -> Gaussian[Floats]:
         return self.model.troposphere.delay_m(self.seen)
 
     @cached_property
     def ionosphere_m(self) -> Gaussian[Floats]:
         """The code's delay on each channel's own carrier."""
-        week, tow_s = (np.asarray(part, float)[..., None] for part in (self.time.week, self.time.tow_s))
-        on_l1_m = self.model.ionosphere.delay_m(self.seen, GpsTimes(week, tow_s))
+        on_l1_m = self.model.ionosphere.delay_m(self.seen, self._times)
         scale = (L1_HZ / self.carrier_hz) ** 2
         return Gaussian(scale * on_l1_m.mean, scale * on_l1_m.sigma)
 
     @property
     def vacuum_m(self) -> Floats:
-        """The pseudorange without the atmosphere: the distance, less the satellite's clock."""
+        """The pseudorange without atmosphere and tide: the distance, less the satellite's clock."""
         return self.lines.range_m - SPEED_OF_LIGHT_M_S * self.state.clock_s
 
     @property
     def code_m(self) -> Floats:
-        return self.vacuum_m + self.troposphere_m.mean + self.ionosphere_m.mean
+        return self.vacuum_m + self.tide_m + self.troposphere_m.mean + self.ionosphere_m.mean
 
     @property
     def carrier_m(self) -> Floats:
         """The ionosphere advances the phase by as much as it delays the code."""
-        return self.vacuum_m + self.troposphere_m.mean - self.ionosphere_m.mean
+        return self.vacuum_m + self.tide_m + self.troposphere_m.mean - self.ionosphere_m.mean
 
     def rate_m_s(self, velocity_m_s: Floats | None = None) -> Floats:
         """The pseudorange's rate, for a receiver with that Earth-fixed velocity, of shape (..., 3)."""

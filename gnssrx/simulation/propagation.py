@@ -4,6 +4,7 @@ The geometry is worked out apart from the receiver's `RangeModel`, so that each 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pymap3d
@@ -14,6 +15,8 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.models.ionosphere import klobuchar, ntcm
 from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU
 from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.models.tides import solid_tide_m
+from gnssrx.models.times import GpsTimes
 from gnssrx.models.troposphere import TROPOSPHERES, zenith_troposphere_m
 from gnssrx.navigation.ephemeris import Ephemeris, NavigationData
 from gnssrx.signals.systems import EARTH_RATE_RAD_S
@@ -22,7 +25,7 @@ from gnssrx.simulation.scenario import Sky
 _LIGHT_TIME_STEPS = 3  # each divides the error by 100 000 or more
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Journey:
     """The antenna at a row of true times."""
 
@@ -30,6 +33,12 @@ class Journey:
     times_s: Floats
     position_m: Floats
     geodetic: Floats  # rows of latitude and longitude in radians, and height
+
+    @cached_property
+    def with_tide_m(self) -> Floats:
+        """Where the antenna really is. Its stated position is tide-free, as a fix is."""
+        times = GpsTimes.repeated(self.start, len(self.times_s)) + self.times_s
+        return self.position_m + solid_tide_m(self.position_m, times.mjd)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +58,7 @@ def sightline(ephemeris: Ephemeris, journey: Journey) -> Sightline:
         x, y, z = state.position_m.T
         turned = (x + 1j * y) * np.exp(-1j * EARTH_RATE_RAD_S * flight_s)
         satellite_m = np.stack([turned.real, turned.imag, z], axis=-1)
-        towards_m = satellite_m - journey.position_m
+        towards_m = satellite_m - journey.with_tide_m
         flight_s = np.linalg.norm(towards_m, axis=1) / SPEED_OF_LIGHT_M_S
     east, north, up = pymap3d.ecef2enuv(*towards_m.T, *journey.geodetic[:2], deg=False)
     return Sightline(

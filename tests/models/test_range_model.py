@@ -62,7 +62,7 @@ def test_the_users_choice_of_no_atmosphere_is_obeyed_and_widens_the_sigmas():
         range_model(constellations(), START, *choices).in_view([E1], START, ecef(), mask_deg=10)[1]
         for choices in ((), ("none", "none"))
     )
-    assert bare.code_m == pytest.approx(usual.vacuum_m, abs=1e-6)
+    assert bare.code_m == pytest.approx(usual.vacuum_m + usual.tide_m, abs=1e-6)
     assert np.all(bare.shared_sigmas_m > usual.shared_sigmas_m)
 
 
@@ -93,5 +93,6 @@ def test_agrees_with_an_independent_simulator(shared):
     assert len(rows) == 31
     channels = [channel_named(row["sat"], row["signal"]) for row in rows]
     predicted = model.predict(channels, time, np.array(position_m))
-    assert predicted.code_m == pytest.approx([float(row["pseudorange_m"]) for row in rows], abs=0.15)
+    without_tide_m = predicted.code_m - predicted.tide_m  # that simulator has none
+    assert without_tide_m == pytest.approx([float(row["pseudorange_m"]) for row in rows], abs=0.15)
     assert predicted.doppler_hz() == pytest.approx([float(row["doppler_hz"]) for row in rows], abs=0.1)

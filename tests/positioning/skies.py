@@ -13,6 +13,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S as C
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.models.ionosphere import klobuchar
 from gnssrx.models.orbits.kepler import satellite_state
+from gnssrx.models.tides import solid_tide_m
 from gnssrx.models.troposphere import TROPOSPHERES, zenith_troposphere_m
 from gnssrx.navigation.ephemeris import Ephemeris, IonosphereSet, NavigationData
 from gnssrx.signals import E1, Satellite
@@ -61,14 +62,20 @@ def ecef(place=PLACE):
     return np.array(pymap3d.geodetic2ecef(*place))
 
 
+def tide_m(place_m, week, tow_s):
+    """Other programs' single fixes move with the ground, and other simulators' ground stands still."""
+    return solid_tide_m(place_m, np.asarray(44_244 + 7 * week + tow_s / 86_400))
+
+
 def true_range(ephemeris, start, since_start_s, receiver_m, troposphere="standard"):
     """The pseudoranges of a perfect clock in a vacuum, the atmosphere's two delays, and elevations."""
     flight_s = np.zeros(len(since_start_s))
+    tidal_m = receiver_m + tide_m(receiver_m, start.week, start.tow_s + since_start_s)
     for _ in range(4):
         state = satellite_state(ephemeris, (start - ephemeris.toe) + since_start_s - flight_s)
         x, y, z = state.position_m.T
         turned = (x + 1j * y) * np.exp(-7.2921151467e-5j * flight_s)
-        flight_s = np.linalg.norm(np.column_stack((turned.real, turned.imag, z)) - receiver_m, axis=1) / C
+        flight_s = np.linalg.norm(np.column_stack((turned.real, turned.imag, z)) - tidal_m, axis=1) / C
     latitude, longitude, height = pymap3d.ecef2geodetic(*receiver_m.T, deg=False)
     azimuth, elevation, _ = pymap3d.ecef2aer(
         turned.real, turned.imag, z, latitude, longitude, height, deg=False

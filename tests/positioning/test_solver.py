@@ -27,6 +27,7 @@ from tests.positioning.skies import (
     errors_m,
     observe,
     rows_of,
+    tide_m,
     true_range,
 )
 
@@ -377,7 +378,7 @@ def test_rtklib_finds_the_same_place_from_our_navigation_file(tmp_path, program)
     ours = solve_epochs(table, NAVIGATION, PositioningOptions.of(tropo="flat"))
     assert list(theirs[:, 4]) == list(ours.positions["satellites"])
     # RTKLIB scales BeiDou's ionosphere to B1I, 2 % more.
-    assert errors_m(ours, theirs[:, :3]).max() < 0.05
+    assert errors_m(ours, theirs[:, :3] - tide_m(ecef(), START.week, START.tow_s)).max() < 0.05
 
 
 def simulated(folder, signal):
@@ -395,7 +396,8 @@ def simulated(folder, signal):
     table["gps_week"] = np.full(
         len(rows), json.loads((folder / "truth.json").read_text())["start_gps_week"], float
     )
-    return table, np.loadtxt(folder / "trajectory.csv", delimiter=",", skiprows=1)[::10, 1:]
+    truth_m = np.loadtxt(folder / "trajectory.csv", delimiter=",", skiprows=1)[::10, 1:]
+    return table, truth_m - tide_m(truth_m, table["gps_week"][0], table["gps_tow_s"][0])
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 import numpy as np
+import pymap3d
 import pytest
 
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
@@ -33,6 +34,7 @@ from gnssrx.simulation.scenario import (
 )
 from gnssrx.simulation.scene import Scene
 from gnssrx.simulation.truth_files import load_truth
+from tests.positioning.skies import ecef, tide_m
 from tests.simulation.sightings import sighting
 
 L1_NAMES = "E1", "L1C", "B1C", "L1CA"
@@ -179,6 +181,7 @@ def rtklib_errors_m(rnx2rtkp, truth, folder, system, name, code):
     output = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
     fixes = np.array([line.split()[2:5] for line in output.splitlines() if line[0] != "%"], float)
     assert len(fixes) == 12
+    fixes -= tide_m(fixes, truth.start.week, truth.start.tow_s)
     return np.linalg.norm(fixes - truth.position_m(np.arange(12.0)), axis=1)
 
 
@@ -209,7 +212,9 @@ def test_real_orbits_give_the_pseudoranges_of_an_independent_simulator(shared):
         troposphere_mapping="flat",
         elevation_mask_deg=3,
     )
-    receiver = Receiver(latitude_deg=-31.42, longitude_deg=-64.19, height_m=430)
+    place_m = ecef((-31.42, -64.19, 430))
+    place = pymap3d.ecef2geodetic(*(place_m - tide_m(place_m, theirs.start.week, theirs.start.tow_s)))
+    receiver = Receiver(latitude_deg=place[0], longitude_deg=place[1], height_m=place[2])
     ours = truth_of(Scenario(duration_s=0.1, start=theirs.start.utc(), sky=sky, receiver=receiver))
     for channel in theirs.channels:
         difference_m = ours.observed(*channel, np.zeros(1))[0] - theirs.observed(*channel, np.zeros(1))[0]
