@@ -2,6 +2,9 @@ from .accuracy_figures import plot_accuracy as plot_accuracy
 from .accuracy_figures import plot_convergence as plot_convergence
 from .accuracy_figures import plot_phase_accuracy as plot_phase_accuracy
 from .accuracy_figures import plot_residuals as plot_residuals
+from .budget_figures import plot_error_budget as plot_error_budget
+from .budget_figures import plot_ionosphere as plot_ionosphere
+from .budget_figures import plot_slant_ionosphere as plot_slant_ionosphere
 from .capture_figures import plot_clock as plot_clock
 from .capture_figures import plot_histogram as plot_histogram
 from .capture_figures import plot_spectrogram as plot_spectrogram

@@ -13,6 +13,7 @@ import matplotlib as mpl
 from gnssrx.errors import ResultsError, ScenarioError
 from gnssrx.plots import (
     accuracy_figures,
+    budget_figures,
     capture_figures,
     echo_figures,
     overview_figures,
@@ -37,6 +38,7 @@ _NEEDED = ("capture", "settings", "warnings", "detections", "channels", "gaps")
 _WIDTH_IN = 4.2
 _ROW_MARGINS_IN = (0.8, *MARGINS_IN[1:])
 _TWO_ROW_KEY_MARGINS_IN = (*_ROW_MARGINS_IN[:3], 0.4)
+_NAMED_ROW_MARGINS_IN = (0.95, *MARGINS_IN[1:])
 _MOST_OPEN = 4
 _FEW_SIGNALS = 12
 
@@ -77,6 +79,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         start=facts.start_time(results),
         position_facts=fix and facts.position_facts(results, fix),
         map_address=fix and facts.map_address(fix),
+        variance_shares=budget_figures.variance_shares(results),
         detections=overview_figures.first_detections(results),
         pictures=pictures,
         channels=channels,
@@ -101,7 +104,7 @@ def _number(value: float | None, form: str) -> str:
 def _pictures(results: Results) -> dict[str, Picture]:
     """The pictures that have something to show, by their names in the template."""
     summary, has_fix = results.summary, bool(len(results.positions["capture_s"]))
-    low_in, square_in = (_WIDTH_IN, 2.6), (_WIDTH_IN, 3.9)
+    low_in, medium_in, square_in = (_WIDTH_IN, 2.6), (_WIDTH_IN, 3.2), (_WIDTH_IN, 3.9)
     pictures = {}
     if has_samples(results):
         pictures["spectrum"] = draw(capture_figures.plot_spectrum, results, low_in)
@@ -127,6 +130,11 @@ def _pictures(results: Results) -> dict[str, Picture]:
             ("position_error", position_figures.plot_position_error),
         ):
             pictures[name] = draw(plot, results, square_in, _ROW_MARGINS_IN)
+    if budget_figures.variance_shares(results):
+        pictures["budget"] = draw(budget_figures.plot_error_budget, results, medium_in, _NAMED_ROW_MARGINS_IN)
+    if budget_figures.has_ionosphere(results.positions):
+        pictures["ionosphere"] = draw(budget_figures.plot_ionosphere, results, medium_in)
+        pictures["slant_ionosphere"] = draw(budget_figures.plot_slant_ionosphere, results, medium_in)
     return pictures | (_pictures_of_all_channels(results, has_fix) if summary["channels"] else {})
 
 
