@@ -15,6 +15,7 @@ from gnssrx.models.error_budget import unshared_variance_m2
 from gnssrx.models.geometry import LookAngles, Sight, look_angles, sight
 from gnssrx.models.ionosphere.interface import Ionosphere
 from gnssrx.models.ionosphere.sources import best_ionosphere
+from gnssrx.models.orbits.attitude import wind_up_cycles
 from gnssrx.models.orbits.interface import Orbits, SatelliteState, SelectedOrbits
 from gnssrx.models.orbits.sources import best_orbits
 from gnssrx.models.staleness import stale_notices
@@ -144,7 +145,15 @@ class PredictedRanges:
     @property
     def carrier_m(self) -> Floats:
         """The ionosphere advances the phase by as much as it delays the code."""
-        return self.vacuum_m + self.tide_m + self.troposphere_m.mean - self.ionosphere_m.mean
+        return self.vacuum_m + self.tide_m + self.troposphere_m.mean - self.ionosphere_m.mean + self.wind_up_m
+
+    @cached_property
+    def wind_up_m(self) -> Floats:
+        """What the satellite's turning adds to its circularly polarised carrier; zero if not precise."""
+        if np.isnan(self.state.attitude_rad).all():
+            return np.zeros_like(self.state.clock_s)
+        cycles = wind_up_cycles(self.state.position_m, self.state.attitude_rad, *self.seen.angles_rad[:2])
+        return np.nan_to_num(cycles) * SPEED_OF_LIGHT_M_S / self.carrier_hz
 
     def rate_m_s(self, velocity_m_s: Floats | None = None) -> Floats:
         """The pseudorange's rate, for a receiver with that Earth-fixed velocity, of shape (..., 3)."""

@@ -8,6 +8,7 @@ from typing import Self
 
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
+from gnssrx.navigation.products.product import SP3, Product
 from gnssrx.signals import Satellite
 
 COARSE_MESSAGE = "INAV16"
@@ -90,6 +91,7 @@ class NavigationData:
     leap_seconds: int | None = None
     ionospheres: tuple[IonosphereSet, ...] = ()  # where no time is given, each model's first set serves
     health: tuple[HealthReport, ...] = ()
+    products: tuple[Product, ...] = ()
     notices: tuple[Notice, ...] = field(default=(), compare=False)  # on the files that it was read from
 
     @classmethod
@@ -115,8 +117,15 @@ class NavigationData:
             leap_seconds=other.leap_seconds if self.leap_seconds is None else self.leap_seconds,
             ionospheres=joined_ionospheres(self.ionospheres + other.ionospheres),
             health=_thinned(self.health + other.health),
+            products=tuple(dict.fromkeys(self.products + other.products)),
             notices=tuple(dict.fromkeys(self.notices + other.notices)),
         )
+
+    @property
+    def orbit_dates(self) -> list[GpsTime]:
+        """When there are orbits, in order: each ephemeris's `toe`, or else the middle of each SP3 file."""
+        middles = (GpsTime(0, 0) + sum(one.span_s) / 2 for one in self.products if one.kind == SP3)
+        return sorted([ephemeris.toe for ephemeris in self.ephemerides] or middles)
 
     def ionosphere(self, model: str, time: GpsTime | None = None) -> IonosphereSet | None:
         """The model's set that was broadcast nearest to `time`, or its first set without a time."""

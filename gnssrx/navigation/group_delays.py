@@ -10,7 +10,7 @@ _E5B_GAMMA = (154 / 118) ** 2
 
 # The errors of what stands in for a delay that the set does not state. Each is at least the RMS over real
 # satellites, and about a third of the worst: docs/navigation.md has the measurements.
-_UNKNOWN_M = 5.0
+UNKNOWN_M = 5.0
 _UNKNOWN_IN_E5_BAND_M = 9.0
 _OTHER_BAND_M = 2.5
 _B1I_M = 0.9
@@ -47,7 +47,7 @@ def _delay(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:
     try:
         return _RULES[signal_name](ephemeris, signal_name)
     except KeyError:  # the signal has no rule, or the set lacks a delay that the rule needs
-        return 0.0, _UNKNOWN_IN_E5_BAND_M if signal_name in _E5_BAND else _UNKNOWN_M
+        return 0.0, _UNKNOWN_IN_E5_BAND_M if signal_name in _E5_BAND else UNKNOWN_M
 
 
 def _galileo(ephemeris: Ephemeris, signal_name: str) -> tuple[float, float]:

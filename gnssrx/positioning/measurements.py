@@ -16,6 +16,7 @@ from gnssrx.estimation.modular import WEEK_MS, Modular
 from gnssrx.gps_time import WEEK_S, GpsTime
 from gnssrx.models.orbits.interface import SatelliteState, SelectedOrbits
 from gnssrx.models.range_model import PredictedRanges, RangeModel, range_model
+from gnssrx.models.staleness import with_products_for
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.health import PREOPERATIONAL_L5
@@ -273,12 +274,13 @@ def _epochs(observables: Table) -> tuple[Floats, GpsTimes, Ints]:
 def _model(navigation: NavigationData, time: GpsTimes, options: PositioningOptions) -> RangeModel:
     """The model for these times. Unknown weeks are filled in, as those nearest to an ephemeris."""
     unknown = np.isnan(time.week) & np.isfinite(time.tow_s)
-    if unknown.any() and navigation.ephemerides:
+    if unknown.any() and navigation.orbit_dates:
         of_week = [Modular(0, WEEK_MS) + float(tow_s) for tow_s in time.tow_s[unknown]]
-        toes = (Modular.from_gps_time(ephemeris.toe) for ephemeris in navigation.ephemerides)
+        toes = map(Modular.from_gps_time, navigation.orbit_dates)
         nearest = min(toes, key=lambda toe: abs(of_week[0] - toe))
         time.week[unknown] = [one.nearest(nearest).gps_time.week for one in of_week]
     dated = time[np.isfinite(time.week + time.tow_s)]
     middle = len(dated.week) // 2
     middle_time = GpsTime(int(dated.week[middle]), float(dated.tow_s[middle])) if len(dated.week) else None
+    navigation = with_products_for(navigation, dated)[0]
     return range_model(navigation, middle_time, options.ionosphere, options.troposphere)

@@ -73,9 +73,9 @@ def _antenna_height_m(height: Any) -> float:
 class PositioningOptions(OptionRecord):
     ionosphere: str | None = option(
         "iono",
-        "Ionosphere model. Default: the best that has coefficients.",
+        "Ionosphere model. Default: the best at hand.",
         _ionosphere,
-        metavar="klobuchar|ntcm|bdgim|none",
+        metavar="ionex|klobuchar|ntcm|bdgim|none",
         stored_as="ionosphere_wanted",
     )
     troposphere: str = option(

@@ -44,7 +44,7 @@ def _signals(names: Any = None) -> "tuple[Signal, ...]":
 
 def _navigation(files: Any = ()) -> "NavigationData":
     from gnssrx.navigation.ephemeris import NavigationData
-    from gnssrx.navigation.rinex.reader import read_navigation_files
+    from gnssrx.navigation.files import read_navigation_files
 
     return files if isinstance(files, NavigationData) else read_navigation_files(files)
 
@@ -88,7 +88,7 @@ class Options(PositioningOptions):
     )
     navigation: "NavigationData" = option(
         "nav",
-        "RINEX navigation files. Default: what the signals carry.",
+        "Navigation files, precise products or a results folder. Default: what the signals carry.",
         _navigation,
         default=_navigation,
         metavar="FILE",

@@ -17,6 +17,8 @@ from gnssrx.capture.diagnosis import CaptureCheck, tone_notices
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
+from gnssrx.models.staleness import with_products_for
+from gnssrx.models.times import GpsTimes
 from gnssrx.multipath.summary import describe_channels
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables
@@ -160,10 +162,13 @@ def measured(summary: dict[str, Any], outcome: Outcome, options: Options) -> Res
 
 def solved(results: Results, solution: Solution, options: Options) -> Results:
     """The same results with their positions, and with their true errors if there is a reference."""
-    summary, navigation, positions = results.summary, results.navigation, solution.positions
+    summary, positions = results.summary, solution.positions
+    week, tow_s = (results.observables[name] for name in ("gps_week", "gps_tow_s"))
+    navigation, unused = with_products_for(results.navigation, GpsTimes(week, tow_s))
     has_satellites = summary.get("detections") or len(results.observables["sat"])
     warnings = [
-        asdict(notice) for notice in (*navigation.notices, *(solution.notices if has_satellites else ()))
+        asdict(notice)
+        for notice in (*navigation.notices, *unused, *(solution.notices if has_satellites else ()))
     ]
     drift = positions["clock_drift_m_s"][np.isfinite(positions["clock_drift_m_s"])] / SPEED_OF_LIGHT_M_S
     settings = {"ionosphere": solution.ionosphere} | PositioningOptions.settings(options)
@@ -172,13 +177,13 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
         "signal_delays_m": _whole_signal_delays_m(summary),
         "gnssrx_version": version("gnssrx"),
         "settings": summary.get("settings", {}) | settings,
+        "products": [{"name": one.name, "kind": one.kind} for one in navigation.products],
         "clock_ppm": _rounded(1e6 * drift.mean(), 4) if len(drift) else None,
         "warnings": summary["warnings"] + [w for w in warnings if w not in summary["warnings"]],
         "channels": [
             one | solution.channels.get((one["sat"], one["signal"]), {}) for one in summary["channels"]
         ],
     }
-    week, tow_s = (results.observables[name] for name in ("gps_week", "gps_tow_s"))
     for row in np.flatnonzero(np.isfinite(week))[:1]:
         navigation = navigation.at(GpsTime(int(week[row]), float(tow_s[row])))
     observables = results.observables | solution.geometry

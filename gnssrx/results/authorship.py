@@ -15,6 +15,7 @@ _MARKS = {
     "position.csv": _TABLE,
     "observations.obs": _RINEX,
     "navigation.nav": _RINEX,
+    "products.npz": rb"(?s)\APK.{28}gnssrx_products",
     # NMEA has no place for a writer's name, but receivers do not give milliseconds and microminutes with GST.
     "position.nmea": rb"\A\$GNRMC,\d{6}\.\d{3},[AV],\d{4}\.\d{6},.*\s+(\$G[A-Z](GGA|GSA|GSV),.*\s+)+\$GNGST,",
     "position.gpx": rb'<gpx [^>]*creator="gnssrx',

@@ -8,7 +8,8 @@ from typing import Any
 from gnssrx.arrays import Table
 from gnssrx.errors import NavigationFileError, ResultsError
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.navigation.rinex.reader import read_navigation
+from gnssrx.navigation.files import PRODUCTS_FILE, stored_navigation
+from gnssrx.navigation.products.product import write_products
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results import earlier
@@ -24,7 +25,7 @@ from gnssrx.results.tracks import StoredTrack, read_tracks, write_tracks
 # Every name that a run may leave. The summary is last because it marks a folder as whole.
 OWN_FILES = (
     "observables.csv", "position.csv", "observations.obs", "navigation.nav", "position.nmea", "position.gpx",
-    "tracking.nc", "report.html", "summary.json",
+    "products.npz", "tracking.nc", "report.html", "summary.json",
 )  # fmt: skip
 
 
@@ -85,6 +86,8 @@ class Results:
         write_observations(new / "observations.obs", observables, positions, name, description, settings)
         if self.navigation != NavigationData():
             (new / "navigation.nav").write_bytes(format_navigation(self.navigation).encode("ascii"))
+        if self.navigation.products:
+            write_products(new / PRODUCTS_FILE, self.navigation.products)
         if fixes := list(civil_fixes(positions, self.navigation.leap_seconds)):
             write_nmea(new / "position.nmea", fixes, observables)
             write_gpx(new / "position.gpx", fixes, name, description)
@@ -113,7 +116,7 @@ def load(folder: str | os.PathLike[str]) -> Results:
             summary,
             read_csv(path / "observables.csv", OBSERVABLE_COLUMNS, may_be_cut),
             read_csv(path / "position.csv", POSITION_COLUMNS, may_be_cut),
-            _read_navigation(path / "navigation.nav"),
+            stored_navigation(path),
             read_tracks(path / "tracking.nc") if (path / "tracking.nc").exists() else (),
         )
     except FileNotFoundError as error:
@@ -125,10 +128,5 @@ def load(folder: str | os.PathLike[str]) -> Results:
         raise ResultsError(
             f"Cannot read {error.filename or path}: {error.strerror}. Check that it is yours to read."
         ) from error
-
-
-def _read_navigation(path: Path) -> NavigationData:
-    try:
-        return read_navigation(path) if path.exists() else NavigationData()
     except NavigationFileError as error:
         raise ResultsError(str(error)) from error

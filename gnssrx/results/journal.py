@@ -9,6 +9,8 @@ from typing import Any
 
 from gnssrx.arrays import Table
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.navigation.files import PRODUCTS_FILE
+from gnssrx.navigation.products.product import write_products
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.positioning.solution import POSITION_COLUMNS
 from gnssrx.results.earlier import holds_measurements, place_for_earlier
@@ -85,6 +87,8 @@ class Journal:
             write_summary(drafts / "summary.json", _unfinished(results.summary))
             if results.navigation != self._navigation:
                 (drafts / "navigation.nav").write_bytes(format_navigation(results.navigation).encode("ascii"))
+            if results.navigation.products not in ((), self._navigation.products):
+                write_products(drafts / PRODUCTS_FILE, results.navigation.products)
             with suppress(PermissionError):  # on Windows, while someone reads one; the next will do
                 for draft in sorted(drafts.iterdir()):
                     flush_to_disk(draft)

@@ -10,11 +10,12 @@ from gnssrx.results.folder import Results
 
 _SUMMARY_KEYS = (
     "rejected", "signal_delays_m", "first_sample_utc", "first_sample_sigma_s", "mean_position", "reference",
+    "precise_share",
 )  # fmt: skip
 _CHANNEL_KEYS = ("range_error_m", "range_error_low_m", "range_error_high_m", "true_error_m")
 _WARNINGS = (
     "no_fix", "unchecked_fix", "coarse_orbits", "no_ionosphere", "stale_navigation", "unhealthy", "rejected",
-    "moved", "reference",
+    "moved", "reference", "no_precise_orbits",
 )  # fmt: skip
 
 

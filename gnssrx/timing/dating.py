@@ -99,7 +99,7 @@ class Dating:
 
     def _by_ranges(self, segment: Segment, guess: Modular, place: Gaussian[Floats] | None) -> Segment | None:
         """Find the time near that guess for capture time 0. It may be minutes or whole hours off."""
-        if not self._navigation.ephemerides:
+        if not self._navigation.orbit_dates:
             return None
         epochs = self._fullest_epochs(segment)
         # Trying every time zone is too slow to repeat each second, so it is done only from the start.
@@ -176,7 +176,7 @@ class Dating:
 
     def _trial_fixes(self, segment: Segment) -> Table | None:
         span_s = segment.stop_s - self._trial_start_s(segment)
-        if span_s <= 0 or not self._navigation.ephemerides:
+        if span_s <= 0 or not self._navigation.orbit_dates:
             return None
         observables = self._ranging.observables([segment], max(round(span_s / _TRIAL_EPOCHS, 3), 0.001))
         fixes = solve_epochs(observables, self._navigation, self._options).positions

@@ -18,7 +18,7 @@ from gnssrx.tracking.record import Ending, Track
 
 def rough_dates(hints: Knowledge, navigation: NavigationData) -> list[Modular]:
     """The hinted time and the middle of the orbits' times, where there are any."""
-    toes = sorted(ephemeris.toe for ephemeris in navigation.ephemerides)
+    toes = navigation.orbit_dates
     return [*filter(None, [hints.time]), *map(Modular.from_gps_time, toes[len(toes) // 2 :][:1])]
 
 

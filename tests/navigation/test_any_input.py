@@ -15,8 +15,9 @@ from gnssrx.errors import NavigationFileError
 from gnssrx.models.orbits.kepler import satellite_state
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import HealthReport
+from gnssrx.navigation.files import read_navigation_files
 from gnssrx.navigation.health import unfit_reason
-from gnssrx.navigation.rinex.reader import read_navigation, read_navigation_files
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
 from tests.navigation.broadcasts import NAVIGATION, SENT, TOE, channel, make_ephemeris, receive, send
 

@@ -7,9 +7,10 @@ from gnssrx.fec.bits import to_bits
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation import messages
 from gnssrx.navigation.ephemeris import HealthReport, NavigationData
+from gnssrx.navigation.files import read_navigation_files
 from gnssrx.navigation.health import PREOPERATIONAL_L5, unfit_reason, unfit_reasons
 from gnssrx.navigation.inav import pages
-from gnssrx.navigation.rinex.reader import read_navigation, read_navigation_files
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.signals import E1, E5A, E5B, L1C, L1CA, L5, Satellite
 from tests.navigation.broadcasts import SENT, TOE, channel, make_ephemeris, receive, send, signs

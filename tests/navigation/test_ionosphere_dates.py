@@ -3,7 +3,8 @@ from dataclasses import replace
 import pytest
 
 from gnssrx.navigation.ephemeris import IonosphereSet, NavigationData
-from gnssrx.navigation.rinex.reader import read_navigation, read_navigation_files
+from gnssrx.navigation.files import read_navigation_files
+from gnssrx.navigation.rinex.reader import read_navigation
 from gnssrx.navigation.rinex.writer import format_navigation
 from gnssrx.signals import E1
 from tests.navigation.broadcasts import NAVIGATION, TOE, channel, make_ephemeris, receive, send

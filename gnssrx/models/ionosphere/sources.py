@@ -1,17 +1,31 @@
 """The list of ionosphere models, and the choice among them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from gnssrx.errors import Notice, UsageError
 from gnssrx.gps_time import GpsTime
 from gnssrx.models.ionosphere.bdgim import Bdgim
 from gnssrx.models.ionosphere.interface import Ionosphere, NoIonosphere
+from gnssrx.models.ionosphere.ionex import Ionex
 from gnssrx.models.ionosphere.klobuchar import Klobuchar
 from gnssrx.models.ionosphere.ntcm import NtcmG
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.navigation.products.product import IONEX
+
+
+def _ionex(navigation: NavigationData, time: GpsTime | None) -> Ionosphere | None:
+    maps = tuple(one for one in navigation.products if one.kind == IONEX)
+    return (
+        Ionex(maps[0], best_ionosphere(replace(navigation, products=maps[1:]), time, None)[0])
+        if maps
+        else None
+    )
+
 
 # The best first. Each makes its model for a time, or gives None if the navigation data has nothing for it.
 IONOSPHERES: dict[str, Callable[[NavigationData, GpsTime | None], Ionosphere | None]] = {
+    Ionex.name: _ionex,
     NtcmG.name: NtcmG.from_navigation,
     Bdgim.name: Bdgim.from_navigation,
     Klobuchar.name: Klobuchar.from_navigation,

@@ -22,11 +22,12 @@ class SatelliteState(NamedTuple):
     velocity_m_s: Floats
     clock_s: Floats  # with the relativistic term; from `Orbits`, with the signal's group delay too
     clock_drift_s_s: Floats
+    attitude_rad: Floats  # shape (..., 2), as `attitude` has it; NaN where the phase's wind-up is left out
 
     @classmethod
     def unknown(cls, count: int) -> Self:
         """Rows of NaN, to be filled in."""
-        return cls(*np.full((2, count, 3), np.nan), *np.full((2, count), np.nan))
+        return cls._make(np.full((count, *shape), np.nan) for shape in ((3,), (3,), (), (), (2,)))
 
     def fill(self, rows: Array | slice, part: "SatelliteState") -> None:
         for whole, values in zip(self, part, strict=True):

@@ -89,4 +89,5 @@ def propagate(elements: Floats, since_toe_s: Floats) -> SatelliteState:
         np.stack(velocity, axis=-1),
         af0 + (af1 + af2 * since_toc) * since_toc + relativity * sin_e,
         af1 + 2 * af2 * since_toc + relativity * cos_e * eccentric_rate,
+        np.full((*x.shape, 2), np.nan),
     )

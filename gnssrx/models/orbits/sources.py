@@ -8,12 +8,20 @@ import numpy as np
 from gnssrx.arrays import Array, Ints
 from gnssrx.models.orbits.broadcast import BroadcastOrbits
 from gnssrx.models.orbits.interface import Orbits, SatelliteState, SelectedOrbits
+from gnssrx.models.orbits.precise import precise_orbits
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.signals import Channel, Satellite
 
+
+def _precise(navigation: NavigationData) -> Orbits | None:
+    return (
+        FallbackOrbits(sources) if navigation.products and (sources := precise_orbits(navigation)) else None
+    )
+
+
 # The best first. Each makes its orbits from the navigation data, or gives None if that has nothing for it.
-ORBIT_SOURCES: list[Callable[[NavigationData], Orbits | None]] = [BroadcastOrbits]
+ORBIT_SOURCES: list[Callable[[NavigationData], Orbits | None]] = [_precise, BroadcastOrbits]
 
 
 def best_orbits(navigation: NavigationData) -> Orbits:
@@ -49,7 +57,7 @@ class FallbackOrbits:
             issue[rows] = np.where(part.has_orbit, part.issue * len(self.sources) + rank, -1)
             sigmas_m[:, rows] = part.orbit_sigma_m, part.delay_sigma_m
             flags[:, rows] = part.is_coarse, part.is_precise
-            parts.append((rows, part))
+            parts += [(rows, part)] * bool(part.has_orbit.any())
 
         def state(sent: GpsTimes) -> SatelliteState:
             states = SatelliteState.unknown(count)

@@ -2,9 +2,8 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import reduce
 from pathlib import Path
 
 from gnssrx.errors import NavigationFileError, Notice
@@ -53,25 +52,15 @@ class _Contents:
     cuts: list[CutError] = field(default_factory=list)
 
 
-def read_navigation_files(paths: AnyPath | Iterable[AnyPath]) -> NavigationData:
-    """All that one file or several say, for use with a capture. Where they overlap, the first wins.
-
-    Health reports without a date are left out: they belong to the capture whose results hold them.
-    """
-    listed = [paths] if isinstance(paths, str | os.PathLike) else paths
-    merged = reduce(NavigationData.merged, map(read_navigation, listed), NavigationData())
-    return replace(merged, health=tuple(report for report in merged.health if report.said))
-
-
-def read_navigation(path: AnyPath) -> NavigationData:
+def read_navigation(path: AnyPath, opened: Iterator[str] | None = None) -> NavigationData:
     """The GPS, Galileo, BeiDou and QZSS data in a navigation file, which may be gzipped or several joined.
 
     Left out are other systems, BeiDou's geostationary satellites, records with an impossible orbit, and, with
     a notice, a last record that is cut short. A header's ionosphere coefficients take the dates of its
-    records. `text` states the limits on size.
+    records. `text` states the limits on size. `opened` has the lines, if the caller began to read them.
     """
     path = Path(path)
-    lines = list(_unjoined(read_lines(path)))
+    lines = list(_unjoined(read_lines(path, opened)))
     starts = [index for index, (_, text) in enumerate(lines) if _is_labelled(text, VERSION_LABEL)]
     contents = _Contents()
     try:

@@ -2,6 +2,7 @@
 
 import gzip
 import zlib
+from collections.abc import Iterator
 from contextlib import closing, suppress
 from itertools import islice
 from pathlib import Path
@@ -11,7 +12,7 @@ from gnssrx.navigation.rinex.unpacking import VERSION_LABEL, file_kind, stream_l
 
 # A day of all systems in RINEX 4 is about 12 MB and 150 000 lines of 80 characters.
 MAX_BYTES, MAX_LINES, MAX_LINE_CHARACTERS = 128 * 2**20, 2_000_000, 1000
-_HEAD_LINES = 100  # blank lines that may come before the header
+HEAD_LINES = 100  # blank lines that may come before the header
 
 WHAT_TO_PASS = (
     "Pass the navigation file for the day of the recording; such names end in _MN.rnx, .nav or .24n."
@@ -21,11 +22,16 @@ WHAT_TO_PASS = (
 ORBIT_TYPES = {"N": "", "E": "E", "L": "E", "J": "J"}
 
 
-def read_lines(path: Path) -> list[str]:
+def ends_early(path: Path) -> NavigationFileError:
+    return NavigationFileError(f"{path} is a damaged gzip file that ends early. Download it again.")
+
+
+def read_lines(path: Path, opened: Iterator[str] | None = None) -> list[str]:
     """The file's lines, without trailing blanks. The first that is not empty declares navigation data."""
     try:
-        with closing(stream_lines(path, NavigationFileError, WHAT_TO_PASS)) as stream:
-            lines = list(islice(stream, _HEAD_LINES))
+        with closing(stream_lines(path, NavigationFileError, WHAT_TO_PASS)) as unread:
+            stream = opened or unread
+            lines = list(islice(stream, HEAD_LINES))
             first = next(filter(None, lines), "")
             if VERSION_LABEL not in first or first[20:21].upper() not in ORBIT_TYPES:
                 raise NavigationFileError(f"{path} is {file_kind(first)}. {WHAT_TO_PASS}")
@@ -37,9 +43,7 @@ def read_lines(path: Path) -> list[str]:
                 if streamed > MAX_BYTES or len(lines) > MAX_LINES:
                     break
     except EOFError:
-        raise NavigationFileError(
-            f"{path} is a damaged gzip file that ends early. Download it again."
-        ) from None
+        raise ends_early(path) from None
     if len(lines) > MAX_LINES or max(size, streamed) > MAX_BYTES:
         limit = f"{MAX_LINES} lines" if len(lines) > MAX_LINES else f"{MAX_BYTES >> 20} MiB, unpacked,"
         raise NavigationFileError(f"{path} is over the limit of {limit} for navigation data. {WHAT_TO_PASS}")

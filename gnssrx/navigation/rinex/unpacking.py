@@ -71,7 +71,8 @@ def file_kind(first_line: str) -> str:
 def _text_lines(stream: io.BufferedReader | gzip.GzipFile) -> Iterator[str]:
     with open_text(stream) as text:
         while line := text.readline(_LONGEST_LINE):
-            yield line.translate(_STRAY_CHARACTERS).rstrip()
+            line = line.rstrip()
+            yield line if line.isprintable() else line.translate(_STRAY_CHARACTERS).rstrip()  # which is slow
 
 
 def _expand_hatanaka(lines: Iterable[str], path: Path, error: type[GnssrxError]) -> Iterator[str]:

@@ -1,0 +1,1 @@
+"""Analysis centres' precise products: orbits, clocks, code biases, ionosphere maps and antenna offsets."""
