@@ -4,7 +4,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 
-_J2000_MJD = 51_544.5
+_J2000_MJD = 51_544.5  # noon on 1 January 2000, from which the series count
 _ECLIPTIC_TILT_RAD = np.radians(23.437)  # of 2015; it changes by 0.013 degrees in a century
 # IERS Conventions 2010, tables 1.1 and 7.2: the Earth's radius, the masses of the Sun and the Moon in Earths,
 # the Love and Shida numbers, and the rise that they overstate at the frequency K1, where the core resonates.

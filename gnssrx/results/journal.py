@@ -4,6 +4,7 @@ import os
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -87,13 +88,16 @@ class Journal:
             write_summary(drafts / "summary.json", _unfinished(results.summary))
             if results.navigation != self._navigation:
                 (drafts / "navigation.nav").write_bytes(format_navigation(results.navigation).encode("ascii"))
-            if results.navigation.products not in ((), self._navigation.products):
-                write_products(drafts / PRODUCTS_FILE, results.navigation.products)
+            # Running results hold only the products of their last second.
+            if (
+                products := self._navigation.merged(results.navigation).products
+            ) != self._navigation.products:
+                write_products(drafts / PRODUCTS_FILE, products)
             with suppress(PermissionError):  # on Windows, while someone reads one; the next will do
                 for draft in sorted(drafts.iterdir()):
                     flush_to_disk(draft)
                     draft.replace(self.folder / draft.name)
-                self._navigation = results.navigation
+                self._navigation = replace(results.navigation, products=products)
 
 
 def _unfinished(summary: dict[str, Any]) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def body_axes(position_m, mjd):
 
 def centre_and_clock(ephemeris, times_s):
     """As products state them: the centre of mass, and the clock without its relativistic term."""
-    state = satellite_state(ephemeris, np.asarray(times_s, float))
+    state = satellite_state(ephemeris, TOE - ephemeris.toe + np.asarray(times_s, float))
     axes = body_axes(state.position_m, 44_244 + 7 * TOE.week + (TOE.tow_s + np.asarray(times_s)) / 86_400)
     centre_m = state.position_m - sum(m * axis for m, axis in zip(OFFSET_M, axes, strict=True))
     return centre_m, state.clock_s + 2 * np.vecdot(state.position_m, state.velocity_m_s) / C**2

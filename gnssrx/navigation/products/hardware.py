@@ -13,7 +13,7 @@ from gnssrx.navigation.products.product import ANTEX, BIAS
 from gnssrx.signals import SYSTEMS, Signal
 
 # Round figures for each system's antennas: the offset along x and z, and the spread of z over its satellites.
-_NOMINAL_M = {"G": (0.1, 1.15, 0.35), "E": (0.1, 0.9, 0.1), "C": (-0.1, 1.4, 0.4), "J": (0.0, 3.0, 1.0)}
+_NOMINAL_M = {"G": (0.1, 1.15, 0.35), "E": (0.1, 0.9, 0.1), "C": (-0.1, 1.4, 0.4), "J": (0.0, 3.0, 1.2)}
 _FILED_BIAS_M = 0.15  # what a receiver's filter and correlator make of a code, beyond the network's mean
 
 
