@@ -8,15 +8,14 @@ from itertools import chain
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats
-from gnssrx.estimation.kalman import Measurements
+from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.multipath.front_end import filter_equations
 from gnssrx.multipath.rays import RayFit, direct_bound_m2
 from gnssrx.multipath.snapshots import AlignedTaps, relative_amplitude
 from gnssrx.multipath.taps import TapStore, rows_between
 from gnssrx.runtime.spool import Spool, SpooledRows
-from gnssrx.smoothing.delay import delay_bounds, estimate_delay
+from gnssrx.smoothing.delay import delay_bounds
 from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS, SHAPE
 from gnssrx.smoothing.track_estimate import TrackEstimate
 
@@ -67,20 +66,23 @@ def _set_direct_delay(
     inside = slice(*np.searchsorted(time_s, [taps.stretch.start_s, taps.stretch.stop_s]))
     rows, line = delay[inside], np.vander(time_s[inside] - taps.time_s.mean(), 2, increasing=True)
     line_m = line @ [direct_m, fit.drift_m_s]
+    moved_m, noise = (
+        np.average(line_m - rows["measured_m"], weights=information[inside]),
+        estimate.delay_noise,
+    )
+    rows["raw_m"] += moved_m
+    if fit.has_echo and (noise.echo_m2 or noise.ripple > 1):  # the echoes swing the loop's code
+        own_m, own_sigma_m = _direct_code(taps, fit)
+        at = np.minimum(np.searchsorted(rows["capture_s"], taps.time_s), len(rows) - 1)
+        rows["raw_m"] = rows["raw_sigma_m"] = np.nan
+        rows["raw_m"][at], rows["raw_sigma_m"][at] = line_m[at] + own_m, own_sigma_m
     if not fit.has_echo and not fit.fitter.scatter.power:  # the smoother's own model holds
-        moved_m = np.average(line_m - rows["measured_m"], weights=information[inside])
         rows["smoothed_m"] += moved_m
-        rows["raw_m"] += moved_m
         return
-    # The raw code keeps its noise, and gives up the slow swings that the echoes caused.
-    measured = Measurements(rows["measured_m"].astype(np.float64), information[inside])
-    offset_m, _, echo_m = estimate_delay(measured, step_s, estimate.delay_noise).smoothed.state.T
-    noise_m = measured.values - offset_m - echo_m
-    rows["raw_m"] = line_m + noise_m - np.average(noise_m, weights=measured.information)
     # The smoother took the echoes for a random error, which raised its bounds.
     raised, calm = (
-        delay_bounds(information, step_s, noise).offline[inside, 0]
-        for noise in (estimate.delay_noise, replace(estimate.delay_noise, echo_m2=0.0))
+        delay_bounds(information, step_s, one).offline[inside, 0]
+        for one in (noise, replace(noise, echo_m2=0.0))
     )
     for name in ("smoothed_bound_m", *(f"bound_{kind}_m" for kind in OTHER_BOUNDS)):
         rows[name] *= np.sqrt(calm / raised)
@@ -101,14 +103,31 @@ def _ray_rows(taps: AlignedTaps, fit: RayFit, peak_m: float, direct_m2: float) -
     return rows
 
 
-def _shape_rows(taps: AlignedTaps, fit: RayFit) -> Array:
-    """The stretch's SHAPE rows, with the `fitted` and `direct` taps moved back to each block's own path."""
-    snapshots, rows, pulse = taps.snapshots, taps.rows.copy(), fit.fitter.pulse
+def _taps_by_ray(taps: AlignedTaps, fit: RayFit) -> tuple[Complexes, Complexes]:
+    """The fitted taps on each block's own path, and their slopes in lag; shaped (block, tap, ray)."""
+    snapshots, rows, pulse = taps.snapshots, taps.rows, fit.fitter.pulse
     gains = snapshots.over_time(fit.gains) * snapshots.noise_sigma * relative_amplitude(rows)
     lags_m = np.subtract.outer(rows["lag_m"][0].astype(np.float64), fit.delays_m)
     late_m = -(taps.moved_m + fit.drift_m_s * snapshots.time_s)[:, None, None]
     value, slope, bend = (pulse.correlation(lags_m.ravel(), n).reshape(lags_m.shape) for n in range(3))
-    by_ray = (value + slope * late_m + bend * late_m**2 / 2) * gains[:, None]
+    return (value + slope * late_m + bend * late_m**2 / 2) * gains[:, None], slope * gains[:, None]
+
+
+def _direct_code(taps: AlignedTaps, fit: RayFit) -> tuple[Floats, Floats]:
+    """How much later than its fit each block alone puts the direct ray, and the sigma of that."""
+    (by_ray, slopes), model = _taps_by_ray(taps, fit), taps.snapshots.model
+    used = np.isin(taps.rows["lag_m"][0], model.lags_m)
+    left, slope = (
+        t[:, used] @ model.whitener for t in (taps.rows["correlation"] - by_ray.sum(axis=2), slopes[..., 0])
+    )
+    weights = (np.abs(slope) ** 2).sum(axis=1)
+    late_m = -(left * slope.conj()).real.sum(axis=1) / weights
+    late_m -= np.average(late_m, weights=weights)
+    return late_m, np.sqrt(max(np.mean(weights * late_m**2), taps.snapshots.noise_sigma**2 / 2) / weights)
+
+
+def _shape_rows(taps: AlignedTaps, fit: RayFit) -> Array:
+    rows, by_ray = taps.rows.copy(), _taps_by_ray(taps, fit)[0]
     rows["fitted"], rows["direct"] = by_ray.sum(axis=2), by_ray[:, :, 0]
     return rows.ravel()
 

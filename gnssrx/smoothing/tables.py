@@ -43,7 +43,10 @@ DELAY = np.dtype(
         *((f"{stage}_phase_error_rad2", np.float32) for stage in STAGES),  # see errors.py
         ("bound_rays_m", np.float32),  # with the fitted echoes' delays and gains unknown too
         ("rays", np.int8),
-        ("raw_m", np.float32),  # `measured_m`, less what fitted echoes have added to it
+        # `measured_m` without the fitted echoes, and its white error. Where those change, it is read from the
+        # taps, whose blocks are longer; the rows in between are NaN.
+        ("raw_m", np.float32),
+        ("raw_sigma_m", np.float32),
     ]
 )
 """A row for each block: the code's range less the carrier's, about its mean, without the tuner's offset."""
@@ -148,7 +151,7 @@ def delay_rows(
         rows[f"{stage}_phase_error_rad2"] = blocks[f"{stage}_phase_error_rad2"]
     rows["capture_s"], rows["bound_rays_m"] = blocks["end_s"], rows[f"{stage}_bound_m"]
     rows["measured_m"], rows["measured_sigma_m"] = offsets.values, offsets.information**-0.5
-    rows["raw_m"] = offsets.values
+    rows["raw_m"], rows["raw_sigma_m"] = offsets.values, np.sqrt(noise.ripple / offsets.information)
     if has_pilot_and_data(blocks[stage]):
         rows["pilot_minus_data_m"] = blocks[stage]["pilot_minus_data_m"]
     if blocks["information_da"].any():

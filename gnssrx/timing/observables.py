@@ -139,13 +139,13 @@ def _raw_delay(estimate: TrackEstimate, capture_s: Floats, interval_s: float) ->
     """
     blocks, is_centred = estimate.delay[:], estimate.stage == "smoothed" and estimate.track.ending is not None
     edges_s = np.append(capture_s[0] - interval_s, capture_s) + is_centred * interval_s / 2
-    epoch = np.searchsorted(edges_s, blocks["capture_s"])
-    weights = blocks["measured_sigma_m"].astype(np.float64) ** -2
-    sums, information = (
+    blocks = blocks[np.isfinite(blocks["raw_m"])]
+    epoch, weights = np.searchsorted(edges_s, blocks["capture_s"]), blocks["raw_sigma_m"].astype(float) ** -2
+    sums, total = (
         np.bincount(epoch, w, len(edges_s) + 1)[1:-1] for w in (weights * blocks["raw_m"], weights)
     )
-    information = np.where(information > 0, information, np.nan)
-    return sums / information, np.sqrt(estimate.delay_noise.ripple / information)
+    total = np.where(total > 0, total, np.nan)
+    return sums / total, total**-0.5
 
 
 def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, interval_s: float = 0.0) -> Table:

@@ -257,3 +257,14 @@ def test_a_poor_fit_that_found_an_echo_is_kept_in_place_of_one_ray(echoed, monke
 def test_no_ray_is_fitted_while_a_jammer_is_weighted_down(echoed):
     refined = echoed.stage("on").remove_echoes(echoed.estimates, NO_OFFSET, jammed_s=[(2.0, 6.0)])
     assert not any(len(estimate.rays) for estimate in refined.estimates.values())
+
+
+@pytest.mark.parametrize("sat", ["E01", "E02", "E03"])
+def test_the_raw_code_is_the_direct_rays_and_holds_only_noise(refined, sat):
+    delay = by_satellite(refined.estimates)[sat].delay[:]
+    thermal_m = np.sum(delay["measured_sigma_m"] ** -2.0) ** -0.5
+    rows = delay[np.isfinite(delay["raw_m"])]
+    apart_m, weights = rows["raw_m"] - rows["smoothed_m"], rows["raw_sigma_m"] ** -2.0
+    assert abs(np.average(apart_m, weights=weights)) < 0.01
+    assert 0.3 < np.mean(weights * apart_m**2) ** 0.5 < 1.2
+    assert 0.8 < weights.sum() ** -0.5 / thermal_m < 2
