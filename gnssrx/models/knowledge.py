@@ -27,6 +27,12 @@ def _isotropic(mean: Floats, sigma: float) -> Gaussian[Floats]:
     return Gaussian(mean, np.full(3, sigma))
 
 
+def sigma_if_sound_m(fixes: Table) -> Floats:
+    """In three dimensions and without the doubt, which a search from the fix may find ranges to settle."""
+    variance_m2 = sum(fixes[f"sigma_{axis}_m"] ** 2 for axis in ("east", "north", "up"))
+    return np.sqrt(np.abs(variance_m2 - fixes.get("doubt_m", 0.0) ** 2))
+
+
 _ANY_CRYSTAL = Gaussian(0.0, SURROUNDINGS.crystal_error / REACH_SIGMAS)
 ANY_TUNER = Gaussian(0.0, SURROUNDINGS.tuner_sigma_hz)
 _ANY_VELOCITY = _isotropic(np.zeros(3), SURROUNDINGS.fastest_m_s / REACH_SIGMAS)
@@ -70,7 +76,7 @@ class Knowledge:
     def with_fix(self, positions: Table, row: int, tuner: Gaussian[float]) -> Self:
         """The knowledge at one row of the positions table. The fix need not have a velocity."""
         fix = {name: column[row] for name, column in positions.items()}
-        sigma_m = math.hypot(*(fix[f"sigma_{axis}_m"] for axis in ("east", "north", "up")))
+        sigma_m = float(sigma_if_sound_m(fix))
         time = GpsTime(int(fix["gps_week"]), float(fix["gps_tow_s"]))
         fixed = replace(
             self.at(float(fix["capture_s"])),

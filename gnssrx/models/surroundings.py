@@ -40,6 +40,10 @@ class Surroundings:
 
     # The place.
     echo_delay_m: float = 30.0  # a reflection from across a street
+    detour_m: float = 50.0  # the mean, if only a reflection arrives: to a wall 25 m away and back
+    satellites_in_view: int = 8  # of a global system: a third of its 24 slots stand above 10°
+    heard_if_hidden: float = 0.3  # the chance that a hidden satellite is still received, by a reflection
+    false_lock_dbhz: float = 25.0  # a fainter code with no carrier may be a loop that tracks noise
     latest_echo_m: float = 500.0  # a reflection from a distant tower, which may be all that arrives
     echo_doppler_hz: float = 120.0  # an echo's against the direct ray's, in a vehicle
     echo_drift_m_s: float = 5.0  # of an echo's range, as the direct ray fades behind a wall

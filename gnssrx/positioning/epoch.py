@@ -25,7 +25,7 @@ _LOW_ORBIT_M = 2e6  # the upper limit of low Earth orbit
 WORST_SIGMA_M = 1000.0  # a position that is known less well is no fix
 _LATEST_S = 1800.0  # the largest error of the time: half-way to a wrong time zone
 _EARTH_RADIUS_M = pymap3d.Ellipsoid.from_name("wgs84").semimajor_axis
-_SIDE_PEAK_M = SPEED_OF_LIGHT_M_S / 1.023e6 / 2  # half a chip of BOC(1,1): the smallest usual gross error
+SIDE_PEAK_M = SPEED_OF_LIGHT_M_S / 1.023e6 / 2  # half a chip of BOC(1,1): the usual gross error of tracking
 _MOST_STEPS = 8  # Gauss-Newton takes four from the Earth's centre, and a few more after a gross error
 _SETTLED_M = 2.0  # a step this short changes the troposphere by millimetres
 # Prior: the error of the range rate of a reflected or a barely tracked signal.
@@ -37,7 +37,7 @@ class Fixes(NamedTuple):
 
     unknowns: Floats
     covariance: Floats
-    doubt: Floats  # the part of the covariance that is there because the ranges disagree
+    doubt: Floats  # the part of the covariance that is there because a range may be faulty or reflected
     motion_m_s: Floats  # velocity and clock drift; NaN where they are unknown
     consistent: Bools  # the ranges passed the test for outliers
     fixed: Bools  # consistent, settled, near the Earth and of some precision
@@ -48,7 +48,7 @@ class Fixes(NamedTuple):
     @property
     def sigma_m(self) -> Floats:
         """Of the position, in three dimensions."""
-        return np.sqrt(np.abs(np.trace(self.covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
+        return sigma_3d_m(self.covariance)
 
 
 class Velocity(NamedTuple):
@@ -59,7 +59,13 @@ class Velocity(NamedTuple):
     covariance_m2_s2: Floats  # of the velocity
 
 
-def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats | None = None) -> Fixes:
+def solve_positions(
+    ranges: Ranges,
+    *,
+    with_time: bool = False,
+    near_m: Floats | None = None,
+    cn0_dbhz: Floats | float = np.nan,
+) -> Fixes:
     """Gauss-Newton, from the Earth's centre or from `near_m`.
 
     Every step tests all ranges afresh, so that one which was blamed far from the solution is taken back.
@@ -85,6 +91,9 @@ def solve_positions(ranges: Ranges, *, with_time: bool = False, near_m: Floats |
             retimed = replace(ranges, time=ranges.time + fixes.unknowns[:, TIME]) if with_time else ranges
             block = Block(retimed, block.epochs[~settled], block.row[~settled], block.present[~settled])
     is_proven = fixes.fixed & (ranges.satellite_count(fixes.used) >= SATELLITES_FOR_A_FIX + 2)
+    # A loop that tracks noise may be kilometres off, which no sigma would cover.
+    is_locked = ~np.less(cn0_dbhz, SURROUNDINGS.false_lock_dbhz) | np.isfinite(ranges.carrier_m)
+    fixes.fixed[:] &= is_proven | (ranges.satellite_count(fixes.used & is_locked) >= SATELLITES_FOR_A_FIX)
     fixes.is_false[:] = integrity.false_stretches(ranges.capture_s, 1 * fixes.is_false - is_proven)
     fixes.consistent[fixes.is_false] = fixes.fixed[fixes.is_false] = False
     return fixes
@@ -141,6 +150,25 @@ def code_equations(block: Block, predicted: PredictedRanges, unknowns: Floats, p
     return equations.with_priors(biases, -unknowns[:, biases], block.ranges.biases.unknown_sigmas_m)
 
 
+def sigma_3d_m(covariance: Floats) -> Floats:
+    return np.sqrt(np.abs(np.trace(covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
+
+
+def unnoticed_moves_m(block: Block, tests: integrity.FaultTests, covariance: Floats) -> Floats:
+    """How far an unnoticed error in each satellite could move the fix, up to a side peak's.
+
+    Zero unless an echo's delay or a side peak could both pass the test and move the fix by three sigmas.
+    """
+    own, echo_m = slice(len(block.satellites)), SURROUNDINGS.echo_delay_m
+    detectable_m, moves = (
+        tests.detectable_errors()[:, own],
+        np.linalg.norm(tests.moves[:, POSITION, own], axis=1),
+    )
+    missed_m = np.minimum(1.5 * detectable_m, SIDE_PEAK_M)  # two sigmas beyond the threshold: seldom any more
+    gross_m = np.where(missed_m == SIDE_PEAK_M, SIDE_PEAK_M, echo_m * (detectable_m > echo_m))
+    return np.asarray(missed_m * moves * (gross_m * moves > 3 * sigma_3d_m(covariance)[:, None]))
+
+
 def epoch_median(values: Floats, present: Bools) -> Floats:
     """The median of each epoch, with shape (epochs, 1); zero where nothing is present."""
     padded = np.hstack((np.where(present, values, np.inf), np.full((len(values), 1), np.inf)))
@@ -185,11 +213,10 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
 
     tests = integrity.FaultTests(equations, kept)
     result = tests.fit
-    excess = integrity.variance_factor(equations, kept, result.residuals, scale) - 1
-    doubt = excess[:, None, None] * result.covariance + tests.doubt_covariance()
+    factor = integrity.variance_factor(equations, kept, result.residuals, scale)[:, None, None]
     # Errors common to the whole sky barely show in the residuals, but they move the position.
-    shift = result.gain[..., channels] @ predicted.shared_sigmas_m
-    covariance = result.covariance + doubt + shift @ shift.mT
+    shift, doubt = result.gain[..., channels] @ predicted.shared_sigmas_m, tests.doubt_covariance()
+    covariance = factor * result.covariance + doubt + shift @ shift.mT
 
     unknowns, moved_m = unknowns + result.unknowns, np.linalg.norm(result.unknowns[:, POSITION], axis=1)
     _keep_near_earth(unknowns)
@@ -198,18 +225,14 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
         moved_m += np.abs(result.unknowns[:, TIME, None] * predicted.rate_m_s()).max(axis=1)
     settled = moved_m < _SETTLED_M
 
-    sigma_m = np.sqrt(np.abs(np.trace(covariance[:, POSITION, POSITION], axis1=1, axis2=2)))
     # A gross error can look like low orbit, so a fix up there needs two satellites to spare.
     highest_m = np.where(equations.spare_count(kept) >= 2, _LOW_ORBIT_M, HEIGHTS_M[1])
     height_m = predicted.seen.height_m[:, 0]
-    is_credible = (sigma_m < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
+    is_credible = (
+        (sigma_3d_m(covariance) < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
+    )
     fixed = consistent & settled & is_credible
-    # A side peak is harmful if it moves the fix by three sigmas. The test finds an error of 1.5 times the
-    # detectable one, which is two sigmas beyond its threshold, nearly always.
-    is_harmful = _SIDE_PEAK_M * np.linalg.norm(tests.moves[:, POSITION], axis=1) > 3 * sigma_m[:, None]
-    is_missed = 1.5 * scale[:, None] * tests.detectable_errors() > _SIDE_PEAK_M
-    is_prior = tests.patterns[channels].sum(axis=0) == 0
-    checked = ~np.any(is_harmful & is_missed & ~is_prior, axis=1)
+    checked = unnoticed_moves_m(block, tests, covariance).sum(axis=1) == 0
     motion_m_s = _doppler_motion_m_s(block, predicted, used & fixed[:, None])
     return Fixes(unknowns, covariance, doubt, motion_m_s, consistent, fixed, checked, is_false, used), settled
 

@@ -18,6 +18,7 @@ _SCALES_AND_SPARES = ((1.0, 0), (3.0, 1), (9.0, 3))
 _NEAR_MISS_SIGMAS = 20.0  # found by trial: a smaller outlier is likelier multipath than a gross error
 # If one epoch in 50 votes wrongly, a majority of five does so once in 13,000 times, like the test above.
 _VOTERS = 5
+_FAR_TAIL = 30.0  # in sigmas: further out, the normal distribution underflows
 
 
 class FaultTests:
@@ -47,18 +48,29 @@ class FaultTests:
         """How large each fault must be for the test to see it half of the time."""
         return np.where(self.is_testable, OUTLIER_SIGMAS * self.sigma, np.inf)
 
-    def doubt_covariance(self) -> Floats:
+    def doubt_covariance(self, reflection_odds: Floats | None = None) -> Floats:
         """What to add to the covariance because a fault may have passed the test.
 
         Removing a fault would move the unknowns. These moves are weighted by each fault's odds against there
-        being none, which are even at the threshold of the test.
+        being none, which are even at the threshold of the test. Given each satellite's prior odds of arriving
+        only by a reflection, which is late by an exponential detour, those are explanations too.
         """
-        evidence = (self.scores**2 - OUTLIER_SIGMAS**2) / 2
+        evidence, squares = (self.scores**2 - OUTLIER_SIGMAS**2) / 2, (self.scores * self.sigma) ** 2
+        moves = self.moves
+        if reflection_odds is not None:
+            own, mean_m = slice(reflection_odds.shape[1]), SURROUNDINGS.detour_m
+            sigma_m = np.minimum(self.detectable_errors()[:, own] / OUTLIER_SIGMAS, _FAR_TAIL * mean_m)
+            # A detour's posterior is a normal cut off at zero. As the sigma grows, that is the prior again.
+            centre = np.maximum(self.scores[:, own] - sigma_m / mean_m, -_FAR_TAIL)
+            tail = np.vectorize(math.erfc, [float])(-centre / math.sqrt(2))  # scipy is slow to import
+            log_mills = np.log(math.sqrt(math.pi / 2) * tail) + centre**2 / 2
+            evidence = np.hstack((evidence, np.log(reflection_odds * sigma_m / mean_m + 1e-300) + log_mills))
+            squares = np.hstack((squares, sigma_m**2 * (1 + centre**2 + centre * np.exp(-log_mills))))
+            moves = np.dstack((moves, moves[..., own]))
         top = evidence.max(axis=1, keepdims=True, initial=0.0)
         odds = np.exp(evidence - top)
         chances = odds / (odds.sum(axis=1, keepdims=True) + np.exp(-top))
-        moves = self.moves * (self.scores * self.sigma)[:, None]
-        return (moves * chances[:, None]) @ moves.mT
+        return (moves * (chances * squares)[:, None]) @ moves.mT
 
 
 def reject_outliers(equations: Equations) -> tuple[Bools, Bools, Floats]:

@@ -1,6 +1,6 @@
 """Finds out why there is no fix, and what the user can do about it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -8,7 +8,8 @@ from gnssrx.arrays import Bools
 from gnssrx.errors import Notice
 from gnssrx.gps_time import GpsTime
 from gnssrx.navigation.ephemeris import NavigationData
-from gnssrx.positioning.epoch import SATELLITES_FOR_A_FIX, Fixes
+from gnssrx.positioning.doubt import Anchor
+from gnssrx.positioning.epoch import SATELLITES_FOR_A_FIX, SIDE_PEAK_M, Fixes
 from gnssrx.positioning.measurements import Ranges
 from gnssrx.positioning.rejections import how_to_admit, raised_flags
 from gnssrx.signals import Channel, Satellite
@@ -27,11 +28,16 @@ def how_to_hear(channels: Iterable[Channel]) -> str:
     return ". ".join(sorted(advice)) if advice and all(advice) else "Record for a minute or more"
 
 
-def unchecked(count: int, fix_count: int) -> Notice:
-    """There are fixes, but some of them take a range on trust."""
-    which = f"{count} of the {fix_count} fixes" if fix_count > 1 else "The fix"
-    cause = "had too few satellites to spare for a faulty range to be noticed"
-    return Notice("unchecked_fix", f"{which} {cause}. {MORE_SKY}")
+def unchecked(anchors: Sequence[Anchor]) -> tuple[Notice, ...]:
+    """If some of the fixes, which have these anchors, take a range on trust."""
+    moves_m = [anchor.unchecked_m for anchor in anchors if anchor.unchecked_m]
+    usual_m = {one: np.median([fix[one] for fix in moves_m if one in fix]) for one in set().union(*moves_m)}
+    moves = ", ".join(
+        f"{one} by {usual_m[one]:.0f} m" for one in sorted(usual_m, key=usual_m.__getitem__)[::-1]
+    )
+    which = f"{len(moves_m)} of the {len(anchors)} fixes" if len(anchors) > 1 else "The fix"
+    cause = f"had ranges that the others hardly check. An unnoticed error of up to {SIDE_PEAK_M:.0f} m in one"
+    return (Notice("unchecked_fix", f"{which} {cause} could move a fix: {moves}. {MORE_SKY}"),) * bool(moves)
 
 
 def no_fix(cause_and_remedy: str) -> Notice:
@@ -122,8 +128,8 @@ def explain(ranges: Ranges, fixes: Fixes, navigation: NavigationData) -> Notice:
         )
     if fixes.consistent.any():
         return no_fix(
-            "the satellites lie too close to a line or a circle in the sky, or one range is wrong and "
-            f"there are too few to tell which. {MORE_SKY}"
+            "the satellites lie too close to a line or a circle in the sky, or some range is wrong or very "
+            f"faint and there are too few to check it. {MORE_SKY}"
         )
     return no_fix(
         "the pseudoranges are inconsistent, with each other or with the orbits. Check that the navigation "

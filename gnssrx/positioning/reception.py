@@ -28,12 +28,15 @@ def power_shortfall_db(cn0_dbhz: Floats, channel: Ints, signal: Ints, elevation_
 
     A satellite that is hidden throughout has no usual C/N0, so the others with its signal set a floor.
     """
-    allowance_db = SURROUNDINGS.power_spread_db + SURROUNDINGS.antenna_pattern_db * (
-        1 - np.sin(np.fmax(elevation_rad, 0.0))
-    )
+    allowance_db = SURROUNDINGS.power_spread_db + pattern_loss_db(elevation_rad)
     own_dbhz, signal_dbhz = (group_quantile(cn0_dbhz, group, _USUAL_QUANTILE) for group in (channel, signal))
     expected_dbhz = np.fmax(own_dbhz, signal_dbhz - allowance_db)
     return np.clip(np.nan_to_num(expected_dbhz - cn0_dbhz), 0.0, 30.0)
+
+
+def pattern_loss_db(elevation_rad: Floats) -> Floats:
+    """Of the antenna's gain, against the zenith."""
+    return SURROUNDINGS.antenna_pattern_db * (1 - np.sin(np.fmax(elevation_rad, 0.0)))
 
 
 def group_quantile(values: Floats, group: Ints, quantile: float) -> Floats:

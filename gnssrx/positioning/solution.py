@@ -25,7 +25,7 @@ POSITION_COLUMNS = (
     "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
 )  # fmt: skip
 BOUND_COLUMNS = ("bound_east_m", "bound_north_m", "bound_up_m")
-FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS)
+FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS, "doubt_m")
 _SEEN_COLUMNS = ("azimuth_deg", "elevation_deg", "residual_m")
 LEFT_OUT_COLUMNS = ("left_out_residual_m", "left_out_fix_sigma_m", "left_out_margin_m")
 
@@ -74,6 +74,7 @@ def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> Solution
         positions |= {name: np.full(len(sea_m), np.nan) for name in BOUND_COLUMNS}
         positions["utc"] = utc_column(positions, leap_seconds)
         positions["height_above_sea_m"] = positions["height_m"] - sea_m
+        positions["doubt_m"] = epoch.sigma_3d_m(fixes.doubt[fixes.fixed])
         positions["bridged"] = positions["satellites"] < SATELLITES_FOR_A_FIX
     geometry["status"] = rejections.row_status(ranges, geometry)
     notices = ranges.model.notices + rejections.health_notices(ranges)

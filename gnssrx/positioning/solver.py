@@ -10,9 +10,11 @@ from gnssrx.arrays import Array, Floats, Table
 from gnssrx.models.range_model import RangeModel
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning import no_fix
 from gnssrx.positioning.biases import Biases
+from gnssrx.positioning.doubt import add_doubt
 from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, TIME, solve_positions
-from gnssrx.positioning.measurements import BRIDGE_S, gather_ranges
+from gnssrx.positioning.measurements import BRIDGE_S, gather_ranges, stated
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
 from gnssrx.positioning.solution import Solution, tabulate
 from gnssrx.positioning.table_solver import TableSolver
@@ -67,11 +69,13 @@ def solve_with_time(
     *,
     near_m: Floats | None = None,
     multipath_m: float = 0.0,
+    with_doubt: bool = False,
 ) -> TimedFix:
     """Coarse-time positioning of one epoch, whose time may be half an hour out.
 
     A time that is wrong by t makes each range wrong by its rate times t. `multipath_m` is a further sigma for
-    each satellite, whose signals share nine tenths of that variance.
+    each satellite, whose signals share nine tenths of that variance. `with_doubt` is for a fix that the
+    user sees: its sigmas and warnings then allow for what cannot be checked.
     """
     late_s = 0.0
     for _ in range(2):  # after a large correction, the ephemerides are chosen again
@@ -86,7 +90,9 @@ def solve_with_time(
         late_s, near_m = late_s + float(unknowns[TIME]), unknowns[POSITION]
         if abs(unknowns[TIME]) < SURROUNDINGS.hint_time_s:
             break
-    solution = tabulate(replace(ranges, time=ranges.time + unknowns[TIME]), fixes, leap_seconds=None)
+    ranges = replace(ranges, time=ranges.time + unknowns[TIME])
+    anchors = add_doubt(ranges, fixes, stated(observables, "cn0_dbhz")) if with_doubt else []
+    solution = tabulate(ranges, fixes, leap_seconds=None)
     return TimedFix(
         fixed=True,
         position_m=unknowns[POSITION],
@@ -95,7 +101,7 @@ def solve_with_time(
         sigma_s=float(np.sqrt(covariance[TIME, TIME])),
         shift_m_s=float(np.linalg.norm(covariance[POSITION, TIME]) / covariance[TIME, TIME]),
         spare=int(solution.positions["satellites"][0]) - SATELLITES_FOR_A_FIX - 1,
-        solution=solution,
+        solution=replace(solution, notices=solution.notices + no_fix.unchecked(anchors)),
     )
 
 

@@ -11,6 +11,7 @@ from gnssrx.errors import Notice
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning import no_fix, rejections, survey
 from gnssrx.positioning.biases import Biases
+from gnssrx.positioning.doubt import Anchor, add_doubt
 from gnssrx.positioning.epoch import POSITION, solve_positions
 from gnssrx.positioning.measurements import gather_ranges, stated
 from gnssrx.positioning.options import PositioningOptions
@@ -44,10 +45,12 @@ class TableSolver:
         observables = as_tracked(observables)
         self._observables, self._navigation, self._motion = observables, navigation, options.motion
         self.ranges = gather_ranges(observables, navigation, options, biases)
-        self._fixes = solve_positions(self.ranges)
+        self._cn0_dbhz = stated(observables, "cn0_dbhz")
+        self._fixes = solve_positions(self.ranges, cn0_dbhz=self._cn0_dbhz)
         self.ranges.measured.shortfall_db[:] = self._shortfall_db()
         self._has_false_ranges = bool(self._fixes.is_false.any())
         self._trajectory: Findings | None = None
+        self._anchors: list[Anchor] = []
 
     @property
     def review_after_s(self) -> float:
@@ -62,11 +65,14 @@ class TableSolver:
         if self._motion == "epoch" or not (start or self._fixes.fixed.any()):
             return None
         self._fixes, self._trajectory, end = follow_trajectory(self.ranges, self._fixes, start, **keywords)
-        return end
+        earlier, at_rest = start.anchor if start else None, self._trajectory.at_rest
+        self._anchors = add_doubt(self.ranges, self._fixes, self._cn0_dbhz, at_rest, earlier)
+        return end and end._replace(anchor=self._anchors[-1] if self._anchors else earlier)
 
     def solution(self, smooth: bool, errors_since_s: float = -np.inf) -> Solution:
         """The tables and warnings. `smooth` says that later epochs have informed earlier ones."""
         observables, ranges, fixes, trajectory = self._observables, self.ranges, self._fixes, self._trajectory
+        self._anchors = self._anchors if trajectory else add_doubt(ranges, fixes, self._cn0_dbhz)
         solution = tabulate(ranges, fixes, self._navigation.leap_seconds)
         positions, geometry = solution.positions, solution.geometry
         slips: Table = {}
@@ -113,16 +119,14 @@ class TableSolver:
             nearest = np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)
             block.store([elevation_rad], [block.predict(place_m[nearest]).seen.elevation_rad])
         signal = np.unique([one.name for _, one in ranges.channels], return_inverse=True)[1][ranges.channel]
-        cn0_dbhz = stated(self._observables, "cn0_dbhz")
-        return power_shortfall_db(cn0_dbhz, ranges.channel, signal, elevation_rad)
+        return power_shortfall_db(self._cn0_dbhz, ranges.channel, signal, elevation_rad)
 
     def _notices(self, notices: tuple[Notice, ...]) -> tuple[Notice, ...]:
         ranges, fixes = self.ranges, self._fixes
         if not fixes.fixed.any():
             cause = no_fix.explain(ranges, fixes, self._navigation)
             return (cause, *(notice for notice in notices if notice.code != "no_ionosphere"))
-        if unchecked := int(np.sum(fixes.fixed & ~fixes.checked)):
-            notices += (no_fix.unchecked(unchecked, int(fixes.fixed.sum())),)
+        notices += no_fix.unchecked(self._anchors)
         if np.any(ranges.orbits.is_coarse & fixes.used & fixes.fixed[ranges.epoch]):
             notices += (_COARSE_ORBITS,)
         return notices

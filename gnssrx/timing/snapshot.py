@@ -117,7 +117,7 @@ def snapshot_fix(
 ) -> Solution:
     """From a snapshot's observables, whose time is still an unknown of the fit."""
     near_m, multipath_m = near.mean if near else None, SURROUNDINGS.snapshot_multipath_m
-    fix = solve_with_time(table, navigation, options, near_m=near_m, multipath_m=multipath_m)
+    fix = solve_with_time(table, navigation, options, near_m=near_m, multipath_m=multipath_m, with_doubt=True)
     if not fix.fixed:
         cause = no_fix.no_fix(
             "--mask or --exclude leaves too few satellites for a snapshot. Leave out fewer."
@@ -126,5 +126,4 @@ def snapshot_fix(
     # The fit's own time is good to tens of milliseconds. The codes' is exact, but for whole periods.
     positions = fix.solution.positions | {name: table[name][:1] for name in ("gps_week", "gps_tow_s")}
     positions |= {"clock_bias_m": np.zeros(1), "utc": utc_column(positions, navigation.leap_seconds)}
-    notices = fix.solution.notices + (no_fix.unchecked(1, 1),) * (fix.spare < 1)
-    return replace(fix.solution, positions=positions, notices=notices)
+    return replace(fix.solution, positions=positions)

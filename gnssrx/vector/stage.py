@@ -17,7 +17,7 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.arrays import Table
 from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.gaussian import Gaussian
-from gnssrx.models.knowledge import Knowledge
+from gnssrx.models.knowledge import Knowledge, sigma_if_sound_m
 from gnssrx.models.motion import is_at_rest
 from gnssrx.runtime.spool import Spool
 from gnssrx.runtime.stage import Progress
@@ -72,7 +72,7 @@ class VectorTracking:
         for track in tracks:
             if len(track.record) and track.stop_s > self._earliest_s - _PROBE_EVERY_S:
                 self._scalar_tracks[track.channel].append(track)
-        sigma_m = np.linalg.norm([fixes[f"sigma_{axis}_m"] for axis in ("east", "north", "up")], axis=0)
+        sigma_m = sigma_if_sound_m(fixes)
         is_good = (sigma_m < _LARGEST_FIX_SIGMA_M) & np.isfinite(fixes["vx_m_s"] + fixes["clock_drift_m_s"])
         new = {name: column[is_good & (fixes.get("bridged", 0) == 0)] for name, column in fixes.items()}
         old, new_s = self._fixes or new, new["capture_s"].min(initial=math.inf)

@@ -204,7 +204,7 @@ def test_one_side_peak_never_gives_a_wrong_fix_without_a_warning(table):
     table = rows_of(table, table["capture_s"] == 0)
     vouched_for = 0
     for _ in range(60):
-        names = rng.choice(np.unique(table["sat"]), rng.integers(5, 10), replace=False)
+        names = rng.choice(np.unique(table["sat"]), rng.integers(5, 12), replace=False)
         trial = only(table, names)
         trial["pseudorange_m"] += 150 * (trial["sat"] == names[0]) + rng.normal(0, 0.7, len(trial["sat"]))
         solution = solve(trial, NAVIGATION)
@@ -426,7 +426,7 @@ def test_follows_an_independent_simulator(shared, scenario, signal, noise_m, lim
 def test_coarse_orbits_are_owned_up_to_and_get_no_lenience():
     coarse = constellations("E", message="INAV16")
     table = observe(coarse)
-    assert codes(solve(table, coarse)) == ["coarse_orbits"]
+    assert "coarse_orbits" in codes(solve(table, coarse))
     names, satellite = np.unique(table["sat"], return_inverse=True)
     errors = np.random.default_rng(0).normal(0, 40, (40, len(names)))[:, satellite]
     solutions = [solve(table | {"pseudorange_m": table["pseudorange_m"] + error}, coarse) for error in errors]

@@ -6,7 +6,6 @@ import numpy as np
 
 from gnssrx.arrays import Bools
 from gnssrx.estimation.kalman import Estimate
-from gnssrx.positioning.doubt import add_doubt
 from gnssrx.positioning.epoch import POSITION, SATELLITES_FOR_A_FIX, WORST_SIGMA_M, Fixes
 from gnssrx.positioning.integrity import OUTLIER_SIGMAS
 from gnssrx.positioning.measurements import BLOCK_EPOCHS, BRIDGE_S, Block, Ranges
@@ -33,7 +32,7 @@ def follow_trajectory(
     what the later windows have seen, so the result is that of one smoother over the whole recording. The
     checkpoint that is returned is of the last epoch up to `checkpoint_at_s`.
     """
-    count, anchor = len(ranges.capture_s), checkpoint.anchor if checkpoint else None
+    count = len(ranges.capture_s)
     first_s = -np.inf if checkpoint else ranges.capture_s[alone.fixed][0] - BRIDGE_S
     epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
     # An epoch's own fix outvotes the trajectory if it has two satellites to spare, all in the open.
@@ -72,9 +71,8 @@ def follow_trajectory(
         passes = windows[-1].smooth(later.hindsight_for(windows[-1], passes.hindsight))
         store(windows[-1], passes.smoothed)
 
-    anchor = add_doubt(ranges, alone, fixes, anchor)
     fixes.fixed[:] &= _is_supported(ranges, fixes, smooth)
-    return fixes, findings, checkpoint and checkpoint._replace(anchor=anchor)
+    return fixes, findings, checkpoint
 
 
 def _is_supported(ranges: Ranges, fixes: Fixes, smooth: bool) -> Bools:
