@@ -100,6 +100,7 @@ class TableSolver:
         if fixes.fixed.any():
             summary |= survey.first_sample_time(ranges, fixes, gaps_s, self._navigation.leap_seconds)
             summary["signal_delays_m"] = survey.signal_delays_m(ranges, fixes)
+            summary["precise_share"] = round(float(ranges.orbits.is_precise[fixes.used].mean()), 4)
         if self._trajectory and fixes.fixed.any():
             steps, is_static = self._trajectory, self._motion == "static"
             moved_m = np.linalg.norm(np.cumsum(steps.free_displacement_m, axis=0), axis=1).max()

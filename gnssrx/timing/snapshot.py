@@ -44,7 +44,7 @@ def with_snapshot(
     observables, solution, notices = tracked
     used, detected = solution.positions["satellites"], len({one.satellite for one in detections})
     is_enough = len(used) > 2 or (len(used) and used.max() >= detected - 1)
-    if is_enough or not (hints.time and navigation.ephemerides and detections):
+    if is_enough or not (hints.time and navigation.orbit_dates and detections):
         return tracked
     if not hints.place:  # no snapshot, but the orbits and flags may tell why the tracks were not dated
         is_dated = detected < UNKNOWN_COUNT or np.isfinite(observables["gps_tow_s"]).any()
