@@ -17,6 +17,7 @@ from gnssrx.positioning.measurements import gather_ranges, stated
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.position_bound import position_bounds
 from gnssrx.positioning.range_errors import measure_range_errors
+from gnssrx.positioning.range_sigmas import widened_sigmas, with_tracked_sigmas
 from gnssrx.positioning.reception import SHADOWED_DB, power_shortfall_db
 from gnssrx.positioning.solution import Solution, tabulate
 from gnssrx.positioning.trajectory.slips import as_tracked, flag_slips, repair_slips, with_changes
@@ -42,7 +43,7 @@ class TableSolver:
         options: PositioningOptions,
         biases: Biases | None = None,
     ) -> None:
-        observables = as_tracked(observables)
+        observables = with_tracked_sigmas(as_tracked(observables))
         self._observables, self._navigation, self._motion = observables, navigation, options.motion
         self.ranges = gather_ranges(observables, navigation, options, biases)
         self._cn0_dbhz = stated(observables, "cn0_dbhz")
@@ -89,6 +90,7 @@ class TableSolver:
         trajectory_m2 = trajectory.range_m2 if trajectory else None
         columns, channels = measure_range_errors(ranges, fixes, wanted, geometry["residual_m"], trajectory_m2)
         geometry |= columns
+        geometry |= widened_sigmas(ranges, observables, geometry, positions)
         return replace(solution, notices=self._notices(solution.notices), channels=channels)
 
     def with_summary(self, solution: Solution, gaps_s: Sequence[float]) -> Solution:

@@ -172,7 +172,16 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
     ]
     drift = positions["clock_drift_m_s"][np.isfinite(positions["clock_drift_m_s"])] / SPEED_OF_LIGHT_M_S
     settings = {"ionosphere": solution.ionosphere} | PositioningOptions.settings(options)
-    summary = summary | solution.summary
+    summary, observables = summary | solution.summary, results.observables | solution.geometry
+
+    def solved_channel(channel: dict[str, Any]) -> dict[str, Any]:
+        (sat, signal), sigma_m = (channel["sat"], channel["signal"]), observables["pseudorange_sigma_m"]
+        own_m = sigma_m[
+            (observables["sat"] == sat) & (observables["signal"] == signal) & np.isfinite(sigma_m)
+        ]
+        rms_m = _digits(math.sqrt(np.mean(own_m**2))) if len(own_m) else None
+        return channel | {"pseudorange_sigma_m": rms_m} | solution.channels.get((sat, signal), {})
+
     summary |= {
         "signal_delays_m": _whole_signal_delays_m(summary),
         "gnssrx_version": version("gnssrx"),
@@ -180,13 +189,10 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
         "products": [{"name": one.name, "kind": one.kind} for one in navigation.products],
         "clock_ppm": _rounded(1e6 * drift.mean(), 4) if len(drift) else None,
         "warnings": summary["warnings"] + [w for w in warnings if w not in summary["warnings"]],
-        "channels": [
-            one | solution.channels.get((one["sat"], one["signal"]), {}) for one in summary["channels"]
-        ],
+        "channels": [solved_channel(one) for one in summary["channels"]],
     }
     for row in np.flatnonzero(np.isfinite(week))[:1]:
         navigation = navigation.at(GpsTime(int(week[row]), float(tow_s[row])))
-    observables = results.observables | solution.geometry
     return with_reference(
         Results(summary, observables, positions, navigation, results.tracks), options.reference
     )
@@ -235,9 +241,7 @@ def _describe_channel(
         known = np.asarray(values, np.float64)[np.isfinite(values)]
         return float(known.mean()) if len(known) else math.nan
 
-    sigma_m, bound_m = (
-        math.sqrt(mean(observables[f"pseudorange_{n}_m"][own] ** 2)) for n in ("sigma", "bound")
-    )
+    bound_m = math.sqrt(mean(observables["pseudorange_bound_m"][own] ** 2))
     phase_error = measured_error(np.concatenate([e.delay[f"{e.stage}_phase_error_rad2"] for e in estimates]))
     em_moves_m = [max(moves) for moves in zip_longest(*(e.em_moves_m for e in estimates), fillvalue=0.0)]
     events = [event for track in tracks for event in _events(track, track in outcome.estimates)]
@@ -249,7 +253,6 @@ def _describe_channel(
         "cn0_dbhz": _rounded(10 * math.log10(mean(10 ** (cn0_dbhz / 10))), 2),
         "doppler_hz": _rounded(mean(observables["doppler_hz"][own]), 2),
         "frames": sum(outcome.frame_counts[estimate.track] for estimate in estimates),
-        "pseudorange_sigma_m": _digits(sigma_m),
         "pseudorange_bound_m": _digits(bound_m),
         "pilot_data_error_m": _digits(longest.error_to_bound * bound_m),
         "error_to_bound": _digits(longest.error_to_bound),

@@ -29,7 +29,6 @@ def _channel(table: Table, sat: str, signal: str, times_s: Floats, interval_s: f
         "cn0_dbhz": mean("cn0_dbhz"),
         "doppler_hz": mean("doppler_hz"),
         "frames": 0,
-        "pseudorange_sigma_m": mean("pseudorange_sigma_m", 2),
         "pseudorange_bound_m": mean("pseudorange_bound_m", 2),
         "error_to_bound": None,
         "phase_sigma_rad": mean("phase_sigma_rad", 2),

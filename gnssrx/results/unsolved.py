@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from gnssrx.positioning.range_sigmas import with_tracked_sigmas
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.positioning.trajectory.slips import as_tracked
 from gnssrx.results.folder import Results
@@ -12,7 +13,13 @@ _SUMMARY_KEYS = (
     "rejected", "signal_delays_m", "first_sample_utc", "first_sample_sigma_s", "mean_position", "reference",
     "precise_share",
 )  # fmt: skip
-_CHANNEL_KEYS = ("range_error_m", "range_error_low_m", "range_error_high_m", "true_error_m")
+_CHANNEL_KEYS = (
+    "range_error_m",
+    "range_error_low_m",
+    "range_error_high_m",
+    "true_error_m",
+    "pseudorange_sigma_m",
+)
 _WARNINGS = (
     "no_fix", "unchecked_fix", "coarse_orbits", "no_ionosphere", "stale_navigation", "unhealthy", "rejected",
     "moved", "reference", "no_precise_orbits",
@@ -25,7 +32,7 @@ def without_solution(results: Results) -> Results:
     summary["channels"] = [_without(channel, _CHANNEL_KEYS) for channel in summary.get("channels", [])]
     summary["warnings"] = [one for one in summary.get("warnings", []) if one["code"] not in _WARNINGS]
     solved = [name for name in results.observables if name in geometry or name.startswith("true_")]
-    observables = as_tracked(_without(results.observables, solved))
+    observables = with_tracked_sigmas(as_tracked(_without(results.observables, solved)))
     return replace(results, summary=summary, observables=observables, positions=positions)
 
 

@@ -88,6 +88,8 @@ def test_values_times_and_sigmas_are_those_of_the_file(read):
         "doppler_hz": -12.5,
         "cn0_dbhz": 25,
         "pseudorange_sigma_m": pytest.approx(3),
+        "pseudorange_raw_m": 2.1e7,
+        "pseudorange_raw_sigma_m": pytest.approx(3),
         "phase_sigma_rad": pytest.approx(0.3),
         "doppler_sigma_hz": pytest.approx(1),
         "lli": 3,
