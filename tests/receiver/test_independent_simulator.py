@@ -12,6 +12,7 @@ import pytest
 
 import gnssrx
 from tests.bench import warnings_of
+from tests.positioning.skies import tide_m
 
 
 @pytest.fixture(scope="module")
@@ -26,6 +27,11 @@ def scored(shared, tmp_path_factory):
         rate_hz = json.loads((scenario / "truth.json").read_text())["sample_rate_hz"]
         keywords = {"nav": scenario / "nav.rnx", "iono": "klobuchar"} | keywords
         results = gnssrx.run(folder / "sky.cu8", rate=rate_hz, **keywords)
+        # That simulator's ground stands still, so its places are ours with the tide put back.
+        fixes = results.positions
+        place_m = np.column_stack([fixes[f"{axis}_m"] for axis in "xyz"])
+        place_m += tide_m(place_m, fixes["gps_week"], fixes["gps_tow_s"])
+        fixes.update(zip(("x_m", "y_m", "z_m"), place_m.T, strict=True))
         results.save(folder)
         (folder / "sky.cu8").unlink()
         scores = json.loads(tool("score.py", folder, scenario))
