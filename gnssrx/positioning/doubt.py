@@ -38,16 +38,13 @@ def add_doubt(
     the antenna moves during an outage.
     """
     steps_s = np.diff(ranges.capture_s, prepend=ranges.capture_s[:1])
-    is_outage = ~fixes.fixed | (
-        steps_s > 2 * max(BRIDGE_S, np.median(steps_s[1:] if len(steps_s) > 1 else 0))
-    )
+    usual_s = np.median(steps_s[1:]) if len(steps_s) > 1 else 0.0
+    is_outage = ~fixes.fixed | (steps_s > 2 * max(BRIDGE_S, usual_s))
     stretch = np.arange(len(steps_s)) if at_rest is None else np.cumsum(is_outage & ~at_rest)
     best, epochs = {0: earlier} if earlier else {}, np.flatnonzero(fixes.fixed)
     for block in ranges.blocks(epochs):
         for number, anchor in zip(stretch[block.epochs], _own_anchors(block, fixes, cn0_dbhz), strict=True):
-            best[number] = min(
-                anchor, best.get(number, anchor), key=lambda a: (bool(a.unchecked_m), a.sigma_m)
-            )
+            best[number] = min(anchor, best.get(number, anchor), key=lambda one: one.sigma_m)
     anchors, cells = [best[number] for number in stretch[epochs]], (epochs, POSITION, POSITION)
     doubt_m2 = np.reshape([anchor.doubt_m2 for anchor in anchors], (-1, 3, 3))
     fixes.covariance[cells] += doubt_m2 - fixes.doubt[cells]
@@ -79,14 +76,10 @@ def _reflection_odds(block: Block, used: Bools, cn0_dbhz: Floats, elevation_rad:
     is_clear = (block.measured.shortfall_db < SHADOWED_DB) | (elevation_rad < _LOW_RAD)
     clear = block.satellite_count(block.present & is_clear)[:, None]
     hidden = np.maximum(SURROUNDINGS.satellites_in_view * len(systems) - clear, 0)
-    level_dbhz, signals = (
-        np.where(used, cn0_dbhz + pattern_loss_db(elevation_rad), np.nan).ravel(),
-        used @ block.members,
-    )
-    below_db = group_quantile(level_dbhz, np.indices(used.shape)[0].ravel(), 0.75) - level_dbhz
-    below_db = np.nan_to_num(
-        np.maximum(below_db.reshape(used.shape), block.measured.shortfall_db), nan=_ECHO_DB / 2
-    )
+    level_dbhz = np.where(used, cn0_dbhz + pattern_loss_db(elevation_rad), np.nan)
+    strong_dbhz = group_quantile(level_dbhz.ravel(), np.indices(used.shape)[0].ravel(), 0.75)
+    below_db = np.maximum(strong_dbhz.reshape(used.shape) - level_dbhz, block.measured.shortfall_db)
+    below_db, signals = np.nan_to_num(below_db, nan=_ECHO_DB / 2), used @ block.members  # NaN proves nothing
     # A direct signal may fade deeply too, so a still weaker one proves no more.
     below_db = np.minimum((used * below_db) @ block.members / np.maximum(signals, 1), 1.5 * _ECHO_DB)
     ratio = (signals > 0) * np.exp((below_db - _ECHO_DB / 2) * _ECHO_DB / _SCATTER_DB**2)

@@ -107,6 +107,15 @@ def test_an_open_sky_vouches_for_four_satellites_only_while_the_track_is_unbroke
     assert doubt_m[-1] < 0.1 if is_settled else doubt_m[-1] > 10
 
 
+@pytest.mark.parametrize("mode", ["auto", "live"])
+def test_an_epoch_without_ranges_settles_no_doubt(mode):
+    table = open_sky(14)
+    table = only(rows_of(table, table["capture_s"].round() != 3), spread(table), 60, 6)
+    positions = positions_of(table, mode)
+    assert len(positions["x_m"]) == 14
+    assert not is_beyond_3_sigma(positions).any()
+
+
 def test_the_warning_says_how_far_each_unchecked_satellite_could_move_the_fix(sky):
     names = spread(sky)
     (notice,) = solve(only(sky, names), NAVIGATION).notices
