@@ -32,19 +32,19 @@ def widened_sigmas(ranges: Ranges, tracked: Table, geometry: Table, positions: T
     # A fit hides a share of each error, and leaving the range out magnifies it by the inverse of that share.
     seen_m2 = np.abs(residual_m * geometry["left_out_residual_m"])
     exposure, checked = _exposure(ranges, tracked), used & np.isfinite(seen_m2 + tracked_m2)
-    parts = exposure, tracked_m2, seen_m2, ranges.satellite[ranges.channel]
+    others_m2 = tracked_m2 + ranges.measured.orbit_m2
+    parts = exposure, others_m2, seen_m2, ranges.satellite[ranges.channel]
     scatter_m2 = exposure * _scatter_m2(*(part[checked & (exposure > 0)] for part in parts))
-    variance_m2 = tracked_m2 + scatter_m2
     # The error's mean square, given a residual beyond its sigma.
-    excess_m2 = (scatter_m2 / variance_m2) ** 2 * np.fmax(seen_m2 - variance_m2, 0.0)
+    excess_m2 = (scatter_m2 / (others_m2 + scatter_m2)) ** 2 * np.fmax(seen_m2 - others_m2 - scatter_m2, 0.0)
     # A range that may be a reflection is known no better than the fix knows it.
     in_doubt = used & ~checked & (ranges.measured.shortfall_db > SHADOWED_DB)
     in_doubt |= np.isin(geometry["status"], ("blocked", "outlier"))
     fix_m2 = np.zeros(len(ranges.capture_s))
     for axis in ("east", "north", "up"):
         fix_m2[np.searchsorted(ranges.capture_s, positions["capture_s"])] += positions[f"sigma_{axis}_m"] ** 2
-    variance_m2 += np.where(in_doubt, residual_m**2 + fix_m2[ranges.epoch], excess_m2)
-    factor = np.sqrt(variance_m2 / tracked_m2)
+    added_m2 = scatter_m2 + np.where(in_doubt, residual_m**2 + fix_m2[ranges.epoch], excess_m2)
+    factor = np.sqrt(1 + added_m2 / tracked_m2)
     return {_SIGMA: tracked_m * np.nan_to_num(factor, nan=1.0), _FACTOR: factor}
 
 
@@ -60,12 +60,12 @@ def _exposure(ranges: Ranges, tracked: Table) -> Floats:
     order, arc = np.lexsort((ranges.epoch, ranges.channel)), np.empty(len(kept), np.int64)
     has_slip = stated(tracked, "lli", default=0).astype(np.int64) & SLIP > 0
     arc[order] = np.cumsum(has_slip[order] | (np.diff(ranges.channel[order], prepend=-1) != 0)) - 1
-    return (np.bincount(arc, lost * kept) * np.bincount(arc) / np.bincount(arc, kept) ** 2)[arc]
+    return group_quantile(lost, arc, 0.5) * (np.bincount(arc, kept**0.5) / np.bincount(arc, kept))[arc] ** 2
 
 
-def _scatter_m2(exposure: Floats, tracked_m2: Floats, seen_m2: Floats, satellite: Ints) -> float:
+def _scatter_m2(exposure: Floats, others_m2: Floats, seen_m2: Floats, satellite: Ints) -> float:
     """The posterior mean for an exposure of 1. Smoothed errors hardly change, so a satellite counts once."""
     sizes_m2, weights = np.exp(2 * _LOG_SIZES), 1 / np.bincount(satellite)[satellite]
-    variances_m2 = (tracked_m2 + size_m2 * exposure for size_m2 in sizes_m2)
+    variances_m2 = (others_m2 + size_m2 * exposure for size_m2 in sizes_m2)
     costs = np.array([weights @ (np.log(m2) + seen_m2 / m2) for m2 in variances_m2]) + _LOG_SIZES**2
     return float(np.average(sizes_m2, weights=np.exp((costs.min() - costs) / 2)))
