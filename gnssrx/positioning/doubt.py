@@ -14,7 +14,6 @@ from gnssrx.signals import SYSTEMS, Satellite
 
 _ECHO_DB = -10 * np.log10(SURROUNDINGS.echo_power)
 _LOW_RAD = np.radians(25)  # lower down, antennas differ by 10 dB, so that weakness proves no obstacle
-_SCATTER_DB = 3.0  # of a signal's power about its expected one: satellite and antenna add some 2 dB each
 
 
 class Anchor(NamedTuple):
@@ -81,6 +80,6 @@ def _reflection_odds(block: Block, used: Bools, cn0_dbhz: Floats, elevation_rad:
     below_db = np.maximum(strong_dbhz.reshape(used.shape) - level_dbhz, block.measured.shortfall_db)
     below_db, signals = np.nan_to_num(below_db, nan=_ECHO_DB / 2), used @ block.members  # NaN proves nothing
     # A direct signal may fade deeply too, so a still weaker one proves no more.
-    below_db = np.minimum((used * below_db) @ block.members / np.maximum(signals, 1), 1.5 * _ECHO_DB)
-    ratio = (signals > 0) * np.exp((below_db - _ECHO_DB / 2) * _ECHO_DB / _SCATTER_DB**2)
+    below_db = np.minimum((used * below_db) @ block.members / np.maximum(signals, 1), _ECHO_DB)
+    ratio = (signals > 0) * np.exp((below_db - _ECHO_DB / 2) * _ECHO_DB / SURROUNDINGS.power_spread_db**2)
     return np.asarray(ratio * SURROUNDINGS.heard_if_hidden * hidden / np.maximum(clear, 1))

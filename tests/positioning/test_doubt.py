@@ -126,7 +126,7 @@ def test_the_warning_says_how_far_each_unchecked_satellite_could_move_the_fix(sk
 
 
 def test_a_search_from_a_fix_is_not_widened_by_its_doubt(sky):
-    positions = positions_of(only(sky, spread(sky)), "auto")
+    positions = positions_of(only(sky, spread(sky), loss_db=6), "auto")
     knowledge = Knowledge(range_model(NAVIGATION, START)).with_fix(positions, 0, Gaussian(0.0, 1.0))
     assert knowledge.place.sigma.max() < 30 < np.linalg.norm(sigmas_m(positions)[0])
 
