@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.models.geometry import LookAngles
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
@@ -17,7 +18,17 @@ from gnssrx.signals import SYSTEMS
 _LEAST_EPHEMERIS_M = 0.2  # about the range error of the best broadcast orbits and clocks, Galileo's
 _COARSE_EPHEMERIS_M = 4.0  # I/NAV word 16 rounds its orbit and clock to steps of several metres
 _HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a range counts only when needed
-_PATCHY_IONOSPHERE_SHARE = 0.3  # of the model's error: what differs from one line of sight to the next
+
+# Prior: shares of the ionosphere model's error overhead. Its slopes are for each 10° of arc to the point
+# where a signal pierces the shell, and a patch is what differs from one line of sight to the next.
+_SLOPE_SHARE, _SLOPE_ARC_RAD, PATCHY_SHARE = 0.7, math.radians(10), 0.25
+_SHELL_RADII = 1 + 450 / 6371  # the shell of the global maps, in radii of the Earth
+# Prior: correlation times. The ionosphere follows the Sun, and the weather its fronts. A broadcast orbit's
+# error turns with the satellite, and a precise one's is mostly the clock's noise.
+IONOSPHERE_LASTS_S, PATCH_LASTS_S, WEATHER_LASTS_S = 2 * 3600.0, 2 * 3600.0, 24 * 3600.0
+ORBIT_LASTS_S, PRECISE_ORBIT_LASTS_S, CODE_BIAS_LASTS_S = 2 * 3600.0, 600.0, 1800.0
+_LASTING_MULTIPATH_M = 0.05  # Prior: of a code, from the ground and the antenna's own delays
+_GRADIENT_M = 0.002  # the troposphere's gradients, which map with the square of the cosecant, are 1 to 2 mm
 
 
 def broadcast_orbit_sigma_m(ephemeris: Ephemeris, overdue_h: Floats) -> Floats:
@@ -39,8 +50,32 @@ def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> F
 
     Both grow so fast towards the horizon that no elevation mask is needed.
     """
-    sine = np.maximum(np.sin(elevation_rad), 0.02)
-    return (
-        SURROUNDINGS.code_multipath_m**2 * (1 + sine**-2)
-        + (_PATCHY_IONOSPHERE_SHARE * ionosphere_sigma_m) ** 2
+    multipath_m2 = SURROUNDINGS.code_multipath_m**2 * multipath_growth(elevation_rad)
+    return multipath_m2 + (PATCHY_SHARE * ionosphere_sigma_m) ** 2
+
+
+def multipath_growth(elevation_rad: Floats) -> Floats:
+    """The usual factor on its variance: 2 overhead, and 34 at 10°."""
+    return 1 + np.maximum(np.sin(elevation_rad), 0.02) ** -2
+
+
+def lasting_multipath_m2(elevation_rad: Floats) -> Floats:
+    return _LASTING_MULTIPATH_M**2 * multipath_growth(elevation_rad)
+
+
+def low_troposphere_m2(elevation_rad: Floats) -> Floats:
+    """What no delay at the zenith explains: 6 cm at 10°, and 20 m at the horizon and below."""
+    return (_GRADIENT_M / (np.sin(np.maximum(elevation_rad, 0.0)) + 0.01) ** 2) ** 2
+
+
+def ionosphere_shapes(seen: LookAngles) -> Floats:
+    """Shape (..., 3): the model's error along each line of sight, in its sigmas, for a unit of each cause.
+
+    The causes are an error overhead, and slopes to the east and to the north.
+    """
+    elevation_rad = np.maximum(seen.elevation_rad, 0.0)
+    arc_rad = np.arccos(np.cos(elevation_rad) / _SHELL_RADII) - elevation_rad
+    slope = _SLOPE_SHARE * arc_rad / _SLOPE_ARC_RAD
+    return np.stack(
+        (np.ones_like(slope), slope * np.sin(seen.azimuth_rad), slope * np.cos(seen.azimuth_rad)), -1
     )

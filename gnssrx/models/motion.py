@@ -25,8 +25,8 @@ ACCELERATION_DENSITIES_M2_S3 = (0.0, 0.1, 1.5)
 # Noise alone exceeds this chi-square, of three degrees of freedom, about once in a million tests.
 _MOVING_CHI_SQUARE = 30.0
 # Prior: what multipath and the changing errors of orbits and atmosphere make an antenna at rest seem to do.
-# Dopplers show a speed; carriers show a jitter and a steady creep.
-FALSE_SPEED_M_S, _FALSE_JITTER_M, FALSE_CREEP_M_S = 0.02, 0.002, 0.003
+# Dopplers show a speed; carriers show a jitter, and the creep of a metre's error as the sky turns.
+FALSE_SPEED_M_S, _FALSE_JITTER_M, _FALSE_CREEP_M_S = 0.02, 0.002, 0.0002
 
 
 def antenna_dynamics(motion: int, step_s: float) -> tuple[Floats, Floats]:
@@ -46,9 +46,7 @@ def is_at_rest(velocity_m_s: Floats, covariance_m2_s2: Floats) -> Bools:
 
 def has_stayed(displacement_m: Floats, covariance_m2: Floats, duration_s: Floats) -> Bools:
     """The same test for the displacement that the carriers measured over each duration."""
-    # The creep is a limit and not a sigma, so it is scaled to reach the test's level by itself.
-    creep_m2 = (FALSE_CREEP_M_S * duration_s) ** 2 / _MOVING_CHI_SQUARE
-    return _is_zero(displacement_m, covariance_m2, _FALSE_JITTER_M**2 + creep_m2)
+    return _is_zero(displacement_m, covariance_m2, _FALSE_JITTER_M**2 + (_FALSE_CREEP_M_S * duration_s) ** 2)
 
 
 def _is_zero(vector: Floats, covariance: Floats, model_variance: Floats) -> Bools:

@@ -11,7 +11,7 @@ from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.gps_time import GpsTime
-from gnssrx.models.error_budget import unshared_variance_m2
+from gnssrx.models.error_budget import ionosphere_shapes, unshared_variance_m2
 from gnssrx.models.geometry import LookAngles, Sight, look_angles, sight
 from gnssrx.models.ionosphere.interface import Ionosphere
 from gnssrx.models.ionosphere.sources import best_ionosphere
@@ -133,6 +133,14 @@ class PredictedRanges:
         scale = (L1_HZ / self.carrier_hz) ** 2
         return Gaussian(scale * on_l1_m.mean, scale * on_l1_m.sigma)
 
+    def overhead_ionosphere_m(self) -> Gaussian[Floats]:
+        """The delay on L1 straight above the receiver, with shape (...)."""
+        week, tow_s = (np.asarray(part, float)[..., None] for part in (self.time.week, self.time.tow_s))
+        zeros = np.zeros_like(self.seen.height_m)
+        above = self.seen._replace(azimuth_rad=zeros, elevation_rad=zeros + np.pi / 2)
+        delay_m = self.model.ionosphere.delay_m(above, GpsTimes(week, tow_s))
+        return Gaussian(delay_m.mean[..., 0], delay_m.sigma[..., 0])
+
     @property
     def vacuum_m(self) -> Floats:
         """The pseudorange without atmosphere and tide: the distance, less the satellite's clock."""
@@ -172,5 +180,6 @@ class PredictedRanges:
 
     @property
     def shared_sigmas_m(self) -> Floats:
-        """Shape (..., channels, 2): the ionosphere's and the troposphere's, each one error over the sky."""
-        return np.stack((self.ionosphere_m.sigma, self.troposphere_m.sigma), axis=-1)
+        """Shape (..., channels, 4): the whole sky's errors, three of the ionosphere and one of weather."""
+        ionosphere_m = self.ionosphere_m.sigma[..., None] * ionosphere_shapes(self.seen)
+        return np.concatenate((ionosphere_m, self.troposphere_m.sigma[..., None]), axis=-1)

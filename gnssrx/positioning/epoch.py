@@ -92,7 +92,7 @@ def solve_positions(
             block = Block(retimed, block.epochs[~settled], block.row[~settled], block.present[~settled])
     is_proven = fixes.fixed & (ranges.satellite_count(fixes.used) >= SATELLITES_FOR_A_FIX + 2)
     # A loop that tracks noise may be kilometres off, which no sigma would cover.
-    is_locked = ~np.less(cn0_dbhz, SURROUNDINGS.false_lock_dbhz) | np.isfinite(ranges.carrier_m)
+    is_locked = ~np.less(cn0_dbhz, SURROUNDINGS.false_lock_dbhz) | np.isfinite(ranges.measured.carrier_m)
     fixes.fixed[:] &= is_proven | (ranges.satellite_count(fixes.used & is_locked) >= SATELLITES_FOR_A_FIX)
     fixes.is_false[:] = integrity.false_stretches(ranges.capture_s, 1 * fixes.is_false - is_proven)
     fixes.consistent[fixes.is_false] = fixes.fixed[fixes.is_false] = False

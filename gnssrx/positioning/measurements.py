@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -32,6 +32,9 @@ _LONGEST_PSEUDORANGE_M = 3600 * SPEED_OF_LIGHT_M_S  # no receiver's clock is an 
 # Prior: the sigmas of a table that states none, which are those of a plain receiver on a weak signal.
 _UNSTATED_CODE_M, _UNSTATED_DOPPLER_HZ, _UNSTATED_PHASE_RAD = 3.0, 1.0, 0.1
 _LEAST_SIGMA = 0.01  # of a code in m, or a rate in m/s: keeps a claimed zero from taking all the weight
+_SMOOTHED_SHARE = (
+    0.03  # of its sigma: a code of independent errors moves less from its carrier once in 60 epochs
+)
 
 
 class Measured(NamedTuple):
@@ -40,10 +43,16 @@ class Measured(NamedTuple):
     usable: Bools  # it has a code and an orbit, is healthy, and is not excluded
     code_m: Floats
     code_m2: Floats
+    raw_m: Floats  # the code with errors that are independent from epoch to epoch, or weighed as if they were
+    raw_m2: Floats
+    lasting_m2: Floats  # the variance of the tracker's error that no averaging of `raw_m` removes
+    carrier_m: Floats
+    carrier_m2: Floats
     rate_m_s: Floats  # the Doppler, as a range rate
     rate_m2_s2: Floats
-    step_m: Floats  # the carrier's change since the previous epoch, within one arc and one ephemeris
+    step_m: Floats  # the carrier's change since the previous epoch, within one arc
     step_m2: Floats
+    orbit_step_m: Floats  # what a change of ephemeris added to the modelled range since the previous epoch
     arc_epochs: Ints  # the length of the carrier's arc. Its smoothed codes share one error.
     orbit_m2: Floats  # the variance of the satellite's orbit, clock and group delay
     shortfall_db: Floats  # how much weaker than usual the signal is; zero until a fix gives its elevation
@@ -66,8 +75,7 @@ class Ranges:
     channel: Ints
     measured: Measured
     wavelength_m: Floats
-    carrier_m: Floats
-    carrier_m2: Floats
+    previous: Ints  # the row before in the carrier's arc, or -1
     orbits: SelectedOrbits
     unfit: Array  # the health flag that is raised against the signal, in words, or an empty string
     excluded: Bools
@@ -95,6 +103,19 @@ class Ranges:
         carrier_hz = SPEED_OF_LIGHT_M_S / self.wavelength_m[rows, None]
         return PredictedRanges(self.model, state, carrier_hz, self.time[self.epoch[rows]], receiver_m)
 
+    def orbit_steps_m(self, receiver_m: Floats) -> Floats:
+        """The values for `Measured.orbit_step_m`, given about where the receiver was at each epoch."""
+        issue, steps_m = self.orbits.issue, np.zeros(len(self.epoch))
+        rows = np.flatnonzero((self.previous >= 0) & (issue != issue[self.previous]))
+        if len(rows):
+            before, place_m = self.previous[rows], receiver_m[self.epoch[rows]]
+            old = self.model.orbits.select(self.channels, self.channel[before], self.time[self.epoch[before]])
+            state = old.state_when_sent(self.time[self.epoch[rows]], self.measured.code_m[rows])
+            new = self.predict(rows, place_m)
+            by_old = replace(new, state=SatelliteState._make(values[:, None] for values in state))
+            steps_m[rows] = (new.vacuum_m - by_old.vacuum_m)[:, 0]
+        return steps_m
+
     def blocks(self, epochs: Ints) -> Iterator["Block"]:
         """These epochs, which must be dated and in order, a block at a time."""
         for first in range(0, len(epochs), BLOCK_EPOCHS):
@@ -121,7 +142,7 @@ class Block:
     def __init__(self, ranges: Ranges, epochs: Ints, row: Ints, present: Bools) -> None:
         self.ranges, self.epochs, self.row, self.present = ranges, epochs, row, present
         self.time = time = ranges.time[epochs]
-        numbers = ranges.channel[row[0]]
+        self.numbers = numbers = ranges.channel[row[0]]  # of each column among the channels of `ranges`
         self.elapsed_s = (time.week - time.week[0]) * WEEK_S + (time.tow_s - time.tow_s[0])
         self.channels = [ranges.channels[number] for number in numbers]
         self.satellite = np.unique(ranges.satellite[numbers], return_inverse=True)[1]  # of each column
@@ -193,16 +214,30 @@ def gather_ranges(
     has_range = np.isfinite(code_m) & orbits.has_orbit
     lli = stated(observables, "lli", default=0).astype(np.int64)
     previous, arc_epochs = carrier_arcs(epoch, channel, lli, has_range & np.isfinite(carrier_m))
-    # A new ephemeris moves orbit and clock by decimetres, so no step is taken across one.
-    held = (previous >= 0) & (orbits.issue == orbits.issue[previous])
+    held = previous >= 0
+    step_m = np.where(held, carrier_m - carrier_m[previous], np.nan)
+    raw_m, raw_m2 = _with_variance(
+        stated(observables, "pseudorange_raw_m"), stated(observables, "pseudorange_raw_sigma_m")
+    )
+    lasting_m2 = np.where(np.isnan(raw_m), 0.0, np.maximum(code_m2 - raw_m2 / arc_epochs, 0.0))
+    # The smoothed codes of one arc share their error, and so count once.
+    is_smoothed = np.abs(code_m - code_m[previous] - step_m) < _SMOOTHED_SHARE * np.sqrt(code_m2)
+    is_smoothed = 2 * np.bincount(channel, is_smoothed)[channel] > np.bincount(channel, held)[channel]
+    raw_m2 = np.where(np.isnan(raw_m), code_m2 * np.where(is_smoothed, arc_epochs, 1), raw_m2)
     measured = Measured(
         usable=has_range & ~excluded & ((unfit == "") | options.use_unhealthy),
         code_m=code_m,
         code_m2=code_m2 + _LEAST_SIGMA**2,
+        raw_m=np.where(np.isnan(raw_m), code_m, raw_m),
+        raw_m2=raw_m2 + _LEAST_SIGMA**2,
+        lasting_m2=lasting_m2,
+        carrier_m=carrier_m,
+        carrier_m2=carrier_m2,
         rate_m_s=rate_m_s,
         rate_m2_s2=rate_m2_s2 + _LEAST_SIGMA**2,
-        step_m=np.where(held, carrier_m - carrier_m[previous], np.nan),
+        step_m=step_m,
         step_m2=carrier_m2 + carrier_m2[previous],
+        orbit_step_m=np.zeros(len(epoch)),
         arc_epochs=arc_epochs,
         orbit_m2=orbits.orbit_sigma_m**2 + orbits.delay_sigma_m**2,
         shortfall_db=np.zeros(len(epoch)),
@@ -219,8 +254,7 @@ def gather_ranges(
         channel=channel,
         measured=measured,
         wavelength_m=wavelength_m,
-        carrier_m=carrier_m,
-        carrier_m2=carrier_m2,
+        previous=previous,
         orbits=orbits,
         unfit=unfit,
         excluded=excluded,

@@ -75,7 +75,7 @@ class PositioningOptions(OptionRecord):
         "iono",
         "Ionosphere model. Default: the best at hand.",
         _ionosphere,
-        metavar="ionex|klobuchar|ntcm|bdgim|none",
+        metavar="ionex|klobuchar|ntcm|bdgim|typical|none",
         stored_as="ionosphere_wanted",
     )
     troposphere: str = option(

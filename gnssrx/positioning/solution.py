@@ -25,7 +25,8 @@ POSITION_COLUMNS = (
     "sigma_east_m", "sigma_north_m", "sigma_up_m", "covariance_east_north_m2",
 )  # fmt: skip
 BOUND_COLUMNS = ("bound_east_m", "bound_north_m", "bound_up_m")
-FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS, "doubt_m")
+IONOSPHERE_COLUMNS = ("ionosphere_m", "ionosphere_sigma_m", "ionosphere_model_m")
+FURTHER_COLUMNS = ("utc", "height_above_sea_m", "bridged", *BOUND_COLUMNS, "doubt_m", *IONOSPHERE_COLUMNS)
 _SEEN_COLUMNS = ("azimuth_deg", "elevation_deg", "residual_m")
 LEFT_OUT_COLUMNS = ("left_out_residual_m", "left_out_fix_sigma_m", "left_out_margin_m")
 
@@ -53,7 +54,10 @@ def empty_tables(observable_count: int) -> tuple[Table, Table]:
     positions: Table = {
         name: np.empty(0, types.get(name, np.float64)) for name in POSITION_COLUMNS + FURTHER_COLUMNS
     }
-    numbers: Table = {name: np.full(observable_count, np.nan) for name in _SEEN_COLUMNS + LEFT_OUT_COLUMNS}
+    numbers: Table = {
+        name: np.full(observable_count, np.nan)
+        for name in (*_SEEN_COLUMNS, *LEFT_OUT_COLUMNS, "ionosphere_m")
+    }
     flags: Table = {"used": np.zeros(observable_count, np.bool_), "status": np.full(observable_count, "")}
     return positions, numbers | flags
 
@@ -71,7 +75,7 @@ def tabulate(ranges: Ranges, fixes: Fixes, leap_seconds: int | None) -> Solution
     if parts:
         positions |= dict(zip(POSITION_COLUMNS, map(np.concatenate, zip(*parts, strict=True)), strict=True))
         sea_m = geoid_height_m(positions["latitude_deg"], positions["longitude_deg"])
-        positions |= {name: np.full(len(sea_m), np.nan) for name in BOUND_COLUMNS}
+        positions |= {name: np.full(len(sea_m), np.nan) for name in BOUND_COLUMNS + IONOSPHERE_COLUMNS}
         positions["utc"] = utc_column(positions, leap_seconds)
         positions["height_above_sea_m"] = positions["height_m"] - sea_m
         positions["doubt_m"] = epoch.sigma_3d_m(fixes.doubt[fixes.fixed])

@@ -18,7 +18,7 @@ from gnssrx.positioning.measurements import BRIDGE_S, gather_ranges, stated
 from gnssrx.positioning.options import DEFAULTS, PositioningOptions
 from gnssrx.positioning.solution import Solution, tabulate
 from gnssrx.positioning.table_solver import TableSolver
-from gnssrx.positioning.trajectory.window import Checkpoint
+from gnssrx.positioning.trajectory.model import Checkpoint
 
 _LAG_S = BRIDGE_S + 1  # live epochs stay open to revision this long, so that an outage can be bridged
 _REVIEW_S = 45.0  # how far back a live review goes. Found by trial: it trades time against NLOS errors.

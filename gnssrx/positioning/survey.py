@@ -1,4 +1,4 @@
-"""What a whole recording gives beside its fixes: one place, the first sample's time, the signals' delays."""
+"""What a whole recording gives: one place, an error budget, the first sample's time, the signals' delays."""
 
 import math
 from collections.abc import Sequence
@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.arrays import Table
+from gnssrx.arrays import Floats, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.gps_time import GpsTime, wrap_week_s
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.positioning.epoch import CLOCK, Fixes, bias_columns
 from gnssrx.positioning.measurements import SAME_CLOCK_S, Ranges
 from gnssrx.positioning.solution import BOUND_COLUMNS, utc_text
+from gnssrx.positioning.trajectory.budget import SOURCES
 from gnssrx.signals import SIGNALS
 
 _PLACE_COLUMNS = (
@@ -27,6 +28,15 @@ def mean_position(positions: Table) -> dict[str, float | None]:
     return {
         name: round(value, 10 if name.endswith("_deg") else 4) if math.isfinite(value) else None
         for name, value in last.items()
+    }
+
+
+def error_budget(budget_m2: Floats, doubt_m2: Floats) -> dict[str, dict[str, float]]:
+    """From the variances east, north and up that each source causes, and those of what is left unchecked."""
+    parts_m2 = dict(zip(SOURCES, np.maximum(budget_m2, 0.0), strict=True)) | {"unchecked": np.abs(doubt_m2)}
+    return {
+        source: {"horizontal_m": round(math.sqrt(east + north), 4), "up_m": round(math.sqrt(up), 4)}
+        for source, (east, north, up) in parts_m2.items()
     }
 
 

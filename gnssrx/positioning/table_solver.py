@@ -19,10 +19,11 @@ from gnssrx.positioning.position_bound import position_bounds
 from gnssrx.positioning.range_errors import measure_range_errors
 from gnssrx.positioning.range_sigmas import widened_sigmas, with_tracked_sigmas
 from gnssrx.positioning.reception import SHADOWED_DB, power_shortfall_db
-from gnssrx.positioning.solution import Solution, tabulate
+from gnssrx.positioning.solution import IONOSPHERE_COLUMNS, Solution, axes_of_fixes, tabulate
+from gnssrx.positioning.trajectory.model import Checkpoint
 from gnssrx.positioning.trajectory.slips import as_tracked, flag_slips, repair_slips, with_changes
 from gnssrx.positioning.trajectory.smoother import follow_trajectory
-from gnssrx.positioning.trajectory.window import Checkpoint, Findings
+from gnssrx.positioning.trajectory.window import Findings
 
 _MOVED_M = 0.3  # an antenna that moves less stays within the error of its one place
 _REVIEW_EVERY_S = 3.95  # 4 s, less a margin for the clock. It trades time against how long NLOS errors last.
@@ -65,7 +66,14 @@ class TableSolver:
         """Tie the epochs into one trajectory, if that is wanted and there is somewhere to start from."""
         if self._motion == "epoch" or not (start or self._fixes.fixed.any()):
             return None
-        self._fixes, self._trajectory, end = follow_trajectory(self.ranges, self._fixes, start, **keywords)
+        measured, place_m = self.ranges.measured, self._rough_places_m(start)
+        measured.orbit_step_m[:] = self.ranges.orbit_steps_m(place_m)
+        self._fixes, self._trajectory, self._budget_m2, end = follow_trajectory(
+            self.ranges, self._fixes, start, **keywords
+        )
+        measured.code_m[:] -= np.nan_to_num(
+            self._trajectory.atmosphere_m
+        )  # residuals are against the estimate
         earlier, at_rest = start.anchor if start else None, self._trajectory.at_rest
         self._anchors = add_doubt(self.ranges, self._fixes, self._cn0_dbhz, at_rest, earlier)
         return end and end._replace(anchor=self._anchors[-1] if self._anchors else earlier)
@@ -76,6 +84,9 @@ class TableSolver:
         self._anchors = self._anchors if trajectory else add_doubt(ranges, fixes, self._cn0_dbhz)
         solution = tabulate(ranges, fixes, self._navigation.leap_seconds)
         positions, geometry = solution.positions, solution.geometry
+        if trajectory:
+            positions |= dict(zip(IONOSPHERE_COLUMNS, trajectory.vertical_m[fixes.fixed].T, strict=True))
+            geometry["ionosphere_m"] = np.where(fixes.fixed[ranges.epoch], trajectory.ionosphere_m, np.nan)
         slips: Table = {}
         if trajectory and "lli" in observables:
             slips["lli"] = flag_slips(ranges, trajectory, stated(observables, "lli", default=0))
@@ -110,17 +121,27 @@ class TableSolver:
                 message = f"The antenna moved by {moved_m:.1f} m, so no one place fits. Drop --motion static."
                 notices += (Notice("moved", message),)
             first, last = np.flatnonzero(fixes.fixed)[[0, -1]]
+            axes = axes_of_fixes(solution.positions)[-1]
+            doubt_m2 = np.diag(axes @ fixes.doubt[last, POSITION, POSITION] @ axes.T)
+            summary["error_budget"] = survey.error_budget(self._budget_m2, doubt_m2)
             if is_static or (first < last and steps.at_rest[first + 1 : last + 1].all()):
                 summary["mean_position"] = survey.mean_position(solution.positions)
         return replace(solution, notices=notices, summary=summary)
 
+    def _rough_places_m(self, start: Checkpoint | None = None) -> Floats:
+        """For each epoch the next fix, or else the last; without any, the checkpoint's place."""
+        fixed, count = np.flatnonzero(self._fixes.fixed), len(self._fixes.fixed)
+        if not len(fixed):
+            return np.full((count, 3), start.mean[POSITION] if start else np.nan)
+        nearest = np.minimum(np.searchsorted(fixed, np.arange(count)), len(fixed) - 1)
+        return self._fixes.unknowns[fixed[nearest], POSITION]
+
     def _shortfall_db(self) -> Floats:
-        """How much weaker than usual each row is, with its elevation from the next fix or else the last."""
-        ranges, fixed = self.ranges, np.flatnonzero(self._fixes.fixed)
-        elevation_rad, place_m = np.full(len(ranges.epoch), np.nan), self._fixes.unknowns[fixed, POSITION]
-        for block in ranges.blocks(np.flatnonzero(ranges.is_dated & (len(fixed) > 0))):
-            nearest = np.minimum(np.searchsorted(fixed, block.epochs), len(fixed) - 1)
-            block.store([elevation_rad], [block.predict(place_m[nearest]).seen.elevation_rad])
+        """How much weaker than usual each row is."""
+        ranges, place_m = self.ranges, self._rough_places_m()
+        elevation_rad = np.full(len(ranges.epoch), np.nan)
+        for block in ranges.blocks(np.flatnonzero(ranges.is_dated & self._fixes.fixed.any())):
+            block.store([elevation_rad], [block.predict(place_m[block.epochs]).seen.elevation_rad])
         signal = np.unique([one.name for _, one in ranges.channels], return_inverse=True)[1][ranges.channel]
         return power_shortfall_db(self._cn0_dbhz, ranges.channel, signal, elevation_rad)
 

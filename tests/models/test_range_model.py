@@ -63,7 +63,7 @@ def test_the_users_choice_of_no_atmosphere_is_obeyed_and_widens_the_sigmas():
         for choices in ((), ("none", "none"))
     )
     assert bare.code_m == pytest.approx(usual.vacuum_m + usual.tide_m, abs=1e-6)
-    assert np.all(bare.shared_sigmas_m > usual.shared_sigmas_m)
+    assert np.all(abs(bare.shared_sigmas_m) > abs(usual.shared_sigmas_m))
 
 
 def test_unhealthy_and_stale_ephemerides_still_say_what_is_in_view_highest_first():

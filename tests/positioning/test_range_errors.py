@@ -9,7 +9,7 @@ from gnssrx.navigation.ephemeris import HealthReport, IonosphereSet, NavigationD
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import solve
 from gnssrx.signals import Satellite
-from tests.positioning.journeys import NAVIGATION, by_elevation, local_errors_m, resting, travel
+from tests.positioning.journeys import NAVIGATION, by_elevation, resting, travel
 from tests.positioning.skies import START, rows_of
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -106,7 +106,7 @@ def test_says_which_option_left_too_few(table):
 
 def test_each_troposphere_gives_its_own_height(table):
     heights_m = [
-        local_errors_m(solve(table, NAVIGATION, PositioningOptions.of(tropo=name)).positions, resting)[0, 2]
+        solve(table, NAVIGATION, PositioningOptions.of(tropo=name, motion="epoch")).positions["height_m"][0]
         for name in ("flat", "standard", "none")
     ]
     assert heights_m[0] + 0.03 < heights_m[1] < heights_m[2] - 4
@@ -144,7 +144,7 @@ def test_beidous_ionosphere_is_preferred_to_klobuchars(table):
     bdgim = IonosphereSet("bdgim", (20.0, 0, 8, 3, -6, 0, 0, 0, 0))
     navigation = replace(NAVIGATION, ionospheres=(*NAVIGATION.ionospheres, bdgim))
     with_model, without = (
-        solve(table, navigation, PositioningOptions.of(iono=name)) for name in (None, "none")
+        solve(table, navigation, PositioningOptions.of(iono=name, motion="epoch")) for name in (None, "none")
     )
     assert with_model.ionosphere == "bdgim"
     assert 3 < without.positions["height_m"][0] - with_model.positions["height_m"][0] < 12

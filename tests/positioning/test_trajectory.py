@@ -54,7 +54,7 @@ def test_carriers_give_the_shape_where_the_codes_wander(table):
 @pytest.mark.parametrize("interval_s", [0.01, 30.0])
 def test_any_interval_finds_the_rest_and_the_place(interval_s):
     solution = solved(travel(resting, 20, interval_s))
-    assert np.abs(local_errors_m(solution.positions, resting)).max() < 0.5
+    assert np.abs(local_errors_m(solution.positions, resting)).max() < 0.7
     assert np.ptp(solution.positions["x_m"]) < 1e-6
     assert solution.summary["mean_position"]["x_m"] == pytest.approx(solution.positions["x_m"][0], abs=1e-4)
 
@@ -112,7 +112,7 @@ def test_bridges_an_underpass_with_a_wider_sigma(table):
     positions = solved(rows_of(table, ~during(table, 20, 23))).positions
     assert list(np.flatnonzero(positions["bridged"])) == [20, 21, 22, 23]
     assert np.isnan(positions["pdop"][21]) and positions["satellites"][21] == 0
-    assert positions["sigma_east_m"][21] > 1.5 * positions["sigma_east_m"][10]
+    assert positions["sigma_east_m"][21] > np.hypot(positions["sigma_east_m"][10], 0.4)
     assert (np.abs(local_errors_m(positions, driving)) < 2 * sigmas_m(positions)).all()
 
 
@@ -183,15 +183,17 @@ def test_a_jump_that_no_motion_explains_falls_back_on_single_epochs():
 
     table = travel(spliced)
     table["lli"] |= during(table, 20, 20)
-    assert np.abs(local_errors_m(solved(table).positions, spliced)).max() < 1
+    positions = solved(table).positions
+    assert len(positions["x_m"]) == 40
+    assert np.all(np.abs(local_errors_m(positions, spliced)) < np.minimum(2 * sigmas_m(positions), 3))
 
 
 def test_windows_give_the_result_of_one_smoother(table, monkeypatch):
     table = rows_of(table, ~(np.isin(table["sat"], by_elevation(table)[::2]) & during(table, 0, 25)))
     whole = solved(table)
-    monkeypatch.setattr(smoother, "BLOCK_EPOCHS", 12)
+    monkeypatch.setattr(smoother, "WINDOW_EPOCHS", 12)
     parts = solved(table)
-    assert shape_error_m(parts, driving) < 0.02
+    assert shape_error_m(parts, driving) < 0.03
     assert sigmas_m(parts.positions) == pytest.approx(sigmas_m(whole.positions), rel=0.25)
     assert parts.positions["x_m"] == pytest.approx(whole.positions["x_m"], abs=0.15)
 

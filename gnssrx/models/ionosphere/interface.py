@@ -17,8 +17,7 @@ from gnssrx.navigation.ephemeris import NavigationData
 
 L1_DELAY_M_PER_TECU = 40.3e16 / L1_HZ**2  # the first-order term of a plasma's refractive index
 
-_MISSED_SHARE = 0.3  # of the modelled delay: broadcast models are designed to remove 50 to 75% of the delay
-_LEAST_VERTICAL_SIGMA_M = 0.7  # 4 TECU, about the error of a global map, which no broadcast model beats
+_LEAST_VERTICAL_SIGMA_M = 0.5  # 3 TECU, about the error of a global map, which no broadcast model beats
 _UNMODELLED_VERTICAL_SIGMA_M = 4.0  # 25 TECU, an ordinary day at middle latitudes
 
 
@@ -43,6 +42,8 @@ class BroadcastIonosphere(ABC):
     """A formula with a few coefficients, which the navigation data holds under the model's name."""
 
     name: ClassVar[str]
+    # Of the modelled delay: broadcast models are designed to remove 50 to 75% of the delay.
+    missed_share: ClassVar[float] = 0.3
     coefficients: tuple[float, ...]
 
     @classmethod
@@ -60,7 +61,7 @@ class BroadcastIonosphere(ABC):
     def delay_m(self, seen: LookAngles, time: GpsTimes) -> Gaussian[Floats]:
         delay_m = self.modelled_m(seen, time)
         least_m = _LEAST_VERTICAL_SIGMA_M * obliquity(seen.elevation_rad)
-        return Gaussian(delay_m, np.maximum(_MISSED_SHARE * delay_m, least_m))
+        return Gaussian(delay_m, np.maximum(self.missed_share * delay_m, least_m))
 
 
 class NoIonosphere:

@@ -14,6 +14,7 @@ from gnssrx.models.times import GpsTimes
 
 _SHELL_RATIO = 6371 / (6371 + 450)  # the Earth's radius over that of the thin shell
 _POLE_LATITUDE_RAD, _POLE_LONGITUDE_RAD = np.radians(79.74), np.radians(-71.78)  # geomagnetic north
+_MEAN_SOLAR_FLUX = 110.0  # F10.7 over the last two solar cycles, in solar flux units
 
 
 class NtcmG(BroadcastIonosphere):
@@ -26,6 +27,16 @@ class NtcmG(BroadcastIonosphere):
         hours = 24 * (time.mjd % 1)
         content_tecu = slant_content_tecu(self.coefficients, time.day_of_year, hours, *seen.angles_rad)
         return L1_DELAY_M_PER_TECU * content_tecu
+
+
+class TypicalIonosphere(NtcmG):
+    """For want of coefficients: NTCM-G under an average Sun, which still knows the hour, season and place."""
+
+    name = "typical"
+    missed_share = 0.7  # the delay halves in a quiet year, and doubles in an active one
+
+    def __init__(self) -> None:
+        super().__init__((_MEAN_SOLAR_FLUX, 0.0, 0.0))
 
 
 def slant_content_tecu(

@@ -9,7 +9,7 @@ from gnssrx.models.ionosphere.bdgim import Bdgim
 from gnssrx.models.ionosphere.interface import Ionosphere, NoIonosphere
 from gnssrx.models.ionosphere.ionex import Ionex
 from gnssrx.models.ionosphere.klobuchar import Klobuchar
-from gnssrx.models.ionosphere.ntcm import NtcmG
+from gnssrx.models.ionosphere.ntcm import NtcmG, TypicalIonosphere
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.navigation.products.product import IONEX
 
@@ -29,6 +29,7 @@ IONOSPHERES: dict[str, Callable[[NavigationData, GpsTime | None], Ionosphere | N
     NtcmG.name: NtcmG.from_navigation,
     Bdgim.name: Bdgim.from_navigation,
     Klobuchar.name: Klobuchar.from_navigation,
+    TypicalIonosphere.name: lambda navigation, time: TypicalIonosphere(),
     NoIonosphere.name: lambda navigation, time: NoIonosphere(),
 }
 
@@ -43,12 +44,13 @@ def best_ionosphere(
         )
     names = [wanted, *IONOSPHERES] if wanted else IONOSPHERES
     model = next(filter(None, (IONOSPHERES[name](navigation, time) for name in names)))
-    is_modelled = model.name != NoIonosphere.name
-    if model.name == wanted or (wanted is None and is_modelled):
+    if model.name == wanted or (wanted is None and model.name != TypicalIonosphere.name):
         return model, ()
-    outcome = (
-        f"There are no coefficients for the {wanted} ionosphere model, so {model.name} was used."
-        if is_modelled
-        else "There are no ionosphere coefficients, so the height may come out several metres too high."
+    message = (
+        f"Nothing gives the {wanted} ionosphere model for this time, so {model.name} was used. "
+        "Add a file that has it to --nav, or leave --iono out."
+        if wanted
+        else "There are no ionosphere coefficients, so the ionosphere was estimated about a typical one. "
+        "The height is less sure for that, until some ten minutes have been recorded."
     )
-    return model, (Notice("no_ionosphere", f"{outcome} Pass a navigation file that has them with --nav."),)
+    return model, (Notice("no_ionosphere", message),)

@@ -17,6 +17,8 @@ _ANYTHING = np.array([[100.0, 100.0, 10.0], [1.0, 1.0, 1.0]])
 # by trial: a longer average is steadier, and slower to follow a change from driving to waiting.
 _NEIGHBOURHOOD_S, _USUAL_COUNTS_FOR_S = 15.0, 0.5
 _SURPRISE_SIGMAS = 2.0  # an interval that is livelier than this gets a noise of its own
+# Prior: the slope of a street, how long it stays the same, and how fast a carried antenna rises and falls.
+_GRADE, _GRADE_LASTS_S, _BOBBING_M_S = 0.04, 5.0, 0.1
 
 _TELLING_SPEED_M_S = 0.3  # a step that is known less well than this cannot tell rest from a slow walk
 _SHORTEST_STOP_S = 1.9  # two intervals of a second; an antenna that turns back rests for less
@@ -50,6 +52,19 @@ def tuned_densities(intervals: Intervals, state: Floats, seen: Bools) -> Floats:
         own = np.where(seen[:, None], surprise, np.clip(surprise, usual / _SURPRISE_SIGMAS**2, usual))
         densities.append(np.maximum(local, own))
     return np.array(densities)
+
+
+def level_ground(intervals: Intervals, velocity_m_s: Floats, is_hemmed_in: Bools) -> Floats:
+    """The information on each velocity from this prior: an antenna between walls is on fairly level ground.
+
+    Reflections leave the height least sure. A climb that the measurements insist on weakens the prior.
+    """
+    up, climb_m_s = intervals.up, np.sum(velocity_m_s * intervals.up, axis=1)
+    variance = (
+        _GRADE**2 * np.sum(velocity_m_s**2, axis=1) + _BOBBING_M_S**2 + (climb_m_s / _SURPRISE_SIGMAS) ** 2
+    )
+    information = is_hemmed_in * np.minimum(intervals.duration_s / _GRADE_LASTS_S, 1.0) / variance
+    return information[:, None, None] * up[:, :, None] * up[:, None]
 
 
 def find_stops(dt: Floats, free: Estimate) -> Bools:

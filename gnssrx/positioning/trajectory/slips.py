@@ -3,7 +3,6 @@
 import numpy as np
 
 from gnssrx.arrays import Floats, Ints, Table
-from gnssrx.models.motion import FALSE_CREEP_M_S
 from gnssrx.positioning.epoch import POSITION, Fixes, design_matrix
 from gnssrx.positioning.measurements import Ranges, stated
 from gnssrx.positioning.reception import HALF_CYCLE, SLIP
@@ -13,6 +12,7 @@ from gnssrx.positioning.trajectory.window import Findings
 # A step is a slip if it is off by both. Multipath seldom turns a phase so far, and a false flag costs little.
 _SLIP_CYCLES, _SLIP_SIGMAS = 0.2, 2.5
 _SURE_CYCLES = 0.15  # with this sigma, the next whole number is more than five sigmas away
+_UNMODELLED_M_S = 0.003  # Prior: the most that the errors of the models make a carrier drift
 _CHANGES = ("lli_by_fix", "repaired_cycles")
 
 
@@ -53,7 +53,7 @@ def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Findings, cycles: Flo
 
     Only signals that the fix used on both sides are joined.
     """
-    order = np.flatnonzero(np.isfinite(ranges.carrier_m))
+    order = np.flatnonzero(np.isfinite(ranges.measured.carrier_m))
     order = order[np.lexsort((ranges.epoch[order], ranges.channel[order]))]
     pairs, used = np.column_stack((order[:-1], order[1:])), fixes.used & fixes.fixed[ranges.epoch]
     is_same = (np.diff(ranges.channel[pairs]) == 0) & (np.diff(ranges.orbits.issue[pairs]) == 0)
@@ -66,12 +66,14 @@ def repair_slips(ranges: Ranges, fixes: Fixes, trajectory: Findings, cycles: Flo
     epochs, wavelength_m = ranges.epoch[pairs], ranges.wavelength_m[pairs[:, 1]]
     predicted = ranges.predict(pairs.ravel(), fixes.unknowns[epochs.ravel(), POSITION])
     modelled_m = predicted.carrier_m.reshape(-1, 2) + np.cumsum(trajectory.clock_step_m)[epochs]
-    jump_cycles = np.diff(ranges.carrier_m[pairs] - modelled_m)[:, 0] / wavelength_m
+    jump_cycles = np.diff(ranges.measured.carrier_m[pairs] - modelled_m)[:, 0] / wavelength_m
     gradient = design_matrix(predicted.lines.direction[1::2, 0])
     between_m2 = np.diff(np.cumsum(trajectory.step_covariance_m2, axis=0)[epochs], axis=1)[:, 0]
-    noise_m2 = np.sum(ranges.carrier_m2[pairs] + CARRIER_MULTIPATH_M**2, axis=1)
-    creep_m = FALSE_CREEP_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
+    noise_m2 = np.sum(ranges.measured.carrier_m2[pairs] + CARRIER_MULTIPATH_M**2, axis=1)
+    creep_m = _UNMODELLED_M_S * np.diff(ranges.capture_s[epochs])[:, 0]
     variance_m2 = np.einsum("ki,kij,kj->k", gradient, between_m2, gradient) + noise_m2 + creep_m**2
+    # Near the horizon the atmosphere alone can turn a carrier by a cycle.
+    variance_m2 = np.fmax(variance_m2, trajectory.step_m2[pairs[:, 1]] * np.diff(epochs)[:, 0])
     is_sure = variance_m2 < (_SURE_CYCLES * wavelength_m) ** 2
     is_sure &= np.abs(jump_cycles - jump_cycles.round()) < _SLIP_CYCLES
 

@@ -1,78 +1,187 @@
 """The trajectory of a whole recording, a window at a time, so that the smoother's memory stays flat."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Bools
+from gnssrx.arrays import Bools, Floats
 from gnssrx.estimation.kalman import Estimate
+from gnssrx.estimation.large_kalman import Filter
 from gnssrx.positioning.epoch import POSITION, SATELLITES_FOR_A_FIX, WORST_SIGMA_M, Fixes
 from gnssrx.positioning.integrity import OUTLIER_SIGMAS
-from gnssrx.positioning.measurements import BLOCK_EPOCHS, BRIDGE_S, Block, Ranges
+from gnssrx.positioning.measurements import BRIDGE_S, Block, Ranges
 from gnssrx.positioning.reception import SHADOWED_DB
-from gnssrx.positioning.trajectory.window import Checkpoint, Findings, WindowSmoother
+from gnssrx.positioning.trajectory import motion
+from gnssrx.positioning.trajectory.budget import SOURCES
+from gnssrx.positioning.trajectory.model import Checkpoint
+from gnssrx.positioning.trajectory.states import DISPLACEMENT, RECEIVER
+from gnssrx.positioning.trajectory.weights import MOST_PASSES
+from gnssrx.positioning.trajectory.window import Findings, Window
 
+WINDOW_EPOCHS = 120  # bounds the memory, since each epoch of a window keeps some covariances of all states
+_SETTLED_SIGMAS = 0.1  # a sweep that moves the trajectory by less adds only 1 % to its variance
+_SETTLED_SHARE = 0.002  # of the codes: so few that come into use or go out of it move no fix
 # About the width of a street. A fix that is known this well is useful even with too few satellites, and a
 # trajectory that is less than half as far from an epoch's own fix has not gone astray.
 _STREET_M = 20.0
 
 
+class Trajectory(NamedTuple):
+    fixes: Fixes
+    findings: Findings
+    budget_m2: Floats  # the last full fix's variances, shaped (SOURCES, east north up)
+    end: Checkpoint | None
+
+
 def follow_trajectory(
     ranges: Ranges,
     alone: Fixes,
-    checkpoint: Checkpoint | None,
+    start: Checkpoint | None,
     *,
     smooth: bool,
     gaps_s: Sequence[float] = (),
     checkpoint_at_s: float = np.inf,
-) -> tuple[Fixes, Findings, Checkpoint | None]:
+) -> Trajectory:
     """From the fixes of each epoch `alone`, or from a checkpoint that was taken at the first epoch.
 
-    The forward sweep tunes each window and hands its last state to the next. The backward sweep hands back
-    what the later windows have seen, so the result is that of one smoother over the whole recording. The
-    checkpoint that is returned is of the last epoch up to `checkpoint_at_s`.
+    The smoother alternates with the choice of weights: first with the antenna free to move, and then with its
+    stops. Live input asks for a checkpoint, which is of the last epoch up to `checkpoint_at_s`.
     """
-    count = len(ranges.capture_s)
-    first_s = -np.inf if checkpoint else ranges.capture_s[alone.fixed][0] - BRIDGE_S
-    epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
-    # An epoch's own fix outvotes the trajectory if it has two satellites to spare, all in the open.
-    in_the_open = ranges.satellite_count(alone.used & (ranges.measured.shortfall_db < SHADOWED_DB))
-    can_outvote = alone.fixed & alone.checked & (in_the_open >= SATELLITES_FOR_A_FIX + 2)
-    can_outvote &= ranges.options.motion != "static"
-    limit_m = np.where(can_outvote, _STREET_M / 2 + OUTLIER_SIGMAS * alone.sigma_m, np.inf)
+    sweeps = _Sweeps(ranges, alone, gaps_s, start, smooth, checkpoint_at_s)
+    trajectory = sweeps.settle(MOST_PASSES)
+    if ranges.options.motion != "moving" and sweeps.hold_stops():
+        trajectory = sweeps.settle(MOST_PASSES // 2)
+    trajectory.fixes.fixed[:] &= _is_supported(ranges, trajectory.fixes, smooth)
+    return trajectory
 
-    fixes = Fixes._make(part.copy() for part in alone._replace(fixed=can_outvote))
-    steps = np.zeros(count, bool), np.zeros((count, 3)), np.zeros(count), np.tile(np.eye(4), (count, 1, 1))
-    findings = Findings(*steps, *np.full((3, len(ranges.epoch)), np.nan))
 
-    def agrees(block: Block, estimate: Estimate) -> Bools:
-        offset_m = estimate.state[:, POSITION] - alone.unknowns[block.epochs, POSITION]
-        return np.asarray(np.linalg.norm(offset_m, axis=1) < limit_m[block.epochs])
+class _Sweeps:
+    """Forwards, each window hands its last state to the next. Backwards, each hands back what it has seen.
 
-    def store(window: WindowSmoother, estimate: Estimate) -> None:
-        """Each window leaves its first epoch to the window before it, if there is one."""
-        block, (own_fixes, own_findings) = window.block, window.results(estimate)
-        selected = agrees(block, estimate)
-        selected[0] &= block.epochs[0] == epochs[0]
-        block.store((*fixes, *findings), (*own_fixes, *own_findings), selected)
+    So every measurement is judged by the whole recording, and later good codes can undo a wrong start.
+    """
 
-    windows = []
-    for first in range(0, max(len(epochs) - 1, 1), BLOCK_EPOCHS):
-        block = ranges.block(epochs[first : first + BLOCK_EPOCHS + 1])
-        windows.append(window := WindowSmoother(block, alone, gaps_s, checkpoint))
-        passes, is_last = window.tune(), block.epochs[-1] == epochs[-1]
-        if is_last or not smooth:
-            store(window, passes.smoothed if smooth else passes.forward)
-        at = int(np.sum(ranges.capture_s[block.epochs] <= (checkpoint_at_s if is_last else np.inf))) - 1
-        is_sound = at >= 0 and agrees(block, passes.forward)[-1]
-        checkpoint = window.checkpoint(passes.forward, at) if is_sound else None
-    while smooth and len(windows) > 1:
-        later = windows.pop()
-        passes = windows[-1].smooth(later.hindsight_for(windows[-1], passes.hindsight))
-        store(windows[-1], passes.smoothed)
+    def __init__(
+        self,
+        ranges: Ranges,
+        alone: Fixes,
+        gaps_s: Sequence[float],
+        start: Checkpoint | None,
+        smooth: bool,
+        end_s: float,
+    ) -> None:
+        self._ranges, self._alone, self._gaps_s = ranges, alone, gaps_s
+        self._start, self._smooth, self._end_s, self._is_live = start, smooth, end_s, end_s < np.inf
+        first_s = -np.inf if start else ranges.capture_s[alone.fixed][0] - BRIDGE_S
+        self._epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
+        self._windows: list[Window] = []
+        self._receiver: dict[Window, Estimate] = {}  # antenna and clock, as the latest sweep smoothed them
+        # An epoch's own fix outvotes the trajectory if it has two satellites to spare, all in the open.
+        in_the_open = ranges.satellite_count(alone.used & (ranges.measured.shortfall_db < SHADOWED_DB))
+        self._can_outvote = alone.fixed & alone.checked & (in_the_open >= SATELLITES_FOR_A_FIX + 2)
+        self._can_outvote &= ranges.options.motion != "static"
+        self._limit_m = np.where(self._can_outvote, _STREET_M / 2 + OUTLIER_SIGMAS * alone.sigma_m, np.inf)
 
-    fixes.fixed[:] &= _is_supported(ranges, fixes, smooth)
-    return fixes, findings, checkpoint
+    def settle(self, most_sweeps: int) -> Trajectory:
+        for _ in range(most_sweeps):
+            trajectory, has_settled = self._backward(*self._forward())
+            if has_settled:
+                break
+        return trajectory
+
+    def hold_stops(self) -> bool:
+        """Find where the antenna rests, and return whether it ever does."""
+        parts = [self._receiver[window] for window in self._windows]
+        free = Estimate(*(_joined([getattr(one, name) for one in parts]) for name in Estimate.__slots__))
+        at_rest = motion.find_stops(np.concatenate([one.intervals.duration_s for one in self._windows]), free)
+        step_m, sigma_m = free.state[1:, DISPLACEMENT], np.sqrt(free.variance[1:, DISPLACEMENT].sum(axis=1))
+        step_m = step_m * ((np.linalg.norm(step_m, axis=1) > OUTLIER_SIGMAS * sigma_m) & ~at_rest)[:, None]
+        at_rest |= self._ranges.options.motion == "static"
+        for number, window in enumerate(self._windows):
+            own = slice(number * WINDOW_EPOCHS, (number + 1) * WINDOW_EPOCHS)
+            window.intervals.at_rest[:], window.free_displacement_m[1:] = at_rest[own], step_m[own]
+        return bool(at_rest.any())
+
+    def _forward(self) -> tuple[list[Checkpoint | None], Filter]:
+        """Each window's start, the checkpoint that was asked for, and the last window's filter."""
+        starts, may_creep = [self._start], self._is_live and self._ranges.options.motion != "static"
+        for number, first in enumerate(range(0, max(len(self._epochs) - 1, 1), WINDOW_EPOCHS)):
+            if number == len(self._windows):
+                block = self._ranges.block(self._epochs[first : first + WINDOW_EPOCHS + 1])
+                self._windows.append(Window(block, self._alone, self._gaps_s, starts[-1], may_creep))
+            window = self._windows[number]
+            forward, epochs = window.filter(starts[-1]), window.block.epochs
+            is_sound, is_last = (
+                bool(self._agrees(window.block, forward.means)[-1]),
+                epochs[-1] == self._epochs[-1],
+            )
+            at = int(np.sum(self._ranges.capture_s[epochs] <= (self._end_s if is_last else np.inf))) - 1
+            is_of_use = at >= 0 and (is_sound or not is_last)
+            starts.append(window.checkpoint(forward, at)._replace(is_sound=is_sound) if is_of_use else None)
+        return starts, forward
+
+    def _backward(self, starts: list[Checkpoint | None], forward: Filter) -> tuple[Trajectory, bool]:
+        """Smooth and weigh again. The second result says that this has changed next to nothing."""
+        trajectory, hindsight, outputs, has_settled = self._empty_trajectory(starts[-1]), None, None, True
+        for window, start in zip(self._windows[::-1], starts[-2::-1], strict=True):
+            forward, block, used = window.filter(start) if hindsight else forward, window.block, window.used
+            epoch, full = len(used) - 1, np.flatnonzero(block.satellite_count(used) >= SATELLITES_FOR_A_FIX)
+            if outputs is None and len(full) and not self._is_live:
+                epoch, outputs = full[-1], np.eye(window.model.layout.size, 3) @ window.axes[full[-1]].T
+            if outputs is not None:
+                part_m2, outputs = window.variances_by_source(forward, outputs, epoch)
+                trajectory.budget_m2[:] += part_m2
+                outputs = window.model.handed_back(start, outputs) if start else None
+            smoothed, seen = forward.smooth(hindsight)
+            hindsight = window.model.hindsight_on(start, seen) if start else None
+            window.reweigh(smoothed)
+
+            shown = smoothed if self._smooth else forward.forward
+            selected, (fixes, findings) = self._agrees(block, shown.state), window.results(shown)
+            selected[0] &= (
+                window is self._windows[0]
+            )  # any other's first epoch is the last of the window before
+            block.store((*trajectory.fixes, *trajectory.findings), (*fixes, *findings), selected)
+            before, self._receiver[window] = self._receiver.get(window), _of_receiver(smoothed)
+            has_settled &= bool(np.sum(used != window.used) <= _SETTLED_SHARE * block.present.sum())
+            has_settled &= before is not None and _has_settled(before, smoothed)
+        return trajectory, has_settled
+
+    def _empty_trajectory(self, end: Checkpoint | None) -> Trajectory:
+        count, by_row = len(self._ranges.capture_s), np.full((5, len(self._ranges.epoch)), np.nan)
+        fixes = Fixes._make(part.copy() for part in self._alone._replace(fixed=self._can_outvote))
+        steps = (
+            np.zeros(count, bool),
+            np.zeros((count, 3)),
+            np.zeros(count),
+            np.tile(np.eye(4), (count, 1, 1)),
+        )
+        findings = Findings._make((*steps, np.full((count, 3), np.nan), *by_row))
+        return Trajectory(fixes, findings, np.zeros((len(SOURCES), 3)), end)
+
+    def _agrees(self, block: Block, state: Floats) -> Bools:
+        offset_m = state[:, POSITION] - self._alone.unknowns[block.epochs, POSITION]
+        return np.asarray(np.linalg.norm(offset_m, axis=1) < self._limit_m[block.epochs])
+
+
+def _of_receiver(estimate: Estimate) -> Estimate:
+    assert estimate.covariance is not None
+    state, variance = estimate.state[:, RECEIVER].copy(), estimate.variance[:, RECEIVER].copy()
+    return Estimate(state, variance, estimate.covariance[:, RECEIVER, RECEIVER].copy())
+
+
+def _joined(parts: Sequence[Floats]) -> Floats:
+    """The windows' epochs, each once."""
+    return np.concatenate([parts[0], *(part[1:] for part in parts[1:])])
+
+
+def _has_settled(before: Estimate, now: Estimate) -> bool:
+    """Neither the place nor the shape has moved by a notable part of its sigma, and nor has that sigma."""
+    parts = np.r_[POSITION, DISPLACEMENT]
+    sigmas = [np.sqrt(estimate.variance[1:, parts]) + 0.01 for estimate in (before, now)]
+    moved = np.abs(now.state[1:, parts] - before.state[1:, parts]) + np.abs(sigmas[1] - sigmas[0])
+    return bool(np.all(np.mean(moved / sigmas[1], axis=0) < _SETTLED_SIGMAS)) if len(moved) else True
 
 
 def _is_supported(ranges: Ranges, fixes: Fixes, smooth: bool) -> Bools:
