@@ -35,8 +35,8 @@ def widened_sigmas(ranges: Ranges, tracked: Table, geometry: Table, positions: T
     others_m2 = tracked_m2 + ranges.measured.orbit_m2
     parts = exposure, others_m2, seen_m2, ranges.satellite[ranges.channel]
     scatter_m2 = exposure * _scatter_m2(*(part[checked & (exposure > 0)] for part in parts))
-    # The error's mean square, given a residual beyond its sigma.
-    excess_m2 = (scatter_m2 / (others_m2 + scatter_m2)) ** 2 * np.fmax(seen_m2 - others_m2 - scatter_m2, 0.0)
+    # Scatter has heavy tails, so it takes its share of what a residual has beyond its variance.
+    excess_m2 = scatter_m2 * np.fmax(seen_m2 / (others_m2 + scatter_m2) - 1, 0.0)
     # A range that may be a reflection is known no better than the fix knows it.
     in_doubt = used & ~checked & (ranges.measured.shortfall_db > SHADOWED_DB)
     in_doubt |= np.isin(geometry["status"], ("blocked", "outlier"))
@@ -56,7 +56,7 @@ def _exposure(ranges: Ranges, tracked: Table) -> Floats:
     shortfall_db, cn0_dbhz = ranges.measured.shortfall_db, stated(tracked, "cn0_dbhz")
     own_db = shortfall_db - group_quantile(shortfall_db, ranges.epoch, 0.0)  # a jammer weakens all alike
     kept = 10 ** (np.minimum(SHADOWED_DB - np.fmax(own_db, _WEAKEST_OPEN_DBHZ - cn0_dbhz), 0.0) / 10)
-    lost = 1 - group_quantile(kept, ranges.epoch, 0.5)
+    lost = (1 - group_quantile(kept, ranges.epoch, 0.5)) ** 2  # squared: a small loss may be the antenna's
     order, arc = np.lexsort((ranges.epoch, ranges.channel)), np.empty(len(kept), np.int64)
     has_slip = stated(tracked, "lli", default=0).astype(np.int64) & SLIP > 0
     arc[order] = np.cumsum(has_slip[order] | (np.diff(ranges.channel[order], prepend=-1) != 0)) - 1
