@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnssrx.plots.history import rms, rows_of_channel
 from gnssrx.plots.true_errors import range_rms_m
 from gnssrx.plots.words import cell
+from gnssrx.positioning.range_sigmas import with_tracked_sigmas
 from gnssrx.results.folder import Results
 
 ChannelSummary = Mapping[str, Any]
@@ -73,12 +75,16 @@ def pooled(accuracies: list[Accuracy]) -> Accuracy:
 
 
 def far_off(results: Results) -> dict[str, float]:
-    """The satellites whose ranges are surely worse than their sigmas say, with the error, the worst first."""
-    found = []
+    """The satellites whose ranges are surely worse than their sigmas say, with the error, the worst first.
+
+    The sigmas are the tracker's. The fix widens those of a bad range until they cover its error.
+    """
+    found, table = [], with_tracked_sigmas(results.observables)
     for channel in results.summary["channels"]:
         true = true_range_accuracy(results, channel)
         best = true if math.isfinite(true.error) else range_accuracy(channel)
-        if best.low > np.fmax(_FAR_SIGMAS * best.sigma, _FAR_M):
+        sigma_m = rms(table["pseudorange_sigma_m"][rows_of_channel(table, channel["sat"], channel["signal"])])
+        if best.low > np.fmax(_FAR_SIGMAS * sigma_m, _FAR_M):
             found.append((channel["sat"], best.error))
     worst = dict(sorted(found, key=lambda entry: entry[1]))
     return dict(sorted(worst.items(), key=lambda entry: -entry[1]))
