@@ -28,7 +28,7 @@ def error_budget_m(results: Results) -> dict[str, Floats]:
 
 def variance_shares(results: Results) -> dict[str, float]:
     """Each source's share of the last fix's variance in three dimensions."""
-    squares_m2 = {source: parts_m @ parts_m for source, parts_m in error_budget_m(results).items()}
+    squares_m2 = {source: float(m @ m) for source, m in error_budget_m(results).items()}
     return {source: m2 / sum(squares_m2.values()) for source, m2 in squares_m2.items() if m2}
 
 

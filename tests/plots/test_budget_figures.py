@@ -24,6 +24,12 @@ def test_the_budgets_parts_add_up_as_squares(results):
     assert drawn_m == {"horizontal": pytest.approx([0.3, 0.4, 0.5]), "up": pytest.approx([0, 1.2, 1.2])}
 
 
+def test_the_whole_budget_of_a_run_is_the_sigma_of_its_last_fix(results):
+    east_m, north_m, up_m = (results.positions[f"sigma_{axis}_m"][-1] for axis in ("east", "north", "up"))
+    drawn_m = [bars[-1].get_width() for bars in plots.plot_error_budget(results, new_axes()).containers]
+    assert drawn_m == pytest.approx([np.hypot(east_m, north_m), up_m], rel=0.01)
+
+
 @pytest.mark.parametrize(("source", "cure"), [("orbits", "Precise products"), ("multipath", "from walls")])
 def test_the_report_names_the_largest_source_and_its_cure(results, tmp_path, source, cure):
     text = text_of(plots.write_report(with_budget(results, noise=(1, 0), **{source: (0, 2)}), tmp_path))

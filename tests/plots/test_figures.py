@@ -33,7 +33,7 @@ def line(axes, label):
     return found
 
 
-@pytest.mark.parametrize("name", [n for n in FIGURES if "budget" not in getattr(plots, n).__module__])
+@pytest.mark.parametrize("name", FIGURES)
 def test_draws_on_the_given_axes_with_units(results, name):
     axes = new_axes()
     assert getattr(plots, name)(results, axes) is axes
@@ -41,7 +41,8 @@ def test_draws_on_the_given_axes_with_units(results, name):
     assert axes.lines or axes.collections or name in NEED_TROUBLE
     if name != "plot_sky":
         assert re.search(r"\(.+\)$", axes.get_xlabel())
-        assert re.search(r"\(.+\)$", axes.get_ylabel()) or axes.get_yticklabels()[0].get_text() == "E02 E1"
+        first_row = axes.get_yticklabels()[0].get_text()
+        assert re.search(r"\(.+\)$", axes.get_ylabel()) or first_row in ("E02 E1", "Noise")
 
 
 def test_without_axes_it_makes_a_figure_that_pyplot_can_show(results):
