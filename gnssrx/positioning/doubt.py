@@ -40,6 +40,8 @@ def add_doubt(
     usual_s = np.median(steps_s[1:]) if len(steps_s) > 1 else 0.0
     is_outage = ~fixes.fixed | (steps_s > 2 * max(BRIDGE_S, usual_s))
     stretch = np.arange(len(steps_s)) if at_rest is None else np.cumsum(is_outage & ~at_rest)
+    # An epoch's own fix, which alone comes with some doubt, may stand amid a trajectory that it outvoted.
+    stretch = np.where(fixes.doubt.any(axis=(1, 2)), -1 - np.arange(len(stretch)), stretch)
     best, epochs = {0: earlier} if earlier else {}, np.flatnonzero(fixes.fixed)
     for block in ranges.blocks(epochs):
         for number, anchor in zip(stretch[block.epochs], _own_anchors(block, fixes, cn0_dbhz), strict=True):
@@ -60,7 +62,7 @@ def _own_anchors(block: Block, fixes: Fixes, cn0_dbhz: Floats) -> list[Anchor]:
     odds = _reflection_odds(block, used, cn0_dbhz[block.row], predicted.seen.elevation_rad)
     doubts_m2 = tests.doubt_covariance(odds)[:, POSITION, POSITION]
     sigmas_m = sigma_3d_m(tests.fit.covariance[:, POSITION, POSITION] + doubts_m2)
-    moves_m = unnoticed_moves_m(block, tests, fixes.covariance[block.epochs])
+    moves_m = unnoticed_moves_m(block, tests, fixes.covariance[block.epochs] - fixes.doubt[block.epochs])
     unchecked_m = [{block.satellites[k]: row_m[k] for k in np.flatnonzero(row_m)} for row_m in moves_m]
     return list(map(Anchor, sigmas_m, doubts_m2, unchecked_m))
 

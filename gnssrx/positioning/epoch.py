@@ -232,7 +232,7 @@ def _step(block: Block, plausible: Bools, unknowns: Floats) -> tuple[Fixes, Bool
         (sigma_3d_m(covariance) < WORST_SIGMA_M) & (height_m > HEIGHTS_M[0]) & (height_m < highest_m)
     )
     fixed = consistent & settled & is_credible
-    checked = unnoticed_moves_m(block, tests, covariance).sum(axis=1) == 0
+    checked = unnoticed_moves_m(block, tests, covariance - doubt).sum(axis=1) == 0
     motion_m_s = _doppler_motion_m_s(block, predicted, used & fixed[:, None])
     return Fixes(unknowns, covariance, doubt, motion_m_s, consistent, fixed, checked, is_false, used), settled
 

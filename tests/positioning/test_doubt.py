@@ -9,8 +9,11 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.range_model import range_model
 from gnssrx.models.surroundings import SURROUNDINGS
+from gnssrx.positioning.doubt import add_doubt
+from gnssrx.positioning.epoch import solve_positions
 from gnssrx.positioning.integrity import FaultTests
 from gnssrx.positioning.least_squares import Equations
+from gnssrx.positioning.measurements import gather_ranges
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solver import ForwardSolver, solve, solve_with_time
 from tests.positioning.journeys import NAVIGATION, by_elevation, local_errors_m, resting, sigmas_m, travel
@@ -114,6 +117,15 @@ def test_an_epoch_without_ranges_settles_no_doubt(mode):
     positions = positions_of(table, mode)
     assert len(positions["x_m"]) == 14
     assert not is_beyond_3_sigma(positions).any()
+
+
+@pytest.mark.parametrize("is_own_fix", [False, True])
+def test_an_epochs_own_fix_keeps_its_own_doubt_amid_a_trajectory(sky, is_own_fix):
+    table = rows_of(sky, (sky["capture_s"] < 1.5) | np.isin(sky["sat"], by_elevation(sky)[:6]))
+    fixes = solve_positions(ranges := gather_ranges(table, NAVIGATION, PositioningOptions.of()))
+    fixes.doubt[: 3 - is_own_fix] = 0.0  # as in a trajectory's fixes
+    last = add_doubt(ranges, fixes, table["cn0_dbhz"], at_rest=np.zeros(3, bool))[-1]
+    assert (np.trace(last.doubt_m2) > 0.1) == is_own_fix
 
 
 def test_the_warning_says_how_far_each_unchecked_satellite_could_move_the_fix(sky):
