@@ -30,8 +30,9 @@ def widened_sigmas(ranges: Ranges, tracked: Table, geometry: Table, positions: T
     tracked_m, residual_m, used = stated(tracked, _SIGMA), geometry["residual_m"], geometry["used"]
     tracked_m2 = np.where(np.isfinite(tracked_m) & (tracked_m > 0), tracked_m**2, np.nan)
     # A fit hides a share of each error, and leaving the range out magnifies it by the inverse of that share.
-    seen_m2 = np.abs(residual_m * geometry["left_out_residual_m"])
-    exposure, checked = _exposure(ranges, tracked), used & np.isfinite(seen_m2 + tracked_m2)
+    left_out_m = geometry["left_out_residual_m"]
+    seen_m2 = np.abs(residual_m * np.where(np.isnan(left_out_m), residual_m, left_out_m))
+    exposure, checked = _exposure(ranges, tracked), used & np.isfinite(left_out_m + tracked_m2)
     others_m2 = tracked_m2 + ranges.measured.orbit_m2
     parts = exposure, others_m2, seen_m2, ranges.satellite[ranges.channel]
     scatter_m2 = exposure * _scatter_m2(*(part[checked & (exposure > 0)] for part in parts))
