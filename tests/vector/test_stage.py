@@ -46,7 +46,7 @@ def test_a_faint_satellites_range_is_measured_and_not_predicted(among_strong):
     assert own.sum() >= 9
     assert table["guided"][own].all()
     assert np.mean(table["cn0_dbhz"][own]) == pytest.approx(18, abs=2)
-    sigma_m = rms(table["pseudorange_sigma_m"][own])
+    sigma_m = rms((table["pseudorange_sigma_m"] / table["pseudorange_sigma_factor"])[own])
     assert rms(range_errors_m(results, truth)[own]) < 3 * sigma_m < 12
     assert np.mean(table["residual_m"][own]) == pytest.approx(30, abs=3 * sigma_m)
 
