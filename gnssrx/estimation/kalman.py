@@ -1,4 +1,4 @@
-"""The Kalman filter and smoother, for any number of states.
+"""The Kalman filter and smoother, for some tens of states at most. `large_kalman` takes more.
 
 Measurements are taken one number at a time, so nothing is inverted, and each comes with its information (one
 over its variance), so a missing one is simply a zero. The backward pass is that of Durbin and Koopman, "Time
@@ -35,14 +35,6 @@ class Estimate:
 
 
 @dataclass(frozen=True, slots=True)
-class Hindsight:
-    """What later measurements say of a state: the slope r of their log-likelihood, and its curvature N."""
-
-    score: Floats
-    curvature: Floats
-
-
-@dataclass(frozen=True, slots=True)
 class Passes:
     """Both passes over the same measurements."""
 
@@ -52,7 +44,6 @@ class Passes:
     # The sums over all steps of r r' and of N. EM compares them to see whether the process noise is right.
     noise_seen: Floats
     noise_expected: Floats
-    hindsight: Hindsight | None = None  # on `start`; the fast path leaves it out
 
 
 def smooth(
@@ -60,42 +51,35 @@ def smooth(
     measurements: Measurements,
     start: Floats,
     start_variance: Floats,
-    later: Hindsight | None = None,
 ) -> Passes:
     """Filter forwards and smooth backwards.
 
     `start` is the prediction for the first step; `start_variance` holds its variances, or its covariance.
-    A long record can be smoothed in parts, the last first: `later` is the hindsight of the part that starts
-    from this one's last forward estimate.
     """
     values, information, start = map(_doubles, (measurements.values, measurements.information, start))
     covariance = np.diag(start_variance) if np.ndim(start_variance) == 1 else start_variance
     steps, states = len(values), len(start)
     means, sums = np.empty((2, steps, states)), np.zeros((2, states, states))
     transition, noise = _doubles(model.transition), _doubles(model.process_noise)
-    if model.observation.shape == (3,) and transition.ndim == noise.ndim == 2 and later is None:
+    if model.observation.shape == (3,) and transition.ndim == noise.ndim == 2:
         variances = np.empty_like(means)
         log_likelihood = three_states.forward_backward(
             m3.as_matrix(transition), m3.as_matrix(noise), m3.as_vector(model.observation),
             m3.as_vector(start), m3.as_matrix(covariance), values, information, means, variances, sums,
         )  # fmt: skip
         forward, smoothed = map(Estimate, means, variances)
-        hindsight = None
     else:
         shape = steps, math.prod(values.shape[1:])
         covariances = np.empty((2, steps, states, states))
-        hindsight = Hindsight(np.zeros(states), np.zeros((states, states)))
-        if later:
-            hindsight.score[:], hindsight.curvature[:] = later.score, later.curvature
         log_likelihood = _forward_backward(
             transition.reshape(-1, states, states), noise.reshape(-1, states, states),
             _doubles(model.observation).reshape(-1, shape[1], states), start.copy(),
             _doubles(covariance).copy(), values.reshape(shape), information.reshape(shape),
-            means, covariances, sums, hindsight.score, hindsight.curvature,
+            means, covariances, sums,
         )  # fmt: skip
         variances = np.maximum(np.diagonal(covariances, axis1=2, axis2=3), 0)
         forward, smoothed = map(Estimate, means, variances, covariances)
-    return Passes(forward, smoothed, log_likelihood, sums[0], sums[1], hindsight)
+    return Passes(forward, smoothed, log_likelihood, sums[0], sums[1])
 
 
 def _doubles(values: Floats) -> Floats:
@@ -159,8 +143,6 @@ def _forward_backward(
     means: Floats,
     covariances: Floats,
     sums: Floats,
-    score: Floats,
-    curvature: Floats,
 ) -> float:
     """A model that does not change has one entry in place of one for each step, hence the remainders."""
     steps, count = values.shape
@@ -180,6 +162,7 @@ def _forward_backward(
             mean, covariance, transitions[step % len(transitions)], process_noises[step % len(process_noises)]
         )
 
+    score, curvature = np.zeros(states), np.zeros((states, states))
     for step in range(steps - 1, -1, -1):
         # The smoothed state is x + P r, and its covariance P - P N P.
         _store(score, curvature, mean, covariance)

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from gnssrx.arrays import Floats
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.geometry import LookAngles
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
@@ -21,12 +22,14 @@ _HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a
 
 # Prior: shares of the ionosphere model's error overhead. Its slopes are for each 10° of arc to the point
 # where a signal pierces the shell, and a patch is what differs from one line of sight to the next.
-_SLOPE_SHARE, _SLOPE_ARC_RAD, PATCHY_SHARE = 0.7, math.radians(10), 0.25
+_SLOPE_SHARE, _SLOPE_ARC_RAD, _PATCHY_SHARE = 0.7, math.radians(10), 0.25
+_LEAST_PATCHY_SHARE = 0.04  # of the delay: travelling disturbances, which no map resolves
 _SHELL_RADII = 1 + 450 / 6371  # the shell of the global maps, in radii of the Earth
-# Prior: correlation times. The ionosphere follows the Sun, and the weather its fronts. A broadcast orbit's
-# error turns with the satellite, and a precise one's is mostly the clock's noise.
+# Prior: correlation times. The ionosphere follows the Sun, and the weather its fronts.
 IONOSPHERE_LASTS_S, PATCH_LASTS_S, WEATHER_LASTS_S = 2 * 3600.0, 2 * 3600.0, 24 * 3600.0
-ORBIT_LASTS_S, PRECISE_ORBIT_LASTS_S, CODE_BIAS_LASTS_S = 2 * 3600.0, 600.0, 1800.0
+# Prior: a broadcast orbit's error turns with the satellite, and a precise one's is mostly the clock's noise.
+ORBIT_LASTS_S, PRECISE_ORBIT_LASTS_S = 2 * 3600.0, 600.0
+CODE_BIAS_LASTS_S = 3600.0  # Prior: with the lasting multipath, which changes as the satellite moves
 _LASTING_MULTIPATH_M = 0.05  # Prior: of a code, from the ground and the antenna's own delays
 _GRADIENT_M = 0.002  # the troposphere's gradients, which map with the square of the cosecant, are 1 to 2 mm
 
@@ -45,13 +48,18 @@ def broadcast_delay_sigma_m(ephemeris: Ephemeris, signal_name: str) -> float:
     )
 
 
-def unshared_variance_m2(elevation_rad: Floats, ionosphere_sigma_m: Floats) -> Floats:
+def unshared_variance_m2(elevation_rad: Floats, ionosphere_m: Gaussian[Floats]) -> Floats:
     """Multipath, and the part of the ionosphere's error that is independent between satellites.
 
     Both grow so fast towards the horizon that no elevation mask is needed.
     """
     multipath_m2 = SURROUNDINGS.code_multipath_m**2 * multipath_growth(elevation_rad)
-    return multipath_m2 + (PATCHY_SHARE * ionosphere_sigma_m) ** 2
+    return multipath_m2 + patch_sigma_m(ionosphere_m) ** 2
+
+
+def patch_sigma_m(ionosphere_m: Gaussian[Floats]) -> Floats:
+    """The part of a model's error that each line of sight has to itself."""
+    return np.maximum(_PATCHY_SHARE * ionosphere_m.sigma, _LEAST_PATCHY_SHARE * ionosphere_m.mean)
 
 
 def multipath_growth(elevation_rad: Floats) -> Floats:

@@ -176,7 +176,7 @@ class PredictedRanges:
     @property
     def unshared_variance_m2(self) -> Floats:
         """The errors on the way that are independent between satellites. A satellite's signals share them."""
-        return unshared_variance_m2(self.seen.elevation_rad, self.ionosphere_m.sigma)
+        return unshared_variance_m2(self.seen.elevation_rad, self.ionosphere_m)
 
     @property
     def shared_sigmas_m(self) -> Floats:

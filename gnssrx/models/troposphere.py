@@ -14,7 +14,7 @@ _TROPOPAUSE_M = 11_000.0  # of the International Standard Atmosphere
 _STRATOSPHERE_SCALE_HEIGHT_M = 6342.0  # R T / g at that atmosphere's 216.65 K
 # A flat atmosphere would give an infinite delay at the horizon; the real one gives about that of 2 degrees.
 _LOWEST_SINE = 0.035
-_WEATHER_SHARE = 0.05  # RTCA DO-229 allows 0.12 m for the weather, of a zenith delay of 2.4 m
+_WEATHER_SHARE = 0.04  # the water vapour varies by 0.1 m, of a zenith delay of 2.4 m
 
 
 @dataclass(frozen=True, slots=True)

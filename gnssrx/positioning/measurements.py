@@ -32,9 +32,8 @@ _LONGEST_PSEUDORANGE_M = 3600 * SPEED_OF_LIGHT_M_S  # no receiver's clock is an 
 # Prior: the sigmas of a table that states none, which are those of a plain receiver on a weak signal.
 _UNSTATED_CODE_M, _UNSTATED_DOPPLER_HZ, _UNSTATED_PHASE_RAD = 3.0, 1.0, 0.1
 _LEAST_SIGMA = 0.01  # of a code in m, or a rate in m/s: keeps a claimed zero from taking all the weight
-_SMOOTHED_SHARE = (
-    0.03  # of its sigma: a code of independent errors moves less from its carrier once in 60 epochs
-)
+# Of its sigma: a code with independent errors moves less than this from its carrier only once in 60 epochs.
+_SMOOTHED_SHARE = 0.03
 
 
 class Measured(NamedTuple):

@@ -28,9 +28,14 @@ def power_shortfall_db(cn0_dbhz: Floats, channel: Ints, signal: Ints, elevation_
 
     A satellite that is hidden throughout has no usual C/N0, so the others with its signal set a floor.
     """
-    allowance_db = SURROUNDINGS.power_spread_db + pattern_loss_db(elevation_rad)
-    own_dbhz, signal_dbhz = (group_quantile(cn0_dbhz, group, _USUAL_QUANTILE) for group in (channel, signal))
-    expected_dbhz = np.fmax(own_dbhz, signal_dbhz - allowance_db)
+    loss_db = pattern_loss_db(elevation_rad)
+    # A satellite rises and sets in a long recording, and an antenna's pattern may be twice the usual.
+    own_dbhz = np.min(
+        [group_quantile(cn0_dbhz + k * loss_db, channel, _USUAL_QUANTILE) - k * loss_db for k in range(3)],
+        axis=0,
+    )
+    floor_dbhz = group_quantile(cn0_dbhz, signal, _USUAL_QUANTILE) - SURROUNDINGS.power_spread_db - loss_db
+    expected_dbhz = np.fmax(own_dbhz, floor_dbhz)
     return np.clip(np.nan_to_num(expected_dbhz - cn0_dbhz), 0.0, 30.0)
 
 

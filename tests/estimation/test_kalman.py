@@ -60,19 +60,3 @@ def test_the_fast_path_equals_the_general_one():
         assert getattr(fast, stage).variance == pytest.approx(getattr(general, stage).variance)
     assert fast.noise_seen == pytest.approx(general.noise_seen)
     assert fast.noise_expected == pytest.approx(general.noise_expected)
-
-
-def test_smoothing_in_two_parts_equals_smoothing_at_once():
-    rng = np.random.default_rng(5)
-    model = StateModel(polynomial_transition(2, 1.0), integrated_white_noise(2, 1.0), np.array([1.0, 0.0]))
-    values, information = rng.normal(size=12), np.ones(12)
-    start = np.zeros(2), np.full(2, 100.0)
-    whole = smooth(model, Measurements(values, information), *start)
-
-    first = Measurements(values[:7], information[:7])
-    forward = smooth(model, first, *start).forward
-    rest = Measurements(values[6:], np.r_[0, information[7:]])  # the shared step is measured only once
-    later = smooth(model, rest, forward.state[-1], forward.covariance[-1])
-    earlier = smooth(model, first, *start, later.hindsight).smoothed
-    np.testing.assert_allclose(earlier.state, whole.smoothed.state[:7], atol=1e-10)
-    np.testing.assert_allclose(earlier.covariance, whole.smoothed.covariance[:7], atol=1e-10)

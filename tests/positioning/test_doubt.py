@@ -110,7 +110,7 @@ def test_an_open_sky_vouches_for_four_satellites_only_while_the_track_is_unbroke
     assert doubt_m[-1] < 0.1 if is_settled else doubt_m[-1] > 10
 
 
-@pytest.mark.parametrize("mode", ["auto", "live"])
+@pytest.mark.parametrize("mode", ["moving", "live"])
 def test_an_epoch_without_ranges_settles_no_doubt(mode):
     table = open_sky(14)
     table = only(rows_of(table, table["capture_s"].round() != 3), spread(table), 60, 6)

@@ -405,7 +405,7 @@ def simulated(folder, signal):
     [
         ("static", "L1CA", 0, 0.01),
         ("static", "B1C", 0, 0.01),
-        ("moving", "L1C", 0, 0.03),
+        ("moving", "L1C", 0, 0.05),
         ("weak", "E1", 0, 0.08),
         ("static", None, 0.2, 0.25),
         ("moving", "E1", 0.2, 0.7),

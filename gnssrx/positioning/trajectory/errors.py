@@ -36,7 +36,7 @@ def slow_errors(block: Block, predicted: PredictedRanges) -> list[SlowError]:
     """The atmosphere's states count in the sigmas of its model, so a better model is a narrower prior."""
     count, orbits, satellites = len(block.channels), block.ranges.orbits, [one for one, _ in block.channels]
     *ionosphere_m, troposphere_m = np.moveaxis(predicted.shared_sigmas_m, -1, 0)
-    patch_m, elevation_rad = budget.PATCHY_SHARE * ionosphere_m[0], predicted.seen.elevation_rad
+    patch_m, elevation_rad = budget.patch_sigma_m(predicted.ionosphere_m), predicted.seen.elevation_rad
     errors = [
         SlowError(IONOSPHERE, [term] * count, delay_m, -delay_m, 1.0, np.inf)
         for term, delay_m in enumerate(ionosphere_m)

@@ -17,10 +17,10 @@ from gnssrx.positioning.trajectory.budget import SOURCES
 from gnssrx.positioning.trajectory.model import Checkpoint
 from gnssrx.positioning.trajectory.states import DISPLACEMENT, RECEIVER
 from gnssrx.positioning.trajectory.weights import MOST_PASSES
-from gnssrx.positioning.trajectory.window import Findings, Window
+from gnssrx.positioning.trajectory.window import Findings, WindowSmoother
 
 WINDOW_EPOCHS = 120  # bounds the memory, since each epoch of a window keeps some covariances of all states
-_SETTLED_SIGMAS = 0.1  # a sweep that moves the trajectory by less adds only 1 % to its variance
+_SETTLED_SIGMAS = 0.2  # a sweep that moves the trajectory by less adds only 4 % to its variance
 _SETTLED_SHARE = 0.002  # of the codes: so few that come into use or go out of it move no fix
 # About the width of a street. A fix that is known this well is useful even with too few satellites, and a
 # trajectory that is less than half as far from an epoch's own fix has not gone astray.
@@ -49,9 +49,10 @@ def follow_trajectory(
     stops. Live input asks for a checkpoint, which is of the last epoch up to `checkpoint_at_s`.
     """
     sweeps = _Sweeps(ranges, alone, gaps_s, start, smooth, checkpoint_at_s)
-    trajectory = sweeps.settle(MOST_PASSES)
-    if ranges.options.motion != "moving" and sweeps.hold_stops():
-        trajectory = sweeps.settle(MOST_PASSES // 2)
+    trajectory, has_settled = sweeps.settle(MOST_PASSES, roughly=True)
+    has_stops = ranges.options.motion != "moving" and sweeps.hold_stops()
+    if has_stops or not has_settled:
+        trajectory, _ = sweeps.settle(MOST_PASSES // 2)
     trajectory.fixes.fixed[:] &= _is_supported(ranges, trajectory.fixes, smooth)
     return trajectory
 
@@ -75,20 +76,31 @@ class _Sweeps:
         self._start, self._smooth, self._end_s, self._is_live = start, smooth, end_s, end_s < np.inf
         first_s = -np.inf if start else ranges.capture_s[alone.fixed][0] - BRIDGE_S
         self._epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
-        self._windows: list[Window] = []
-        self._receiver: dict[Window, Estimate] = {}  # antenna and clock, as the latest sweep smoothed them
+        self._windows: list[WindowSmoother] = []
+        self._receiver: dict[
+            WindowSmoother, Estimate
+        ] = {}  # antenna and clock, as the latest sweep smoothed them
         # An epoch's own fix outvotes the trajectory if it has two satellites to spare, all in the open.
         in_the_open = ranges.satellite_count(alone.used & (ranges.measured.shortfall_db < SHADOWED_DB))
         self._can_outvote = alone.fixed & alone.checked & (in_the_open >= SATELLITES_FOR_A_FIX + 2)
         self._can_outvote &= ranges.options.motion != "static"
         self._limit_m = np.where(self._can_outvote, _STREET_M / 2 + OUTLIER_SIGMAS * alone.sigma_m, np.inf)
 
-    def settle(self, most_sweeps: int) -> Trajectory:
+    def settle(self, most_sweeps: int, roughly: bool = False) -> tuple[Trajectory, bool]:
+        """The trajectory, and whether it has settled. Under an open sky, one sweep is `roughly` enough."""
         for _ in range(most_sweeps):
-            trajectory, has_settled = self._backward(*self._forward())
-            if has_settled:
+            starts, forward = self._forward()
+            is_early = any(window.codes.envelope_passes for window in self._windows)
+            used = [window.used for window in self._windows]
+            trajectory, has_stayed = self._backward(starts, forward)
+            changed = [
+                np.sum(before != window.used) / max(before.size, 1)
+                for before, window in zip(used, self._windows, strict=True)
+            ]
+            is_open = roughly and all(window.is_in_the_open for window in self._windows)
+            if not is_early and max(changed) <= _SETTLED_SHARE and (has_stayed or is_open):
                 break
-        return trajectory
+        return trajectory, has_stayed
 
     def hold_stops(self) -> bool:
         """Find where the antenna rests, and return whether it ever does."""
@@ -109,7 +121,7 @@ class _Sweeps:
         for number, first in enumerate(range(0, max(len(self._epochs) - 1, 1), WINDOW_EPOCHS)):
             if number == len(self._windows):
                 block = self._ranges.block(self._epochs[first : first + WINDOW_EPOCHS + 1])
-                self._windows.append(Window(block, self._alone, self._gaps_s, starts[-1], may_creep))
+                self._windows.append(WindowSmoother(block, self._alone, self._gaps_s, starts[-1], may_creep))
             window = self._windows[number]
             forward, epochs = window.filter(starts[-1]), window.block.epochs
             is_sound, is_last = (
@@ -122,7 +134,7 @@ class _Sweeps:
         return starts, forward
 
     def _backward(self, starts: list[Checkpoint | None], forward: Filter) -> tuple[Trajectory, bool]:
-        """Smooth and weigh again. The second result says that this has changed next to nothing."""
+        """Smooth and weigh again. The second result says that the trajectory has hardly moved."""
         trajectory, hindsight, outputs, has_settled = self._empty_trajectory(starts[-1]), None, None, True
         for window, start in zip(self._windows[::-1], starts[-2::-1], strict=True):
             forward, block, used = window.filter(start) if hindsight else forward, window.block, window.used
@@ -144,7 +156,6 @@ class _Sweeps:
             )  # any other's first epoch is the last of the window before
             block.store((*trajectory.fixes, *trajectory.findings), (*fixes, *findings), selected)
             before, self._receiver[window] = self._receiver.get(window), _of_receiver(smoothed)
-            has_settled &= bool(np.sum(used != window.used) <= _SETTLED_SHARE * block.present.sum())
             has_settled &= before is not None and _has_settled(before, smoothed)
         return trajectory, has_settled
 

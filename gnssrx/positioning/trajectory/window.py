@@ -18,6 +18,7 @@ from gnssrx.positioning.epoch import CLOCK, POSITION, SATELLITES_FOR_A_FIX, Fixe
 from gnssrx.positioning.measurements import Block
 from gnssrx.positioning.reception import SHADOWED_DB
 from gnssrx.positioning.trajectory import budget, errors, linearisation, motion, slow_states, states
+from gnssrx.positioning.trajectory.code_weights import CodeFit, CodeWeights
 from gnssrx.positioning.trajectory.errors import (
     BIAS,
     IONOSPHERE,
@@ -34,14 +35,10 @@ from gnssrx.positioning.trajectory.weights import (
     CARRIER_MULTIPATH_M,
     MULTIPATH_S,
     CarrierWeights,
-    CodeFit,
-    CodeWeights,
 )
 
 _RELINEARISE_M = 0.1  # a nominal track that is off by less changes no modelled range by a millimetre
-_LASTING_CHANGES_IN_S = (
-    500.0  # Prior: the error of an orbit or the atmosphere changes by its size in this time
-)
+_LASTING_CHANGES_IN_S = 500.0  # Prior: an orbit's or the atmosphere's error changes by its own size in this
 _LEAST_CARRIER_M = 0.0003  # keeps the filter's matrices far from singular
 
 
@@ -63,7 +60,7 @@ class Findings(NamedTuple):
     atmosphere_m: Floats  # what the errors that the whole sky shares add to the modelled code
 
 
-class Window:
+class WindowSmoother:
     """With a checkpoint, the first epoch is the one that it was taken at, and is not measured again."""
 
     def __init__(
@@ -111,7 +108,7 @@ class Window:
         self._has_step &= ~linearisation.ionosphere_jumps(predicted, block.elapsed_s)
         own = of_kinds(linear.errors, ORBIT, PATCH, MULTIPATH)
         lasting_m2 = np.asarray(sum(error.in_code_m**2 * error.variance for error in own))
-        self._codes = CodeWeights(block, present, trusted, lasting_m2, elevation_rad)
+        self.codes = CodeWeights(block, present, trusted, lasting_m2, elevation_rad)
 
         multipath_m2 = CARRIER_MULTIPATH_M**2 * error_budget.multipath_growth(elevation_rad)
         multipath_m2 = multipath_m2 * np.minimum(dt / MULTIPATH_S, 1) + _LEAST_CARRIER_M**2
@@ -139,10 +136,10 @@ class Window:
     def filter(self, start: Checkpoint | None) -> Filter:
         """The forward pass, with the weights and noises as they stand."""
         noises = Noises(
-            self._codes.weight,
+            self.codes.weight,
             self._carrier_weight,
             self._rates.weight,
-            self._codes.excess_m2,
+            self.codes.excess_m2,
             self._steps.excess(self._modelled_step_m2),
             self._rate_prior,
             states.receiver_dynamics(self.intervals, self._densities),
@@ -154,10 +151,10 @@ class Window:
 
     @property
     def used(self) -> Bools:
-        return self._codes.weight > 0
+        return self.codes.weight > 0
 
     def variances_by_source(self, forward: Filter, outputs: Floats, epoch: int) -> tuple[Floats, Floats]:
-        model, noise_shares = self.model, self._codes.weight * self.block.measured.raw_m2
+        model, noise_shares = self.model, self.codes.weight * self.block.measured.raw_m2
         return budget.variances_by_source(
             forward, model.layout, model.first_variances, noise_shares, outputs, epoch
         )
@@ -166,8 +163,8 @@ class Window:
         """Judge the measurements and the motion by this trajectory, and take it as the nominal one."""
         assert fitted.covariance is not None
         block, state, linear, covariance = self.block, fitted.state, self.model.linear, fitted.covariance
-        self._codes.reweigh(fit := self._code_fit(fitted))
-        self._range_m2, direct = fit.g_m2, self._codes.direct
+        self.codes.reweigh(fit := self._code_fit(fitted))
+        self._range_m2, direct = fit.g_m2, self.codes.direct
         drift_m = change(self._estimated_m(state, IONOSPHERE, TROPOSPHERE)[1])
         self._rates.reweigh(linear.design, linear.rate_m_s, state[:, RATE], covariance[:, RATE, RATE], direct)
         self._steps.reweigh(
@@ -241,14 +238,21 @@ class Window:
             total_m += error.in_code_m * value, error.in_carrier_m * value
         return total_m
 
+    @property
+    def is_in_the_open(self) -> bool:
+        """Enough unshadowed carriers give every step, so that the noise of the motion hardly matters."""
+        return bool(self._has_enough(self._steps)[1:].all())
+
     def _well_seen(self) -> Bools:
-        """The intervals with enough Dopplers at both ends, or else steps. Shadowed ones may share a wall."""
-        is_clear = self.block.measured.shortfall_db < SHADOWED_DB
-        by_rate, by_step = (
-            self.block.satellite_count(one.sound & is_clear) >= SATELLITES_FOR_A_FIX
-            for one in (self._rates, self._steps)
-        )
+        """The intervals with enough Dopplers at both ends; without Dopplers, those with enough steps."""
+        by_rate, by_step = self._has_enough(self._rates), self._has_enough(self._steps)
+        by_rate[0] |= not self._present[0].any()  # the window before has measured that epoch
         return (by_rate[1:] & by_rate[:-1]) | (by_step[1:] & ~self._rates.sound[1:].any(axis=1))
+
+    def _has_enough(self, weights: CarrierWeights) -> Bools:
+        """Shadowed signals do not count, since they may all come from one wall."""
+        is_clear = self.block.measured.shortfall_db < SHADOWED_DB
+        return self.block.satellite_count(weights.sound & is_clear) >= SATELLITES_FOR_A_FIX
 
 
 def _first_guess(block: Block, alone: Fixes, start: Checkpoint | None) -> tuple[Floats, Floats]:
