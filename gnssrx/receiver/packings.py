@@ -66,7 +66,14 @@ def choose_packing(
         snrs = [(0.0, 1)]
         for sign in (1, -1) if reading.is_complex and info.if_hz else (1,):
             with suppress(CaptureError), closing(opened(keywords(reading, sign))) as rival:
-                snrs.append((_total_snr(rival, found, start_s), sign))
+                # A wrong order within a word moves the bytes, and so the codes that were found in that order.
+                most = (
+                    max(reading.word_bytes, first.word_bytes) - 1
+                    if reading.word_bytes != first.word_bytes
+                    else 0
+                )
+                shifts_s = [n * 8 / first.sample_bits / info.sample_rate_hz for n in range(-most, most + 1)]
+                snrs.append((_total_snr(rival, found, start_s, shifts_s), sign))
         return max(snrs)
 
     costs = {first: math.inf} | _with_channels(costs, first)
@@ -121,18 +128,29 @@ def _is_one_change(one: SampleFormat, other: SampleFormat) -> bool:
     return in_same_order in (one, other)
 
 
-def _total_snr(source: Source, found: Sequence[Detection], start_s: float) -> float:
+def _total_snr(
+    source: Source, found: Sequence[Detection], start_s: float, shifts_s: Sequence[float]
+) -> float:
     """At either sign of the Dopplers, and over one span in every reading, so that the noise is the same."""
     baseband = Baseband(History(source), start_s)
     duration_s = min(LEAST_LOOK_S, (baseband.end or 0) / baseband.rate_hz - start_s)
 
-    def cn0_hz(one: Detection, sign: int) -> float:
-        peak = Prior(one.channel, start_s, sign * one.doppler_hz, 0.0, code_start_s=one.code_start_s)
+    def cn0_hz(one: Detection, sign: int, shift_s: float) -> float:
+        peak = Prior(
+            one.channel, start_s, sign * one.doppler_hz, 0.0, code_start_s=one.code_start_s + shift_s
+        )
         response = response_of(one.signal, baseband.passband)
         return 10 ** (refine(baseband, response, peak, duration_s, 1, FALSE_ALARM_RATE).cn0_dbhz / 10)
 
+    shift_s = (
+        max(shifts_s, key=lambda s: max(cn0_hz(found[0], sign, s) for sign in (1, -1)))
+        if shifts_s[1:]
+        else 0.0
+    )
     # A wrong reading may show a satellite with both signs, so the image counts against it.
-    looks = ((sorted(cn0_hz(one, sign) for sign in (1, -1)), is_clear_of_image(one)) for one in found)
+    looks = (
+        (sorted(cn0_hz(one, sign, shift_s) for sign in (1, -1)), is_clear_of_image(one)) for one in found
+    )
     return duration_s * sum(
         own - image * (is_clear and not baseband.is_folded) for (image, own), is_clear in looks
     )
