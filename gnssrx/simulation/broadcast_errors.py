@@ -40,6 +40,11 @@ _WAVES_OF_A_KIND = 6
 _LAYER_HEIGHTS_M = (300e3, 500e3)  # the range of the F2 layer's centre, from day to night
 
 
+def _sizes_m(satellite: Satellite) -> tuple[float, ...]:
+    """A system that is not listed is taken to be as good as GPS."""
+    return _MESSAGE_ERRORS_M.get(satellite.system, _MESSAGE_ERRORS_M[GPS.letter])
+
+
 def _gps_s(journey: Journey) -> Floats:
     return (journey.start - GpsTime(0, 0.0)) + journey.times_s[:, None]
 
@@ -56,7 +61,7 @@ def _unit(vectors: Floats) -> Floats:
 
 def orbit_error_m(seed: int, ephemeris: Ephemeris, journey: Journey) -> Floats:
     """What the true orbit and clock add to the broadcast range, in code and carrier alike."""
-    *orbit_m, clock_m, _ = _MESSAGE_ERRORS_M[ephemeris.satellite.system]
+    *orbit_m, clock_m, _ = _sizes_m(ephemeris.satellite)
     random, gps_s = random_stream(seed, f"orbit error of {ephemeris.satellite}"), _gps_s(journey)
     state = satellite_state(ephemeris, (journey.start - ephemeris.toe) + journey.times_s)
     inertial_m_s = state.velocity_m_s + np.cross([0, 0, EARTH_RATE_RAD_S], state.position_m)
@@ -76,7 +81,7 @@ def code_bias_m(seed: int, satellite: Satellite, signal: Signal) -> float:
     if signal.sidebands:
         return float(np.mean([code_bias_m(seed, satellite, sideband) for sideband in signal.sidebands]))
     random = random_stream(seed, f"code bias of {satellite} {signal.name}")
-    return random.normal(0, _MESSAGE_ERRORS_M[satellite.system][-1])
+    return random.normal(0, _sizes_m(satellite)[-1])
 
 
 def ionosphere_log_ratio(seed: int, line: Sightline, journey: Journey) -> Floats:
