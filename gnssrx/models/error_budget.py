@@ -31,7 +31,7 @@ IONOSPHERE_LASTS_S, PATCH_LASTS_S, WEATHER_LASTS_S = 2 * 3600.0, 2 * 3600.0, 24 
 ORBIT_LASTS_S, PRECISE_ORBIT_LASTS_S = 2 * 3600.0, 600.0
 CODE_BIAS_LASTS_S = 3600.0  # Prior: with the lasting multipath, which changes as the satellite moves
 _LASTING_MULTIPATH_M = 0.05  # Prior: of a code, from the ground and the antenna's own delays
-_GRADIENT_M = 0.002  # the troposphere's gradients, which map with the square of the cosecant, are 1 to 2 mm
+_GRADIENT_M = 0.003  # the troposphere's gradients and its mapping's errors, times the cosecant squared
 
 
 def broadcast_orbit_sigma_m(ephemeris: Ephemeris, overdue_h: Floats) -> Floats:
@@ -72,7 +72,7 @@ def lasting_multipath_m2(elevation_rad: Floats) -> Floats:
 
 
 def low_troposphere_m2(elevation_rad: Floats) -> Floats:
-    """What no delay at the zenith explains: 6 cm at 10°, and 20 m at the horizon and below."""
+    """What no delay at the zenith explains: 9 cm at 10°, and 30 m at the horizon and below."""
     return (_GRADIENT_M / (np.sin(np.maximum(elevation_rad, 0.0)) + 0.01) ** 2) ** 2
 
 

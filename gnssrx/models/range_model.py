@@ -25,6 +25,8 @@ from gnssrx.models.troposphere import TROPOSPHERES, Troposphere
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.signals import SYSTEMS, Channel, Signal
 
+_FASTEST_ATMOSPHERE_M_S = 0.1  # at the horizon; more is a step of the model, as Klobuchar's at dusk
+
 
 @dataclass(frozen=True)
 class RangeModel:
@@ -169,6 +171,14 @@ class PredictedRanges:
         if velocity_m_s is None:
             return at_rest_m_s
         return at_rest_m_s - (self.lines.direction @ velocity_m_s[..., None])[..., 0]
+
+    def atmosphere_rate_m_s(self) -> Floats:
+        """What `rate_m_s` leaves out of a carrier's rate as its satellite rises or sets: 2 cm/s at 4°."""
+        state = self.state._replace(position_m=self.state.position_m + self.state.velocity_m_s)
+        now, later = (
+            one.troposphere_m.mean - one.ionosphere_m.mean for one in (self, replace(self, state=state))
+        )
+        return np.clip(later - now, -_FASTEST_ATMOSPHERE_M_S, _FASTEST_ATMOSPHERE_M_S)
 
     def doppler_hz(self, velocity_m_s: Floats | None = None) -> Floats:
         return -self.rate_m_s(velocity_m_s) * self.carrier_hz / SPEED_OF_LIGHT_M_S

@@ -218,7 +218,8 @@ def gather_ranges(
     raw_m, raw_m2 = _with_variance(
         stated(observables, "pseudorange_raw_m"), stated(observables, "pseudorange_raw_sigma_m")
     )
-    lasting_m2 = np.where(np.isnan(raw_m), 0.0, np.maximum(code_m2 - raw_m2 / arc_epochs, 0.0))
+    # What the smoothed code's variance has beyond the averaged noise will last. RINEX has no smoothed code.
+    lasting_m2 = np.where(np.abs(raw_m - code_m) > 0, np.maximum(code_m2 - raw_m2 / arc_epochs, 0.0), 0.0)
     # The smoothed codes of one arc share their error, and so count once.
     is_smoothed = np.abs(code_m - code_m[previous] - step_m) < _SMOOTHED_SHARE * np.sqrt(code_m2)
     is_smoothed = 2 * np.bincount(channel, is_smoothed)[channel] > np.bincount(channel, held)[channel]

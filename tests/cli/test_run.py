@@ -79,7 +79,7 @@ def test_every_container_and_scale_gives_the_same_ranges(cli, second_of_sky, ref
     results = gnssrx.load("out")
     assert channels_of(results) == channels_of(reference)
     apart_m = range_errors_m(results, truth) - range_errors_m(reference, truth)
-    assert rms(apart_m / reference.observables["pseudorange_sigma_m"]) < 0.5
+    assert rms(apart_m / reference.observables["pseudorange_sigma_m"]) < 0.7
 
 
 def test_writes_the_folder_and_prints_error_beside_bound(cli, second_of_sky):

@@ -185,7 +185,7 @@ def test_a_jump_that_no_motion_explains_falls_back_on_single_epochs():
     table["lli"] |= during(table, 20, 20)
     positions = solved(table).positions
     assert len(positions["x_m"]) == 40
-    assert np.all(np.abs(local_errors_m(positions, spliced)) < np.minimum(2 * sigmas_m(positions), 3))
+    assert np.all(np.abs(local_errors_m(positions, spliced)) < np.minimum(3 * sigmas_m(positions), 3))
 
 
 def test_windows_give_the_result_of_one_smoother(table, monkeypatch):

@@ -42,8 +42,8 @@ class BroadcastIonosphere(ABC):
     """A formula with a few coefficients, which the navigation data holds under the model's name."""
 
     name: ClassVar[str]
-    # Of the modelled delay: broadcast models remove 60 to 80% of the delay, and a slope has its own term.
-    missed_share: ClassVar[float] = 0.25
+    # Of the modelled delay, overhead. With the slopes it leaves the 30% that broadcast models usually miss.
+    missed_share: ClassVar[float] = 0.2
     coefficients: tuple[float, ...]
 
     @classmethod

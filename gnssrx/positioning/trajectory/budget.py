@@ -16,7 +16,7 @@ _KINDS = {
     "orbits": (errors.ORBIT,),
     "ionosphere": errors.OF_THE_IONOSPHERE,
     "troposphere": (errors.TROPOSPHERE,),
-    "receiver": (errors.BIAS,),
+    "receiver": (errors.BIAS, errors.BAND),
 }
 SOURCES = ("noise", *_KINDS)
 

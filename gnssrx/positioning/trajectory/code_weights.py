@@ -27,6 +27,8 @@ from gnssrx.positioning.trajectory.weights import (
 _MULTIPATH_M = 0.15  # Prior: of a code at its usual strength, which changes within MULTIPATH_S
 _REFLECTION_S = 600.0  # Prior: the longest that a reflection keeps its delay
 _SHORT_DETOUR_M = 10.0  # Prior: of a diffracted or reflected signal whose lateness no test can see
+# Prior: walls block at least this share of the weak signals. Under an open sky, a weak signal is merely low.
+_BLOCKED_AMONG_WALLS = 0.2
 _POOR_CHANCE, _POOR_M = 0.05, 2.5  # Prior: how many satellites have a poor orbit or clock, and how poor
 _EARLY_M, _LATE_M = (
     0.5,
@@ -76,12 +78,15 @@ class CodeWeights:
             np.clip(heard[block.satellite], 1, self._calm_epochs),
             self._arc_epochs * (shortfall_db > SHADOWED_DB),
         )
+        carrier_hz = np.array([channel.carrier_hz for channel in block.channels])
+        self._same_band = block.members @ block.members.T * np.equal.outer(carrier_hz, carrier_hz)
         # Most satellites are shadowed, and the rest are too few to check each other.
         enough = np.minimum(block.satellite_count(present) / 2, SATELLITES_FOR_A_FIX + 2)
         self._is_hemmed_in = block.satellite_count(self._clear) < enough
         self.envelope_passes = _ENVELOPE_PASSES if self._is_hemmed_in.sum() >= self._calm_epochs else 0
         # This sky's variances over the budget's: of the lasting errors, and of the codes' scatter.
         self._scale = self._scatter = 1.0
+        self._walls = 1.0  # how much of the detours' variance this place needs
         self.excess_m2, self.direct = np.zeros(present.shape), 1.0 * present
         self.weight: Floats = self._weights(self._trusted, 0.0) * first_trust(shortfall_db)
 
@@ -110,6 +115,11 @@ class CodeWeights:
         is_sound |= residual_m**2 < own_m2  # at the horizon, the budget is as wide as a detour
         stray_m2 = (residual_m + smoothing_m) ** 2 - _STRAY_SIGMAS**2 * (own_m2 + fit_m2 + measured.raw_m2)
         doubt_m2 = (1 - self.direct) * (residual_m**2 + fit_m2) + np.maximum(stray_m2, 0.0)
+        if np.median(block.satellite_count(self._clear)) >= SATELLITES_FOR_A_FIX + 2:
+            shadowed = self._present & ~self._clear
+            self._walls = min(
+                np.sum(shadowed & ~is_sound) / max(shadowed.sum(), 1) / _BLOCKED_AMONG_WALLS, 1.0
+            )
         self.weight = self._weights(self._present & is_sound, doubt_m2)
         if self.envelope_passes:
             self.envelope_passes -= 1
@@ -122,10 +132,14 @@ class CodeWeights:
         self.excess_m2 = (self._scale * tail[block.satellite] - 1) * self._budget_m2
 
     def _weights(self, sound: Bools, doubt_m2: Floats | float) -> Floats:
-        """A satellite's signals share their multipath, and any doubt that they arrived directly."""
-        multipath_m2 = max(self._scale, self._scatter) * self._multipath_m2 + self._detour_m2
-        shared_m2 = doubt_m2 * self._arc_epochs + multipath_m2 * self._multipath_epochs
-        return signal_weights(self._block, sound, self._scatter * self._block.measured.raw_m2, shared_m2)
+        """A satellite's signals share any doubt that they are direct, and within a band their multipath."""
+        noise_m2 = self._scatter * self._block.measured.raw_m2
+        multipath_m2 = max(self._scale, self._scatter) * self._multipath_m2 * self._multipath_epochs
+        own_m2 = noise_m2 + multipath_m2 * noise_m2 * np.maximum(
+            (sound / noise_m2) @ self._same_band, 1 / noise_m2
+        )
+        shared_m2 = doubt_m2 * self._arc_epochs + self._walls * self._detour_m2 * self._multipath_epochs
+        return signal_weights(self._block, sound, own_m2, shared_m2)
 
     def _widen(self, residual_m: Floats, fit_m2: Floats, scatter_m: Floats) -> None:
         """Residuals may widen the budget, and never shrink it: an error can move the fix and leave none."""

@@ -15,10 +15,14 @@ Key = tuple[str, Hashable]
 """Names a state in every window: the kind of error, and whose it is."""
 
 IONOSPHERE, TROPOSPHERE, BIAS = "ionosphere", "troposphere", "bias"  # each shared by many satellites
-IONOSPHERE_RATE = "ionosphere's rate"
+IONOSPHERE_RATE, BAND = "ionosphere's rate", "band"  # a further band's carriers, against the first band's
 ORBIT, PATCH, MULTIPATH = "orbit", "patch", "multipath"  # a satellite's; a patch is its own ionosphere
 GROUP_DELAY, ARC = "group delay", "arc"  # a channel's; an arc's state is its carrier's unknown constant
 OF_THE_IONOSPHERE = (IONOSPHERE, IONOSPHERE_RATE, PATCH)
+
+# Prior: how the bands' carriers part. Each turn of the antenna winds all phases by a cycle, which is 6.5 cm
+# more on L5 than on L1.
+_BAND_WALK_M2_S = 0.005**2
 
 
 class SlowError(NamedTuple):
@@ -50,6 +54,10 @@ def slow_errors(block: Block, predicted: PredictedRanges) -> list[SlowError]:
         errors.append(
             SlowError(BIAS, [number] * count, block.bias_design[:, number], 0.0, sigma_m**2, np.inf)
         )
+
+    first_hz = max(channel.carrier_hz for channel in block.ranges.channels)
+    bands = [None if channel.carrier_hz == first_hz else channel.carrier_hz for channel in block.channels]
+    errors.append(SlowError(BAND, bands, 0.0, 1.0, 1.0, 2 / _BAND_WALK_M2_S))
 
     orbit_s = np.where(orbits.is_precise[block.row], budget.PRECISE_ORBIT_LASTS_S, budget.ORBIT_LASTS_S)
     delay_m2 = orbits.delay_sigma_m[block.row] ** 2 + block.measured.lasting_m2

@@ -46,6 +46,7 @@ def linearise(
     carrier_m = measured.carrier_m - predicted.carrier_m + along_m
     # Doppler and drift are counted in the receiver's seconds, which at 100 ppm matters by 0.1 m/s.
     rate_m_s = measured.rate_m_s - predicted.rate_m_s() * (1 - drift_m_s[:, None] / SPEED_OF_LIGHT_M_S)
+    rate_m_s -= predicted.atmosphere_rate_m_s()
     modelled_step_m = change(predicted.carrier_m) - (gradient @ change(nominal_m)[..., None])[..., 0]
     modelled_step_m -= measured.orbit_step_m
     values = np.nan_to_num([*codes_m, carrier_m, rate_m_s, measured.step_m - modelled_step_m])

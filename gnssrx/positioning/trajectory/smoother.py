@@ -19,7 +19,8 @@ from gnssrx.positioning.trajectory.states import DISPLACEMENT, RECEIVER
 from gnssrx.positioning.trajectory.weights import MOST_PASSES
 from gnssrx.positioning.trajectory.window import Findings, WindowSmoother
 
-WINDOW_EPOCHS = 120  # bounds the memory, since each epoch of a window keeps some covariances of all states
+# For the memory: a window keeps some covariances for each epoch, which grow as the square of the signals.
+WINDOW_EPOCHS, _WINDOW_SIGNALS = 120, 20
 _SETTLED_SIGMAS = 0.2  # a sweep that moves the trajectory by less adds only 4 % to its variance
 _SETTLED_SHARE = 0.002  # of the codes: so few that come into use or go out of it move no fix
 # About the width of a street. A fix that is known this well is useful even with too few satellites, and a
@@ -76,7 +77,10 @@ class _Sweeps:
         self._start, self._smooth, self._end_s, self._is_live = start, smooth, end_s, end_s < np.inf
         first_s = -np.inf if start else ranges.capture_s[alone.fixed][0] - BRIDGE_S
         self._epochs = np.flatnonzero(ranges.is_dated & (ranges.capture_s >= first_s))
+        signals = max(np.bincount(ranges.epoch, ranges.measured.usable).max(), _WINDOW_SIGNALS)
+        self._length = max(round(WINDOW_EPOCHS * (_WINDOW_SIGNALS / signals) ** 2), WINDOW_EPOCHS // 4)
         self._windows: list[WindowSmoother] = []
+        self._filter: Filter | None = None  # of the window in hand
         self._receiver: dict[
             WindowSmoother, Estimate
         ] = {}  # antenna and clock, as the latest sweep smoothed them
@@ -89,10 +93,10 @@ class _Sweeps:
     def settle(self, most_sweeps: int, roughly: bool = False) -> tuple[Trajectory, bool]:
         """The trajectory, and whether it has settled. Under an open sky, one sweep is `roughly` enough."""
         for _ in range(most_sweeps):
-            starts, forward = self._forward()
+            starts, end = self._forward()
             is_early = any(window.codes.envelope_passes for window in self._windows)
             used = [window.used for window in self._windows]
-            trajectory, has_stayed = self._backward(starts, forward)
+            trajectory, has_stayed = self._backward(starts, end)
             changed = [
                 np.sum(before != window.used) / max(before.size, 1)
                 for before, window in zip(used, self._windows, strict=True)
@@ -111,34 +115,36 @@ class _Sweeps:
         step_m = step_m * ((np.linalg.norm(step_m, axis=1) > OUTLIER_SIGMAS * sigma_m) & ~at_rest)[:, None]
         at_rest |= self._ranges.options.motion == "static"
         for number, window in enumerate(self._windows):
-            own = slice(number * WINDOW_EPOCHS, (number + 1) * WINDOW_EPOCHS)
+            own = slice(number * self._length, (number + 1) * self._length)
             window.intervals.at_rest[:], window.free_displacement_m[1:] = at_rest[own], step_m[own]
         return bool(at_rest.any())
 
-    def _forward(self) -> tuple[list[Checkpoint | None], Filter]:
-        """Each window's start, the checkpoint that was asked for, and the last window's filter."""
-        starts, may_creep = [self._start], self._is_live and self._ranges.options.motion != "static"
-        for number, first in enumerate(range(0, max(len(self._epochs) - 1, 1), WINDOW_EPOCHS)):
+    def _forward(self) -> tuple[list[Checkpoint | None], Checkpoint | None]:
+        """Each window's start, and the checkpoint that was asked for."""
+        starts, end, may_creep = (
+            [self._start],
+            None,
+            self._is_live and self._ranges.options.motion != "static",
+        )
+        for number, first in enumerate(range(0, max(len(self._epochs) - 1, 1), self._length)):
             if number == len(self._windows):
-                block = self._ranges.block(self._epochs[first : first + WINDOW_EPOCHS + 1])
+                block = self._ranges.block(self._epochs[first : first + self._length + 1])
                 self._windows.append(WindowSmoother(block, self._alone, self._gaps_s, starts[-1], may_creep))
-            window = self._windows[number]
-            forward, epochs = window.filter(starts[-1]), window.block.epochs
-            is_sound, is_last = (
-                bool(self._agrees(window.block, forward.means)[-1]),
-                epochs[-1] == self._epochs[-1],
-            )
-            at = int(np.sum(self._ranges.capture_s[epochs] <= (self._end_s if is_last else np.inf))) - 1
-            is_of_use = at >= 0 and (is_sound or not is_last)
-            starts.append(window.checkpoint(forward, at)._replace(is_sound=is_sound) if is_of_use else None)
-        return starts, forward
+            window, self._filter = self._windows[number], None  # frees its memory for the next
+            self._filter, capture_s = window.filter(starts[-1]), self._ranges.capture_s[window.block.epochs]
+            is_sound = bool(self._agrees(window.block, self._filter.means)[-1])
+            starts.append(window.checkpoint(self._filter, len(capture_s) - 1)._replace(is_sound=is_sound))
+            if self._is_live and capture_s[0] <= self._end_s:
+                end = window.checkpoint(self._filter, int(np.sum(capture_s <= self._end_s)) - 1)
+        return starts[:-1], end if is_sound else None
 
-    def _backward(self, starts: list[Checkpoint | None], forward: Filter) -> tuple[Trajectory, bool]:
+    def _backward(self, starts: list[Checkpoint | None], end: Checkpoint | None) -> tuple[Trajectory, bool]:
         """Smooth and weigh again. The second result says that the trajectory has hardly moved."""
-        trajectory, hindsight, outputs, has_settled = self._empty_trajectory(starts[-1]), None, None, True
-        for window, start in zip(self._windows[::-1], starts[-2::-1], strict=True):
-            forward, block, used = window.filter(start) if hindsight else forward, window.block, window.used
-            epoch, full = len(used) - 1, np.flatnonzero(block.satellite_count(used) >= SATELLITES_FOR_A_FIX)
+        trajectory, hindsight, outputs, has_settled = self._empty_trajectory(end), None, None, True
+        for window, start in zip(self._windows[::-1], starts[::-1], strict=True):
+            forward, self._filter, block = self._filter or window.filter(start), None, window.block
+            full = np.flatnonzero(block.satellite_count(window.used) >= SATELLITES_FOR_A_FIX)
+            epoch = len(block.epochs) - 1
             if outputs is None and len(full) and not self._is_live:
                 epoch, outputs = full[-1], np.eye(window.model.layout.size, 3) @ window.axes[full[-1]].T
             if outputs is not None:
@@ -148,16 +154,17 @@ class _Sweeps:
             smoothed, seen = forward.smooth(hindsight)
             hindsight = window.model.hindsight_on(start, seen) if start else None
             window.reweigh(smoothed)
-
-            shown = smoothed if self._smooth else forward.forward
-            selected, (fixes, findings) = self._agrees(block, shown.state), window.results(shown)
-            selected[0] &= (
-                window is self._windows[0]
-            )  # any other's first epoch is the last of the window before
-            block.store((*trajectory.fixes, *trajectory.findings), (*fixes, *findings), selected)
+            self._store(trajectory, window, smoothed if self._smooth else forward.forward)
             before, self._receiver[window] = self._receiver.get(window), _of_receiver(smoothed)
             has_settled &= before is not None and _has_settled(before, smoothed)
+            del forward, smoothed
         return trajectory, has_settled
+
+    def _store(self, trajectory: Trajectory, window: WindowSmoother, estimate: Estimate) -> None:
+        """Each window leaves its first epoch to the window before it, if there is one."""
+        selected, (fixes, findings) = self._agrees(window.block, estimate.state), window.results(estimate)
+        selected[0] &= window is self._windows[0]
+        window.block.store((*trajectory.fixes, *trajectory.findings), (*fixes, *findings), selected)
 
     def _empty_trajectory(self, end: Checkpoint | None) -> Trajectory:
         count, by_row = len(self._ranges.capture_s), np.full((5, len(self._ranges.epoch)), np.nan)
