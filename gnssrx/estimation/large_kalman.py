@@ -12,6 +12,9 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate
 
+# Doubles keep 16 digits, so a larger variance would swamp a measurement's of 1e-6. A long outage gives one.
+_LARGEST_VARIANCE = 1e7
+
 
 class Dynamics(NamedTuple):
     """For each interval. The leading states move together, and each of the others by itself."""
@@ -114,7 +117,16 @@ class Filter:
         covariance = _moved_both_ways(transition, kept, self.covariances[step])
         covariance[: len(transition), : len(transition)] += process_noise
         covariance.flat[:: len(kept) + 1] += added
-        return _moved(transition, kept, self.means[step]) + shift, covariance
+        mean, variances = (
+            _moved(transition, kept, self.means[step]) + shift,
+            covariance.diagonal()[: len(transition)],
+        )
+        if variances.max() > _LARGEST_VARIANCE:  # the dynamics are changed too, for the backward passes
+            scale = np.sqrt(_LARGEST_VARIANCE / np.maximum(variances, _LARGEST_VARIANCE))
+            transition *= scale[:, None]
+            process_noise *= np.outer(scale, scale)
+            covariance = _moved_both_ways(np.diag(scale), np.ones_like(kept), covariance)
+        return mean, covariance
 
 
 def _moved(transition: Floats, kept: Floats, states: Floats) -> Floats:

@@ -112,7 +112,7 @@ class Ranges:
             state = old.state_when_sent(self.time[self.epoch[rows]], self.measured.code_m[rows])
             new = self.predict(rows, place_m)
             by_old = replace(new, state=SatelliteState._make(values[:, None] for values in state))
-            steps_m[rows] = (new.vacuum_m - by_old.vacuum_m)[:, 0]
+            steps_m[rows] = (new.carrier_m - by_old.carrier_m)[:, 0]
         return steps_m
 
     def blocks(self, epochs: Ints) -> Iterator["Block"]:
@@ -123,6 +123,9 @@ class Ranges:
     def block(self, epochs: Ints) -> "Block":
         rows = np.flatnonzero((self.epoch >= epochs[0]) & (self.epoch <= epochs[-1]))
         rows = rows[self.orbits.has_orbit[rows] & np.isin(self.epoch[rows], epochs)]
+        if not len(rows):  # one column that is never present, so that the block has a geometry
+            row = np.tile(np.flatnonzero(self.orbits.has_orbit)[:1], (len(epochs), 1))
+            return Block(self, epochs, row, np.zeros(row.shape, np.bool_))
         # Of two rows for one cell, a usable one is written last.
         rows = rows[np.argsort(self.measured.usable[rows], kind="stable")]
         _, first, column = np.unique(self.channel[rows], return_index=True, return_inverse=True)

@@ -218,3 +218,23 @@ def test_a_drive_that_starts_among_tall_buildings_is_found_and_its_sigma_holds(s
     errors_m = errors_from_m(positions, np.transpose(true_m))
     assert np.sqrt(2 * np.mean(errors_m[:, :2] ** 2)) < 8
     assert np.mean((np.abs(errors_m) > 3 * sigmas_m(positions)).any(axis=1)) < 0.2
+
+
+@pytest.mark.parametrize("motion", ["auto", "moving"])
+def test_a_station_that_was_off_for_ten_hours_keeps_both_parts(shared, motion):
+    whole = solved_set(shared, "esbjerg", motion="epoch", interval=150)
+    table = rows_of(whole.observables, np.abs(whole.observables["capture_s"] - 21_600) > 19_000)
+    positions = solve(table, whole.navigation, PositioningOptions.of(motion=motion)).positions
+    errors_m = errors_from_m(positions, pymap3d.geodetic2ecef(*PLACES["esbjerg"]))
+    assert len(errors_m) == len(np.unique(table["capture_s"]))
+    assert np.all(np.abs(errors_m) < np.minimum(3 * sigmas_m(positions), 1.5))
+
+
+def test_fixes_go_on_after_minutes_in_which_no_satellite_has_an_orbit():
+    table = travel(resting, 280, 3.0)
+    table = rows_of(table, table["signal"] == "L1CA")
+    is_lost = np.abs(table["capture_s"] - 420) < 390
+    table["sat"][is_lost] = "G31"
+    positions = solve(table, NAVIGATION).positions
+    assert np.isin(table["capture_s"][~is_lost], positions["capture_s"]).all()
+    assert np.abs(local_errors_m(positions, resting)).max() < 1.5

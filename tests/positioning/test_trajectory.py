@@ -51,7 +51,7 @@ def test_carriers_give_the_shape_where_the_codes_wander(table):
     assert shape_error_m(solved(table, motion="epoch"), driving) > 0.2
 
 
-@pytest.mark.parametrize("interval_s", [0.01, 30.0])
+@pytest.mark.parametrize("interval_s", [0.01, 30.0, 120.0])
 def test_any_interval_finds_the_rest_and_the_place(interval_s):
     solution = solved(travel(resting, 20, interval_s))
     assert np.abs(local_errors_m(solution.positions, resting)).max() < 0.7

@@ -30,10 +30,7 @@ _SHORT_DETOUR_M = 10.0  # Prior: of a diffracted or reflected signal whose laten
 # Prior: walls block at least this share of the weak signals. Under an open sky, a weak signal is merely low.
 _BLOCKED_AMONG_WALLS = 0.2
 _POOR_CHANCE, _POOR_M = 0.05, 2.5  # Prior: how many satellites have a poor orbit or clock, and how poor
-_EARLY_M, _LATE_M = (
-    0.5,
-    2.0,
-)  # Prior: by how much multipath makes an unshadowed code early or late, in a street
+_EARLY_M, _LATE_M = 0.5, 2.0  # Prior: how early or late multipath makes an unshadowed code in a street
 _TAIL_DEGREES = 4.0  # Prior: of the Student's t that the satellites' lasting errors follow
 _BUDGET_DEGREES = 2.0  # Prior: the error budget counts for as much as this many independent residuals
 _ENVELOPE_PASSES = 5  # reweighted least squares comes within metres of the lower envelope in so many
@@ -70,10 +67,8 @@ class CodeWeights:
         self._detour_m2 = _SHORT_DETOUR_M**2 * (self._spoilt - SURROUNDINGS.spoilt_in_the_open)
         # A reflection that is tracked in place of the direct signal lasts as long as its arc.
         self._arc_epochs = np.minimum(block.measured.arc_epochs, epochs_in(block, _REFLECTION_S))
-        self._calm_epochs, heard = (
-            epochs_in(block, MULTIPATH_S),
-            np.count_nonzero(present @ block.members, axis=0),
-        )
+        self._calm_epochs = epochs_in(block, MULTIPATH_S)
+        heard = np.count_nonzero(present @ block.members, axis=0)
         self._multipath_epochs = np.maximum(
             np.clip(heard[block.satellite], 1, self._calm_epochs),
             self._arc_epochs * (shortfall_db > SHADOWED_DB),
@@ -98,10 +93,8 @@ class CodeWeights:
         # that nothing checks keeps about its prior odds, and the doubt of a short detour.
         least_m2 = np.minimum(fit.prior_m2 / _SHORT_DETOUR_M**2, 0.01) * fit.prior_m2
         learnt_m2 = np.maximum(fit.prior_m2 - fit.b_m2, least_m2)
-        residual_m, fit_m2 = (
-            fit.misfit_m - fit.gb_m2 * fit.b_m / learnt_m2,
-            fit.g_m2 + fit.gb_m2**2 / learnt_m2,
-        )
+        residual_m = fit.misfit_m - fit.gb_m2 * fit.b_m / learnt_m2
+        fit_m2 = fit.g_m2 + fit.gb_m2**2 / learnt_m2
         smoothing_m = np.nan_to_num(measured.raw_m - measured.code_m)
         self._widen(residual_m, fit_m2, fit.misfit_m - fit.b_m + smoothing_m)
 
@@ -117,9 +110,8 @@ class CodeWeights:
         doubt_m2 = (1 - self.direct) * (residual_m**2 + fit_m2) + np.maximum(stray_m2, 0.0)
         if np.median(block.satellite_count(self._clear)) >= SATELLITES_FOR_A_FIX + 2:
             shadowed = self._present & ~self._clear
-            self._walls = min(
-                np.sum(shadowed & ~is_sound) / max(shadowed.sum(), 1) / _BLOCKED_AMONG_WALLS, 1.0
-            )
+            blocked_share = np.sum(shadowed & ~is_sound) / max(shadowed.sum(), 1)
+            self._walls = min(blocked_share / _BLOCKED_AMONG_WALLS, 1.0)
         self.weight = self._weights(self._present & is_sound, doubt_m2)
         if self.envelope_passes:
             self.envelope_passes -= 1
@@ -135,9 +127,8 @@ class CodeWeights:
         """A satellite's signals share any doubt that they are direct, and within a band their multipath."""
         noise_m2 = self._scatter * self._block.measured.raw_m2
         multipath_m2 = max(self._scale, self._scatter) * self._multipath_m2 * self._multipath_epochs
-        own_m2 = noise_m2 + multipath_m2 * noise_m2 * np.maximum(
-            (sound / noise_m2) @ self._same_band, 1 / noise_m2
-        )
+        share_of_band = 1 / np.maximum((sound / noise_m2) @ self._same_band * noise_m2, 1.0)
+        own_m2 = noise_m2 + multipath_m2 / share_of_band
         shared_m2 = doubt_m2 * self._arc_epochs + self._walls * self._detour_m2 * self._multipath_epochs
         return signal_weights(self._block, sound, own_m2, shared_m2)
 

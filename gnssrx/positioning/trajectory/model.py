@@ -43,7 +43,7 @@ class Noises(NamedTuple):
     lasting_m2: Floats  # what the satellite's lasting error has beyond its budget
     slip_m2: Floats  # by how much the arc's constant may have jumped since the previous epoch
     rate_prior: Floats  # the information on each epoch's four rates, about zero
-    receiver: tuple[Floats, Floats]  # the transitions and process noises of antenna and clock
+    receiver: tuple[Floats, Floats, Floats]  # the transitions, process noises and shifts of antenna and clock
 
 
 class WindowModel:
@@ -71,6 +71,7 @@ class WindowModel:
         ]
         decay = slow_states.decay(self.layout, widened, self._block.present, duration_s, carried)
         self.prior, (kept, shift, added) = decay.prior, self._with_arcs(decay, noises.slip_m2)
+        shift[1:, RECEIVER] = noises.receiver[2]
         mean, covariance = shift[0].copy(), np.diag(decay.prior[0] + added[0])
         mean[RECEIVER], self.first_variances = receiver, np.isnan(carried) * np.diag(covariance)
         if start:
@@ -79,7 +80,7 @@ class WindowModel:
                 start.covariance[np.ix_(there, there)],
             )
         transition, process_noise = map(
-            _block_diagonal, noises.receiver, errors.ionosphere_dynamics(duration_s)
+            _block_diagonal, noises.receiver[:2], errors.ionosphere_dynamics(duration_s)
         )
         dynamics = Dynamics(transition, process_noise, kept[1:], shift[1:], added[1:])
         return Filter(dynamics, *self._measurements(noises), mean, covariance)

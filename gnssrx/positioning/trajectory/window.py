@@ -81,12 +81,15 @@ class WindowSmoother:
         self._first_mean[[CLOCK, CARRIER_CLOCK]] = clock_m[0, 0] - self._jumps_m[0]
 
         duration_s = np.maximum(np.diff(block.elapsed_s - self._jumps_m / SPEED_OF_LIGHT_M_S), 1e-4)
-        self.axes, at_rest = (
-            local_axes(predicted.seen.latitude_rad, predicted.seen.longitude_rad),
-            np.zeros(len(duration_s), np.bool_),
+        self.axes = local_axes(predicted.seen.latitude_rad, predicted.seen.longitude_rad)
+        at_rest = np.zeros(len(duration_s), np.bool_)
+        seen = block.measured.usable.any(axis=1) | ~block.measured.usable.any()
+        rough_clock_m = np.interp(
+            block.elapsed_s, block.elapsed_s[seen], (clock_m[:, 0] - self._jumps_m)[seen]
         )
+        step_m = np.diff(np.column_stack((place_m, rough_clock_m)), axis=0)
         self.intervals = states.Intervals(
-            duration_s, self.axes[1:, 2], np.isfinite(jumps_m[1:]), at_rest, is_live
+            duration_s, step_m, self.axes[1:, 2], np.isfinite(jumps_m[1:]), at_rest, is_live
         )
         visible = block.measured.usable & block.above_mask(predicted)
         self._present = visible & np.append(start is None, ~at_rest)[:, None]
