@@ -12,8 +12,9 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate
 
-# Doubles keep 16 digits, so a larger variance would swamp a measurement's of 1e-6. A long outage gives one.
-_LARGEST_VARIANCE = 1e7
+# Doubles keep 16 digits, so a larger variance would swamp a measurement's of 1e-7. Only an outage of many
+# minutes gives one, and by then the states that are scaled down have lost their ties to the others.
+_LARGEST_VARIANCE = 1e9
 
 
 class Dynamics(NamedTuple):

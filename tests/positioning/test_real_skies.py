@@ -238,3 +238,9 @@ def test_fixes_go_on_after_minutes_in_which_no_satellite_has_an_orbit():
     positions = solve(table, NAVIGATION).positions
     assert np.isin(table["capture_s"][~is_lost], positions["capture_s"]).all()
     assert np.abs(local_errors_m(positions, resting)).max() < 1.5
+
+
+def test_a_station_needs_no_dopplers(half_hour):
+    tables = half_hour, half_hour | {"doppler_hz": np.nan * half_hour["doppler_hz"]}
+    with_m, without_m = (local_errors_m(solve(table, NAVIGATION).positions, resting)[0] for table in tables)
+    assert without_m == pytest.approx(with_m, abs=0.002)
