@@ -10,7 +10,7 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 from gnssrx.estimation.gaussian import Gaussian
-from gnssrx.models.geometry import LookAngles
+from gnssrx.models.geometry import LookAngles, pierce_arc_rad
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import COARSE_MESSAGE, Ephemeris
 from gnssrx.navigation.group_delays import signal_delay_sigma_m
@@ -24,7 +24,6 @@ _HOUR_OVERDUE_M = 25.0  # an hour outside the fit interval: wide, so that such a
 # where a signal pierces the shell, and a patch is what differs from one line of sight to the next.
 _SLOPE_SHARE, _SLOPE_ARC_RAD, _PATCHY_SHARE = 0.7, math.radians(10), 0.25
 _LEAST_PATCHY_SHARE = 0.04  # of the delay: travelling disturbances, which no map resolves
-_SHELL_RADII = 1 + 450 / 6371  # the shell of the global maps, in radii of the Earth
 # Prior: correlation times. The ionosphere follows the Sun, and the weather its fronts.
 IONOSPHERE_LASTS_S, PATCH_LASTS_S, WEATHER_LASTS_S = 2 * 3600.0, 2 * 3600.0, 24 * 3600.0
 # Prior: a broadcast orbit's error turns with the satellite, and a precise one's is mostly the clock's noise.
@@ -81,9 +80,7 @@ def ionosphere_shapes(seen: LookAngles) -> Floats:
 
     The causes are an error overhead, and slopes to the east and to the north.
     """
-    elevation_rad = np.maximum(seen.elevation_rad, 0.0)
-    arc_rad = np.arccos(np.cos(elevation_rad) / _SHELL_RADII) - elevation_rad
-    slope = _SLOPE_SHARE * arc_rad / _SLOPE_ARC_RAD
+    slope = _SLOPE_SHARE * pierce_arc_rad(np.maximum(seen.elevation_rad, 0.0)) / _SLOPE_ARC_RAD
     return np.stack(
         (np.ones_like(slope), slope * np.sin(seen.azimuth_rad), slope * np.cos(seen.azimuth_rad)), -1
     )

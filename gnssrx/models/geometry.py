@@ -9,6 +9,8 @@ from gnssrx.arrays import Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals.systems import EARTH_RATE_RAD_S
 
+SHELL_RATIO = 6371 / (6371 + 450)  # the Earth's radius over that of the ionosphere's usual thin shell
+
 
 class Sight(NamedTuple):
     """From a receiver at rest on the turning Earth to where each satellite was when it sent."""
@@ -56,6 +58,11 @@ def look_angles(receiver_m: Floats, direction: Floats) -> LookAngles:
         np.arctan2(east, north) % (2 * np.pi),
         np.arctan2(up, np.hypot(east, north)),
     )
+
+
+def pierce_arc_rad(elevation_rad: Floats | float, shell_ratio: float = SHELL_RATIO) -> Floats:
+    """The angle at the Earth's centre, from the receiver to where a line of sight pierces the shell."""
+    return np.pi / 2 - elevation_rad - np.arcsin(shell_ratio * np.cos(elevation_rad))
 
 
 def local_axes(latitude_rad: Floats, longitude_rad: Floats) -> Floats:

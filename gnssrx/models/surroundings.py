@@ -36,7 +36,6 @@ class Surroundings:
     power_spread_db: float = 2.0  # between satellites in the open
     calm_drift_m_s: float = 3e-3  # of code less carrier, through a calm ionosphere
     storm_drift_m_s: float = 0.1  # the same in a storm
-    lasting_error_s: float = 3600.0  # the correlation time of the errors of orbits, clocks and atmosphere
 
     # The place.
     echo_delay_m: float = 30.0  # a reflection from across a street

@@ -8,7 +8,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.gps_time import WEEK_S
-from gnssrx.models.geometry import LookAngles
+from gnssrx.models.geometry import LookAngles, pierce_arc_rad
 from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU, Ionosphere
 from gnssrx.models.times import GpsTimes
 from gnssrx.navigation.products.maps import vertical_tecu
@@ -30,8 +30,8 @@ class Ionex:
     def delay_m(self, seen: LookAngles, time: GpsTimes) -> Gaussian[Floats]:
         latitude, longitude, azimuth, elevation = seen.angles_rad
         latitude = np.arctan(_GEOCENTRIC * np.tan(latitude))
-        zenith = np.arcsin(self.maps.rows["radius_ratio"][0] * np.cos(elevation))  # at the shell
-        arc = np.pi / 2 - elevation - zenith
+        arc = pierce_arc_rad(elevation, self.maps.rows["radius_ratio"][0])
+        zenith = np.pi / 2 - elevation - arc  # at the shell
         meridian = (np.cos(arc) + 1j * np.sin(arc) * np.cos(azimuth)) * np.exp(1j * latitude)
         pierced = (
             np.arcsin(meridian.imag),

@@ -8,11 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.models.geometry import LookAngles
+from gnssrx.models.geometry import SHELL_RATIO, LookAngles, pierce_arc_rad
 from gnssrx.models.ionosphere.interface import L1_DELAY_M_PER_TECU, BroadcastIonosphere
 from gnssrx.models.times import GpsTimes
 
-_SHELL_RATIO = 6371 / (6371 + 450)  # the Earth's radius over that of the thin shell
 _POLE_LATITUDE_RAD, _POLE_LONGITUDE_RAD = np.radians(79.74), np.radians(-71.78)  # geomagnetic north
 _MEAN_SOLAR_FLUX = 110.0  # F10.7 over the last two solar cycles, in solar flux units
 
@@ -49,7 +48,7 @@ def slant_content_tecu(
     elevation_rad: Floats | float,
 ) -> Floats:
     """The electrons along a line of sight, from ai0, ai1 and ai2. The other arguments broadcast."""
-    earth_angle = np.pi / 2 - elevation_rad - np.arcsin(_SHELL_RATIO * np.cos(elevation_rad))
+    earth_angle = pierce_arc_rad(elevation_rad)
     northward = np.sin(earth_angle) * np.cos(azimuth_rad)
     latitude = _arcsin(np.sin(latitude_rad) * np.cos(earth_angle) + np.cos(latitude_rad) * northward)
     longitude = longitude_rad + _arcsin(np.sin(earth_angle) * np.sin(azimuth_rad) / np.cos(latitude))
@@ -59,7 +58,7 @@ def slant_content_tecu(
         * _geomagnetic_factor(latitude, longitude)
         * _solar_level_tecu(*coefficients)
     )
-    return vertical_tecu / np.sqrt(1 - (_SHELL_RATIO * np.sin(0.9782 * (np.pi / 2 - elevation_rad))) ** 2)
+    return vertical_tecu / np.sqrt(1 - (SHELL_RATIO * np.sin(0.9782 * (np.pi / 2 - elevation_rad))) ** 2)
 
 
 def _arcsin(sine: Floats) -> Floats:
