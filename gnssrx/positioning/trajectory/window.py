@@ -64,7 +64,7 @@ class WindowSmoother:
     """With a checkpoint, the first epoch is the one that it was taken at, and is not measured again."""
 
     def __init__(
-        self, block: Block, alone: Fixes, gaps_s: Sequence[float], start: Checkpoint | None, is_live: bool
+        self, block: Block, alone: Fixes, gaps_s: Sequence[float], start: Checkpoint | None, may_creep: bool
     ) -> None:
         """`alone` holds the fixes of single epochs, and `gaps_s` the times at which samples were lost."""
         self.block, self.free_displacement_m = block, np.zeros((len(block.epochs), 3))
@@ -89,7 +89,7 @@ class WindowSmoother:
         )
         step_m = np.diff(np.column_stack((place_m, rough_clock_m)), axis=0)
         self.intervals = states.Intervals(
-            duration_s, step_m, self.axes[1:, 2], np.isfinite(jumps_m[1:]), at_rest, is_live
+            duration_s, step_m, self.axes[1:, 2], np.isfinite(jumps_m[1:]), at_rest, may_creep
         )
         visible = block.measured.usable & block.above_mask(predicted)
         self._present = visible & np.append(start is None, ~at_rest)[:, None]
