@@ -16,7 +16,7 @@ from gnssrx.kernels.fourier import fourier_series, transform
 from gnssrx.kernels.jit import kernel
 from gnssrx.kernels.vectors import LANES, MOST_LANES
 from gnssrx.signals import Satellite
-from gnssrx.signals.prior import Prior
+from gnssrx.signals.prior import PEAK_REACH_CHIPS, Prior
 from gnssrx.signals.replica import spectral_lines
 from gnssrx.signals.response import Response, role
 
@@ -159,12 +159,18 @@ def search(spectra: Spectra, prior: Prior) -> list[Peak]:
     lag_count = min(max(per_segment, 1) * period_points + len(plan.down.rows), points)
     creep_points = (spectra.centre_hz - bins * bin_hz) / prior.channel.carrier_hz * period_points
     ratios, best_point = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
+    hidden, per_chip = np.zeros(0, np.int64), period_points / prior.channel.signal.code_chips
+    if prior.besides_s is not None:
+        known = prior.chips_from(prior.besides_s, spectra.start_s) * per_chip
+        reach = PEAK_REACH_CHIPS * per_chip + 0.5
+        hidden = np.arange(math.ceil(known - reach), math.ceil(known + reach)) % period_points
     _search_bins(
         spectra.segments,
         codes,
         per_segment,
         bins,
         creep_points / (_PARTS if spectra.in_parts else 1),
+        hidden,
         plan,
         circular.scratch_for(plan),
         circular.aligned(lag_count),
@@ -190,6 +196,7 @@ def _search_bins(
     per_segment: int,
     bins: Ints,
     creep_points: Floats,
+    hidden: Ints,
     plan: circular.Plan,
     scratch: Ints,
     lags: Floats,
@@ -197,7 +204,7 @@ def _search_bins(
     ratios: Floats,
     best_point: Ints,
 ) -> None:
-    """For each bin, the strongest delay and its power over the mean."""
+    """For each bin, the strongest delay that is not `hidden`, and its power over the mean."""
     order = power.view(np.int32)  # positive floats sort as their bits do, and an integer maximum vectorises
     first_sign = np.empty(0 if per_segment else len(power), np.float32)
     for index in range(len(bins)):
@@ -213,6 +220,8 @@ def _search_bins(
                         power[n] += max(first_sign[n], lags[n])
                     else:
                         first_sign[n] = lags[n]
+        for n in hidden:
+            power[n] = 0
         total, highest, where = np.float32(0), np.int32(0), np.int32(0)
         for n in range(len(power)):
             total += power[n]

@@ -11,7 +11,7 @@ from gnssrx.bounds.information import delay_information
 from gnssrx.capture.baseband import Baseband
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.signals.correlator import PROMPT, SLOPE, correlate_periods
-from gnssrx.signals.prior import Prior
+from gnssrx.signals.prior import PEAK_REACH_CHIPS, Prior
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import Response
 
@@ -96,7 +96,11 @@ def refine(
     prompts = correlate(taps_m)[:, 0, :, :, PROMPT]
     near, far = np.split(prompts, [len(_NEAR_TAPS_CHIPS)], axis=1)
     squares = (near * weights) ** 2
-    late_m = float(taps_m[(np.abs(squares).sum(axis=(0, 2)) + np.abs(squares.sum(axis=(0, 2)))).argmax()])
+    fits = np.abs(squares).sum(axis=(0, 2)) + np.abs(squares.sum(axis=(0, 2)))
+    if peak.besides_s is not None:
+        known_chips = peak.chips_from(peak.besides_s, peak.code_start_s)
+        fits *= np.abs(_NEAR_TAPS_CHIPS - known_chips) > PEAK_REACH_CHIPS
+    late_m = float(taps_m[fits.argmax()])
     # The noise is 1 by construction; more than that far from the peak is interference.
     far_power = np.abs(far) ** 2 / filled[used, None, None]
     noise = max(1.0, float(far_power.mean()) - 2 / math.sqrt(far_power.size))

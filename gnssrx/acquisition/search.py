@@ -20,7 +20,7 @@ from gnssrx.acquisition.refinement import refine
 from gnssrx.capture.baseband import Baseband
 from gnssrx.signals import Channel, Signal
 from gnssrx.signals.passband import main_lobes
-from gnssrx.signals.prior import Prior
+from gnssrx.signals.prior import PEAK_REACH_CHIPS, Prior
 from gnssrx.signals.response import Response, response_of
 
 _LONG_DWELL_S = 1.0  # from here on, the FFT search's spectra would take too much memory
@@ -197,6 +197,10 @@ def _confirm(
     cells, rate = peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate
     looks = (refine(*_tuned(baseband, channel), each, duration_s, cells, rate) for each in at_peak)
     found = max(looks, key=lambda look: look.certain_cn0_hz)
+    if prior.besides_s is not None and (
+        abs(prior.chips_from(found.code_start_s, prior.besides_s)) < PEAK_REACH_CHIPS
+    ):
+        return None  # the flank of the known peak
     if prior.has_orbit and _lines_up(found, prior.code_start_s, prior.code_period_s):
         found = replace(found, certain_cn0_hz=_PREDICTED_DELAY_CREDIT * found.certain_cn0_hz)
     return found if found.certain_cn0_hz > 0 else None

@@ -130,3 +130,14 @@ def test_a_dwell_of_seconds_finds_what_the_deepest_fft_search_misses():
     (found,) = find(baseband, L1CA, L1CA.satellites[5:7], 2.0, span_hz)
     assert found.satellite == channel.satellite
     assert chips_off(found, channel) < 0.3
+
+
+@pytest.mark.parametrize("signal", [E1, L1CA], ids=lambda signal: signal.name)
+@pytest.mark.parametrize("early_chips", [1.7, -300, None])
+def test_a_second_peak_is_found_beside_a_known_one_only_if_it_is_there(signal, early_chips):
+    known = Channel(signal, signal.satellites[5], 47, delay_s=0.0005, doppler_hz=900)
+    second = replace(known, cn0_dbhz=39, delay_s=known.delay_s - (early_chips or 0) / signal.chip_rate_hz)
+    baseband = on_air([known, second] if early_chips else [known], 0.2)[0]
+    prior = replace(blind(signal, [known.satellite], 900, 300)[0], besides_s=known.delay_s)
+    found = search(baseband, [prior], Effort(THREADS, MEDIUM_S))
+    assert [chips_off(one, second) < 0.2 for one in found if one.cn0_dbhz > 33] == [True] * bool(early_chips)

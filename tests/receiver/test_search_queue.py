@@ -1,4 +1,5 @@
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -15,7 +16,7 @@ from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.channels import Channel, simulate_channels
 from gnssrx.simulation.scenario import FrontEnd, Sky
 from gnssrx.tracking.bank import STEP_S, ChannelBank
-from tests.bench import THREADS, baseband_of, hand_over, sky
+from tests.bench import THREADS, baseband_of, hand_over, on_air, sky
 
 RATE_HZ = 2.4e6
 NO_ORBITS = Knowledge(range_model(NavigationData(), None), crystal=Gaussian(0.0, 1e-7))
@@ -100,3 +101,17 @@ def test_a_fix_sends_the_search_at_once_to_satellites_too_weak_for_a_blind_one()
     found = {(str(detection.satellite), "E1") for detection in queue.detections}
     assert found <= set(truth.channels)
     assert len(found) >= len(truth.channels) - 1
+
+
+def test_a_channel_that_is_restarted_on_a_weaker_peak_follows_it_from_the_start():
+    weaker = replace(STEADY, cn0_dbhz=39, delay_s=STEADY.delay_s - 3e-6)
+    baseband = on_air([STEADY, weaker], 6)[0]
+    bank, queue = receiver(baseband, L1CA, [hand_over(STEADY)])
+    run(bank, queue, 5)
+    seen = hand_over(weaker)
+    queue.restart([replace(seen, code_start_s=seen.code_start_s + 4.8 / L1CA.code_rate(800))])
+    run(bank, queue, 6)
+    bank.finish()
+    (track,) = [track for track in bank.tracks if len(track.record)]
+    assert (track.start_s, track.stop_s) == pytest.approx((0, 6), abs=0.1)
+    assert track.detection_at(3).cn0_dbhz == pytest.approx(39, abs=1.5)

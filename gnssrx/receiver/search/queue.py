@@ -80,11 +80,22 @@ class SearchQueue:
                     self._requests[prior.channel].due_s = knowledge.capture_s
         self._knowledge, self._fixed_s = knowledge, knowledge.capture_s
 
+    def restart(self, detections: Sequence[Detection]) -> None:
+        """Track those peaks in place of their channels' running tracks, from as early as both were there."""
+        running = {channel.track.channel: channel.track for channel in self._bank.channels}
+        for found in detections:
+            if (track := running.get(found.channel)) and len(track.record):
+                found = self._again.follow_back_beside(found, track)
+            self._bank.drop([found], found.code_start_s)
+            self._start([found])
+
     def add_lost(self, ended: Iterable[TrackingChannel]) -> None:
         """Put the channels whose tracks have ended back in the queue."""
         for channel in ended:
             track, request = channel.track, self._requests[channel.track.channel]
             assert track.ended_s is not None
+            if any(other.track.channel == track.channel for other in self._bank.channels):
+                continue  # it was restarted on another peak
             request.is_tracked, request.lost_s, request.searched_s = False, track.ended_s, track.ended_s
             request.side_peaks = request.side_peaks + 1 if channel.recovery else 0
             if track.ending is Ending.DROPPED:
