@@ -10,6 +10,7 @@ from gnssrx.arrays import Array, Floats, Ints, Rows, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.modular import WEEK_MS, Modular
 from gnssrx.positioning.reception import HALF_CYCLE, SLIP
+from gnssrx.signals import Channel
 from gnssrx.smoothing.tables import OTHER_BOUNDS
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing.segments import Segment
@@ -65,10 +66,12 @@ class Ranging:
         # An epoch waits until every running track has reached it, since a stream gives each epoch only once.
         reached_s = [float(e.delay[-1:]["capture_s"][0]) for t, e in self.estimates.items() if not t.ending]
         parts = []
+        free_s: dict[Channel, float] = {}  # of a channel's overlapping tracks, the earlier keeps the epochs
         for segment in segments:
             clock = segment.clock
-            for track in (track for track in segment.readings if track in self.estimates):
+            for track in sorted(filter(self.estimates.get, segment.readings), key=lambda t: t.start_s):
                 first_s, last_s = self._span_s(segment, track)
+                first_s = max(first_s, free_s.get(track.channel, 0.0))
                 epochs = _epochs(clock, interval_s, max(first_s, self.since_s), min([last_s, *reached_s]))
                 if len(time_s := epochs["capture_s"]):
                     lead_s = (clock.whole_ms - segment.settled_ms.get(track, math.nan)) / 1000 + clock.rest_s
@@ -76,6 +79,7 @@ class Ranging:
                     rows["carrier_phase_cycles"] -= self.carried_cycles
                     rows["lli"][0] |= SLIP * (not self.since_s or time_s[0] - interval_s < first_s)
                     parts.append(epochs | rows)
+                    free_s[track.channel] = time_s[-1] + track.signal.symbol_s
         return stack(parts)
 
     def tracks_at(self, segment: Segment, capture_s: float) -> list[Track]:

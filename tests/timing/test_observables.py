@@ -11,9 +11,11 @@ from gnssrx.capture.history import History
 from gnssrx.capture.opening import open_capture
 from gnssrx.errors import UsageError
 from gnssrx.navigation.rinex.observations_table import read_observations
+from gnssrx.positioning.reception import SLIP
 from gnssrx.receiver import pipeline
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.solve_again import solve_again
+from gnssrx.receiver.solver import FinalSolver
 from gnssrx.signals import E1
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.truth import observable_errors
@@ -90,3 +92,17 @@ def test_a_streams_carriers_run_on_from_one_solution_to_the_next(recording, monk
     missed = (cycles - np.transpose([truth.observed(sat, "E1", since_s)[1] for sat in cycles])).diff()[1:]
     assert len(missed) > 4
     assert (missed.max(axis=1) - missed.min(axis=1)).max() < 0.2
+
+
+def test_overlapping_tracks_of_a_channel_give_each_epoch_once(recording, monkeypatch):
+    solve = FinalSolver.solve
+
+    def overlapping(self, tracks, end_s):
+        parts = [track.part(*rows) for track in tracks for rows in ((200, 999), (0, 400), (300, 350))]
+        return solve(self, parts, end_s)
+
+    monkeypatch.setattr(FinalSolver, "solve", overlapping)
+    results = gnssrx.run(recording[0][:4_800_000], rate=2.4e6, signals="E1", interval=0.1)
+    for _, rows in pd.DataFrame(results.observables).groupby("sat"):
+        assert np.diff(rows.capture_s).tolist() == pytest.approx([0.1] * 19)
+        assert rows.capture_s[rows.lli & SLIP > 0].tolist() == pytest.approx([0, 1.6], abs=0.11)
