@@ -63,7 +63,7 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
             first.baseband, options.signals, options.smooth, bank.spool, threads, observer.progress
         )
         shedder = LoadShedder(source, tracking, monitor)
-        running = RunningSolver(recording, run, shedder, learn)
+        running = RunningSolver(recording, run, shedder, learn, vector.with_running)
         final = FinalSolver(recording, run)  # with routes 4 and 5
         display = Display(bank, running, results, observer)
         kept = (

@@ -92,6 +92,9 @@ class _Solver:
         self._hints = run.options.knowledge(recording.start_utc)
         self._keeper = Timekeeper(self._hints, run.options.navigation, run.options, recording.input_rate_hz)
 
+    def _ranged(self, estimates: dict[Track, TrackEstimate], since_s: float) -> dict[Track, TrackEstimate]:
+        return estimates
+
     def _remove_echoes(
         self, estimates: Mapping[Track, TrackEstimate], tuning: Tuning
     ) -> MultipathResult | None:
@@ -106,10 +109,10 @@ class _Solver:
             tracks = self._read_tracks(tracks)
             estimators = [self._estimators[track.origin] for track in messages.readings]
             tuning = fit_tuning({e.track: e.offset_slope() for e in estimators}, self._recording.rough_tuner)
-            current = [e for e in estimators if e.track.stop_s >= since_s]
+            current = [e for e in estimators if e.track.stop_s >= since_s or not e.track.ending]
             estimates = {e.track: e for e in self._map(lambda e: e.estimate(tuning.of(e.track)), current)}
         multipath = self._remove_echoes(estimates, tuning)
-        estimates = dict(multipath.estimates) if multipath else estimates
+        estimates = dict(multipath.estimates) if multipath else self._ranged(estimates, since_s)
         with self._stopwatch.stage("positioning"):
             timeline = self._keeper.timeline(estimates, tuning, end_s, since_s)
             observables = timeline.observables(interval_s)
@@ -208,12 +211,14 @@ class RunningSolver(_Solver):
         run: Run,
         shedder: "LoadShedder",
         learn: Callable[[Outcome, float, bool], None],
+        with_guided: Callable[[Sequence[Track]], list[Track]],
     ) -> None:
         super().__init__(
             recording, run, map, None
         )  # many small steps in Python, which threads would slow down
         self.latest: Outcome | None = None
         self._shedder, self._learn, self._is_watched = shedder, learn, run.observer.watch is not None
+        self._with_guided, self._joined_s = with_guided, dict[object, float]()  # by the track's origin
         self._forward, self._next_epoch_s = ForwardSolver(run.options), 0.0
         self._solving, self._releasing = Every(_RUNNING_INTERVAL_S), Every(_RELEASE_EVERY_S)
 
@@ -237,7 +242,7 @@ class RunningSolver(_Solver):
     def _solve_newest(self, until_s: float) -> Outcome:
         """Tracks that ended long ago are forgotten, so that hours of input cost no more than minutes."""
         since_s, interval_s = self._next_epoch_s, self._options.interval_s or _RUNNING_INTERVAL_S
-        tracks = self._recording.tracks()
+        tracks = self._with_guided(self._recording.tracks())
         old = {track.origin for track in tracks if (track.ended_s or math.inf) < since_s - MEMORY_S}
         self._estimators = {origin: e for origin, e in self._estimators.items() if origin not in old}
         recent = [track for track in tracks if track.origin not in old]
@@ -245,6 +250,24 @@ class RunningSolver(_Solver):
         for last_s in self.latest.observables["capture_s"][-1:]:
             self._next_epoch_s = float(last_s) + interval_s / 2
         return self.latest
+
+    def _ranged(self, estimates: dict[Track, TrackEstimate], since_s: float) -> dict[Track, TrackEstimate]:
+        """One track for a channel at a time: a growing guided track, or else the one that reaches further."""
+        ranked, kept = (
+            sorted(estimates, key=lambda t: (t.is_guided and not t.ending, t.stop_s)),
+            list[Track](),
+        )
+        for track in reversed(ranked):
+            rivals = (other for other in kept if other.channel == track.channel)
+            if not any(other.start_s < track.stop_s and track.start_s < other.stop_s for other in rivals):
+                kept.append(track)
+        # A track that takes over in mid-course does not continue the carrier phase of the epoch before.
+        self._joined_s = {track.origin: self._joined_s.get(track.origin, since_s) for track in kept}
+        return {
+            t: replace(e, slips_s=tuple(sorted((*e.slips_s, at_s)))) if at_s > t.start_s else e
+            for t, e in estimates.items()
+            if (at_s := self._joined_s.get(t.origin)) is not None
+        }
 
     def _fix(self, observables: Table, navigation: NavigationData, timeline: Timeline) -> Solution:
         return self._forward.extend(observables, navigation)

@@ -77,7 +77,7 @@ class VectorLoop:
         share = np.array([response.share for response in self.responses]).T
         self.carrier = CarrierFilter(share, start.velocity.mean, SPEED_OF_LIGHT_M_S * start.crystal.mean)
         self._ranges, self._first = self._next_ranges(None), self.carrier.mean_after(0.0)
-        self.first_symbols = self._next_symbols = self._symbols_after(np.maximum(self.time_s, self._symbol_s))
+        self.first_symbols = self.next_symbols = self._symbols_after(np.maximum(self.time_s, self._symbol_s))
         if self.carrier.motion == Motion.AT_REST:
             self.carrier.pull_in(self._correlate(PULL_IN_S)[1])
 
@@ -115,7 +115,7 @@ class VectorLoop:
         known_hz = self.start.tuner.mean - self._ranges.rate_at(self.time_s + STEP_S / 2) / self._wavelength_m
         code_gradient = self._code.gradient(self._ranges, self.elapsed_s + STEP_S / 2)
         rows, prompts, is_guided, late_m = self._correlate(STEP_S)
-        self._next_symbols = self._next_symbols + np.bincount(prompts.channel, minlength=len(self.channels))
+        self.next_symbols = self.next_symbols + np.bincount(prompts.channel, minlength=len(self.channels))
         forward = self.carrier.step(prompts)
         self._code.update(code_gradient, *self._delay_scores(rows, forward, late_m))
         doppler_hz = known_hz + prompts.gradients[1] @ forward.end[0] / math.tau
@@ -168,8 +168,8 @@ class VectorLoop:
         start_s, rate_hz, first = self.time_s, self.rate_hz, round(self.time_s * self.rate_hz)
         end_s = (first + self._baseband.available(first, round((duration_s + EPOCH_S) * rate_hz))) / rate_hz
         stops = self._symbols_after(np.minimum(start_s + duration_s, end_s - self._symbol_s / 2))
-        symbol = np.concatenate([np.arange(*ends) for ends in zip(self._next_symbols, stops, strict=True)])
-        channel = np.repeat(np.arange(len(stops)), np.maximum(stops - self._next_symbols, 0))
+        symbol = np.concatenate([np.arange(*ends) for ends in zip(self.next_symbols, stops, strict=True)])
+        channel = np.repeat(np.arange(len(stops)), np.maximum(stops - self.next_symbols, 0))
         sent, symbol_rate_hz = self._symbols_sent()
         after_s = (symbol + 0.5 - sent[channel]) / symbol_rate_hz[channel]
         whole, fraction = np.divmod(start_s * rate_hz - first + after_s * rate_hz, 1)

@@ -23,12 +23,12 @@ from gnssrx.runtime.spool import Spool
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Channel, Signal
 from gnssrx.timing.timeline import Timeline
-from gnssrx.tracking.record import Track
+from gnssrx.tracking.record import Ending, Track
 from gnssrx.vector.carrier_ekf import STEP_S
 from gnssrx.vector.geometry import smooth_ranges
 from gnssrx.vector.joint_start import DWELLS_S, joint_start
 from gnssrx.vector.loop import VectorLoop
-from gnssrx.vector.tracks import LONG_TRACK_S, SHORTEST_S, detected_tracks, merge_tracks
+from gnssrx.vector.tracks import LONG_TRACK_S, SHORTEST_S, detected_tracks, extended, merge_tracks
 from gnssrx.vector.vector_pass import VectorPass
 
 _PROBE_S, _PROBE_EVERY_S = 3.0, 60.0  # a pass that sees nothing ends after the first: 5% of the capture
@@ -55,6 +55,8 @@ class VectorTracking:
         self._baseband, self._signals, self._smooth, self._spool = baseband, signals, smooth, spool
         self._threads, self._progress = threads, progress
         self._tracks: list[Track] = []
+        self._running: list[Track] = []  # a stream's, for its running fix
+        self._shown_s = self._short_s = -math.inf  # how far those reach; when scalar loops last were too few
         self._scalar_tracks: dict[Channel, list[Track]] = defaultdict(list)
         self._fixes: Table = {}
         self._pass: VectorPass | None = None
@@ -68,9 +70,13 @@ class VectorTracking:
         # No pass crosses a gap of known size or a jump of the oscillator. The loop may survive other breaks.
         self._breaks_s = {gap.capture_s for gap in timeline.gaps if gap.samples}
         self._breaks_s |= {s.capture_s for s in self._tuning.steps if abs(s.step_hz or 0) > _FOLLOWED_HZ}
+        if (
+            self._baseband.history.forgets
+        ):  # a gap is measured seconds later, and a track over it would hide it
+            self._breaks_s |= {track.ended_s or 0.0 for track in tracks if track.ending is Ending.GAP}
         self._scalar_tracks.clear()  # the loop shares this mapping
         for track in tracks:
-            if len(track.record) and track.stop_s > self._earliest_s - _PROBE_EVERY_S:
+            if not track.is_guided and len(track.record) and track.stop_s > self._earliest_s - _PROBE_EVERY_S:
                 self._scalar_tracks[track.channel].append(track)
         sigma_m = sigma_if_sound_m(fixes)
         is_good = (sigma_m < _LARGEST_FIX_SIGMA_M) & np.isfinite(fixes["vx_m_s"] + fixes["clock_drift_m_s"])
@@ -99,6 +105,19 @@ class VectorTracking:
                 self._retry_s = loop.time_s
             elif loop.elapsed_s >= _LONGEST_PASS_S and loop.time_s < min(until_s, last_s):
                 self._pass = self._pass_from(replace(loop.knowledge(), model=self._knowledge.model))
+
+    def with_running(self, scalar: Sequence[Track]) -> list[Track]:
+        """A stream's scalar tracks, and guided ones while those are few. Guided tracks delay the fix."""
+        run, detected = self._pass, list[Track]()
+        if run and run.last_seen_s and (now_s := run.loop.time_s) > self._shown_s:
+            self._shown_s = now_s
+            if len({track.satellite for track in scalar if not track.ending}) < _ENOUGH_SATELLITES:
+                self._short_s = now_s
+            if now_s < self._short_s + LONG_TRACK_S:
+                detected += detected_tracks(run.latest(), is_at_end=True)
+        growing, ended = ([t for t in self._running if bool(t.ending) == has] for has in (False, True))
+        self._running = ended + extended(growing, detected, self._spool)
+        return [*scalar, *self._running]
 
     def merged_with(self, tracks: Sequence[Track]) -> list[Track]:
         """The scalar loops' tracks, with those of the passes that have ended."""
@@ -162,8 +181,9 @@ class VectorTracking:
         tracked = [t.detection_at(first_s) for t in tracks if t.start_s - _NOTICE_S < first_s < t.stop_s]
         rough = self._at_fix(int(apart_s.argmin())) if len(apart_s) else self._knowledge
         is_needed = len({found.satellite for found in tracked}) < _ENOUGH_SATELLITES
-        is_due = first_s >= self._searched_s + _SEARCH_EVERY_S and self._failures < _MOST_FAILURES
-        if not (is_needed and is_due and rough.time and rough.place):
+        is_new_span = any(self._searched_s < break_s < first_s for break_s in self._breaks_s)
+        is_due = first_s >= self._searched_s + _SEARCH_EVERY_S or (is_new_span and not self._failures)
+        if not (is_needed and is_due and self._failures < _MOST_FAILURES and rough.time and rough.place):
             return None
         rough = replace(_resting(rough).at(first_s), tuner=self._tuning.at(first_s))
         found = joint_start(self._baseband, rough, last_s - first_s, tracked, self._threads, self._progress)

@@ -1,15 +1,16 @@
 """Makes tracks of what a pass of the vector loop detected, and merges them with the scalar loops' tracks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from gnssrx.arrays import Array, Bools, Complexes
+from gnssrx.runtime.spool import Spool, SpooledRows
 from gnssrx.signals.response import PILOT
 from gnssrx.tracking.monitors import SLIP_LOG_ODDS
-from gnssrx.tracking.record import GUIDE, Ending, Track
+from gnssrx.tracking.record import GUIDE, RECORD, Ending, Track
 from gnssrx.vector.amplitudes import CERTAIN, LIKELY
 from gnssrx.vector.carrier_ekf import STEP_S, STEPS_PER_S
 from gnssrx.vector.detection import SPANS, detect, moving_sums
@@ -35,10 +36,35 @@ def detected_tracks(run: VectorPass, is_at_end: bool) -> Iterator[Track]:
             if np.count_nonzero((sums["is_guided"] & passed)[steps]) > 1:
                 rows = run.records[index][edges[steps.start] : edges[steps.stop]]
                 record, guide = map(run.spool.keep, _locked_rows(rows, sums[steps], order))
-                first_symbol = int(loop.first_symbols[index]) + edges[steps.start]
+                first_symbol = int(run.first_symbols[index]) + edges[steps.start]
                 described = loop.channels[index].satellite, response, loop.rate_hz, first_symbol, True
                 track = Track(*described, record, Ending.END_OF_CAPTURE, guide=guide)
                 yield track if is_at_end and steps.stop == len(sums) else _faded(track)
+
+
+def extended(running: Sequence[Track], detected: Iterable[Track], spool: Spool) -> list[Track]:
+    """A stream's growing tracks, with the rows that have been detected since. One that gains none ends."""
+    before, tracks = {track.channel: track for track in running}, []
+    for new in detected:
+        old = before.get(new.channel)
+        if old and 0 < (row := new.row_at(old.stop_s)) < len(new.record):
+            track, order = before.pop(new.channel), 1 if new.signal.has_pilot else 2
+            # The channel's own phase was unwrapped afresh, so it may be whole (or half) cycles away.
+            last, again = old.record[-1:], new.record[row - 1 : row]
+            cycles = np.rint(order * (last["replica_phase_cycles"] - again["replica_phase_cycles"])) / order
+        elif new.ending is Ending.END_OF_CAPTURE:
+            track = replace(
+                new, record=SpooledRows(spool, RECORD), guide=SpooledRows(spool, GUIDE), ending=None
+            )
+            row, cycles = 0, np.zeros(1)
+        else:
+            continue
+        assert isinstance(track.record, SpooledRows) and isinstance(track.guide, SpooledRows)
+        assert new.guide is not None
+        track.record.append(turned(new.record[row:], cycles))
+        track.guide.append(new.guide[row:])
+        tracks.append(track)
+    return tracks + [_faded(track) for track in before.values()]
 
 
 def _faded(track: Track) -> Track:

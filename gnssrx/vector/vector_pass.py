@@ -1,6 +1,7 @@
 """One run of the vector loop. It is smoothed a window at a time, and its rows are kept on disk."""
 
 import math
+from collections import deque
 
 import numpy as np
 
@@ -35,17 +36,30 @@ class VectorPass:
         self.records = [SpooledRows(spool, RECORD) for _ in loop.channels]
         self.sums: list[Array] = []  # for each step in the records, a row of STEP_SUMS for each channel
         self.last_seen_s: float | None = None  # when a channel without a scalar loop last showed a signal
+        self.first_symbols = loop.first_symbols  # of the records
         self._waiting: list[LoopStep] = []
+        self._latest: deque[LoopStep] = deque(maxlen=_WINDOW_STEPS)
         self._noise = JointNoise()
         self._seam_rad: Floats | None = None  # the shared phases at the next window's first epoch
 
     def step(self) -> None:
         self._waiting.append(step := self.loop.step())
+        self._latest.append(step)
         _, slow_significance = self.loop.carrier.means.significance
         if (step.is_guided & (slow_significance > LIKELY)).any():
             self.last_seen_s = self.loop.time_s
         if len(self._waiting) == _WINDOW_STEPS + _LAG_STEPS:
             self._write(_WINDOW_STEPS)
+            for record in self.records:
+                record.flush()
+
+    def latest(self) -> "VectorPass":
+        """The last window up to the loop's newest step, by the forward filter, as a pass of its own."""
+        view = VectorPass(self.loop, self.spool, smooth=False)
+        view._waiting = list(self._latest)
+        view._write(len(self._latest))
+        view.first_symbols = self.loop.next_symbols - np.array([len(record) for record in view.records])
+        return view
 
     def finish(self) -> None:
         if self.loop.carrier.is_lost:  # the trouble began in the last step, or late in the one before
@@ -79,4 +93,3 @@ class VectorPass:
         channel = np.concatenate([step.prompts.channel for step in forward[:count]])
         for index, record in enumerate(self.records):
             record.append(rows[channel == index])
-            record.flush()

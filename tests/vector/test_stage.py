@@ -1,16 +1,22 @@
 import os
 import threading
+from contextlib import closing
 from dataclasses import replace
 from datetime import timedelta
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gnssrx
+from gnssrx.capture.opening import open_capture
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.navigation.rinex.writer import format_navigation
+from gnssrx.receiver import pipeline
+from gnssrx.receiver.options import Options
 from gnssrx.simulation import Scenario, simulate_samples
 from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Level, Oscillator, Receiver, Sky
+from gnssrx.simulation.truth import position_errors
 from gnssrx.vector import stage
 from tests.bench import position_errors_m, range_errors_m, receive, rms, sky, write_navigation
 
@@ -112,3 +118,34 @@ def test_a_faint_satellite_is_taken_up_again_after_lost_samples(tmp_path):
     results, truth = receive(sky(duration_s=9, levels=ONE_FAINT, front_end=front_end), tmp_path)
     assert sum(track.sat == "E02" for track in results.tracks) == 2
     assert_faint_ranges_are_true(results, truth, at_least=7)
+
+
+def test_a_stream_with_two_strong_satellites_has_running_fixes_from_the_faint_ones(tmp_path):
+    """E08 is lost and found again, so that a scalar and a guided track overlap. E24 sends nothing."""
+    levels = (
+        Level(cn0_dbhz=(23,)),
+        Level(satellites=("E02",), cn0_dbhz=(42,)),
+        Level(satellites=("E08",), times_s=(3, 3.5, 7, 7.5), cn0_dbhz=(42, 18, 18, 42)),
+    )
+    scenario = sky(duration_s=16, levels=levels, blockages=(Blockage(satellites=("E24",)),))
+    samples, truth = simulate_samples(scenario)
+    os.mkfifo(pipe := tmp_path / "pipe.cf32")
+    threading.Thread(target=pipe.write_bytes, args=[samples.data], daemon=True).start()
+    hints = {"time": scenario.start + timedelta(seconds=1.5), "near": (43.8, 1.7)}
+    options, shown = Options.of(signals="E1", nav=write_navigation(truth, tmp_path), **hints), []
+    with closing(open_capture(pipe, rate=2.4e6)) as source:
+        pipeline.receive(source, options, pipeline.Observer(watch=shown.append))
+
+    rows = pd.concat(pd.DataFrame(one.observables) for one in shown if len(one.observables["sat"]))
+    assert not rows.duplicated(["capture_s", "sat"]).any()
+    assert "E24" not in set(rows.sat)
+    changes = rows.groupby("sat").guided.shift().eq(~rows.guided)
+    assert changes.any()
+    assert (rows.lli[changes] & 1).all()
+    fixes = pd.concat(pd.DataFrame(one.positions) for one in shown if len(one.positions["capture_s"]))
+    assert len(fixes) >= 5
+    assert np.diff(fixes.capture_s) == pytest.approx(1, abs=0.01)
+    errors = position_errors({name: fixes[name].to_numpy() for name in fixes}, truth)
+    for axis in ("east", "north", "up"):
+        assert (np.abs(errors[f"{axis}_error_m"]) < 3.5 * fixes[f"sigma_{axis}_m"]).all()
+        assert fixes[f"sigma_{axis}_m"].median() < 20
