@@ -47,7 +47,7 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
                 outcome = final.solve(tracks, end_s)
         outcome = final.with_snapshot(outcome, first)
         if not len(outcome.observables["sat"]) and not outcome.estimates:
-            monitor.keep(explain_silence(monitor.check, first, run))
+            monitor.keep(explain_silence(monitor.check, first, run, vector.failure))
         tracking.free_samples()
         return results(outcome)
 
@@ -60,7 +60,7 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
         tracking = Tracking(first, run, monitor)  # with route 2
         bank, recording = tracking.bank, Recording.of(first, tracking.bank)
         vector = VectorTracking(
-            first.baseband, options.signals, options.smooth, bank.spool, threads, observer.progress
+            first.baseband, options.signals, options, options.smooth, bank.spool, threads, observer.progress
         )
         shedder = LoadShedder(source, tracking, monitor)
         running = RunningSolver(recording, run, shedder, learn, vector.with_running)

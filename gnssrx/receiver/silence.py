@@ -18,7 +18,7 @@ from gnssrx.signals import SIGNALS
 _EXCERPT_SAMPLES = 1 << 20  # room for a search at any of the usual rates
 
 
-def explain_silence(check: CaptureCheck, first: ColdStart, run: Run) -> Notice:
+def explain_silence(check: CaptureCheck, first: ColdStart, run: Run, joint_failure: str = "") -> Notice:
     """Why nothing was measured: the cause where it can be found, else the likely ones."""
     info = first.baseband.history.source.info
     duration_s = (first.baseband.end or 0) / first.baseband.rate_hz
@@ -51,9 +51,8 @@ def explain_silence(check: CaptureCheck, first: ColdStart, run: Run) -> Notice:
     elif misread := misreading(first.baseband.history, first.start_s, run):
         cause = misread
     else:
-        cause = " ".join(
-            filter(None, ("No satellite was found.", first.depth, likely_causes(info, duration_s)))
-        )
+        causes = likely_causes(info, duration_s, "Other causes" if joint_failure else "The likely causes")
+        cause = " ".join(filter(None, ("No satellite was found.", first.depth, joint_failure, causes)))
     return Notice("no_satellite", cause)
 
 
@@ -76,7 +75,7 @@ def misreading(history: History, at_s: float, run: Run) -> str | None:
     )
 
 
-def likely_causes(info: CaptureInfo, duration_s: float) -> str:
+def likely_causes(info: CaptureInfo, duration_s: float, heading: str = "The likely causes") -> str:
     causes = (
         "an active antenna with no power (switch the bias tee on); no view of the sky; too little gain; "
         + ("" if info.band == L1 else "an antenna for L1 alone; ")
@@ -88,4 +87,4 @@ def likely_causes(info: CaptureInfo, duration_s: float) -> str:
             f"The capture is too short for a deep search: it lasts {1e3 * duration_s:.3g} ms. Record for a "
             f"second or more. Other causes: {causes}"
         )
-    return f"The likely causes: {causes}"
+    return f"{heading}: {causes}"

@@ -33,6 +33,13 @@ _TRIAL_EPOCHS = 6  # in a segment: enough for one to have most of its satellites
 _PREDICT_EVERY_S = 10.0  # ranges part by at most 16 km in this time, a twentieth of a millisecond
 
 
+def for_trials(options: PositioningOptions) -> PositioningOptions:
+    """Observables are stored, so they must not depend on the user's mask, exclusions or motion."""
+    kept = {name: getattr(options, name) for name in ("ionosphere", "troposphere", "use_unhealthy")}
+    # L5 from a healthy satellite keeps good time, and a later `solve` may admit it.
+    return PositioningOptions(use_gps_l5=True, **kept)
+
+
 class Dating:
     """One pass over the segments. No hint is trusted where the signals can test it.
 
@@ -50,14 +57,7 @@ class Dating:
         self.notices: list[Notice] = []
         self._hints, self._navigation, self._ranging = hints, navigation, ranging
         self._fixed = [segment for segment in previous if segment.fixes]
-        # Observables are stored, so they must not depend on the user's mask, exclusions or motion.
-        # L5 from a healthy satellite keeps good time, and a later `solve` may admit it.
-        self._options = PositioningOptions(
-            ionosphere=options.ionosphere,
-            troposphere=options.troposphere,
-            use_gps_l5=True,
-            use_unhealthy=options.use_unhealthy,
-        )
+        self._options = for_trials(options)
 
     @cached_property
     def _model(self) -> RangeModel:

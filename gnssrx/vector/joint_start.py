@@ -19,6 +19,7 @@ from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.motion import is_at_rest
 from gnssrx.positioning.epoch import solve_velocity
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import SIGNALS, Channel
 from gnssrx.signals.prior import Prior
@@ -33,8 +34,8 @@ _RATE_SIGMA_M_S = 0.1  # of a Doppler from the prompts of a dwell: half a hertz
 
 
 def joint_start(
-    baseband: Baseband, rough: Knowledge, longest_s: float, tracked: Sequence[Detection], threads: Executor,
-    progress: Progress,
+    baseband: Baseband, rough: Knowledge, longest_s: float, tracked: Sequence[Detection],
+    options: PositioningOptions, threads: Executor, progress: Progress,
 ) -> tuple[Knowledge, list[Detection]] | None:  # fmt: skip
     """Search from `rough.capture_s` on. Any `tracked` satellite saves the search for the crystal."""
     priors = [
@@ -50,7 +51,7 @@ def joint_start(
     for dwell_s in sorted({min(dwell_s, longest_s) for dwell_s in DWELLS_S}):
         progress(f"Adding up {dwell_s:.0f} s of each satellite", None)
         peaks = search(baseband, priors, Effort(threads, dwell_s=dwell_s, false_alarm_rate=_FALSE_ALARM_RATE))
-        if start := _solve(baseband, without_cross_correlations(peaks), rough, dwell_s, threads):
+        if start := _solve(baseband, without_cross_correlations(peaks), rough, dwell_s, options, threads):
             return start
     return None
 
@@ -65,11 +66,12 @@ def _cheapest_channels(rough: Knowledge, carrier_hz: float) -> list[Channel]:
 
 
 def _solve(
-    baseband: Baseband, peaks: Sequence[Detection], rough: Knowledge, dwell_s: float, threads: Executor
-) -> tuple[Knowledge, list[Detection]] | None:
+    baseband: Baseband, peaks: Sequence[Detection], rough: Knowledge, dwell_s: float,
+    options: PositioningOptions, threads: Executor,
+) -> tuple[Knowledge, list[Detection]] | None:  # fmt: skip
     """Place and coarse time from the peaks that agree; then millisecond and motion from their prompts."""
     arrivals = [Arrival.of_detection(p, rough.tuner.mean, _PEAK_SIGMA_CHIPS * p.signal.chip_m) for p in peaks]
-    if not (peaks and (fix := resolve(arrivals, rough.at(min(peak.code_start_s for peak in peaks))))):
+    if not (peaks and (fix := resolve(arrivals, rough.at(min(p.code_start_s for p in peaks)), 0.0, options))):
         return None
     coarse, place = fix.knowledge.time, fix.knowledge.place
     assert coarse and place

@@ -19,9 +19,11 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge, sigma_if_sound_m
 from gnssrx.models.motion import is_at_rest
+from gnssrx.positioning.options import PositioningOptions
 from gnssrx.runtime.spool import Spool
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import Channel, Signal
+from gnssrx.timing.dating import for_trials
 from gnssrx.timing.timeline import Timeline
 from gnssrx.tracking.record import Ending, Track
 from gnssrx.vector.carrier_ekf import STEP_S
@@ -48,12 +50,13 @@ class VectorTracking:
     """Call `take` after a solution, and then `advance`. A file is a stream that forgets nothing."""
 
     def __init__(
-        self, baseband: Baseband, signals: Sequence[Signal], smooth: bool, spool: Spool, threads: Executor,
-        progress: Progress,
+        self, baseband: Baseband, signals: Sequence[Signal], options: PositioningOptions, smooth: bool,
+        spool: Spool, threads: Executor, progress: Progress,
     ) -> None:  # fmt: skip
         self.detections: list[Detection] = []  # of the joint searches
+        self.failure = ""  # what the last one tried, if that was in vain
         self._baseband, self._signals, self._smooth, self._spool = baseband, signals, smooth, spool
-        self._threads, self._progress = threads, progress
+        self._threads, self._progress, self._options = threads, progress, for_trials(options)
         self._tracks: list[Track] = []
         self._running: list[Track] = []  # a stream's, for its running fix
         self._shown_s = self._short_s = -math.inf  # how far those reach; when scalar loops last were too few
@@ -186,7 +189,9 @@ class VectorTracking:
         if not (is_needed and is_due and self._failures < _MOST_FAILURES and rough.time and rough.place):
             return None
         rough = replace(_resting(rough).at(first_s), tuner=self._tuning.at(first_s))
-        found = joint_start(self._baseband, rough, last_s - first_s, tracked, self._threads, self._progress)
+        found = joint_start(
+            self._baseband, rough, last_s - first_s, tracked, self._options, self._threads, self._progress
+        )
         self._searched_s, self._failures = first_s, 0 if found else self._failures + 1
         if not (found and (trial := self._pass_from(found[0]))):
             return None
