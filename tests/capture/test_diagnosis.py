@@ -209,3 +209,13 @@ def test_real_recordings_are_recognised_and_get_no_advice(shared, name, true):
     assert guess_format(path) == true
     with closing(open_capture(path, format=true, rate=4e6)) as source:
         assert check_values(spread_values(source), source.info).notices == ()
+
+
+@pytest.mark.parametrize("counts", [55, 60, 65, 70, 132])
+@pytest.mark.parametrize(("name", "declared"), [("ci8", "cu8"), ("cu8", "ci8")])
+def test_clipped_bytes_read_with_the_wrong_sign_have_their_format_named(tmp_path, counts, name, declared):
+    stored(counts * NOISE, name).tofile(path := tmp_path / "sky.bin")
+    with closing(open_capture(path, format=declared, rate=4e6)) as source:
+        (notice,) = check_values(source.read(0, len(NOISE)), source.info).notices
+    assert notice.code == "format"
+    assert f"--format {name}" in notice.message

@@ -137,7 +137,8 @@ def _integer_type(stored: Array, declared: SampleFormat | None) -> str | None:
     costs = {name: _bits_per_byte(stored.view(f"<{name}")) for name in _INTEGERS}
     best = min(_INTEGERS, key=lambda name: costs[name] + _WIDER_MARGIN_BITS * math.log2(int(name[1])))
     own = None if declared is None else f"{declared.kind}{declared.bits // 8}"
-    if own in costs and costs[own] < costs[best] + _OVERRULE_MARGIN_BITS:
+    # Bytes that are just clipped gain less than that margin over random ones, even when rightly read.
+    if own in costs and costs[own] < min(costs[best] + _OVERRULE_MARGIN_BITS, _NO_BETTER_THAN_RANDOM_BITS):
         return own
     if costs[best] < _NO_BETTER_THAN_RANDOM_BITS:
         return best
