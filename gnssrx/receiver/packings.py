@@ -11,7 +11,7 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
 
-from gnssrx.acquisition.calibration import mirror_log_odds
+from gnssrx.acquisition.calibration import mirror_and_offset
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection
 from gnssrx.acquisition.dwell import FALSE_ALARM_RATE, LEAST_LOOK_S, QUICK_S
@@ -166,7 +166,7 @@ def _orientation(source: Source, found: Sequence[Detection], threads: Executor) 
     reach_hz = max(abs(one.doppler_hz) for one in found) + largest_doppler_hz(found[0].signal)
     sky = [Prior(channel, start_s, 0.0, reach_hz) for channel in channels_of([found[0].signal])]
     seen = without_cross_correlations(search(baseband, sky, replace(effort, dwell_s=QUICK_S)))
-    log_odds = mirror_log_odds(baseband, seen, effort)
+    log_odds = mirror_and_offset(baseband, seen, effort)[0]
     message = (
         "The codes' rates do not settle whether the spectrum is mirrored, as when Q comes before I, so every "
         "Doppler may have the wrong sign. Inspect half a second or more, or pass --invert or --no-invert."

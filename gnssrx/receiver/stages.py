@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gnssrx.acquisition.calibration import calibrate
 from gnssrx.acquisition.detection import Detection
+from gnssrx.acquisition.search import Effort
 from gnssrx.arrays import Table
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
@@ -51,13 +53,13 @@ def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> l
         if History(source).forgets:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
         rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
-        bank = ChannelBank(baseband, ANY_TUNER, pool, count, options.method.loop)
-        bank.start(
-            [
-                Detection(*_channel(sat, signal), float(doppler_hz), float(delay) / rate_hz, float(cn0_dbhz))
-                for sat, signal, doppler_hz, delay, cn0_dbhz in zip(*table.values(), strict=True)
-            ]
-        )
+        found = [
+            Detection(*_channel(sat, signal), float(doppler_hz), float(delay) / rate_hz, float(cn0_dbhz))
+            for sat, signal, doppler_hz, delay, cn0_dbhz in zip(*table.values(), strict=True)
+        ]
+        tuner = calibrate(baseband, [] if baseband.is_folded else found, Effort(pool))[0]
+        bank = ChannelBank(baseband, tuner, pool, count, options.method.loop)
+        bank.start(found)
         bank.advance(math.ceil((baseband.end or 0) / bank.step_samples))
         bank.finish()
     return [one for one in bank.tracks if len(one.record) > 1]

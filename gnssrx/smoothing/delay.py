@@ -33,6 +33,7 @@ DELAY_STEP = np.dtype(
         ("capture_s", np.float64),  # the block's mean time, weighted as the offset is
         ("offset_m", np.float64),
         ("replica_m", np.float64),  # the offset of the replica itself, at the block's last symbol
+        ("last_s", np.float64),  # that symbol's time
         ("information_per_m2", np.float64),
         ("pilot_minus_data_m", np.float64),
         ("difference_information_per_m2", np.float64),
@@ -85,7 +86,8 @@ def em_delay_step(window: Window, carrier: CarrierPosterior, block_starts: Ints)
     steps["information_per_m2"] = total = weights.sum(axis=0)
     steps["capture_s"] = origin_s + by_block(weight * (window.time_s - origin_s)) / total
     steps["offset_m"] = origin_m + (by_block(weight * (replica_m - origin_m)) + scores.sum(axis=0)) / total
-    steps["replica_m"] = replica_m[np.append(block_starts[1:], len(replica_m)) - 1]
+    last = np.append(block_starts[1:], len(replica_m)) - 1
+    steps["replica_m"], steps["last_s"] = replica_m[last], window.time_s[last]
     steps["pilot_minus_data_m"] = scores[PILOT] / weights[PILOT] - scores[DATA] / weights[DATA]
     steps["difference_information_per_m2"] = weights[PILOT] * weights[DATA] / total
     return steps
@@ -99,8 +101,8 @@ def bound_information(window: Window, prior: SymbolPrior, block_starts: Ints) ->
 
 def delay_measurements(steps: Array, origin_m: float, tuner_m_s: float) -> DelayMeasurements:
     """The offsets of DELAY_STEP rows, counted from `origin_m` and without the tuner's drift."""
-    line_m = origin_m + tuner_m_s * steps["capture_s"]
-    offset_m, replica_m = steps["offset_m"] - line_m, steps["replica_m"] - line_m
+    offset_m = steps["offset_m"] - (origin_m + tuner_m_s * steps["capture_s"])
+    replica_m = steps["replica_m"] - (origin_m + tuner_m_s * steps["last_s"])
     return DelayMeasurements(offset_m, steps["information_per_m2"], replica_m)
 
 

@@ -14,7 +14,7 @@ from gnssrx.signals.response import DATA
 from gnssrx.smoothing import delay
 from gnssrx.smoothing.carrier import CarrierPasses, CarrierPosterior
 from gnssrx.smoothing.code_aided import symbol_llr
-from gnssrx.smoothing.windows import Window, at_delay, correlated_near
+from gnssrx.smoothing.windows import SIGNIFICANT_SIGMAS, Window, at_delay, correlated_near
 
 Decoder = Callable[[Floats], Decoded]
 
@@ -82,7 +82,9 @@ def smooth_with_decoder(
 def _offset_by_symbol(steps: Array, window: Window) -> tuple[Floats, float]:
     """A smooth curve through the blocks' offsets, and its sigma. The tuner's drift is taken as a line."""
     slope_m_s, slope_variance = delay.offset_slope(steps)
-    slope_m_s /= 1 + slope_variance / (SURROUNDINGS.tuner_sigma_hz * window.track.channel.wavelength_m) ** 2
+    usual_m_s = SURROUNDINGS.tuner_sigma_hz * window.track.channel.wavelength_m
+    # A slope that stands clear of its noise widens the prior: a wrong IF or rate gives kilometres a second.
+    slope_m_s /= 1 + slope_variance / max(usual_m_s**2, slope_m_s**2 - SIGNIFICANT_SIGMAS**2 * slope_variance)
     block_s, weights = steps["capture_s"], steps["information_per_m2"]
     middle_s, middle_m = np.average(block_s, weights=weights), np.average(steps["offset_m"], weights=weights)
     about_line = Measurements(steps["offset_m"] - middle_m - slope_m_s * (block_s - middle_s), weights)

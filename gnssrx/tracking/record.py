@@ -144,7 +144,9 @@ class Track:
         rows, symbol_s = self.record[max(stop - _STRENGTH_SYMBOLS, 0) : stop], self.signal.symbol_s
         cn0_dbhz = 10 * math.log10(max(self.mean_snr(rows) / symbol_s, 1.0))
         doppler_hz = float(rows["replica_doppler_hz"][-1])
-        start_s = float(self.times_s(rows)[-1]) - symbol_s / 2 / self.signal.code_rate(doppler_hz)
+        # A symbol's length is measured, since the Doppler holds the tuner's offset and the code does not.
+        middles_s = self.times_s(rows)
+        start_s = float(middles_s[-1] - (np.diff(middles_s).mean() if len(rows) > 1 else symbol_s) / 2)
         return Detection(self.satellite, self.signal, doppler_hz, start_s, cn0_dbhz)
 
     def mean_snr(self, rows: Array) -> float:
