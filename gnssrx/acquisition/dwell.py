@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gnssrx.signals import Signal
+from gnssrx.signals import E1, Signal
 from gnssrx.signals.prior import Prior
 
 FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
@@ -28,6 +28,11 @@ def dwell_for(prior: Prior) -> float:
     needed_s = snr * 10 ** ((_FADE_MARGIN_DB - prior.cn0_dbhz) / 10)
     # In steps of 3 dB, so that many signals share one set of spectra.
     return min(QUICK_S * 2.0 ** max(round(math.log2(needed_s / QUICK_S)), 0), 2 * DEEP_S)
+
+
+def deep_dwell_s(signal: Signal) -> float:
+    """For a blind search down to about 30 dB-Hz. A longer code costs more, and needs less time for that."""
+    return DEEP_S / 2 * math.sqrt(E1.code_chips / signal.code_chips)
 
 
 def sensitivity_dbhz(signal: Signal, dwell_s: float, span_hz: float) -> float:

@@ -26,6 +26,8 @@ _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the st
 _MAX_KEPT_POINTS = 12288  # the spectra of codes up to this length are cached: 48 kB each
 _PARTS = 3  # that a long code's period is cut into; see `Spectra`
 _MANY_BINS = 12  # of Doppler on each side, from which cutting a period saves more than it costs
+_WORST_LEAK = 15.0  # over the mean: the highest of the three million exponential cells in a sky
+_SURE_SIGMAS = 3.0  # by which a row must scatter more than noise does
 _LENGTHS = sorted(MOST_LANES**2 * 2**twos * 3**threes for twos in range(7) for threes in range(4))
 
 
@@ -70,6 +72,7 @@ class Peak:
     power: float  # a sum of `terms` squares, each with a mean of 1 on noise
     terms: int
     cells: int  # searched for this satellite
+    leak: float = 0.0  # the power that cross-correlation may add to a cell, judged by the other delays
 
 
 def _spectrum(values: Complexes | Floats, points: int) -> Complexes:
@@ -158,7 +161,8 @@ def search(spectra: Spectra, prior: Prior) -> list[Peak]:
     # One column more than the whole periods leaves room for the code to creep.
     lag_count = min(max(per_segment, 1) * period_points + len(plan.down.rows), points)
     creep_points = (spectra.centre_hz - bins * bin_hz) / prior.channel.carrier_hz * period_points
-    ratios, best_point = np.zeros(len(bins)), np.zeros(len(bins), np.int64)
+    terms, cells = spectra.sums * len(codes), len(bins) * period_points
+    ratios, scatters, best_point = np.zeros(len(bins)), np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     hidden, per_chip = np.zeros(0, np.int64), period_points / prior.channel.signal.code_chips
     if prior.besides_s is not None:
         known = prior.chips_from(prior.besides_s, spectra.start_s) * per_chip
@@ -175,16 +179,23 @@ def search(spectra: Spectra, prior: Prior) -> list[Peak]:
         circular.scratch_for(plan),
         circular.aligned(lag_count),
         circular.aligned(period_points),
+        math.ceil(PEAK_REACH_CHIPS * per_chip),
         ratios,
+        scatters,
         best_point,
     )
 
-    peaks, terms, cells = [], spectra.sums * len(codes), len(bins) * period_points
+    # Cross-correlation, even of a satellite that nobody has found, adds an exponential power to each cell.
+    # That widens the scatter of a row, which in noise is 1/terms.
+    margin = _SURE_SIGMAS * math.sqrt((2 + 6 / terms) / prior.channel.signal.code_chips)
+    leaks = _WORST_LEAK * np.sqrt(terms * np.maximum(terms * scatters - 1 - margin, 0))
+    peaks = []
     for _ in range(2):
         index = int(ratios.argmax())
         if ratios[index] > 0:
             start_s = float(spectra.start_s + best_point[index] * spectra.point_s)
-            peaks.append(Peak(float(bins[index] * bin_hz), start_s, terms * ratios[index], terms, cells))
+            power, leak = terms * float(ratios[index]), float(leaks[index])
+            peaks.append(Peak(float(bins[index] * bin_hz), start_s, power, terms, cells, leak))
         ratios[max(index - 1, 0) : index + 2] = 0
     return peaks
 
@@ -201,10 +212,15 @@ def _search_bins(
     scratch: Ints,
     lags: Floats,
     power: Floats,
+    peak_points: int,
     ratios: Floats,
+    scatters: Floats,
     best_point: Ints,
 ) -> None:
-    """For each bin, the strongest delay that is not `hidden`, and its power over the mean."""
+    """For each bin, the strongest delay that is not `hidden`, and its power over the mean.
+
+    `scatters` gets the variance of that ratio over the delays that are not within `peak_points` of it.
+    """
     order = power.view(np.int32)  # positive floats sort as their bits do, and an integer maximum vectorises
     first_sign = np.empty(0 if per_segment else len(power), np.float32)
     for index in range(len(bins)):
@@ -220,17 +236,25 @@ def _search_bins(
                         power[n] += max(first_sign[n], lags[n])
                     else:
                         first_sign[n] = lags[n]
-        for n in hidden:
-            power[n] = 0
-        total, highest, where = np.float32(0), np.int32(0), np.int32(0)
+        total, squares, highest, where = np.float32(0), np.float32(0), np.int32(0), np.int32(0)
         for n in range(len(power)):
             total += power[n]
+        # Each Doppler has its own noise level, so that what is left of a tone raises no peak.
+        mean = np.float32(max(float(total) / len(power), 1e-30))
+        for n in hidden:
+            power[n] = mean
+        for n in range(len(power)):
             highest = max(highest, order[n])
         for n in range(len(power)):
             where = max(where, np.int32(n if order[n] == highest else 0))
-        best_point[index] = where
-        # Each Doppler has its own noise level, so that what is left of a tone raises no peak.
-        ratios[index] = power[where] / max(total / len(power), 1e-30)
+        best_point[index], ratios[index] = where, power[where] / mean
+        for n in range(where - peak_points, where + peak_points + 1):
+            power[n % len(power)] = mean
+        # Differences leave out a slow swell, which a tone gives.
+        later = power[2 * peak_points :]
+        for n in range(len(later)):
+            squares += (later[n] - power[n]) * (later[n] - power[n])
+        scatters[index] = squares / (2 * len(later) * np.float64(mean) ** 2)
 
 
 @kernel

@@ -66,19 +66,32 @@ def tap_count(baseband: Baseband, prior: Prior) -> int:
     """
     if prior.code_start_s is None or prior.cn0_dbhz is None:
         return 0
-    return tap_search.tap_count(_tuned(baseband, prior.channel)[1], prior.reach_m)
+    return tap_search.tap_count(tuned(baseband, prior.channel)[1], prior.reach_m)
 
 
-def _tuned(baseband: Baseband, channel: Channel) -> tuple[Baseband, Response]:
+def tuned(baseband: Baseband, channel: Channel) -> tuple[Baseband, Response]:
     """The samples on that channel's carrier, and its signal as searches see it there."""
     baseband, signal = baseband.tuned_to(channel.carrier_hz), channel.signal
     is_narrow = signal.main_lobes_hz < _NARROW_SIGNAL_HZ
     return baseband, response_of(signal, main_lobes(baseband.passband) if is_narrow else baseband.passband)
 
 
+def leak_hz(baseband: Baseband, found: Detection) -> float:
+    """The highest C/N0 that cross-correlation gives at that Doppler, judged by the code's other delays.
+
+    Its source need not be known. If that lies at another frequency, its code does not follow this Doppler.
+    """
+    leaks_hz = [0.0]
+    for tuner_hz in (0.0, found.doppler_hz):
+        prior = found.prior(found.code_start_s, 0.0, tuner_hz)
+        if spectra := fft_search.prepare(*tuned(baseband, found.channel), [prior], 2 * dwell.DEEP_S):
+            leaks_hz += [peak.leak / spectra.dwell_s for peak in fft_search.search(spectra, prior)]
+    return max(leaks_hz)
+
+
 def _by_taps(baseband: Baseband, effort: Effort, dwell_s: float, prior: Prior) -> Detection | None:
     dwell_s, effort = max(dwell_s, LEAST_LOOK_S), replace(effort, proposal_rate=dwell.TAP_PROPOSAL_RATE)
-    peak = tap_search.search(*_tuned(baseband, prior.channel), prior, dwell_s)
+    peak = tap_search.search(*tuned(baseband, prior.channel), prior, dwell_s)
     return _confirm(baseband, prior, peak, effort, dwell_s) if peak else None
 
 
@@ -91,7 +104,7 @@ def _by_fft(
         return next(filter(None, looks), None)
 
     for band in _in_bands(priors):
-        if spectra := fft_search.prepare(*_tuned(baseband, band[0].channel), band, dwell_s):
+        if spectra := fft_search.prepare(*tuned(baseband, band[0].channel), band, dwell_s):
             yield from filter(None, effort.threads.map(partial(detect, spectra), band))
 
 
@@ -130,7 +143,8 @@ def _by_sidebands(
         for p in priors
     ]
     lowers = search(baseband, moved, replace(effort, dwell_s=dwell_s))
-    uppers = other_signals(baseband, lowers, [upper], first.capture_s, first.tuner_hz, effort)
+    wanted = [Channel(found.satellite, upper) for found in lowers]
+    uppers = other_signals(baseband, lowers, wanted, first.capture_s, first.tuner_hz, effort)
     for found in lowers:
         parts = [found, *(d for d in uppers if d.satellite == found.satellite)]
         apart_s = (part.code_start_s - found.code_start_s for part in parts)
@@ -149,16 +163,18 @@ def _by_sidebands(
 def other_signals(
     baseband: Baseband,
     known: Sequence[Detection],
-    signals: Sequence[Signal],
+    wanted: Sequence[Channel],
     capture_s: float,
     tuner_hz: float,
     effort: Effort,
 ) -> list[Detection]:
-    """Find those signals on satellites known by another one. The Doppler is the same, and chips line up."""
+    """Find channels on satellites known by another signal. The Doppler is the same, and chips line up."""
     found, have = list[Detection](), {detection.channel for detection in known}
-    for signal in signals:
-        leads = {Channel(d.satellite, signal): d for d in known if d.satellite in signal.satellites}
-        leads = {channel: lead for channel, lead in leads.items() if channel not in have}
+    for signal in dict.fromkeys(channel.signal for channel in wanted):
+        leads = {Channel(d.satellite, signal): d for d in known}
+        leads = {
+            channel: lead for channel, lead in leads.items() if channel in wanted and channel not in have
+        }
         cn0_dbhz = min((lead.cn0_dbhz for lead in leads.values()), default=None)  # one dwell serves all
         priors = [
             Prior(channel, capture_s, lead.doppler_on(channel.carrier_hz), 0.0, tuner_hz, cn0_dbhz=cn0_dbhz)
@@ -195,7 +211,7 @@ def _confirm(
     if effort.may_be_mirrored and smear_chips > _HARMLESS_SMEAR_CHIPS:
         at_peak.append(replace(at_peak[0], tuner_hz=2 * peak.doppler_hz))
     cells, rate = peak.cells * _REFINEMENT_FREEDOM, effort.false_alarm_rate
-    looks = (refine(*_tuned(baseband, channel), each, duration_s, cells, rate) for each in at_peak)
+    looks = (refine(*tuned(baseband, channel), each, duration_s, cells, rate) for each in at_peak)
     found = max(looks, key=lambda look: look.certain_cn0_hz)
     if prior.besides_s is not None and (
         abs(prior.chips_from(found.code_start_s, prior.besides_s)) < PEAK_REACH_CHIPS

@@ -19,10 +19,9 @@ _MOST_FOR_LOCK = 2.5  # less than for a loss, so that a spinning phase is lost a
 @kernel
 def lock_cusum(cusum: float, prompt: complex, weakest: float, has_pilot: bool) -> float:
     """The log-odds of a loss of lock. `weakest` is the amplitude of the faintest signal worth holding."""
-    if has_pilot:
-        evidence = 2 * weakest * prompt.real - weakest**2
-    else:  # with the bit unknown, a locked prompt is larger in phase than in quadrature; noise is not
-        evidence = 2 * weakest * (abs(prompt.real) - abs(prompt.imag)) - 1.5
+    evidence = 2 * weakest * (prompt.real if has_pilot else abs(prompt.real)) - weakest**2
+    if not has_pilot:  # with the bit unknown, only the power in quadrature shows a spinning phase
+        evidence = min(evidence, 2 * weakest * (abs(prompt.real) - abs(prompt.imag)) - 1.5)
     return max(cusum - min(max(evidence, -_MOST_FOR_LOSS), _MOST_FOR_LOCK), 0.0)
 
 

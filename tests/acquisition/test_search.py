@@ -8,6 +8,7 @@ from scipy.special import gammainccinv
 import gnssrx
 from gnssrx import signals
 from gnssrx.acquisition import fft_search
+from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.dwell import DEEP_S, MEDIUM_S, QUICK_S, threshold
 from gnssrx.acquisition.search import Effort, search, tap_count
@@ -84,6 +85,18 @@ def test_a_strong_satellites_cross_correlations_are_not_satellites():
     found = find(on_air([strong, weak], 0.2)[0], L1CA, L1CA.satellites, MEDIUM_S)
     assert len(found) > 10
     assert {d.satellite for d in without_cross_correlations(found)} == {strong.satellite, weak.satellite}
+
+
+@pytest.mark.parametrize(("signal", "weak_dbhz"), [(L1CA, 32), (E1, 30)], ids=["L1CA", "E1"])
+def test_a_satellite_is_found_below_the_cross_correlation_of_strong_ones(signal, weak_dbhz):
+    strong = [Channel(L1CA, L1CA.satellites[n], 53 - n, 2e-4 * n, 700 - 930 * n) for n in range(4)]
+    weak = Channel(signal, signal.satellites[9], weak_dbhz, 3e-4, 1234)
+    baseband = on_air([*strong, weak], 0.4)[0]
+    known, priors = find(baseband, L1CA, L1CA.satellites[:4]), blind(signal, signal.satellites[4:16])
+    plain = search(baseband, priors, Effort(THREADS, DEEP_S))
+    assert len(plain) > 1 and not without_cross_correlations(plain, known)
+    (found,) = search_among(baseband, priors, Effort(THREADS, DEEP_S), known)
+    assert found.satellite == weak.satellite and chips_off(found, weak) < 0.2
 
 
 def test_qzss_is_found_on_l1c_when_it_sends_no_ca():

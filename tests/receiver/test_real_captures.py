@@ -57,6 +57,17 @@ def test_finds_every_strong_satellite(real, expected, name):
         assert found.doppler_hz[key] == pytest.approx(satellite["doppler_hz"], abs=60)
 
 
+@pytest.mark.parametrize("skip_s", [0.0, 0.25, 0.4])
+def test_satellites_15_db_below_the_strongest_are_found_in_43_ms(real, skip_s):
+    found = gnssrx.acquire(real / "pocketsdr-4msps.bin", **POCKET, skip=skip_s, duration=0.043)
+    channels = set(zip(found["sat"], found["signal"], strict=True))
+    assert {("G04", "L1CA"), ("G04", "L1C"), ("G25", "L1CA"), ("G18", "L1CA"), ("J01", "L1CA")} <= channels
+
+
+def test_a_strong_sky_at_a_wrong_intermediate_frequency_leaves_no_false_satellite(real):
+    assert not len(gnssrx.acquire(real / "pocketsdr-4msps.bin", **POCKET, if_hz=420e3, signals="L1CA")["sat"])
+
+
 def test_tracks_half_a_second_of_all_four_signals_at_their_bounds(real, expected):
     results = gnssrx.run(real / "pocketsdr-4msps.bin", **POCKET)
     assert strong(expected["pocketsdr-4msps.bin"]).keys() <= channels_of(results)

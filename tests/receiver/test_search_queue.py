@@ -9,6 +9,7 @@ from gnssrx.estimation.modular import Modular
 from gnssrx.models.knowledge import ANY_TUNER, Knowledge
 from gnssrx.models.range_model import range_model
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.receiver.search.budget import SearchBudget
 from gnssrx.receiver.search.cold_start import SHORT_ROUND_S, ColdStart
 from gnssrx.receiver.search.queue import SearchQueue
 from gnssrx.signals import E1, L1CA
@@ -115,3 +116,26 @@ def test_a_channel_that_is_restarted_on_a_weaker_peak_follows_it_from_the_start(
     (track,) = [track for track in bank.tracks if len(track.record)]
     assert (track.start_s, track.stop_s) == pytest.approx((0, 6), abs=0.1)
     assert track.detection_at(3).cn0_dbhz == pytest.approx(39, abs=1.5)
+
+
+def test_a_satellite_that_is_too_weak_for_the_cold_start_is_found_and_followed_back():
+    weak = replace(PASSING, cn0_dbhz=30.5)
+    bank, queue = receiver(on_air([STEADY, weak], 6)[0], L1CA, [hand_over(STEADY)])
+    run(bank, queue, 6)
+    assert spans_of_passing_s(bank) == [pytest.approx((0, 6), abs=0.15)]
+
+
+def test_a_find_is_followed_back_past_an_obstacle():
+    baseband = baseband_of(samples_with_passing(6, (0, 1.2), (3, 6)))
+    bank, queue = receiver(baseband, L1CA, [hand_over(STEADY)])
+    run(bank, queue, 6)
+    assert spans_of_passing_s(bank) == [pytest.approx(span, abs=STEP_S + 0.05) for span in ((0, 1.2), (3, 6))]
+
+
+@pytest.mark.parametrize("is_likely", [True, False])
+def test_searches_go_deeper_at_a_cost_in_proportion_to_the_length(is_likely):
+    budget, channel = SearchBudget(5.0, 0.008), hand_over(STEADY).channel
+    dwells_s = [budget.spend(channel, at_s, is_likely, False, False) for at_s in range(5, 3606, 30)]
+    assert max(dwells_s) == pytest.approx(0.256)
+    assert sum(dwells_s[:61]) == pytest.approx(sum(dwells_s[61:]), rel=0.5)
+    assert sum(dwells_s) < (9 if is_likely else 0.9)

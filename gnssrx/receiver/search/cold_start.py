@@ -13,10 +13,11 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Protocol
 
 from gnssrx.acquisition.calibration import calibrate
+from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
 from gnssrx.acquisition.dwell import DEEP_S, MEDIUM_S, QUICK_S, SPARING_PROPOSAL_RATE, sensitivity_dbhz
-from gnssrx.acquisition.search import Effort, other_signals, search
+from gnssrx.acquisition.search import Effort, leak_hz, other_signals, search
 from gnssrx.capture.bands import signals_in
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
@@ -39,7 +40,10 @@ _SHORT_CAPTURE_STEP = 0.4  # a capture that ends before the radio has settled is
 # try at a first satellite, and in a capture so short that a snapshot is all that it can give.
 _HINTED_FALSE_ALARM_RATE, _SNAPSHOT_FALSE_ALARM_RATE = 1e-3, 0.03
 
-Extent = Literal["near", "wide", "thorough"]  # quick for a compensated crystal; quick for any; deep
+_ATTEMPTS_PER_DEEP = 12  # the deep search costs as much as so many wide ones
+
+# Quick for a compensated crystal; quick for any; longer; as long as a loop could use.
+Extent = Literal["near", "wide", "thorough", "deep"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -88,7 +92,7 @@ def cold_start(
 
 
 def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float, Extent]]:
-    """When to search, and how hard. The thorough search is made once, after the radio has settled."""
+    """When to search, and how hard. The long searches wait until the radio has settled."""
     rate_hz, is_file = history.source.info.sample_rate_hz, not history.forgets
 
     def goes_on(time_s: float, watcher: Watcher | None) -> bool:
@@ -113,12 +117,15 @@ def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float
         if (length_s := (history.end or 0) / rate_hz - first_s) > DEEP_S:
             yield from ((first_s + step * _SHORT_CAPTURE_STEP * length_s, "wide") for step in (1, 2))
         yield first_s, "thorough"
+        if length_s > SURROUNDINGS.settling_s:
+            yield first_s, "deep"
         return
-    yield settled_s, "wide"
-    yield settled_s, "thorough"
-    after_s = SHORT_ROUND_S / 2
+    yield from ((settled_s, "wide"), (settled_s, "thorough"), (settled_s, "deep"))
+    after_s, attempts = SHORT_ROUND_S / 2, itertools.count(1)
     while goes_on(first_s + after_s, watcher):
         yield first_s + after_s, "wide"
+        if next(attempts) % _ATTEMPTS_PER_DEEP == 0:
+            yield first_s + after_s, "deep"
         after_s += min(max(after_s, SHORT_ROUND_S), ROUND_S) if is_file else SHORT_ROUND_S
 
 
@@ -175,11 +182,19 @@ class _Look:
         return min(crystal_error * self.cheapest.carrier_hz + orbit_hz, self.baseband.rate_hz / 8)
 
     def rings(self, extent: Extent) -> list[_Ring]:
-        """The cheap and likely first. The thorough search holds only what the wide one lacks."""
+        """The cheap and likely first. Each extent holds only what the one before it lacks."""
         cheapest = self.cheapest
         others = [s for s in by_cost(self.signals) if s is not cheapest and not s.sidebands]
         errors = SURROUNDINGS.calibrated_crystal_error, SURROUNDINGS.tcxo_error, SURROUNDINGS.crystal_error
         centre_hz, near_hz, far_hz = map(self._reach_hz, errors)
+        if extent == "deep":
+            if self._hinted_priors():  # those are searched as deeply, and the joint search goes deeper still
+                return []
+            new_hz = self._reach_hz(SURROUNDINGS.new_tcxo_error)
+            return [
+                _Ring(cheapest, 2 * DEEP_S, 0, near_hz),
+                *(_Ring(s, 2 * DEEP_S, 0, new_hz) for s in others[:1]),
+            ]
         if extent != "thorough":
             far = [_Ring(cheapest, QUICK_S, near_hz, far_hz)] if extent == "wide" else []
             near = [_Ring(signal, QUICK_S, 0, centre_hz) for signal in others[:1]]
@@ -208,16 +223,25 @@ class _Look:
                 bands = [(middle_hz, reach_hz), (-middle_hz, reach_hz)] if edge_hz else [(0.0, next_hz)]
                 priors = [Prior(c, self.start_s, *band) for band in bands for c in channels_of([signal])]
                 found = without_cross_correlations(found + search(self.baseband, priors, sparing))
-                if any(extent == "thorough" or _is_above_any_cross_correlation(d) for d in found):
+                if any(map(_is_above_any_cross_correlation, found)):
+                    return found
+                if extent in ("thorough", "deep") and (found := self._standing_alone(found)):
                     return found
                 edge_hz = next_hz
-        if found or extent != "thorough":
+        if (found := self._standing_alone(found)) or extent in ("near", "wide"):
             return found
-        # The last try is for what the hints put in view, if the crystal is a good one.
-        hopeful = replace(self.knowledge, crystal=Gaussian(0.0, SURROUNDINGS.new_tcxo_error / REACH_SIGMAS))
-        priors = [p for p in hopeful.priors(leading_channels(self.signals), self.start_s) if p.has_orbit]
         lenient = replace(effort, false_alarm_rate=_HINTED_FALSE_ALARM_RATE)
-        return without_cross_correlations(search(self.baseband, priors, lenient))
+        last = lenient if extent == "thorough" else replace(effort, dwell_s=2 * DEEP_S)
+        return without_cross_correlations(search(self.baseband, self._hinted_priors(), last))
+
+    def _standing_alone(self, faint: Sequence[Detection]) -> list[Detection]:
+        """Without the marks of strong satellites that cannot be found, as with a wrong `--if`."""
+        return [found for found in faint if found.certain_cn0_hz > leak_hz(self.baseband, found)]
+
+    def _hinted_priors(self) -> list[Prior]:
+        """For the last try: what the hints put in view, if the crystal is a good one."""
+        hopeful = replace(self.knowledge, crystal=Gaussian(0.0, SURROUNDINGS.new_tcxo_error / REACH_SIGMAS))
+        return [p for p in hopeful.priors(leading_channels(self.signals), self.start_s) if p.has_orbit]
 
     def complete(self, coarse: Sequence[Detection]) -> ColdStart:
         """From the first few satellites: the front end's faults, and then the rest of the sky."""
@@ -230,7 +254,9 @@ class _Look:
         known, channels = self._follow_hints(coarse)
         self.knowledge = replace(self.knowledge, place=None)
         found = self._search_blindly(known, channels)
-        found += other_signals(self.baseband, found, self.signals, self.start_s, tuner.mean, self.effort)
+        found += other_signals(
+            self.baseband, found, channels_of(self.signals), self.start_s, tuner.mean, self.effort
+        )
         found.sort(key=lambda detection: -detection.cn0_dbhz)
         wanted = [detection for detection in found if detection.signal in self.signals]
         return ColdStart(self.baseband, self._given(found), wanted, self.start_s, found)
@@ -244,8 +270,8 @@ class _Look:
         in_view, blind = {p.channel: p for p in priors if p.has_orbit}, leading_channels(self.signals)
         is_snapshot = self.duration_s < 2 * MEDIUM_S  # too short to track C/A, whose bits last 20 ms
         rate = _SNAPSHOT_FALSE_ALARM_RATE if is_snapshot else self.effort.false_alarm_rate
-        found = search(self.baseband, in_view.values(), replace(self.effort, false_alarm_rate=rate))
-        found = without_cross_correlations(found, coarse)
+        effort = replace(self.effort, false_alarm_rate=rate)
+        found = search_among(self.baseband, in_view.values(), effort, coarse)
         if not found:
             return list(coarse), blind
         # Where the spectrum is folded, only the narrow search gets the sign of the Doppler right.
@@ -262,8 +288,7 @@ class _Look:
             have = {detection.channel for detection in known}
             missing = [channel for channel in among if channel.signal is signal and channel not in have]
             priors = self._given(known).priors(missing, self.start_s)
-            found = search(self.baseband, priors, replace(self.effort, dwell_s=dwell_s))
-            known.extend(without_cross_correlations(found, known))
+            known.extend(search_among(self.baseband, priors, replace(self.effort, dwell_s=dwell_s), known))
 
         cheapest, signals = self.cheapest, dict.fromkeys(channel.signal for channel in channels)
         if cheapest not in self.signals and known[0].signal is cheapest and len(known) < FEW_SATELLITES:
@@ -272,11 +297,11 @@ class _Look:
             look(signal, channels, MEDIUM_S)
         for signal in signals if self.duration_s > self.start_s + 2 * MEDIUM_S else ():
             count = len({d.satellite for d in known if d.signal in self.signals})
-            # Below the strong satellites' cross-correlation, a deeper search finds nothing but that.
-            reached_hz = 10 ** (sensitivity_dbhz(signal, MEDIUM_S, 2 * largest_doppler_hz(signal)) / 10)
-            if count < ENOUGH_SATELLITES and ceiling_hz(signal, known) < reached_hz:
+            if count < ENOUGH_SATELLITES:
                 look(signal, channels, DEEP_S if count <= FEW_SATELLITES else DEEP_S / 2)
-        return without_cross_correlations(known) or known  # what explains an early one may have come later
+        sure = without_cross_correlations(known) or known  # what explains an early one may have come later
+        doubtful = [d.prior(self.start_s, 0.0, self.knowledge.tuner.mean) for d in known if d not in sure]
+        return sure + search_among(self.baseband, doubtful, self.effort, sure)
 
 
 def _is_above_any_cross_correlation(found: Detection) -> bool:

@@ -10,12 +10,19 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.dwell import LEAST_LOOK_S, QUICK_S, SPARING_PROPOSAL_RATE, dwell_for
+from gnssrx.acquisition.dwell import (
+    LEAST_LOOK_S,
+    MEDIUM_S,
+    QUICK_S,
+    SPARING_PROPOSAL_RATE,
+    dwell_for,
+)
 from gnssrx.acquisition.search import Effort, other_signals, tap_count
 from gnssrx.acquisition.tap_search import forget_replicas
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.surroundings import SURROUNDINGS
-from gnssrx.receiver.search.channels import channels_of, leading_channels
+from gnssrx.receiver.search.budget import SearchBudget
+from gnssrx.receiver.search.channels import by_cost, channels_of, leading_channels
 from gnssrx.receiver.search.cold_start import (
     ENOUGH_SATELLITES,
     FEW_SATELLITES,
@@ -30,7 +37,7 @@ from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.tracking.channel import TrackingChannel
 from gnssrx.tracking.record import Ending
 
-_FILE_ROUND_S = 300.0  # whatever is found in a file is followed back, so rounds can be rare
+_FIRST_ROUND_S = 5.0  # a shorter capture takes less time to track than a deep search would
 _LAST_ROUND_S = 0.5  # before the end of the capture: room for the search and for pull-in
 _FIRST_TRY_S = 0.03  # after a loss, whose time is known to about 20 ms
 _TAPS_PER_STEP = 16  # that a lost signal may use, so that seeking it costs less than tracking it did
@@ -46,6 +53,7 @@ class _Request:
     due_s: float = math.inf
     searched_s: float = 0.0
     is_tracked: bool = False
+    found: Detection | None = None  # where a round last found it, which may lie ahead of its track
     last: Detection | None = None  # while it is lost: as it was last seen, with its strength in good times
     lost_s: float = 0.0
     is_fresh: bool = False  # it was in lock, and has not been searched for since
@@ -70,6 +78,9 @@ class SearchQueue:
         untracked = [detection for detection in first.coarse if detection.signal not in signals]
         self._again = Reacquisition(bank, self._sparing, untracked, first.knowledge.max_doppler_hz)
         self._last_round_s = self._last_find_s = first.start_s
+        self._first_round_s = first.start_s + _FIRST_ROUND_S
+        # In a file, a weak satellite can wait for a deep search, since it is followed back.
+        self._budget = SearchBudget(self._first_round_s, QUICK_S if self._is_file else MEDIUM_S)
         self._fixed_s = self._strongest_due_s = -math.inf
 
     def learn(self, knowledge: Knowledge) -> None:
@@ -128,7 +139,7 @@ class SearchQueue:
                 self._search_strongest_everywhere(at_s)
                 self._search_lost(lost, at_s)
             if unseen:
-                self._search_unseen(unseen, at_s)
+                self._search_unseen(unseen, at_s, is_last)
         return before != (len(bank.channels), len(bank.breaks))
 
     @property
@@ -141,7 +152,7 @@ class SearchQueue:
     def _round_s(self) -> float:
         """The time between two searches for a channel that has not been seen."""
         satellites = len({channel.track.satellite for channel in self._bank.channels})
-        round_s = _FILE_ROUND_S if self._is_file else ROUND_S * max(satellites / (ENOUGH_SATELLITES + 1), 1)
+        round_s = ROUND_S if self._is_file else ROUND_S * max(satellites / (ENOUGH_SATELLITES + 1), 1)
         # A poor sky is searched sooner, but ever less often while that brings nothing.
         hurried_s = max(self._last_round_s - self._last_find_s, SHORT_ROUND_S)
         return min(hurried_s, round_s) if satellites < FEW_SATELLITES else round_s
@@ -152,33 +163,53 @@ class SearchQueue:
         A file's channels are due together, and share their spectra. A stream gets a few each second.
         """
         round_s, unseen = self._round_s(), self._unseen()
+        next_s = (
+            self._first_round_s if self._last_round_s < self._first_round_s else self._last_round_s + round_s
+        )
         # The dearer signals come first, since the cold start's deep search reaches them last.
         for turn, request in enumerate(reversed(unseen), 1):
             if is_last and now_s > self._last_round_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
                 request.due_s = now_s - _LAST_ROUND_S
             elif self._is_file:
-                request.due_s = min(request.due_s, max(self._last_round_s + round_s, now_s))
+                request.due_s = min(request.due_s, max(next_s, now_s))
             elif request.due_s > math.ceil(now_s + round_s):
                 request.due_s = math.ceil(now_s + round_s * turn / len(unseen))
 
-    def _search_unseen(self, requests: Sequence[_Request], at_s: float) -> None:
-        # A rising satellite is weak, but in a file it can wait for a later round. Any other is strong.
-        is_quick = self._is_file and at_s < self._last_round_s + SURROUNDINGS.obstacle_s
+    def _search_unseen(self, requests: Sequence[_Request], at_s: float, is_last: bool) -> None:
+        dwells_s = self._dwells_s(requests, at_s, is_last)
         self._last_round_s, due_s = at_s, math.inf if self._is_file else math.ceil(at_s + self._round_s())
         for request in requests:
-            request.searched_s, request.due_s = at_s, due_s
+            request.due_s = due_s
         if not self.seeks_new:
             return
         bank, knowledge, once = self._bank, self._knowledge, Effort(self._sparing.threads)
-        if tracked_hz := {detection.channel: detection.doppler_hz for detection in bank.strengths_at(at_s)}:
+        if tracked := bank.strengths_at(at_s):
+            tracked_hz = {detection.channel: detection.doppler_hz for detection in tracked}
             knowledge = replace(knowledge.at(at_s), tuner=bank.tuner_at(at_s))
             self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz, bank.baseband.is_folded)
         priors = knowledge.priors([request.channel for request in requests], at_s)
-        blind = [prior for prior in priors if not prior.has_orbit and prior.channel in self._leading]
-        found = self._again.find(blind, replace(self._sparing, dwell_s=QUICK_S if is_quick else None))
-        found += self._again.find([prior for prior in priors if prior.has_orbit], once)
-        found += other_signals(bank.baseband, found, self._signals, at_s, knowledge.tuner.mean, once)
-        self._start_new([d for d in found if not self._requests[d.channel].is_tracked], at_s)
+        found = self._again.find([prior for prior in priors if prior.has_orbit], once)
+        for dwell_s in sorted({*dwells_s.values()} - {0.0}):
+            blind = [
+                prior for prior in priors if not prior.has_orbit and dwells_s.get(prior.channel) == dwell_s
+            ]
+            found += self._again.find(blind, replace(self._sparing, dwell_s=dwell_s), found)
+        unseen = [request.channel for request in self._unseen()]
+        leads = [*found, *(d for d in tracked if d.satellite in {r.channel.satellite for r in requests})]
+        found += other_signals(bank.baseband, leads, unseen, at_s, knowledge.tuner.mean, once)
+        self._start_new(found, at_s)
+
+    def _dwells_s(self, requests: Sequence[_Request], at_s: float, is_last: bool) -> dict[Channel, float]:
+        """For each leading channel's blind search. A stream, or a poor or changing sky, cannot wait."""
+        likely = {*by_cost(self._signals)[:2], *(detection.signal for detection in self.detections)}
+        is_poor = len({channel.track.satellite for channel in self._bank.channels}) < FEW_SATELLITES
+        is_urgent = (
+            not self._is_file or is_poor or self._last_find_s >= self._last_round_s > self._first_round_s
+        )
+        return {
+            channel: self._budget.spend(channel, at_s, channel.signal in likely, is_urgent, is_last)
+            for channel in (request.channel for request in requests if request.channel in self._leading)
+        }
 
     def _search_lost(self, requests: Sequence[_Request], at_s: float) -> None:
         priors = {r.channel: self._again.prior(r.last, at_s) for r in requests if r.last}
@@ -193,8 +224,8 @@ class SearchQueue:
             request.due_s = at_s + self._pause_s(priors[request.channel], at_s - request.lost_s)
         self._start(found)
         for request in requests:
-            if at_s > request.lost_s + SURROUNDINGS.obstacle_s:
-                request.last, request.due_s = None, math.inf
+            if request.last and at_s > request.lost_s + SURROUNDINGS.obstacle_s:
+                self._give_up(request, at_s)
         if not any(request.last for request in self._requests.values()):
             forget_replicas()
 
@@ -226,9 +257,16 @@ class SearchQueue:
         """Track each from as early as it can be found."""
         seen = {detection.channel for detection in self.detections}
         self.detections += [detection for detection in detections if detection.channel not in seen]
-        if detections:
-            self._last_find_s = found_s
-            self._start([self._again.follow_back(detection, found_s) for detection in detections])
+        for detection in detections:
+            self._last_find_s, self._requests[detection.channel].found = found_s, detection
+        self._start([self._again.follow_back(detection, found_s) for detection in detections])
+
+    def _give_up(self, request: _Request, at_s: float) -> None:
+        """Leave the channel to the rounds, unless one of them has found it further on."""
+        request.last, request.due_s = None, math.inf
+        if request.found and request.found.code_start_s > at_s + STEP_S:
+            found, request.found, request.failed_pull_ins = request.found, None, 0
+            self._start([self._again.follow_back(found, found.code_start_s, at_s)])
 
     def _start(self, detections: Sequence[Detection]) -> None:
         """Any that fail to pull in are tried again, ever later, in case a gap or a fade was to blame."""
@@ -237,9 +275,12 @@ class SearchQueue:
             request, start_s = self._requests[detection.channel], detection.code_start_s
             request.is_tracked = detection not in failed
             request.failed_pull_ins = 0 if request.is_tracked else request.failed_pull_ins + 1
-            if request.is_tracked or (request.failed_pull_ins > _MAX_RETRIES and not request.best_cn0_dbhz):
+            if request.is_tracked:
                 request.last, request.due_s = None, math.inf
-                continue
-            if not request.last:
-                request.last, request.lost_s = detection, start_s
-            request.due_s = start_s + STEP_S / 4 * 2 ** min(request.failed_pull_ins, _MAX_RETRIES)
+            elif request.failed_pull_ins > _MAX_RETRIES and not request.best_cn0_dbhz:
+                self._give_up(request, start_s)
+            else:
+                if not request.last:
+                    request.last, request.lost_s = detection, start_s
+                    request.searched_s = start_s
+                request.due_s = start_s + STEP_S / 4 * 2 ** min(request.failed_pull_ins, _MAX_RETRIES)

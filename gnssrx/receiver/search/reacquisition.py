@@ -5,10 +5,10 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from gnssrx.acquisition.calibration import calibrate
-from gnssrx.acquisition.cross_correlation import without_cross_correlations
+from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.detection import Detection
 from gnssrx.acquisition.dwell import QUICK_S, dwell_for
-from gnssrx.acquisition.search import Effort, search
+from gnssrx.acquisition.search import Effort
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals.prior import Prior
 from gnssrx.tracking import breaks
@@ -53,25 +53,40 @@ class Reacquisition:
     def _stepped_hz(self, time_s: float) -> float:
         return sum(known.step_hz for known in self.bank.breaks if known.capture_s < time_s)
 
-    def find(self, priors: Iterable[Prior], effort: Effort | None = None) -> list[Detection]:
-        """Search priors of one time, and drop the cross-correlations of the signals that were there then."""
-        found = search(self.bank.baseband, priors, effort or self.effort)
-        return found and without_cross_correlations(
-            found, [*self.untracked, *self.bank.strengths_at(found[0].code_start_s)]
-        )
+    def find(
+        self, priors: Iterable[Prior], effort: Effort | None = None, new: Sequence[Detection] = ()
+    ) -> list[Detection]:
+        """Search priors of one time, among the signals that were there then."""
+        if not (priors := list(priors)):
+            return []
+        known = [*self.untracked, *self.bank.strengths_at(priors[0].capture_s), *new]
+        return search_among(self.bank.baseband, priors, effort or self.effort, known)
 
     def follow_back(
         self, found: Detection, found_s: float, absent_s: float | None = None, any_delay: bool = True
     ) -> Detection:
-        """Step back in time for as long as the signal is there, then bisect for where it came in."""
+        """Step back in time for as long as the signal is there, then bisect for where it came in.
+
+        Unless it is known to have been absent, the steps go on through a fade or past an obstacle.
+        """
         baseband, onset_s, stride_s = self.bank.baseband, STEP_S / 2, _FIRST_STRIDE_S
         ends_s = (track.ended_s for track in self.bank.tracks if track.channel == found.channel)
         limit_s = max([baseband.earliest / baseband.rate_hz, *(s + onset_s for s in ends_s if s)])
-        while found_s > (limit_s if absent_s is None else max(absent_s + onset_s, limit_s)):
-            try_s = max(found_s - stride_s if absent_s is None else (absent_s + found_s) / 2, limit_s)
+
+        def is_at(try_s: float) -> bool:
+            nonlocal found, found_s
             if seen := self.find([self.prior(found, try_s, any_delay)]):
-                found, found_s, stride_s = seen[0], try_s, 2 * stride_s
+                found, found_s = seen[0], try_s
+            return bool(seen)
+
+        try_s, is_new = found_s, absent_s is None
+        while is_new and try_s > max(limit_s, found_s - SURROUNDINGS.obstacle_s):
+            if is_at(try_s := max(try_s - stride_s, limit_s)):
+                absent_s, stride_s = None, min(2 * stride_s, SURROUNDINGS.obstacle_s / 2)
             else:
+                absent_s, stride_s = try_s if absent_s is None else absent_s, _FIRST_STRIDE_S
+        while absent_s is not None and found_s > max(absent_s + onset_s, limit_s):
+            if not is_at(try_s := max((absent_s + found_s) / 2, limit_s)):
                 absent_s = try_s
         return found
 
