@@ -83,7 +83,8 @@ class FoldingCorrelator:
         shape = np.zeros(len(self._lag_rows), SHAPE)
         shape["capture_s"], shape["span_s"] = time_s.mean(), len(path) * signal.symbol_s
         shape["lag_m"], shape["path_m"] = self._lag_rows * self._row_m, path_m.mean() + late_m.mean()
-        shape["jitter_m2"] = path_m.var() + late_m.var() + stretch_m**2 / 12
+        wander_m = path_m - np.linspace(path_m[0], path_m[-1], len(path_m))  # the line is the tuner's offset
+        shape["jitter_m2"] = wander_m.var() + late_m.var() + stretch_m**2 / 12
         shape["correlation"] = weights @ by_role / math.sqrt(len(period) * (weights @ weights))
         return shape
 

@@ -89,7 +89,7 @@ class _Solver:
         self._map, self._samples, self.spool = map_jobs, samples, Spool()
         self._estimators: dict[object, TrackEstimator] = {}  # by the track's origin
         self._parts: dict[object, list[Track]] = {}  # of the tracks that had to be cut
-        self._hints = run.options.knowledge(recording.start_utc)
+        self._hints = replace(run.options.knowledge(recording.start_utc), tuner=recording.rough_tuner)
         self._keeper = Timekeeper(self._hints, run.options.navigation, run.options, recording.input_rate_hz)
 
     def _ranged(self, estimates: dict[Track, TrackEstimate], since_s: float) -> dict[Track, TrackEstimate]:

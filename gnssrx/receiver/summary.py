@@ -23,6 +23,7 @@ from gnssrx.multipath.summary import describe_channels
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables
 from gnssrx.receiver.monitor import Monitor
+from gnssrx.receiver.offset_notice import offset_notices
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.run import Run
 from gnssrx.receiver.search.cold_start import ColdStart
@@ -88,6 +89,7 @@ def front_end_notices(first: ColdStart) -> list[Notice]:
         remedy = "Pass --no-invert, or leave out --invert" if info.inverted else "Pass --invert"
         message = f"The spectrum is mirrored from what was declared, and was put right. {remedy} to say so."
         notices.append(Notice("inverted", message))
+    notices += offset_notices(baseband, first.knowledge.tuner)
     return notices + tone_notices(strongest_tones(baseband), info)
 
 

@@ -152,7 +152,7 @@ def epoch_table(arrivals: Sequence[Arrival], capture_s: float, reading: Modular,
         "signal": np.array([one.channel.signal.name for one in arrivals]),
         "pseudorange_m": ranges_m,
         "pseudorange_sigma_m": SPEED_OF_LIGHT_M_S * np.array([one.sent.sigma_s for one in arrivals]),
-        "doppler_hz": np.array([one.doppler_hz for one in arrivals]),
+        "doppler_hz": np.array([one.doppler_hz - one.tuner_hz for one in arrivals]),
     }
 
 

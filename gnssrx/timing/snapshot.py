@@ -82,7 +82,7 @@ def solve_snapshot(
     assert hints.time
     detections = sorted(detections, key=lambda one: (str(one.satellite), one.signal.name))
     arrivals, satellites = (
-        [Arrival.of_detection(one) for one in detections],
+        [Arrival.of_detection(one, hints.tuner.mean) for one in detections],
         {d.satellite for d in detections},
     )
     if len(satellites) < UNKNOWN_COUNT:

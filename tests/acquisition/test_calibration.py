@@ -3,6 +3,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+import gnssrx
 from gnssrx.acquisition.calibration import calibrate, is_beyond_rounding
 from gnssrx.acquisition.dwell import QUICK_S
 from gnssrx.acquisition.search import Effort, search
@@ -11,7 +12,7 @@ from gnssrx.signals.catalog import L1CA
 from gnssrx.signals.prior import Prior
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import FrontEnd, Oscillator
-from tests.bench import THREADS, baseband_of, sky
+from tests.bench import THREADS, baseband_of, rms, sky
 
 RATE_HZ, CARRIER_HZ = 2.4e6, L1CA.carrier_hz
 EFFORT = Effort(THREADS, may_be_mirrored=True)
@@ -74,3 +75,15 @@ def test_a_gap_between_the_looks_does_not_pass_for_an_offset(gaps, if_hz):
     assert tuner.mean == pytest.approx(-if_hz, abs=3 * tuner.sigma)
     assert tuner.sigma < 250
     assert not is_mirrored
+
+
+def test_the_stages_alone_follow_a_capture_whose_rate_is_wrong():
+    samples, truth = recorded()
+    described = {"rate": RATE_HZ * (1 + 1e-4)}
+    tracks = gnssrx.track(samples, gnssrx.acquire(samples, signals="L1CA", **described), **described)
+    assert len(tracks) == len(truth.channels)
+    for one in tracks:  # a search for a lost signal starts from here, and reaches some 60 m
+        half_bit_s = one.times_s(one.record[:])[-1] - one.detection_at(np.inf).code_start_s
+        assert half_bit_s == pytest.approx(0.01 / (1 + 1e-4), abs=5e-8)
+    delays = [one.delay for one in gnssrx.estimate(tracks)]
+    assert rms(np.concatenate([delay["measured_m"] for delay in delays])) < 10

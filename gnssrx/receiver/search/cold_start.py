@@ -12,7 +12,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Protocol
 
-from gnssrx.acquisition.calibration import calibrate
+from gnssrx.acquisition.calibration import calibrate, is_beyond_rounding
 from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
@@ -250,6 +250,9 @@ class _Look:
         if is_mirrored:
             self.baseband = Baseband(self.baseband.history, self.start_s, mirrored=True)
             coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
+        if is_beyond_rounding(tuner):  # the coarse search's codes ran at a wrong rate, which moved the peaks
+            again = [detection.prior(self.start_s, 0.0, tuner.mean) for detection in coarse]
+            coarse = search(self.baseband, again, self.effort) or coarse
         self.knowledge = replace(self.knowledge.at(self.start_s), tuner=tuner)
         known, channels = self._follow_hints(coarse)
         self.knowledge = replace(self.knowledge, place=None)
