@@ -1,8 +1,8 @@
 """What all satellites say together, where none is sure alone: the clock's frequency, and the millisecond."""
 
 import math
-from collections import Counter
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cache
@@ -17,6 +17,7 @@ from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.modular import Modular
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.runtime.stage import Progress
+from gnssrx.signals import Channel
 from gnssrx.signals.correlator import PROMPT, correlate_periods
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.replica import build_replica
@@ -25,45 +26,102 @@ from gnssrx.signals.response import DATA, PILOT, response_of
 HINT_REACH_HZ = SURROUNDINGS.hint_place_m / 1000  # a kilometre moves a Doppler on L1 by up to 1 Hz
 _CLOCK_DWELL_S = 2.0  # enough for the satellites' sum; a full search takes it in a dozen bands
 _MAP_HZ = 400.0  # the widest map of a long dwell
-_MAPS_PER_BAND = 5  # the search stops after any band. Wider bands share more work, but stop later
-# The satellites' evidence must add up to this much more than noise's mean, which is under 1/2 for each.
-_CLOCK_LOG_ODDS = 14.0
+_BAND_HZ = 5 * _MAP_HZ  # the search stops after any band. Wider bands share more work, but stop later
+# For each of some 200 frequencies. A false one costs a long dwell, so a doubtful one waits until the end.
+_FALSE_ALARM_RATE, _LAST_FALSE_ALARM_RATE = 1e-5, 1e-3
 _MOST_FROM_ONE = 8.0  # so that it takes two satellites, and no tone can pass for the sky
 _COHERENT_S = 0.1  # a walker's Doppler and a crystal stay within one bin for about this long
 _TIME_REACH_SIGMAS = 5.0  # of the coarse time, whose error has heavy tails
 
 
-def find_clock_hz(
-    baseband: Baseband, priors: Sequence[Prior], threads: Executor, progress: Progress
-) -> float | None:
-    """The Doppler that the crystal adds to every prior's, searched from zero outwards on one signal.
+def clock_candidates(
+    baseband: Baseband, skies: Sequence[Sequence[Prior]], known_hz: Mapping[int, float], threads: Executor,
+    progress: Progress,
+) -> Iterator[tuple[int, float]]:  # fmt: skip
+    """A sky's index and the Doppler that the crystal may add to its priors, as the search finds such pairs.
 
-    Each satellite's evidence is minus the log of the chance that noise gives so high a peak at any delay. The
-    sum over satellites peaks at the one frequency where all are raised.
+    The first sky is the likeliest, and is searched from zero outwards. The others are searched for a good
+    crystal only, but every sky is judged on all peaks so far. `known_hz` holds pairs from tracked satellites.
     """
-    counts = Counter(prior.channel.signal for prior in priors)
+    yield from (tried := [(0, known_hz[0])] if 0 in known_hz else [])
+    counts = Counter(prior.channel.signal for prior in skies[0])
     signal = min((one for one in counts if counts[one] >= 4), key=lambda one: one.code_chips, default=None)
     if signal is None:
-        return None
-    priors, step_hz = [prior for prior in priors if prior.channel.signal is signal], doppler_step_hz(signal)
-    map_hz, reach = step_hz * round(_MAP_HZ / step_hz), round(HINT_REACH_HZ / step_hz)
-    bands = math.ceil(SURROUNDINGS.tcxo_error * signal.carrier_hz / (_MAPS_PER_BAND * map_hz) - 0.5)
-    for done, band in enumerate(sorted(range(-bands, bands + 1), key=abs)):
-        progress("Searching all satellites together", done / (2 * bands + 1))
-        low_hz = _MAPS_PER_BAND * map_hz * (band - 0.5)
-        shifted = [
-            replace(prior, doppler_hz=prior.doppler_hz + low_hz + (index + 0.5) * map_hz, reach_hz=map_hz / 2)
-            for prior in priors
-            for index in range(_MAPS_PER_BAND)
+        return
+    peaks = _Peaks(baseband, doppler_step_hz(signal), threads)
+    skies = [[prior for prior in sky if prior.channel.signal is signal] for sky in skies]
+    errors = SURROUNDINGS.new_tcxo_error, SURROUNDINGS.tcxo_error
+    near, far = (math.ceil(error * signal.carrier_hz / _BAND_HZ - 0.5) for error in errors)
+    bands_hz = [] if tried else sorted(_BAND_HZ * np.arange(-far, far + 1), key=abs)
+    rounds = [known_hz, *({0: hz} for hz in bands_hz)]
+    rounds += [dict.fromkeys(range(1, len(skies)), hz) for hz in bands_hz[: 2 * near + 1]]
+
+    def judge(sky: int) -> tuple[float, int, float]:
+        tried_hz = [hz for other, hz in tried if other == sky]
+        chance, clock_hz = peaks.best(skies[sky], known_hz.get(sky, 0.0), (far + 0.5) * _BAND_HZ, tried_hz)
+        return chance * (len(skies) if sky else 1), sky, clock_hz  # the others share the false alarms
+
+    for done, wanted in enumerate(rounds, 1):
+        progress("Searching all satellites together", done / len(rounds))
+        reach_hz = 2 * HINT_REACH_HZ if wanted is known_hz else _BAND_HZ / 2
+        peaks.search([(prior, hz) for sky, hz in wanted.items() for prior in skies[sky]], reach_hz)
+        rate = _LAST_FALSE_ALARM_RATE if done == len(rounds) else _FALSE_ALARM_RATE
+        while (best := min(judge(sky) for sky, priors in enumerate(skies) if priors))[0] < rate:
+            tried.append(best[1:])
+            yield best[1:]
+
+
+class _Peaks:
+    """Each channel's highest peak of all delays, in sigmas, for each step of Doppler that was searched."""
+
+    def __init__(self, baseband: Baseband, step_hz: float, threads: Executor) -> None:
+        self._baseband, self._step_hz, self._threads = baseband, step_hz, threads
+        self._sigmas: dict[Channel, dict[int, float]] = defaultdict(dict)
+        self._delays = 1
+
+    def _steps(self, centre_hz: float, reach_hz: float) -> range:
+        middle, reach = round(centre_hz / self._step_hz), round(reach_hz / self._step_hz)
+        return range(middle - reach, middle + reach + 1)
+
+    def search(self, wanted: Sequence[tuple[Prior, float]], reach_hz: float) -> None:
+        """About each prior's Doppler plus that offset. No step is searched twice."""
+        size, step_hz = round(_MAP_HZ / self._step_hz), self._step_hz
+        missing = {
+            (prior.channel, step - step % size): prior
+            for prior, offset_hz in wanted
+            for step in self._steps(prior.doppler_hz + offset_hz, reach_hz)
+            if step not in self._sigmas[prior.channel]
+        }
+        priors = [
+            replace(prior, doppler_hz=(first + (size - 1) / 2) * step_hz, reach_hz=size * step_hz / 2)
+            for (_, first), prior in missing.items()
         ]
-        maps = power_maps(baseband, shifted, _CLOCK_DWELL_S, threads, fine=False)
-        best = np.array([one.sigmas.max(axis=1) for one in maps]).reshape(len(priors), -1)
-        near = sliding_window_view(np.pad(best, ((0, 0), (reach, reach))), 2 * reach + 1, axis=1).max(axis=2)
-        evidence = -log_chance(near, maps[0].sigmas.shape[1] * (2 * reach + 1))
-        if np.minimum(evidence, _MOST_FROM_ONE).sum(axis=0).max() > _CLOCK_LOG_ODDS + len(priors) / 2:
-            # Noise's highest delay lies near four sigmas, so only the excess over that locates the peak.
-            return low_hz + step_hz * (float(np.argmax((np.maximum(best - 4, 0) ** 2).sum(axis=0))) + 0.5)
-    return None
+        maps = power_maps(self._baseband, priors, _CLOCK_DWELL_S, self._threads) if priors else []
+        for (channel, first), one in zip(missing, maps, strict=True):
+            self._sigmas[channel].update(enumerate(one.sigmas.max(axis=1).tolist(), first))
+            self._delays = one.sigmas.shape[1]
+
+    def best(
+        self, sky: Sequence[Prior], centre_hz: float, reach_hz: float, tried_hz: Sequence[float]
+    ) -> tuple[float, float]:
+        """The chance that noise raises the satellites as high as the best untried offset does; and that one.
+
+        A satellite's evidence is minus the log of its own chance. In noise the sum has a gamma distribution.
+        """
+        from scipy.special import gammaincc
+
+        steps = np.array([self._steps(prior.doppler_hz + centre_hz, reach_hz) for prior in sky])
+        rows = zip((self._sigmas[prior.channel] for prior in sky), steps.tolist(), strict=True)
+        sigmas = np.array([[row.get(step, 0.0) for step in own] for row, own in rows])
+        offsets_hz = steps * self._step_hz - [[prior.doppler_hz] for prior in sky]
+        width = len(self._steps(0.0, HINT_REACH_HZ))
+        near, near_hz = (sliding_window_view(values, width, axis=1) for values in (sigmas, offsets_hz))
+        evidence = np.minimum(-log_chance(near.max(axis=2), self._delays * width), _MOST_FROM_ONE).sum(axis=0)
+        is_new = (np.abs(near_hz[0, :, :1] - tried_hz) > _MAP_HZ).all(axis=1)
+        at = np.argmax(evidence := evidence * is_new)
+        # Noise's highest delay lies near four sigmas, so only the excess over that locates the peak.
+        weights = np.maximum(near[:, at] - 4, 1e-3) ** 2
+        return float(gammaincc(len(sky), evidence[at])), float(np.average(near_hz[:, at], weights=weights))
 
 
 class DwellPrompts:

@@ -27,7 +27,8 @@ from gnssrx.timing.segments import EXTRAPOLATION_S, Segment
 from gnssrx.tracking.arrivals import Arrival
 from gnssrx.tracking.record import Track
 
-_TIME_ZONES_H = sorted(range(-14, 15), key=abs)  # a hint may be in local time
+# A hint may be in local time. The likeliest come first: whole hours, and small ones.
+TIME_ZONES_H = sorted(np.arange(-14, 14.5, 0.5).tolist(), key=lambda hours: (hours % 1, abs(hours)))
 _HINT_S = HINT_MARGIN * SURROUNDINGS.hint_time_s
 _TRIAL_EPOCHS = 6  # in a segment: enough for one to have most of its satellites
 _PREDICT_EVERY_S = 10.0  # ranges part by at most 16 km in this time, a twentieth of a millisecond
@@ -103,7 +104,7 @@ class Dating:
             return None
         epochs = self._fullest_epochs(segment)
         # Trying every time zone is too slow to repeat each second, so it is done only from the start.
-        for hours in [0] if self._ranging.since_s else _TIME_ZONES_H:
+        for hours in [0] if self._ranging.since_s else TIME_ZONES_H:
             for capture_s, arrivals in epochs:
                 time = guess + (3600 * hours + capture_s)
                 rough = Knowledge(self._model, capture_s, time=time, place=place)

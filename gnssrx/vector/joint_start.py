@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
-from itertools import compress
+from itertools import compress, islice
 
 import numpy as np
 
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.joint import HINT_REACH_HZ, DwellPrompts, find_clock_hz, time_from_codes
+from gnssrx.acquisition.joint import HINT_REACH_HZ, DwellPrompts, clock_candidates, time_from_codes
 from gnssrx.acquisition.search import Effort, search
 from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
@@ -18,42 +18,66 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.motion import is_at_rest
+from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.positioning.epoch import solve_velocity
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import SIGNALS, Channel
 from gnssrx.signals.prior import Prior
-from gnssrx.timing.ambiguity import resolve
+from gnssrx.timing.ambiguity import UNKNOWN_COUNT, resolve
+from gnssrx.timing.dating import TIME_ZONES_H
 from gnssrx.tracking.arrivals import Arrival
 
 DWELLS_S = 4.0, 12.0  # the first is enough at a window; the second reaches 18 dB-Hz
+_MOST_TRIES = 3  # of clock frequencies; each costs both dwells
 _MASK_DEG = 5.0  # a lower satellite is seldom received indoors, and would only add noise
 _FALSE_ALARM_RATE = 0.02  # of each peak. It can be high, because `resolve` rejects a few false ones
 _PEAK_SIGMA_CHIPS = 0.1  # of a peak's delay, near the limit of detection
 _RATE_SIGMA_M_S = 0.1  # of a Doppler from the prompts of a dwell: half a hertz
+NO_ORBITS = "--nav has too few orbits for a joint search of weak signals, in any time zone of that day."
+NO_SKY = (
+    "A joint search of all satellites failed too, in every time zone that --nav covers. The likely causes: a "
+    "--time that is over a minute off; a --near that is over 50 km off; or under six satellites of 18 dB-Hz."
+)
+
+
+def in_time_zones(rough: Knowledge, carrier_hz: float) -> list[Knowledge]:
+    """`rough`, and the same for a hint that is in another time zone: those that have orbits for a fix."""
+    assert rough.time
+    hours = TIME_ZONES_H if rough.time.sigma_s >= SURROUNDINGS.hint_time_s else [0]
+    zones = (replace(rough, time=rough.time + 3600 * each) for each in hours)
+    return [zone for zone in zones if len(_cheapest_channels(zone, carrier_hz)) >= UNKNOWN_COUNT]
 
 
 def joint_start(
-    baseband: Baseband, rough: Knowledge, longest_s: float, tracked: Sequence[Detection],
+    baseband: Baseband, roughs: Sequence[Knowledge], longest_s: float, tracked: Sequence[Detection],
     options: PositioningOptions, threads: Executor, progress: Progress,
 ) -> tuple[Knowledge, list[Detection]] | None:  # fmt: skip
-    """Search from `rough.capture_s` on. Any `tracked` satellite saves the search for the crystal."""
-    priors = [
-        Prior(prior.channel, rough.capture_s, prior.doppler_hz, 2 * HINT_REACH_HZ, prior.tuner_hz)
-        for prior in rough.priors(_cheapest_channels(rough, baseband.carrier_hz), rough.capture_s)
-    ]
+    """Search from the `roughs`' capture time on. Any `tracked` satellite saves the search for the crystal."""
+    skies = [_priors(rough, baseband.carrier_hz) for rough in roughs]
     seen_hz = {found.satellite: found.doppler_on(baseband.carrier_hz) for found in tracked}
-    offsets_hz = [seen_hz[sat] - p.doppler_hz for p in priors if (sat := p.channel.satellite) in seen_hz]
-    clock_hz = np.median(offsets_hz) if offsets_hz else find_clock_hz(baseband, priors, threads, progress)
-    if clock_hz is None:
-        return None
-    priors = [replace(prior, doppler_hz=prior.doppler_hz + float(clock_hz)) for prior in priors]
-    for dwell_s in sorted({min(dwell_s, longest_s) for dwell_s in DWELLS_S}):
-        progress(f"Adding up {dwell_s:.0f} s of each satellite", None)
-        peaks = search(baseband, priors, Effort(threads, dwell_s=dwell_s, false_alarm_rate=_FALSE_ALARM_RATE))
-        if start := _solve(baseband, without_cross_correlations(peaks), rough, dwell_s, options, threads):
-            return start
+    offsets_hz = [
+        [seen_hz[s] - p.doppler_hz for p in sky if (s := p.channel.satellite) in seen_hz] for sky in skies
+    ]
+    known_hz = {index: float(np.median(each)) for index, each in enumerate(offsets_hz) if each}
+    for index, clock_hz in islice(
+        clock_candidates(baseband, skies, known_hz, threads, progress), _MOST_TRIES
+    ):
+        priors = [replace(prior, doppler_hz=prior.doppler_hz + clock_hz) for prior in skies[index]]
+        for dwell_s in sorted({min(dwell_s, longest_s) for dwell_s in DWELLS_S}):
+            progress(f"Adding up {dwell_s:.0f} s of each satellite", None)
+            effort = Effort(threads, dwell_s=dwell_s, false_alarm_rate=_FALSE_ALARM_RATE)
+            peaks = without_cross_correlations(search(baseband, priors, effort))
+            if start := _solve(baseband, peaks, roughs[index], dwell_s, options, threads):
+                return start
     return None
+
+
+def _priors(rough: Knowledge, carrier_hz: float) -> list[Prior]:
+    return [
+        Prior(prior.channel, rough.capture_s, prior.doppler_hz, 2 * HINT_REACH_HZ, prior.tuner_hz)
+        for prior in rough.priors(_cheapest_channels(rough, carrier_hz), rough.capture_s)
+    ]
 
 
 def _cheapest_channels(rough: Knowledge, carrier_hz: float) -> list[Channel]:
@@ -61,7 +85,8 @@ def _cheapest_channels(rough: Knowledge, carrier_hz: float) -> list[Channel]:
     assert rough.time and rough.place
     signals = [s for s in SIGNALS.values() if s.carrier_hz == carrier_hz and not s.sent_in_place_of]
     channels, _ = rough.model.in_view(signals, rough.time.gps_time, rough.place.mean, _MASK_DEG)
-    longest_first = sorted(channels, key=lambda channel: -channel.signal.code_chips)
+    usable = compress(channels, rough.model.select(channels, rough.time.gps_time).has_orbit)
+    longest_first = sorted(usable, key=lambda channel: -channel.signal.code_chips)
     return list({channel.satellite: channel for channel in longest_first}.values())
 
 

@@ -28,7 +28,7 @@ from gnssrx.timing.timeline import Timeline
 from gnssrx.tracking.record import Ending, Track
 from gnssrx.vector.carrier_ekf import STEP_S
 from gnssrx.vector.geometry import smooth_ranges
-from gnssrx.vector.joint_start import DWELLS_S, joint_start
+from gnssrx.vector.joint_start import DWELLS_S, NO_ORBITS, NO_SKY, in_time_zones, joint_start
 from gnssrx.vector.loop import VectorLoop
 from gnssrx.vector.tracks import LONG_TRACK_S, SHORTEST_S, detected_tracks, extended, merge_tracks
 from gnssrx.vector.vector_pass import VectorPass
@@ -189,9 +189,9 @@ class VectorTracking:
         if not (is_needed and is_due and self._failures < _MOST_FAILURES and rough.time and rough.place):
             return None
         rough = replace(_resting(rough).at(first_s), tuner=self._tuning.at(first_s))
-        found = joint_start(
-            self._baseband, rough, last_s - first_s, tracked, self._options, self._threads, self._progress
-        )
+        zones, work = in_time_zones(rough, self._baseband.carrier_hz), (self._threads, self._progress)
+        found = zones and joint_start(self._baseband, zones, last_s - first_s, tracked, self._options, *work)
+        self.failure = "" if found else NO_SKY if zones else NO_ORBITS
         self._searched_s, self._failures = first_s, 0 if found else self._failures + 1
         if not (found and (trial := self._pass_from(found[0]))):
             return None

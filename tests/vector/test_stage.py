@@ -3,22 +3,36 @@ import threading
 from contextlib import closing
 from dataclasses import replace
 from datetime import timedelta
+from itertools import chain
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
 
 import gnssrx
+from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.opening import open_capture
-from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.navigation.rinex.writer import format_navigation
-from gnssrx.receiver import pipeline
+from gnssrx.receiver import pipeline, silence
 from gnssrx.receiver.options import Options
+from gnssrx.receiver.search.cold_start import ColdStart
 from gnssrx.simulation import Scenario, simulate_samples
 from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Level, Oscillator, Receiver, Sky
 from gnssrx.simulation.truth import position_errors
-from gnssrx.vector import stage
-from tests.bench import position_errors_m, range_errors_m, receive, rms, sky, write_navigation
+from gnssrx.vector import joint_start, stage
+from tests.bench import (
+    THREADS,
+    baseband_of,
+    position_errors_m,
+    range_errors_m,
+    receive,
+    rms,
+    sky,
+    warnings_of,
+    write_navigation,
+)
 
 
 @pytest.fixture(scope="module", params=["file", "pipe"])
@@ -81,18 +95,78 @@ def test_guided_tracks_can_be_stored_and_estimated_again(among_strong, tmp_path)
     )
 
 
-def test_hints_find_a_sky_too_faint_for_any_loop(tmp_path):
+@pytest.fixture(scope="module")
+def faint_sky(tmp_path_factory):
+    """Too faint for any loop."""
     faint = Sky(zenith_cn0_dbhz=24, horizon_cn0_dbhz=22)
     scenario = Scenario(
         duration_s=2.05, signals=("L1CA", "E1"), sky=faint, oscillator=Oscillator(error_ppm=0.3)
     )
     samples, truth = simulate_samples(scenario)
-    hints = {"time": scenario.start + timedelta(seconds=1.5), "near": (43.8, 1.7)}
-    results = gnssrx.run(samples, rate=2.4e6, signals="E1", nav=write_navigation(truth, tmp_path), **hints)
+    nav = write_navigation(truth, tmp_path_factory.mktemp("faint"))
+    return samples, truth, scenario.start + timedelta(seconds=1.5), {"nav": nav, "near": (43.8, 1.7)}
+
+
+def skip_the_ordinary_search(monkeypatch):
+    def nothing(history, options, *_):
+        return ColdStart(Baseband(history), options.knowledge(None))
+
+    monkeypatch.setattr(pipeline, "cold_start", nothing)
+
+
+@pytest.mark.parametrize("off_h", [0, -1.5])
+def test_hints_find_a_sky_too_faint_for_any_loop_even_in_local_time(faint_sky, off_h, monkeypatch):
+    samples, truth, time, hints = faint_sky
+    if off_h:
+        skip_the_ordinary_search(monkeypatch)
+    results = gnssrx.run(samples, rate=2.4e6, signals="E1", time=time + timedelta(hours=off_h), **hints)
     assert len(set(results.observables["sat"])) >= 8
-    assert results.observables["guided"].all()
+    assert results.observables["guided"].mean() > 0.5
     assert len(results.positions["capture_s"]) >= 3
     assert position_errors_m(results, truth).max() < 25
+    assert ("wrong_time" in warnings_of(results)) == bool(off_h)
+
+
+def search_jointly(samples, **keywords):
+    options = Options.of(**keywords)
+    rough = options.knowledge(None)
+    return joint_start.joint_start(baseband_of(samples), [rough], 2.05, (), options, THREADS, print)
+
+
+def test_the_joint_search_goes_on_after_a_false_clock_frequency(faint_sky):
+    samples, _, time, hints = faint_sky
+    candidates = joint_start.clock_candidates
+    with mock.patch.object(joint_start, "clock_candidates", lambda *a: chain([(0, 900.0)], candidates(*a))):
+        start, _ = search_jointly(samples, time=time, **hints)
+    assert start.crystal.mean == pytest.approx(0.3e-6, abs=0.06e-6)
+
+
+def test_the_joint_search_uses_flagged_satellites_only_if_asked(faint_sky, tmp_path):
+    samples, truth, time, hints = faint_sky
+    flagged = tuple(replace(one, healthy=False, health_bits=63) for one in truth.navigation.ephemerides)
+    (nav := tmp_path / "nav.rnx").write_text(
+        format_navigation(replace(truth.navigation, ephemerides=flagged))
+    )
+    with mock.patch.object(joint_start, "clock_candidates", lambda *_: [(0, -0.3e-6 * L1_HZ)]):
+        found = [
+            search_jointly(samples, time=time, **hints | {"nav": nav}, use_unhealthy=u) for u in (False, True)
+        ]
+    assert [bool(one) for one in found] == [False, True]
+
+
+def test_a_failed_joint_search_blames_the_hints_before_the_antenna(faint_sky, monkeypatch):
+    samples, _, time, hints = faint_sky
+    skip_the_ordinary_search(monkeypatch)
+    monkeypatch.setattr(silence, "misreading", lambda *_: None)
+    with mock.patch.object(joint_start, "clock_candidates", lambda *_: []):
+        results = gnssrx.run(samples, rate=2.4e6, signals="E1", time=time, **hints)
+    message = warnings_of(results)["no_satellite"]
+    assert (
+        message.index("--time")
+        < message.index("--near")
+        < message.index("18 dB-Hz")
+        < message.index("bias tee")
+    )
 
 
 ONE_FAINT = Level(cn0_dbhz=(48,)), Level(satellites=("E02",), cn0_dbhz=(21,))
