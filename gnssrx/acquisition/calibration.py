@@ -8,7 +8,7 @@ import numpy as np
 
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.detection import Detection
-from gnssrx.acquisition.dwell import DEEP_S, LEAST_LOOK_S, QUICK_S
+from gnssrx.acquisition.dwell import DEEP_S, LEAST_LOOK_S, QUICK_S, dwell_for
 from gnssrx.acquisition.search import Effort, search
 from gnssrx.arrays import Floats
 from gnssrx.capture.baseband import Baseband
@@ -25,6 +25,8 @@ _DOPPLER_SIGMA_HZ = 10.0  # of a detection
 _MULTIPATH_M = 3.0  # Prior: how far multipath moves a code between two looks
 _LEAST_SPREAD_HZ = 1e3  # among Dopplers closer than this a mirror looks like an offset, so more are sought
 _MIRROR_LOG_ODDS = math.log(1e4)  # by which a mirror must be the likelier, since the user said otherwise
+_SIGN_LOG_ODDS = math.log(1e6)  # a wrong sign puts a range kilometres off
+_LONGEST_BASELINE_S = 2.0  # a stream must wait this long for the second look
 _MOST_SURPRISE = 4 * _MIRROR_LOG_ODDS  # so a mirror with a usual offset beats a large offset without one
 _MAX_MISFIT = 30.0 + _MOST_SURPRISE  # with a chi-square that noise never reaches
 
@@ -47,6 +49,35 @@ def calibrate(
         if len(found) > len(strongest):
             log_odds, tuner = mirror_and_offset(baseband, found[:_SATELLITES], effort, tuner_hz)
     return tuner, log_odds > _MIRROR_LOG_ODDS
+
+
+def with_sign(baseband: Baseband, found: Detection, tuner: Gaussian[float], effort: Effort) -> Detection:
+    """Of a detection in a folded spectrum and its image, the one whose Doppler goes with the code's rate."""
+    fold_hz, rate_hz, start_s = baseband.fold_hz, baseband.rate_hz, found.code_start_s
+    size_hz, unsigned = abs(found.doppler_hz - fold_hz), replace(found, has_sign=False)
+    if abs(fold_hz) > SURROUNDINGS.crystal_error * found.channel.carrier_hz:  # no search reaches the image
+        return found
+    if size_hz < 2 * tuner.sigma:
+        return unsigned
+    one_chip_s = found.signal.chip_m / (2 * size_hz * found.channel.wavelength_m)  # to part the two codes
+    wanted_s, prior = (
+        min(max(one_chip_s, _BASELINE_S), _LONGEST_BASELINE_S),
+        found.prior(0.0, 0.0, tuner.mean),
+    )
+    left_s = baseband.available(round(start_s * rate_hz), round((wanted_s + DEEP_S) * rate_hz)) / rate_hz
+    after_s, before_s = min(left_s - dwell_for(prior), wanted_s), start_s - baseband.earliest / rate_hz
+    other_s = start_s + max(after_s, -min(before_s, wanted_s), key=abs)
+    effort, other = Effort(effort.threads), found.prior(other_s, SURROUNDINGS.echo_doppler_hz, tuner.mean)
+    looks = sorted([found, *search(baseband, [other], effort)], key=lambda look: look.code_start_s)
+    if len(looks) < 2 or not (rates := _rates(looks)):
+        return unsigned
+    doppler_hz, code_hz, sigma_hz = rates
+    sign = (code_hz + tuner.mean - fold_hz) / (doppler_hz - fold_hz)  # 1 or -1, unless there was a gap
+    log_odds = 2 * abs(sign) * size_hz**2 / (sigma_hz**2 + tuner.sigma**2)
+    if abs(abs(sign) - 1) > 1 / 2 or log_odds < _SIGN_LOG_ODDS:
+        return unsigned
+    image = replace(prior, capture_s=start_s, doppler_hz=2 * fold_hz - found.doppler_hz)
+    return found if sign > 0 else next(iter(search(baseband, [image], effort)), unsigned)
 
 
 def is_beyond_rounding(tuner: Gaussian[float]) -> bool:

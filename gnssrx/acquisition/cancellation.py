@@ -7,12 +7,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gnssrx.acquisition.calibration import with_sign
 from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
 from gnssrx.acquisition.dwell import dwell_for, sensitivity_dbhz
 from gnssrx.acquisition.search import Effort, search, tuned
 from gnssrx.arrays import Floats, Ints
 from gnssrx.capture.baseband import Baseband
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.kernels.jit import kernel
 from gnssrx.signals.correlator import table_offset
 from gnssrx.signals.prior import Prior
@@ -25,23 +27,38 @@ _BLOCK_S = 0.02  # two of the longest code periods, so that a short search cance
 
 
 def search_among(
-    baseband: Baseband, priors: Iterable[Prior], effort: Effort, known: Sequence[Detection]
+    baseband: Baseband,
+    priors: Iterable[Prior],
+    effort: Effort,
+    known: Sequence[Detection],
+    tuner: Gaussian[float],
 ) -> list[Detection]:
     """Search priors of one time, and keep what cannot be a cross-correlation of `known` or of another find.
 
     A peak in doubt is sought again without its rivals. A signal that was seen before is seldom in doubt.
     """
-    priors, sure = list(priors), list[Detection]()
+    priors = given = list(priors)
+    sure = list[Detection]()
     cancels = any(prior.cn0_dbhz is None for prior in priors)
     while priors:
         rivals = _rivals(priors, effort, [*known, *sure]) if cancels else []
-        found = search(Residual(baseband, rivals, priors[0].tuner_hz) if rivals else baseband, priors, effort)
+        found = search(Residual(baseband, rivals, tuner.mean) if rivals else baseband, priors, effort)
         left = [replace(d, cn0_dbhz=d.cn0_dbhz - _CANCELLED_DB) for d in rivals]
         new = without_cross_correlations(found, [*known, *sure, *left])
         doubtful = {detection.channel for detection in found if detection not in new}
         priors = [prior for prior in priors if prior.channel in doubtful] if new or not cancels else []
         sure, cancels = sure + new, True
-    return sure
+
+    return [with_sign(baseband, d, tuner, effort) if _may_be_image(baseband, d, given) else d for d in sure]
+
+
+def _may_be_image(baseband: Baseband, found: Detection, priors: Sequence[Prior]) -> bool:
+    """Whether the spectrum is folded, and the prior or the next Doppler bin holds the other sign too."""
+    image_hz = 2 * baseband.fold_hz - found.doppler_hz
+    own = (prior for prior in priors if prior.channel == found.channel)
+    return baseband.is_folded and any(
+        abs(image_hz - p.doppler_hz) < p.reach_hz + 1 / p.code_period_s for p in own
+    )
 
 
 def _rivals(priors: Sequence[Prior], effort: Effort, known: Sequence[Detection]) -> list[Detection]:
@@ -71,10 +88,11 @@ class Residual(Baseband):
             for one in rivals
             if one.channel.carrier_hz == self.carrier_hz
         }
-        self._carriers = {
-            one: _carrier(one.doppler_hz / self.rate_hz, math.ceil(replica.period_samples) + 1)
+        self._carriers = [
+            (one, _carrier(doppler_hz / self.rate_hz, math.ceil(replica.period_samples) + 1))
             for one, replica in self._replicas.items()
-        }
+            for doppler_hz in (one.doppler_hz, 2 * self.fold_hz - one.doppler_hz)[: 1 + self.is_folded]
+        ]
 
     def tuned_to(self, carrier_hz: float) -> Baseband:
         if carrier_hz == self.carrier_hz:
@@ -84,11 +102,10 @@ class Residual(Baseband):
     def _condition(self, index: int) -> Ints:
         first = index * self._block_samples
         rows = self._whole.read(first, self.available(first, self._block_samples)).astype(np.float32)
-        for one, replica in self._replicas.items():
+        for one, (cosine, sine) in self._carriers:
+            replica = self._replicas[one]
             start = (one.code_start_s * self.rate_hz - first) % -replica.period_samples
-            cosine, sine = self._carriers[one]
-            for image in (sine, -sine) if self.is_folded else (sine,):
-                _project_out(rows[0], rows[1], replica, start, cosine, image)
+            _project_out(rows[0], rows[1], replica, start, cosine, sine)
         # Without a dither, rounding would put back a signal that is smaller than one count.
         rows += np.random.default_rng(index).random(rows.shape, np.float32)
         return np.floor(rows).clip(-127, 127).astype(np.int8)

@@ -19,6 +19,7 @@ class Detection:
     delay_sigma_m: float = 0.0
     delay_bound_m: float = 0.0
     certain_cn0_hz: float = math.inf  # the part of the C/N0 that noise cannot explain
+    has_sign: bool = True  # False if the spectrum is folded, and the Doppler may as well have the other sign
 
     @property
     def channel(self) -> Channel:

@@ -120,6 +120,11 @@ def refine(
     information_per_s2 = delay_information(snr * response.share, response.rms_bandwidth_hz).sum()
     bound_m = SPEED_OF_LIGHT_M_S / math.sqrt(information_per_s2)
     sigma_m = bound_m * math.sqrt(1 + powers.size / snr)  # the loss from not knowing phases and signs
-    excess = float(powers.sum()) - threshold(powers.size, cells, false_alarm_rate)
+    # At its fold, a spectrum's noise is real, so its powers scatter like half as many of twice the size.
+    scale = (
+        1
+        + baseband.is_folded * float(np.sinc(2 * (doppler_hz - baseband.fold_hz) * signal.code_period_s)) ** 2
+    )
+    excess = float(powers.sum()) - scale * threshold(math.ceil(powers.size / scale), cells, false_alarm_rate)
     cn0_dbhz, certain_hz = 10 * math.log10(cn0_hz), excess * rate_hz / samples.shape[1]
     return Detection(satellite, signal, doppler_hz, start_s, cn0_dbhz, sigma_m, bound_m, certain_hz)

@@ -184,7 +184,11 @@ def other_signals(
             lead = leads[detection.channel]
             period_s = min(signal.code_period_s, lead.signal.code_period_s)
             period_s /= lead.signal.code_rate(lead.doppler_hz - tuner_hz)
-            found += [detection] if _lines_up(detection, lead.code_start_s, period_s) else []
+            found += (
+                [replace(detection, has_sign=lead.has_sign)]
+                if _lines_up(detection, lead.code_start_s, period_s)
+                else []
+            )
     return found
 
 

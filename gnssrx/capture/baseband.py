@@ -79,6 +79,9 @@ class Baseband:
         first_values = history.read(round(at_s * info.sample_rate_hz), STRETCH)[1]
         self._has_i_and_q = info.is_complex and not dead_channel(first_values)
         self.is_folded = not self._has_i_and_q and abs(self._if_hz) < _MIN_REAL_IF_HZ  # Dopplers have no sign
+        self.fold_hz = (
+            self._if_hz if self.inverted else -self._if_hz
+        )  # the Doppler that is its own image then
         if self._has_i_and_q or self.is_folded:
             self._reach_hz = nyquist_hz + self._if_hz, nyquist_hz - self._if_hz
             self._cutoff_hz = nyquist_hz

@@ -110,15 +110,15 @@ class Knowledge:
             place = Gaussian(place.mean + velocity.mean * elapsed_s, place.sigma + velocity.sigma * span_s)
         return replace(self, capture_s=capture_s, crystal=crystal, time=time, place=place, velocity=velocity)
 
-    def with_dopplers(self, seen_hz: Mapping[Channel, float], is_folded: bool = False) -> Self:
+    def with_dopplers(self, seen_hz: Mapping[Channel, float], have_signs: bool = True) -> Self:
         """With the crystal that those Dopplers imply, and without a place that they contradict.
 
-        In a folded spectrum (real samples at zero IF), each Doppler may have either sign.
+        In a snapshot of a folded spectrum (real samples at zero IF), each Doppler may have either sign.
         """
         if not seen_hz:
             return self
         carrier_hz = np.array([channel.carrier_hz for channel in seen_hz])
-        signs = np.array([[1], [-1]] if is_folded else [[1]])
+        signs = np.array([[1]] if have_signs else [[1], [-1]])
         crystals = (self.tuner.mean - signs * list(seen_hz.values())) / carrier_hz  # were the true Dopplers 0
         predicted = crystals + self._predict(list(seen_hz))[0] / carrier_hz
         predicted = predicted[:, np.isfinite(predicted[0])]

@@ -22,6 +22,8 @@ from gnssrx.tracking.record import RECORD, Ending, Track, main_role
 
 _LOSS_LOOKBACK_S = 3.0  # how far back the start of a loss is looked for; the lock test is quicker than this
 _FAILING_LOG_ODDS = LOST_LOG_ODDS / 4  # at the end of the capture, where the lock test cannot finish
+# Nearer to the fold of a spectrum, a carrier has its image within the reach of the loop, and they could swap.
+_CLEAR_OF_IMAGE_HZ = 25.0
 _CORRELATION_S = 0.02  # averaged for the live display: one bit of GPS C/A
 
 
@@ -31,6 +33,7 @@ class TrackingChannel:
     def __init__(self, track: Track, record: SpooledRows, replica: Replica, lock: Lock, loop: Loop) -> None:
         self.track, self._record, self._loop = track, record, loop
         self.recovery: Detection | None = None  # the main peak, if this channel was on a side peak
+        self._fold_hz = math.inf
         self.disturbed_s: list[float] = []  # when disturbances began, in the latest call of `advance`
         self.phase_mark = math.nan, math.nan  # the latest symbol's time, and its replica's phase in cycles
         response, signal, role = track.response, track.signal, main_role(track.response)
@@ -61,7 +64,9 @@ class TrackingChannel:
         lock = replace(lock, drift_m_s=offset_hz * wavelength_m, drift_sigma_m_s=sigma_hz * wavelength_m)
         record = SpooledRows(spool, RECORD)
         track = Track(found.satellite, response, baseband.rate_hz, lock.symbol, lock.synchronised, record)
-        return cls(track, record, replica, lock, loop(track, lock))
+        channel = cls(track, record, replica, lock, loop(track, lock))
+        channel._fold_hz = baseband.fold_hz if baseband.is_folded else math.inf
+        return channel
 
     @property
     def next_sample(self) -> int:
@@ -108,7 +113,9 @@ class TrackingChannel:
         self.disturbed_s = []
         if disturbed.any():
             self.disturbed_s = track.times_s(rows)[np.diff(disturbed, prepend=False) & disturbed].tolist()
-        if status == LockStatus.LOST:
+        if len(near := rows[np.abs(rows["replica_doppler_hz"] - self._fold_hz) < _CLEAR_OF_IMAGE_HZ]):
+            self.end(Ending.PHASE_LOST, float(track.times_s(near)[0]))
+        elif status == LockStatus.LOST:
             self._lose()
         elif status == LockStatus.ON_SIDE_PEAK:
             self._leave_side_peak()

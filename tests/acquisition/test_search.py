@@ -12,6 +12,7 @@ from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.cross_correlation import without_cross_correlations
 from gnssrx.acquisition.dwell import DEEP_S, MEDIUM_S, QUICK_S, threshold
 from gnssrx.acquisition.search import Effort, search, tap_count
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.signals import B1C, E1, L1C, L1CA
 from gnssrx.signals.prior import Prior
 from gnssrx.signals.response import response_of
@@ -95,7 +96,7 @@ def test_a_satellite_is_found_below_the_cross_correlation_of_strong_ones(signal,
     known, priors = find(baseband, L1CA, L1CA.satellites[:4]), blind(signal, signal.satellites[4:16])
     plain = search(baseband, priors, Effort(THREADS, DEEP_S))
     assert len(plain) > 1 and not without_cross_correlations(plain, known)
-    (found,) = search_among(baseband, priors, Effort(THREADS, DEEP_S), known)
+    (found,) = search_among(baseband, priors, Effort(THREADS, DEEP_S), known, Gaussian(0.0, 1.0))
     assert found.satellite == weak.satellite and chips_off(found, weak) < 0.2
 
 

@@ -12,7 +12,7 @@ from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, Protocol
 
-from gnssrx.acquisition.calibration import calibrate, is_beyond_rounding
+from gnssrx.acquisition.calibration import calibrate, is_beyond_rounding, with_sign
 from gnssrx.acquisition.cancellation import search_among
 from gnssrx.acquisition.cross_correlation import ceiling_hz, without_cross_correlations
 from gnssrx.acquisition.detection import Detection
@@ -22,7 +22,7 @@ from gnssrx.capture.bands import signals_in
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.history import History
 from gnssrx.estimation.gaussian import Gaussian
-from gnssrx.models.knowledge import REACH_SIGMAS, Knowledge
+from gnssrx.models.knowledge import ANY_TUNER, REACH_SIGMAS, Knowledge
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.interpretations import are_ghosts
 from gnssrx.receiver.options import Options
@@ -245,8 +245,13 @@ class _Look:
 
     def complete(self, coarse: Sequence[Detection]) -> ColdStart:
         """From the first few satellites: the front end's faults, and then the rest of the sky."""
-        trusted = () if self.baseband.is_folded else coarse  # a folded spectrum's Dopplers have no sign
-        tuner, is_mirrored = calibrate(self.baseband, trusted, replace(self.effort, may_be_mirrored=True))
+        if is_folded := self.baseband.is_folded:
+            coarse = [with_sign(self.baseband, found, ANY_TUNER, self.effort) for found in coarse]
+            coarse = [found for found in coarse if found.has_sign] or coarse
+        trusted = [found for found in coarse if found.has_sign]
+        tuner, is_mirrored = calibrate(
+            self.baseband, trusted, replace(self.effort, may_be_mirrored=not is_folded)
+        )
         if is_mirrored:
             self.baseband = Baseband(self.baseband.history, self.start_s, mirrored=True)
             coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
@@ -265,7 +270,8 @@ class _Look:
         return ColdStart(self.baseband, self._given(found), wanted, self.start_s, found)
 
     def _given(self, known: Sequence[Detection]) -> Knowledge:
-        return self.knowledge.with_dopplers({d.channel: d.doppler_hz for d in known}, self.baseband.is_folded)
+        signed = [detection for detection in known if detection.has_sign]
+        return self.knowledge.with_dopplers({d.channel: d.doppler_hz for d in signed or known}, bool(signed))
 
     def _follow_hints(self, coarse: Sequence[Detection]) -> tuple[list[Detection], list[Channel]]:
         """The detections after looking where the hints say, and the channels left for a blind search."""
@@ -274,11 +280,10 @@ class _Look:
         is_snapshot = self.duration_s < 2 * MEDIUM_S  # too short to track C/A, whose bits last 20 ms
         rate = _SNAPSHOT_FALSE_ALARM_RATE if is_snapshot else self.effort.false_alarm_rate
         effort = replace(self.effort, false_alarm_rate=rate)
-        found = search_among(self.baseband, in_view.values(), effort, coarse)
+        found = search_among(self.baseband, in_view.values(), effort, coarse, self.knowledge.tuner)
         if not found:
             return list(coarse), blind
-        # Where the spectrum is folded, only the narrow search gets the sign of the Doppler right.
-        found += [d for d in coarse if d.channel not in in_view and not self.baseband.is_folded]
+        found += [d for d in coarse if d.channel not in in_view and d.has_sign]
         # Orbits that put enough of a signal's satellites in view for a fix are taken to be complete.
         counts = Counter(channel.signal for channel in in_view)
         return found, [channel for channel in blind if counts[channel.signal] < FEW_SATELLITES - 1]
@@ -291,7 +296,8 @@ class _Look:
             have = {detection.channel for detection in known}
             missing = [channel for channel in among if channel.signal is signal and channel not in have]
             priors = self._given(known).priors(missing, self.start_s)
-            known.extend(search_among(self.baseband, priors, replace(self.effort, dwell_s=dwell_s), known))
+            effort = replace(self.effort, dwell_s=dwell_s)
+            known.extend(search_among(self.baseband, priors, effort, known, self.knowledge.tuner))
 
         cheapest, signals = self.cheapest, dict.fromkeys(channel.signal for channel in channels)
         if cheapest not in self.signals and known[0].signal is cheapest and len(known) < FEW_SATELLITES:
@@ -304,7 +310,7 @@ class _Look:
                 look(signal, channels, DEEP_S if count <= FEW_SATELLITES else DEEP_S / 2)
         sure = without_cross_correlations(known) or known  # what explains an early one may have come later
         doubtful = [d.prior(self.start_s, 0.0, self.knowledge.tuner.mean) for d in known if d not in sure]
-        return sure + search_among(self.baseband, doubtful, self.effort, sure)
+        return sure + search_among(self.baseband, doubtful, self.effort, sure, self.knowledge.tuner)
 
 
 def _is_above_any_cross_correlation(found: Detection) -> bool:

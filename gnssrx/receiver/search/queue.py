@@ -186,7 +186,7 @@ class SearchQueue:
         if tracked := bank.strengths_at(at_s):
             tracked_hz = {detection.channel: detection.doppler_hz for detection in tracked}
             knowledge = replace(knowledge.at(at_s), tuner=bank.tuner_at(at_s))
-            self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz, bank.baseband.is_folded)
+            self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz)
         priors = knowledge.priors([request.channel for request in requests], at_s)
         found = self._again.find([prior for prior in priors if prior.has_orbit], once)
         for dwell_s in sorted({*dwells_s.values()} - {0.0}):
@@ -257,7 +257,7 @@ class SearchQueue:
         """Track each from as early as it can be found."""
         seen = {detection.channel for detection in self.detections}
         self.detections += [detection for detection in detections if detection.channel not in seen]
-        for detection in detections:
+        for detection in (detections := [one for one in detections if one.has_sign]):
             self._last_find_s, self._requests[detection.channel].found = found_s, detection
         self._start([self._again.follow_back(detection, found_s) for detection in detections])
 

@@ -60,7 +60,9 @@ class Reacquisition:
         if not (priors := list(priors)):
             return []
         known = [*self.untracked, *self.bank.strengths_at(priors[0].capture_s), *new]
-        return search_among(self.bank.baseband, priors, effort or self.effort, known)
+        tuner = self.bank.tuner_at(priors[0].capture_s)
+        found = search_among(self.bank.baseband, priors, effort or self.effort, known, tuner)
+        return [detection for detection in found if detection.has_sign]
 
     def follow_back(
         self, found: Detection, found_s: float, absent_s: float | None = None, any_delay: bool = True
