@@ -35,6 +35,7 @@ _STATUS_LOOKS = {
     "unhealthy": ("unhealthy", style.PURPLE),
     "masked": ("masked", style.SKY),
     "excluded": ("excluded", style.ORANGE),
+    "spoofed": ("spoofed", style.BLUE),
     "no_orbit": ("no orbit", style.GREY),
     "left_out": ("left out", style.VERMILION),
 }

@@ -202,6 +202,7 @@ def gather_ranges(
     if options.use_gps_l5:
         unfit = np.where(unfit == PREOPERATIONAL_L5, "", unfit)
     excluded = np.array([str(one.satellite) in options.excluded for one in channels], np.bool_)[channel]
+    excluded |= stated(observables, "spoofed", default=0) > 0
 
     wavelength_m = np.array([one.wavelength_m for one in channels])[channel]
     sigma_m = stated(observables, "pseudorange_sigma_m", default=_UNSTATED_CODE_M)

@@ -13,6 +13,7 @@ from gnssrx.receiver.run import Observer, Run
 from gnssrx.receiver.running_results import RunningResults
 from gnssrx.receiver.search.cold_start import cold_start
 from gnssrx.receiver.silence import explain_silence
+from gnssrx.receiver.sky_watch import SkyWatch
 from gnssrx.receiver.solver import FinalSolver, Outcome, Recording, RunningSolver
 from gnssrx.receiver.summary import results_of
 from gnssrx.receiver.tracking import Tracking
@@ -29,6 +30,8 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
     def learn(outcome: Outcome, until_s: float, is_last: bool) -> None:
         """Route 3: what a solution has learnt narrows the searches, and steers vector tracking."""
         fixes, timeline = outcome.solution.positions, outcome.timeline
+        if not is_last:
+            watch.tell(outcome.solution.notices)
         if len(fixes["capture_s"]):
             tracking.searches.learn(outcome.knowledge.with_fix(fixes, -1, timeline.tuning.at(until_s)))
         if options.method.supports_vector_tracking and not (kept and kept.has_lost_records):
@@ -58,7 +61,8 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
             first = cold_start(history, options, threads, observer.progress, monitor)  # with route 1
 
         tracking = Tracking(first, run, monitor)  # with route 2
-        bank, recording = tracking.bank, Recording.of(first, tracking.bank)
+        watch = SkyWatch(first, tracking.bank, run, monitor)
+        bank, recording = tracking.bank, Recording.of(first, tracking.bank, watch.skies)
         vector = VectorTracking(
             first.baseband, options.signals, options, options.smooth, bank.spool, threads, observer.progress
         )
@@ -69,5 +73,7 @@ def receive(source: Source, options: Options, observer: Observer) -> Results:
         kept = (
             RunningResults(running, [bank.spool, final.spool], monitor, results) if history.forgets else None
         )
-        end_s = tracking.go_through([final.multipath, shedder, running, *filter(None, [kept]), display])
+        end_s = tracking.go_through(
+            [watch, final.multipath, shedder, running, *filter(None, [kept]), display]
+        )
         return kept.final_or_running(final_results, options) if kept else final_results()

@@ -2,12 +2,14 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gnssrx.errors import ResultsError, UsageError
 from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.skies import SecondSky, solve_among_skies
 from gnssrx.positioning.solver import solve
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.run import Run
@@ -70,9 +72,14 @@ def solve_observables(results: Results, options: Options) -> Results:
         solution = snapshot_fix(observables, navigation, options, options.knowledge(None).place)
     else:
         gaps_s = [gap["capture_s"] for gap in summary.get("gaps", ())]
-        solution = solve(observables, navigation, options, smooth=options.smooth, gaps_s=gaps_s)
+        fix = partial(solve, navigation=navigation, options=options, smooth=options.smooth, gaps_s=gaps_s)
+        solution = solve_among_skies(fix, observables, _skies(summary), navigation, options)
         solution = widened(solution, [TimeDoubt(**one) for one in summary.get("time_doubts", ())])
     return solved(results, solution, options)
+
+
+def _skies(summary: dict[str, Any]) -> list[SecondSky]:
+    return [SecondSky(**one) for one in summary.get("second_skies", ())]
 
 
 def _hints(results: Results) -> dict[str, Any]:
@@ -101,7 +108,11 @@ def _estimate_again(results: Results, options: Options, option: str, stopwatch: 
         track.origin: one.shape for track, one in zip(tracks, results.tracks, strict=True) if len(one.shape)
     }
     recording = Recording(
-        capture["sample_rate_hz"], start_utc, shapes=shapes, jamming=summary.get("jamming", ())
+        capture["sample_rate_hz"],
+        start_utc,
+        shapes=shapes,
+        jamming=summary.get("jamming", ()),
+        skies=_skies(summary),
     )
     options = replace(options, method=method)
     with ThreadPoolExecutor(options.threads, "gnssrx") as threads:

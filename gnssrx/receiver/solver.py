@@ -20,6 +20,7 @@ from gnssrx.models.knowledge import ANY_TUNER, Knowledge
 from gnssrx.models.range_model import range_model
 from gnssrx.multipath.stage import MultipathResult, MultipathStage
 from gnssrx.navigation.ephemeris import NavigationData
+from gnssrx.positioning.skies import SecondSky, solve_among_skies, with_side_lobes
 from gnssrx.positioning.solution import Solution
 from gnssrx.positioning.solver import ForwardSolver, solve
 from gnssrx.receiver.run import Run
@@ -54,11 +55,14 @@ class Recording:
     tracks: Callable[[], Sequence[Track]] = tuple  # as they stand, while the samples are being tracked
     shapes: Mapping[object, Rows] = field(default_factory=dict)  # by a track's origin
     jamming: Sequence[Mapping[str, Any]] = ()  # as in the summary
+    skies: Sequence[SecondSky] = ()  # it grows while the samples are being tracked
 
     @classmethod
-    def of(cls, first: ColdStart, bank: ChannelBank) -> Self:
+    def of(cls, first: ColdStart, bank: ChannelBank, skies: Sequence[SecondSky] = ()) -> Self:
         info, tracks = first.baseband.history.source.info, partial(getattr, bank, "tracks")
-        return cls(info.sample_rate_hz, info.start_utc, first.knowledge.tuner, first.baseband, tracks)
+        return cls(
+            info.sample_rate_hz, info.start_utc, first.knowledge.tuner, first.baseband, tracks, skies=skies
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -115,8 +119,13 @@ class _Solver:
         estimates = dict(multipath.estimates) if multipath else self._ranged(estimates, since_s)
         with self._stopwatch.stage("positioning"):
             timeline = self._keeper.timeline(estimates, tuning, end_s, since_s)
-            observables = timeline.observables(interval_s)
-            solution = widened(self._fix(observables, messages.navigation, timeline), timeline.doubts)
+            observables = with_side_lobes(timeline.observables(interval_s), self._recording.skies)
+            fix, skies = (
+                partial(self._fix, navigation=messages.navigation, timeline=timeline),
+                self._recording.skies,
+            )
+            solution = solve_among_skies(fix, observables, skies, messages.navigation, options)
+            solution = widened(solution, timeline.doubts)
         model = range_model(messages.navigation, None, options.ionosphere, options.troposphere)
         return Outcome(
             end_s=end_s,
@@ -179,6 +188,8 @@ class FinalSolver(_Solver):
 
     def with_snapshot(self, outcome: Outcome, first: ColdStart) -> Outcome:
         """With a fix from the first detections alone, if the tracks gave none as good."""
+        if self._recording.skies:  # the detections may be of either sky
+            return outcome
         tracked, options = (outcome.observables, outcome.solution, outcome.notices), self._options
         observables, solution, notices = with_snapshot(
             tracked, first.detections, self._hints.at(first.start_s), options.navigation, options
@@ -189,6 +200,7 @@ class FinalSolver(_Solver):
         shapes, baseband = self._recording.shapes, self._recording.baseband
         jamming = baseband.interference.episodes() if baseband else self._recording.jamming
         jammed_s = [(episode["start_s"], episode["stop_s"]) for episode in jamming]
+        jammed_s += [(sky.start_s, sky.stop_s) for sky in self._recording.skies]
         with_shapes = {t: replace(e, shape=shapes.get(t.origin, e.shape)) for t, e in estimates.items()}
         with self._stopwatch.stage("multipath"):
             return self.multipath.remove_echoes(with_shapes, tuning.at(0.0), jammed_s)

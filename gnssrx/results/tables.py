@@ -29,6 +29,7 @@ _WHOLE_TYPES = {
     "used": np.bool_,
     "bridged": np.bool_,
     "guided": np.bool_,
+    "spoofed": np.bool_,
     "rays": np.int64,
 }
 _UNCERTAINTY_WORDS = {"sigma", "bound", "covariance"}

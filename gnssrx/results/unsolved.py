@@ -22,7 +22,7 @@ _CHANNEL_KEYS = (
 )
 _WARNINGS = (
     "no_fix", "unchecked_fix", "coarse_orbits", "no_ionosphere", "stale_navigation", "unhealthy", "rejected",
-    "moved", "reference", "no_precise_orbits",
+    "moved", "reference", "no_precise_orbits", "spoofing",
 )  # fmt: skip
 
 
