@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from gnssrx.signals import E1, Signal
+from gnssrx.signals import L1CA, Signal
 from gnssrx.signals.prior import Prior
 
 FALSE_ALARM_RATE = 1e-5  # for one satellite in one search of white noise, at most
@@ -31,8 +31,8 @@ def dwell_for(prior: Prior) -> float:
 
 
 def deep_dwell_s(signal: Signal) -> float:
-    """For a blind search down to about 30 dB-Hz. A longer code costs more, and needs less time for that."""
-    return DEEP_S / 2 * math.sqrt(E1.code_chips / signal.code_chips)
+    """For a blind search down to about 30 dB-Hz. A longer code period loses less by squaring."""
+    return DEEP_S * math.sqrt(L1CA.code_period_s / signal.code_period_s)
 
 
 def sensitivity_dbhz(signal: Signal, dwell_s: float, span_hz: float) -> float:

@@ -1,7 +1,7 @@
 import numpy as np
 
 import gnssrx
-from gnssrx.signals import L1CA
+from gnssrx.signals import E1, L1CA
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.channels import Channel, simulate_channels
 from tests.bench import channels_of, sky
@@ -27,3 +27,8 @@ def test_junk_at_the_start_of_a_short_capture_costs_only_itself():
     results = gnssrx.run(samples, rate=2.4e6, signals="L1CA")
     assert channels_of(results) == set(truth.channels)
     assert min(channel["locked_s"] for channel in results.summary["channels"]) > 0.45
+
+
+def test_a_lone_e1_satellite_at_30_dbhz_is_found():
+    samples = simulate_channels([Channel(E1, E1.satellites[10], 30, 1e-3, -1700)], 2).samples
+    assert channels_of(gnssrx.run(samples, rate=2.4e6, signals="E1")) == {("E11", "E1")}
