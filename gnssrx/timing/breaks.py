@@ -19,7 +19,7 @@ from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.smoothing.delay import estimate_tuner_offset
 from gnssrx.timing.segments import Segment, TunerOf
 from gnssrx.tracking.arrivals import Arrival, Crossing, last_of_each_channel, pair_up
-from gnssrx.tracking.breaks import ALARM_SIGMAS, DOPPLER_ERROR_HZ, SETTLE_S, rows_between, shared_step_hz
+from gnssrx.tracking.breaks import ALARM_SIGMAS, SETTLE_S, doppler_step
 from gnssrx.tracking.record import Ending, Track
 
 _OVERLAP_S = 0.25  # a weak channel may not notice a break for this long
@@ -37,7 +37,7 @@ class Gap:
 @dataclass(frozen=True, slots=True)
 class FrequencyStep:
     capture_s: float
-    step_hz: float | None  # of every carrier; None if no signal was tracked on both sides
+    step_hz: float | None  # of every carrier; None if it could not be measured
     tuner: Gaussian[float]  # from there on
 
 
@@ -45,19 +45,18 @@ class FrequencyStep:
 class Tuning:
     """The tuner's offset through a capture."""
 
-    cuts_s: tuple[float, ...]  # where the tracks were cut for a step in frequency
-    offsets: tuple[Gaussian[float], ...]  # before the first cut, and after each
-    steps: tuple[FrequencyStep, ...]  # the cuts at which the carriers did step
+    offsets: tuple[Gaussian[float], ...]  # before the first step, and after each
+    steps: tuple[FrequencyStep, ...]
 
     def at(self, capture_s: float) -> Gaussian[float]:
-        return self.offsets[bisect(self.cuts_s, capture_s)]
+        return self.offsets[bisect(self.steps, capture_s, key=lambda step: step.capture_s)]
 
     def of(self, track: Track) -> Gaussian[float]:
         return self.at(_middle_s(track))
 
 
 def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: Gaussian[float]) -> Tuning:
-    """From each track's `offset_slope`. The codes tell a step of the tuner from a step of the crystal."""
+    """From each track's `offset_slope`. A cut is a step if the Dopplers show one, or the codes a bend."""
     ends_s = np.sort([track.ended_s or 0.0 for track in slopes if track.ending is Ending.FREQUENCY_STEP])
     groups = np.split(ends_s, np.flatnonzero(np.diff(ends_s) > SETTLE_S) + 1)
     cuts_s = [float(np.median(group)) for group in groups if len(group)]
@@ -68,28 +67,26 @@ def fit_tuning(slopes: Mapping[Track, tuple[float, float]], rough: Gaussian[floa
     def offset(tracks: Sequence[Track], prior: Gaussian[float]) -> Gaussian[float]:
         return estimate_tuner_offset([(track.signal, *slopes[track]) for track in tracks], prior)
 
-    offsets, steps = [offset(stretches[0], rough)], []
-    for cut_s, (before, after) in zip(cuts_s, pairwise(stretches), strict=True):
+    before, offsets, steps = stretches[0], [offset(stretches[0], prior := rough)], []
+    for cut_s, after in zip(cuts_s, stretches[1:], strict=True):
         crossings = _cross(before, after, lambda track, at_s: Arrival.of_track(track, at_s, Modular(0), 0.0))
-        steps_hz = [one.doppler_step_hz for one in crossings]
-        step_hz = float(np.median(steps_hz)) if steps_hz else 0.0
-        rough = Gaussian(offsets[-1].mean + step_hz / 2, rough.sigma + abs(step_hz))
-        offsets.append(offset(after, rough))
-        if not steps_hz:
-            steps.append(FrequencyStep(cut_s, None, offsets[-1]))
-        elif shared_step_hz(steps_hz, DOPPLER_ERROR_HZ) and abs(step_hz) > ALARM_SIGMAS * _unrest_hz(before):
-            steps.append(FrequencyStep(cut_s, step_hz, offsets[-1]))
-    return Tuning(tuple(cuts_s), tuple(offsets), tuple(steps))
+        step = doppler_step(crossings, [*before, *after], cut_s) if crossings else Gaussian(0.0, math.inf)
+        old = offsets[-1]
+        new = offset(after, wide := Gaussian(old.mean + step.mean / 2, rough.sigma + abs(step.mean)))
+        bend = Gaussian(new.mean - old.mean, math.hypot(new.sigma, old.sigma))
+        by_sigma = sorted((step, bend), key=lambda one: one.sigma)
+        step_hz = next((one.mean for one in by_sigma if abs(one.mean) > ALARM_SIGMAS * one.sigma), None)
+        if step_hz or not crossings:
+            before, prior = after, wide
+            offsets.append(new)
+            steps.append(FrequencyStep(cut_s, step_hz, new))
+        else:  # the cut was needless, and one offset serves both sides
+            offsets[-1] = offset(before := [*before, *after], prior)
+    return Tuning(tuple(offsets), tuple(steps))
 
 
 def _middle_s(track: Track) -> float:
     return (track.start_s + track.stop_s) / 2
-
-
-def _unrest_hz(tracks: Iterable[Track]) -> float:
-    """How much the Dopplers varied just before the tracks ended: by the oscillator, the motion and noise."""
-    ends = (rows_between(track, track.stop_s - _OVERLAP_S, track.stop_s) for track in tracks)
-    return float(np.median([rows["replica_doppler_hz"].std() for rows in ends]))
 
 
 def _cross(
@@ -142,7 +139,8 @@ class _Boundary:
         if not self.crossings:
             return self._overlaps
         # Lost samples move every code, and by a sample at least. An echo moves only its own.
-        if np.quantile(np.abs(self._steps_s), 1 / 3) > max(_SURE_SIGMAS * self.sigma_s, sample_s / 2):
+        sure_s = 0.0 if self.is_abrupt else _SURE_SIGMAS * self.sigma_s
+        if np.quantile(np.abs(self._steps_s), 1 / 3) > max(sure_s, sample_s / 2):
             return False
         if self._period_s >= SURROUNDINGS.longest_gap_s:
             return not self.is_abrupt or abs(float(np.median(self._steps_s))) < sample_s / 2

@@ -10,7 +10,7 @@ from gnssrx.acquisition.detection import Detection
 from gnssrx.capture.baseband import Baseband
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.runtime.spool import Spool
-from gnssrx.tracking import breaks
+from gnssrx.tracking import breaks, watch
 from gnssrx.tracking.arrivals import Arrival, symbol_0_by_codes
 from gnssrx.tracking.breaks import Break
 from gnssrx.tracking.channel import TrackingChannel
@@ -42,7 +42,8 @@ class ChannelBank:
         self._tracks: dict[object, Track] = {}  # by origin
         self._make_loop = make_loop
         self.breaks: list[Break] = []
-        self._step_watch = breaks.StepWatch(STEP_S)
+        self._watch = watch.BreakWatch(baseband.history.source.info.sample_rate_hz)
+        self._watched_s = 0.0  # a channel that starts in the past does not make the watch go over that again
         self._tuners = {-math.inf: tuner}  # the tuner's offset, from the start and from each frequency step
         self._threads, self._thread_count = threads, thread_count
         self.step_samples = round(STEP_S * baseband.rate_hz)
@@ -151,9 +152,12 @@ class ChannelBank:
             self._steps_done[channel] += 1
             self._disturbed_s[channel] += channel.disturbed_s
         now_s = (step + 1) * STEP_S
-        marks = {c.track: c.phase_mark for c in moving if len(c.track.record) and not c.track.ending}
-        for stepped in self._step_watch.update(marks, now_s, is_last=now_s >= self._end_s):
-            self._note_break(stepped)
+        is_last = now_s >= self._end_s
+        if now_s > self._watched_s and (is_last or (step + 1) % round(watch.PIECE_S / STEP_S) == 0):
+            self._watched_s, since_s = now_s, max(step_s for step_s in self._tuners if step_s < now_s)
+            tracks = [track for track in self.tracks if len(track.record) and track.start_s > since_s]
+            if shown := self._watch.find_break(tracks, now_s, is_last):
+                self._note_break(shown)
         return self._retire(now_s, moving)
 
     @property
@@ -185,6 +189,7 @@ class ChannelBank:
         if any(known.cause in (new.cause, Ending.FREQUENCY_STEP) for known in same):
             return False
         self.breaks.append(new)
+        self._watched_s = min(self._watched_s, new.capture_s)
         if new.cause is Ending.FREQUENCY_STEP:
             old = self.tuner_at(new.capture_s)
             self.retune(new.capture_s, Gaussian(old.mean, old.sigma + abs(new.step_hz)))

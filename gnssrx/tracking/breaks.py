@@ -7,23 +7,23 @@ through, or in where the lost signals come back.
 
 import cmath
 import math
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist, median
 
 import numpy as np
 
-from gnssrx.arrays import Array
+from gnssrx.arrays import Array, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.tracking.arrivals import Arrival, Crossing, last_of_each_channel, pair_up, symbol_0_by_codes
 from gnssrx.tracking.record import Ending, Track
 
 _FALSE_ALARM_RATE = 1e-5  # of each test against Gaussian noise
 ALARM_SIGMAS = -NormalDist().inv_cdf(_FALSE_ALARM_RATE / 2)
-_MIN_SATELLITES = 3  # two may pass behind one wall together
-_MAJORITY = 0.65  # two of three
+MIN_SATELLITES = 3  # two may pass behind one wall together
+MAJORITY = 0.65  # two of three
 _QUARTER = 0.25  # found by trial: the share of a common step by which one satellite's may differ
 
 ONSET_ERROR_S = 0.025  # a disturbance is timed to one symbol, and the longest symbols take 20 ms
@@ -35,10 +35,7 @@ _LEAST_POWER_LEFT = 0.02  # a loop can hold on to this much, on the flank of the
 _STILL_RAD = 0.8  # a squared carrier that turns less in half a window is still: four sigmas at _MIN_SNR
 _MIN_AGREEMENT = 0.7  # the mean of unit phasors is this long if their angles scatter by about _STILL_RAD
 
-_STEP_MARKS = 6  # readings of a carrier's phase that bound five intervals: two on each side of a step
-_STEP_CHANNELS = 8  # the oldest are watched; more would cost time and hardly improve their median
-_HELD_STEP_HZ = 10.0  # the loops follow a smaller step without a cycle slip
-_CODE_TEST_S = 4.0  # of code on each side of a held step; a stream must remember this long
+_WANDER_S = 4.0  # of Dopplers about a break, whose changes are the noise of the oscillator and the motion
 
 # Prior: how far a signal that comes back may be from its extrapolation, with no break to blame.
 DOPPLER_ERROR_HZ = 5.0  # of a search or of a pull-in
@@ -54,11 +51,28 @@ class Break:
     step_hz: float = 0.0  # by which every carrier moved
 
 
-def shared_step_hz(steps_hz: Sequence[float], error_hz: float = 0.0) -> float | None:
-    """The step in frequency that most carriers share. None if each has its own, as under a jolt."""
-    step_hz = float(np.median(steps_hz))
-    is_near = np.abs(np.subtract(steps_hz, step_hz)) < max(error_hz, _QUARTER * abs(step_hz))
-    return step_hz if is_near.mean() > _MAJORITY else None
+def robust_sigma(values: Floats) -> float:
+    """Of noise about zero, whatever a break adds to a few of the values. Zero if there are none."""
+    return float(np.median(np.abs(values))) / NormalDist().inv_cdf(0.75) if len(values) else 0.0
+
+
+def doppler_step(crossings: Sequence[Crossing], tracks: Iterable[Track], instant_s: float) -> Gaussian[float]:
+    """The step that the crossings' Dopplers share, beyond the drift that the tracks show about that instant.
+
+    Its sigma is how far those tracks' Dopplers wander in as long. It is infinite if each Doppler has a
+    step of its own, as under a jolt.
+    """
+    changes_hz = np.zeros(0)
+    for track in tracks:
+        hz = rows_between(track, instant_s - _WANDER_S, instant_s + _WANDER_S)["replica_doppler_hz"]
+        lag = round(_YOUNG_S / track.signal.symbol_s)
+        changes_hz = np.append(changes_hz, hz[lag:] - hz[:-lag])
+    drift_hz = np.median(changes_hz) if len(changes_hz) else 0.0
+    steps_hz, lags = np.array([(one.doppler_step_hz, one.outage_s / _YOUNG_S) for one in crossings]).T
+    step_hz = float(np.median(steps_hz := steps_hz - drift_hz * lags))
+    if np.mean(np.abs(steps_hz - step_hz) < max(DOPPLER_ERROR_HZ, _QUARTER * abs(step_hz))) < MAJORITY:
+        return Gaussian(0.0, math.inf)
+    return Gaussian(step_hz, robust_sigma(changes_hz - drift_hz) * math.sqrt(max(np.median(lags), 1)))
 
 
 def rows_between(track: Track, first_s: float, last_s: float) -> Array:
@@ -79,7 +93,7 @@ def suspect_instants(disturbed_s: Sequence[Sequence[float]]) -> list[float]:
 
 def _common_onset_s(onsets_s: Sequence[float]) -> float:
     """Most channels notice late, and a few are disturbed early by chance."""
-    return float(np.quantile(onsets_s, 1 - _MAJORITY))
+    return float(np.quantile(onsets_s, 1 - MAJORITY))
 
 
 def _windows(track: Track, instant_s: float) -> tuple[Array, Array, Array]:
@@ -164,7 +178,7 @@ def is_gap_ridden_through(tracks: Sequence[Track], instant_s: float) -> bool:
             witnesses.append(track.satellite)
             survivors += filter(None, [_survivor(track, instant_s, before, after, later)])
     satellites = len({track.satellite for track in tracks})
-    quorum = min(satellites, _MIN_SATELLITES)
+    quorum = min(satellites, MIN_SATELLITES)
     if len(survivors) < 2 or len(set(witnesses)) < max(quorum, satellites / 2, 2):
         return False
 
@@ -183,88 +197,6 @@ def is_gap_ridden_through(tracks: Sequence[Track], instant_s: float) -> bool:
         return False
     jump = complex(np.mean(jumps))
     return abs(jump) < _MIN_AGREEMENT or (2 * len(survivors) < len(witnesses) and jump.real < 0)
-
-
-class StepWatch:
-    """Finds the steps in frequency that the loops ride through.
-
-    A step that may have cost a cycle slip cuts the tracks at once. A smaller one does harm only if it is the
-    tuner's, which moves the carriers away from the codes, so its verdict waits for the codes.
-    """
-
-    def __init__(self, interval_s: float) -> None:
-        self._interval_s = interval_s
-        self._marks: dict[Track, deque[tuple[float, float]]] = {}
-        # The time and the median step of every interval. Their scatter is the noise of oscillator and motion.
-        self._readings: deque[tuple[float, float]] = deque(maxlen=round(2 * _CODE_TEST_S / interval_s))
-        self._held: deque[Break] = deque()
-
-    def update(self, marks: Mapping[Track, tuple[float, float]], now_s: float, is_last: bool) -> list[Break]:
-        """Take each running track's latest time and phase in cycles. Returns the steps to cut at."""
-        watched = list(marks)[:_STEP_CHANNELS]
-        self._marks = {track: self._marks.get(track, deque(maxlen=_STEP_MARKS)) for track in watched}
-        for track in watched:
-            self._marks[track].append(marks[track])
-        # In the capture's last interval no symbol may have ended, and then a mark is repeated.
-        ready = [track for track in watched if len(set(self._marks[track])) == _STEP_MARKS]
-        steps: list[Break] = []
-        if ready and (step := self._latest_step(ready)):
-            (steps if abs(step.step_hz) > _HELD_STEP_HZ else self._held).append(step)
-        while self._held and (is_last or now_s > self._held[0].capture_s + _CODE_TEST_S):
-            step = self._held.popleft()
-            sigmas = self._sigmas(step)
-            # An oscillator's own jumps have heavy tails, so the odds against them grow only with the size.
-            if sigmas >= ALARM_SIGMAS and math.log(sigmas) + _tuner_log_odds(marks, step) > 0:
-                steps.append(step)
-        return steps
-
-    def _latest_step(self, tracks: Sequence[Track]) -> Break | None:
-        """A step in the middle of the last five intervals that is abrupt, and that the carriers share."""
-        times_s, cycles = np.array([self._marks[track] for track in tracks]).transpose(2, 0, 1)
-        hz = (np.diff(cycles) / np.diff(times_s)).T
-        # The slopes on either side are taken out, so that neither a drift nor an acceleration counts.
-        ramps_before_hz, ramps_after_hz = hz[1] - hz[0], hz[4] - hz[3]
-        steps_hz = hz[3] - hz[1] - ramps_before_hz - ramps_after_hz
-        self._readings.append((float(times_s.mean()), common_hz := median(steps_hz.tolist())))
-        is_abrupt = np.abs(ramps_after_hz - ramps_before_hz) < _QUARTER * abs(common_hz)
-        if is_abrupt.mean() < _MAJORITY or len({track.satellite for track in tracks}) < _MIN_SATELLITES:
-            return None
-        if not (step_hz := shared_step_hz(steps_hz)):
-            return None
-        from_s, to_s = np.median(times_s[:, 2:4], axis=0).tolist()
-        spans = [(track, rows_between(track, from_s - SETTLE_S, to_s + SETTLE_S)) for track in tracks]
-        onsets_s = [t.times_s(rows[rows["disturbed"]])[0] for t, rows in spans if rows["disturbed"].any()]
-        if 2 * len(onsets_s) > len(tracks):  # the loops may have slipped, so the phase does not say when
-            return Break(_common_onset_s(onsets_s), Ending.FREQUENCY_STEP, step_hz)
-        share_after = min(max(float(np.median(hz[2] - hz[1] - ramps_before_hz)) / step_hz, 0), 1)
-        return Break(to_s - share_after * (to_s - from_s), Ending.FREQUENCY_STEP, step_hz)
-
-    def _sigmas(self, step: Break) -> float:
-        """The step over the noise measured around it. A walker's stride reads as a step every second."""
-        reach_s = _STEP_MARKS * self._interval_s / 2
-        others_hz = [hz for time_s, hz in self._readings if abs(time_s - step.capture_s) > reach_s]
-        if not any(others_hz):  # a short capture has nothing to compare with, so the codes decide alone
-            return ALARM_SIGMAS
-        return abs(step.step_hz) / math.sqrt(np.square(others_hz).mean())
-
-
-def _tuner_log_odds(tracks: Iterable[Track], step: Break) -> float:
-    """The codes' evidence that the tuner stepped. A crystal's step, or the antenna's, takes them along."""
-    shares = []  # of the step, by which each code has bent away from its carrier: 1 or 0, but for noise
-    for track in tracks:
-        rows = rows_between(track, step.capture_s - _CODE_TEST_S, step.capture_s + _CODE_TEST_S)
-        time_s, signal = track.times_s(rows) - step.capture_s, track.signal
-        if len(rows) and min(-time_s[0], time_s[-1]) > _YOUNG_S:
-            replica_m = SPEED_OF_LIGHT_M_S * (time_s - signal.symbol_s * np.arange(len(rows)))
-            offset_m = replica_m + track.delay_errors_m(rows)
-            offset_m += signal.wavelength_m * rows["replica_phase_cycles"]
-            bend_m = step.step_hz * signal.wavelength_m * np.maximum(time_s, 0)
-            design = np.column_stack((np.ones(len(rows)), time_s, bend_m))
-            shares.append(np.linalg.lstsq(design, offset_m - offset_m[0])[0][2])
-    if len(shares) < _MIN_SATELLITES or np.std(shares) / math.sqrt(len(shares) - 1) > 1 / 2:
-        return -math.inf  # the bend would be lost in the codes' noise, and so does no harm
-    # The likelihood ratio for an unknown variance, so that a few codes which agree by chance prove little.
-    return len(shares) / 2 * math.log(sum(s**2 for s in shares) / sum((s - 1) ** 2 for s in shares))
 
 
 def shown_by_returns(
@@ -301,14 +233,15 @@ def shown_by_returns(
         return None
     ridden = pair_up(*([arrival(t, instant_s + by_s) for t in riders] for by_s in (-SETTLE_S, 2 * SETTLE_S)))
     # A jolt moves the satellites that lie the same way alike, so a small step needs most of the sky.
-    is_most = len({one.old.channel.satellite for one in crossings + ridden}) > _MAJORITY * len(gone | left)
+    is_most = len({one.old.channel.satellite for one in crossings + ridden}) > MAJORITY * len(gone | left)
     for voters, least_hz in (
         (crossings, SURROUNDINGS.largest_jolt_hz),
         (crossings + ridden, 0 if is_most else math.inf),
     ):
-        step_hz = shared_step_hz([one.doppler_step_hz for one in voters], DOPPLER_ERROR_HZ)
-        if step_hz and abs(step_hz) > max(least_hz, _doppler_reach_hz(voters)):
-            return Break(instant_s, Ending.FREQUENCY_STEP, step_hz)
+        if abs(median(one.doppler_step_hz for one in voters)) > max(least_hz, _doppler_reach_hz(voters)):
+            step = doppler_step(voters, [*olds, *riders], instant_s)
+            if abs(step.mean) > DOPPLER_ERROR_HZ + ALARM_SIGMAS * step.sigma:
+                return Break(instant_s, Ending.FREQUENCY_STEP, step.mean)
     return Break(instant_s, Ending.GAP) if _are_displaced(crossings) else None
 
 

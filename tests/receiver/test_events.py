@@ -5,7 +5,7 @@ import pytest
 
 import gnssrx
 from gnssrx.simulation import simulate_samples
-from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Receiver, Segment
+from gnssrx.simulation.scenario import Blockage, Drop, FrontEnd, Oscillator, Receiver, Segment
 from tests.bench import position_errors_m, range_errors_m, receive, rms, sky, warnings_of, write_navigation
 
 RATE_HZ = 2.4e6
@@ -64,6 +64,46 @@ def test_a_walkers_stride_is_no_step_of_the_radio(calm, stride_hz):
     results = run(bobbing(samples, stride_hz))
     assert not results.summary["frequency_steps"]
     assert len(results.tracks) == len(truth.channels)
+
+
+def retuned(samples, at_s, step_hz):
+    since_s = np.maximum(np.arange(len(samples), dtype=np.float32) / RATE_HZ - at_s, 0)
+    return samples * np.exp(2j * np.pi * step_hz * since_s)
+
+
+def test_a_small_step_of_the_tuner_is_found_on_a_walk():
+    samples, _ = simulate_samples(sky(duration_s=7))
+    (step,) = run(retuned(bobbing(samples, 1.75), 3.5, 6)).summary["frequency_steps"]
+    assert step["capture_s"] == pytest.approx(3.5, abs=0.05)
+    assert step["step_hz"] == pytest.approx(6, abs=1.5)
+
+
+@pytest.fixture(scope="module")
+def plain_crystal():
+    """The crystal drifts by 80 Hz/s, and its phase noise costs C/A its lock every second or so."""
+    crystal = Oscillator(drift_ppm_s=0.05, phase_noise_rad2_s=20)
+    return simulate_samples(sky(duration_s=5, signals=("E1", "L1CA"), oscillator=crystal))[0]
+
+
+@pytest.mark.parametrize("steps_hz", [[], [12]])
+def test_a_plain_crystal_neither_makes_a_step_nor_hides_the_tuners(plain_crystal, steps_hz):
+    results = gnssrx.run(retuned(plain_crystal, 2.5, sum(steps_hz)), rate=RATE_HZ, signals=("E1", "L1CA"))
+    steps = results.summary["frequency_steps"]
+    assert [step["step_hz"] for step in steps] == pytest.approx(steps_hz, abs=3)
+    assert [step["capture_s"] for step in steps] == pytest.approx([2.5] * len(steps_hz), abs=0.4)
+    assert "phase_lost" in causes_of(results)
+    assert ("frequency_step" in causes_of(results)) == bool(steps_hz)
+
+
+@pytest.mark.parametrize(("rate_hz", "lost"), [(12e6, -1), (16e6, 1)])
+def test_one_sample_that_the_loops_ride_through_is_a_gap_of_that_size(tmp_path, rate_hz, lost):
+    samples, truth = simulate_samples(sky(duration_s=1.6, front_end=FrontEnd(sample_rate_hz=rate_hz)))
+    at, nav = round(0.81 * rate_hz), write_navigation(truth, tmp_path)
+    damaged = np.concatenate((samples[:at], samples[at + lost :]))
+    results = gnssrx.run(damaged, rate=rate_hz, signals="E1", nav=nav, interval=0.1, **HINTS)
+    assert results.summary["gaps"] == [{"capture_s": pytest.approx(0.81, abs=0.03), "samples": lost}]
+    assert warnings_of(results).keys() == {"gap"}
+    assert rms(range_errors_m(results, truth)) < 0.7
 
 
 def test_a_blocked_sky_is_no_gap_and_one_clock_runs_through_it(tmp_path):
