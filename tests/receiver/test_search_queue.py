@@ -132,10 +132,10 @@ def test_a_find_is_followed_back_past_an_obstacle():
     assert spans_of_passing_s(bank) == [pytest.approx(span, abs=STEP_S + 0.05) for span in ((0, 1.2), (3, 6))]
 
 
-@pytest.mark.parametrize("is_likely", [True, False])
-def test_searches_go_deeper_at_a_cost_in_proportion_to_the_length(is_likely):
+@pytest.mark.parametrize("pace", [1.0, 0.5, 0.1])
+def test_searches_go_deeper_at_a_cost_in_proportion_to_the_length(pace):
     budget, channel = SearchBudget(5.0, 0.008), hand_over(STEADY).channel
-    dwells_s = [budget.spend(channel, at_s, is_likely, False, False) for at_s in range(5, 3606, 30)]
+    dwells_s = [budget.spend(channel, at_s, pace, False, False) for at_s in range(5, 3606, 30)]
     assert max(dwells_s) == pytest.approx(0.256)
     assert sum(dwells_s[:61]) == pytest.approx(sum(dwells_s[61:]), rel=0.5)
-    assert sum(dwells_s) < (9 if is_likely else 0.9)
+    assert sum(dwells_s) < 9 * pace

@@ -21,7 +21,7 @@ from gnssrx.acquisition.search import Effort, other_signals, tap_count
 from gnssrx.acquisition.tap_search import forget_replicas
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.surroundings import SURROUNDINGS
-from gnssrx.receiver.search.budget import SearchBudget
+from gnssrx.receiver.search.budget import CHEAP_PACE, DEAR_PACE, UNLIKELY_PACE, SearchBudget
 from gnssrx.receiver.search.channels import by_cost, channels_of, leading_channels
 from gnssrx.receiver.search.cold_start import (
     ENOUGH_SATELLITES,
@@ -163,9 +163,8 @@ class SearchQueue:
         A file's channels are due together, and share their spectra. A stream gets a few each second.
         """
         round_s, unseen = self._round_s(), self._unseen()
-        next_s = (
-            self._first_round_s if self._last_round_s < self._first_round_s else self._last_round_s + round_s
-        )
+        is_first = self._last_round_s < self._first_round_s
+        next_s = self._first_round_s if is_first else self._last_round_s + round_s
         # The dearer signals come first, since the cold start's deep search reaches them last.
         for turn, request in enumerate(reversed(unseen), 1):
             if is_last and now_s > self._last_round_s + SHORT_ROUND_S / 4:  # sooner, little can have changed
@@ -201,15 +200,15 @@ class SearchQueue:
 
     def _dwells_s(self, requests: Sequence[_Request], at_s: float, is_last: bool) -> dict[Channel, float]:
         """For each leading channel's blind search. A stream, or a poor or changing sky, cannot wait."""
-        likely = {*by_cost(self._signals)[:2], *(detection.signal for detection in self.detections)}
+        cheap, seen = by_cost(self._signals)[:2], {(d.signal, d.satellite.system) for d in self.detections}
         is_poor = len({channel.track.satellite for channel in self._bank.channels}) < FEW_SATELLITES
-        is_urgent = (
-            not self._is_file or is_poor or self._last_find_s >= self._last_round_s > self._first_round_s
-        )
-        return {
-            channel: self._budget.spend(channel, at_s, channel.signal in likely, is_urgent, is_last)
-            for channel in (request.channel for request in requests if request.channel in self._leading)
-        }
+        is_changing = self._last_find_s >= self._last_round_s > self._first_round_s
+        is_urgent, dwells_s = is_poor or is_changing or not self._is_file, {}
+        for channel in (request.channel for request in requests if request.channel in self._leading):
+            is_likely = (channel.signal, channel.satellite.system) in seen
+            pace = CHEAP_PACE if channel.signal in cheap else DEAR_PACE if is_likely else UNLIKELY_PACE
+            dwells_s[channel] = self._budget.spend(channel, at_s, pace, is_urgent, is_last)
+        return dwells_s
 
     def _search_lost(self, requests: Sequence[_Request], at_s: float) -> None:
         priors = {r.channel: self._again.prior(r.last, at_s) for r in requests if r.last}
