@@ -1,6 +1,7 @@
 """A second peak of a signal that is being received, and whether the two carry the same bits and Doppler."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals.correlator import PROMPT, correlate_periods
+from gnssrx.signals.prior import PEAK_REACH_CHIPS
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import Response
 
@@ -21,6 +23,7 @@ _TAPS_CHIPS = np.arange(-15, 16) / 5  # close enough for BOC's main lobes, and b
 _LAGS_CHIPS = np.arange(-125, 126) / 50  # that the taps are interpolated to
 _LEAST_APART_M = 3 * SURROUNDINGS.echo_delay_m  # closer peaks are a street's echoes, or a filter's distortion
 _LEAST_SHARE = 0.04  # of the power: twice what one pulse leaves unexplained behind a dongle's filter
+_ONE_PHASE = 0.8  # the mean of unit phasors: five random ones reach it once in 30
 _LEAST_LIKENESS = 0.6  # more than half; over 0.1 s, Dopplers that are 5 Hz apart leave this much
 
 
@@ -32,6 +35,7 @@ class PeakPair(NamedTuple):
     cn0s_hz: Floats
     apart_hz: float  # the second's Doppler, less the first's
     is_alike: bool  # they share their bits and their Doppler
+    turn_rad: float  # of the later peak's carrier against the earlier's
 
     @property
     def later_m(self) -> float:
@@ -88,7 +92,18 @@ def pair_of(
     snrs = (np.abs(gains) ** 2 - 1).sum(axis=2).mean(axis=1)
     gains[1] *= np.exp(2j * np.pi * apart_hz * signal.code_period_s * np.arange(periods)[:, None])
     cn0s_hz = snrs / (1 - overlap**2) / signal.code_period_s
-    return PeakPair(seen, lates_m, cn0s_hz, apart_hz, _are_alike(gains[np.argsort(-snrs)], snrs))
+    turn_rad = float(np.angle(np.vdot(*gains[lates_m.argsort()])))
+    return PeakPair(seen, lates_m, cn0s_hz, apart_hz, _are_alike(gains[np.argsort(-snrs)], snrs), turn_rad)
+
+
+def without_filters(pairs: Sequence[PeakPair]) -> list[PeakPair]:
+    """A lopsided filter splits the peak too, but with one phase for all satellites, as no two places have."""
+    close = [pair for pair in pairs if abs(pair.later_m) < PEAK_REACH_CHIPS * pair.seen.signal.chip_m]
+    for signal in {pair.seen.signal for pair in close}:
+        turns_rad = {pair.seen: pair.turn_rad for pair in close if pair.seen.signal is signal}
+        if abs(np.exp(1j * np.array([*turns_rad.values()])).mean()) > _ONE_PHASE and len(turns_rad) > 2:
+            pairs = [pair for pair in pairs if pair.seen not in turns_rad]
+    return list(pairs)
 
 
 def _overlap(response: Response, apart_chips: Floats) -> Floats:

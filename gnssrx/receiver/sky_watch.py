@@ -13,7 +13,7 @@ from gnssrx.acquisition.cross_correlation import ceiling_hz
 from gnssrx.acquisition.detection import Detection
 from gnssrx.acquisition.dwell import LEAST_LOOK_S, SPARING_PROPOSAL_RATE
 from gnssrx.acquisition.search import Effort, search
-from gnssrx.acquisition.second_peak import PeakPair, pair_of
+from gnssrx.acquisition.second_peak import PeakPair, pair_of, without_filters
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import Notice
 from gnssrx.models.surroundings import SURROUNDINGS
@@ -24,6 +24,7 @@ from gnssrx.receiver.run import Run
 from gnssrx.receiver.search.cold_start import ColdStart
 from gnssrx.runtime.stage import Every
 from gnssrx.signals import Channel
+from gnssrx.signals.prior import PEAK_REACH_CHIPS
 from gnssrx.tracking.bank import STEP_S, ChannelBank
 from gnssrx.tracking.channel import TrackingChannel
 from gnssrx.tracking.record import Ending, Track
@@ -38,7 +39,6 @@ _FAINTEST_DBHZ = 35.0  # a longer dwell than for this finds peaks that a look ca
 _REPEATER_M = 10e-6 * SPEED_OF_LIGHT_M_S  # the longest delay of a repeater: 2 km of cable
 _FARTHEST_ECHO_M = 2 * SURROUNDINGS.latest_echo_m  # with a margin
 _EVEN_DB = 1.5  # the sigma of two peaks' ratio among satellites: twice that of a look at 35 dB-Hz
-_HELD_APART_CHIPS = 1.1  # a loop slides from a weaker peak to a stronger one that is closer than this
 _CLEARLY_STRONGER = 1.5  # in power: over three times the error of the median of a few satellites
 _MOST_RESTARTS = 3  # a loop that slides back to the stronger peak would go on for ever
 _CEILING_SHARE = 0.25  # cross-correlation at a given delay, over the worst of all delays
@@ -142,7 +142,8 @@ class SkyWatch:
     def _second_sky(self, at_s: float) -> list[PeakPair]:
         """Every signal's two peaks, if they are more than walls can explain."""
         signals, reach_hz = self._signals_at(at_s), self._apart_hz + 2 * SURROUNDINGS.echo_doppler_hz
-        if not (pairs := self._pairs(dict.fromkeys(signals, reach_hz), signals, at_s, _LOOK_S)):
+        pairs = without_filters(self._pairs(dict.fromkeys(signals, reach_hz), signals, at_s, _LOOK_S))
+        if not pairs:
             return []
         # A wall gives at most half of the sky an echo, which is late and weak. Any other peak counts twice.
         weaker_lates_m = {p.seen.satellite: p.later_m * np.sign(p.cn0s_hz[0] - p.cn0s_hz[1]) for p in pairs}
@@ -174,7 +175,8 @@ class SkyWatch:
         for track in self._tracks_at(at_s):
             is_earlier, chip_m = is_stronger, track.signal.chip_m  # a peak alone is the stronger sky's
             if (pair := by_channel.get(track.channel)) and abs(pair.later_m) < _REPEATER_M:
-                can_hold = is_stronger or abs(pair.later_m) > _HELD_APART_CHIPS * chip_m
+                # A loop slides from a weaker peak to a stronger one that overlaps it.
+                can_hold = is_stronger or abs(pair.later_m) > PEAK_REACH_CHIPS * chip_m
                 is_earlier = can_hold and abs(pair.lates_m.min()) < chip_m / 4
                 if is_repeated and can_hold and not is_earlier:
                     self._restart(track, pair)
