@@ -56,9 +56,8 @@ def _may_be_image(baseband: Baseband, found: Detection, priors: Sequence[Prior])
     """Whether the spectrum is folded, and the prior or the next Doppler bin holds the other sign too."""
     image_hz = 2 * baseband.fold_hz - found.doppler_hz
     own = (prior for prior in priors if prior.channel == found.channel)
-    return baseband.is_folded and any(
-        abs(image_hz - p.doppler_hz) < p.reach_hz + 1 / p.code_period_s for p in own
-    )
+    is_in_reach = any(abs(image_hz - p.doppler_hz) < p.reach_hz + 1 / p.code_period_s for p in own)
+    return is_in_reach and baseband.is_folded_at(found.code_start_s)
 
 
 def _rivals(priors: Sequence[Prior], effort: Effort, known: Sequence[Detection]) -> list[Detection]:

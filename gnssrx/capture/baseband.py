@@ -76,12 +76,8 @@ class Baseband:
         beside_hz = (self.carrier_hz - info.carrier_hz) * (-1 if self.inverted else 1)
         self._if_hz = math.remainder(band_if_hz + beside_hz, info.sample_rate_hz)
         nyquist_hz = info.sample_rate_hz / 2
-        first_values = history.read(round(at_s * info.sample_rate_hz), STRETCH)[1]
-        self._has_i_and_q = info.is_complex and not dead_channel(first_values)
-        self.is_folded = not self._has_i_and_q and abs(self._if_hz) < _MIN_REAL_IF_HZ  # Dopplers have no sign
-        self.fold_hz = (
-            self._if_hz if self.inverted else -self._if_hz
-        )  # the Doppler that is its own image then
+        self._has_i_and_q, self.is_folded = self._has_i_and_q_at(at_s), self.is_folded_at(at_s)
+        self.fold_hz = self._if_hz if self.inverted else -self._if_hz
         if self._has_i_and_q or self.is_folded:
             self._reach_hz = nyquist_hz + self._if_hz, nyquist_hz - self._if_hz
             self._cutoff_hz = nyquist_hz
@@ -101,6 +97,14 @@ class Baseband:
         decimation = int(self._input_rate_hz / min(needed_hz, 2 * max(self._cutoff_hz, _MIN_REAL_IF_HZ)))
         if decimation > 1:
             self._configure(decimation, at_s)
+
+    def _has_i_and_q_at(self, at_s: float) -> bool:
+        values = self.history.read(round(at_s * self._input_rate_hz), STRETCH)[1]
+        return self.history.source.info.is_complex and not dead_channel(values)
+
+    def is_folded_at(self, at_s: float) -> bool:
+        """Whether each signal has an image, on the other side of the Doppler `fold_hz`. A wire may break."""
+        return abs(self._if_hz) < _MIN_REAL_IF_HZ and not self._has_i_and_q_at(at_s)
 
     def tuned_to(self, carrier_hz: float) -> "Baseband":
         """The same samples, at the same rate, centred on a signal's carrier. Only E5's band has several."""

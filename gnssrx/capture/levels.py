@@ -136,7 +136,7 @@ def dead_channel_notices(values: Array) -> list[Notice]:
         return []
     message = (
         f"The {dead[0]} channel is dead: it is constant, far too weak, or a copy of the other. That costs "
-        "3 dB, and at zero IF the sign of every Doppler, so ranges and velocities may be wrong. Check the "
+        "3 dB, and at zero IF the satellites whose Doppler is near zero. Check the "
         "radio, and that the recorder saves both I and Q."
     )
     return [Notice("dead_channel", message)]

@@ -32,3 +32,13 @@ def test_a_track_ends_before_its_carrier_meets_its_image():
     (carrier,) = [track.carrier for track in results.tracks if track.sat == str(crossing.satellite)]
     assert 3.5 < carrier["capture_s"][-1] < 4.3
     assert carrier["smoothed_doppler_hz"] == pytest.approx(400 - 90 * carrier["capture_s"], abs=3)
+
+
+def test_satellites_that_come_in_after_a_wire_has_broken_get_the_right_sign():
+    channels = [Channel(L1CA, L1CA.satellites[n], 46, 1e-4 * n, 900 * n - 3100) for n in range(8)]
+    samples = simulate_channels(channels[::7], 3.5, front_end=FrontEnd(tuner_offset_hz=300)).samples
+    samples[2_400_000:] = real_part(channels, 3.5)[2_400_000:]
+    results = gnssrx.run(samples, rate=RATE_HZ, signals="L1CA")
+    tracked = {track.sat: np.median(track.carrier["smoothed_doppler_hz"]) for track in results.tracks}
+    clear = [c for c in channels if abs(c.doppler_hz + 300) > 200]
+    assert tracked == {str(c.satellite): pytest.approx(c.doppler_hz + 300, abs=2) for c in clear}
