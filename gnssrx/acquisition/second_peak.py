@@ -14,7 +14,6 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.capture.baseband import Baseband
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals.correlator import PROMPT, correlate_periods
-from gnssrx.signals.prior import PEAK_REACH_CHIPS
 from gnssrx.signals.replica import build_replica
 from gnssrx.signals.response import Response
 
@@ -97,8 +96,8 @@ def pair_of(
 
 
 def without_filters(pairs: Sequence[PeakPair]) -> list[PeakPair]:
-    """A lopsided filter splits the peak too, but with one phase for all satellites, as no two places have."""
-    close = [pair for pair in pairs if abs(pair.later_m) < PEAK_REACH_CHIPS * pair.seen.signal.chip_m]
+    """A harsh filter splits the peak too, but with one phase for all satellites, as no two places have."""
+    close = [pair for pair in pairs if abs(pair.later_m) < 2 * _NEAR_CHIPS * pair.seen.signal.chip_m]
     for signal in {pair.seen.signal for pair in close}:
         turns_rad = {pair.seen: pair.turn_rad for pair in close if pair.seen.signal is signal}
         if abs(np.exp(1j * np.array([*turns_rad.values()])).mean()) > _ONE_PHASE and len(turns_rad) > 2:

@@ -16,7 +16,7 @@ from gnssrx.receiver.pipeline import receive as run_pipeline
 from gnssrx.receiver.run import Observer
 from gnssrx.receiver.solve_again import solve_again
 from gnssrx.simulation import simulate_samples
-from gnssrx.simulation.scenario import Blockage, Drop, Echo, FrontEnd, Oscillator, Receiver
+from gnssrx.simulation.scenario import AnalogFilter, Blockage, Drop, Echo, FrontEnd, Oscillator, Receiver
 from tests.bench import position_errors_m, range_errors_m, receive, sky, warnings_of
 
 OWN = sky(duration_s=1.2, signals=("E1", "L1CA"))
@@ -131,6 +131,7 @@ HALF_OF_THE_SKY = "E02", "E05", "E21", "E30", "G11", "G16", "G21", "G27"
     [
         {"echoes": (Echo(satellites=HALF_OF_THE_SKY, power_db=-5, extra_path_m=400),)},
         {"front_end": FrontEnd(noise=False)},
+        {"front_end": FrontEnd(analog_filter=AnalogFilter(order=8, bandwidth_hz=1.4e6))},
         {"front_end": FrontEnd(iq_gain_db=6, iq_phase_deg=30, sample_rate_hz=2.048e6)},
         {"front_end": FrontEnd(drops=(Drop(at_s=0.025, samples=700),)), "duration_s": 1.2},
     ],
