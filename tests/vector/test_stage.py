@@ -223,3 +223,20 @@ def test_a_stream_with_two_strong_satellites_has_running_fixes_from_the_faint_on
     for axis in ("east", "north", "up"):
         assert (np.abs(errors[f"{axis}_error_m"]) < 3.5 * fixes[f"sigma_{axis}_m"]).all()
         assert fixes[f"sigma_{axis}_m"].median() < 20
+
+
+def test_a_streams_vector_loop_stops_at_lost_samples_before_they_are_counted(tmp_path, monkeypatch):
+    """A faint track that ran on for a moment would join the times before and after the gap."""
+    spans_s, end = [], stage.VectorTracking._end
+
+    def note(self, run, **keywords):
+        spans_s.append((run.loop.start.capture_s, run.loop.time_s))
+        end(self, run, **keywords)
+
+    monkeypatch.setattr(stage.VectorTracking, "_end", note)
+    front_end = FrontEnd(drops=(Drop(at_s=7.3, samples=16384),))
+    samples, truth = simulate_samples(sky(duration_s=9.5, levels=ONE_FAINT, front_end=front_end))
+    os.mkfifo(pipe := tmp_path / "pipe.cf32")
+    threading.Thread(target=pipe.write_bytes, args=[samples.data], daemon=True).start()
+    gnssrx.run(pipe, rate=2.4e6, signals="E1", nav=write_navigation(truth, tmp_path))
+    assert 6.8 < spans_s[0][1] < 7.35
