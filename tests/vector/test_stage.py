@@ -234,6 +234,7 @@ def test_a_streams_vector_loop_stops_at_lost_samples_before_they_are_counted(tmp
         end(self, run, **keywords)
 
     monkeypatch.setattr(stage.VectorTracking, "_end", note)
+    monkeypatch.setattr("gnssrx.timing.timeline.measure_gaps", lambda *_: [])  # as with weak signals
     front_end = FrontEnd(drops=(Drop(at_s=7.3, samples=16384),))
     samples, truth = simulate_samples(sky(duration_s=9.5, levels=ONE_FAINT, front_end=front_end))
     os.mkfifo(pipe := tmp_path / "pipe.cf32")
