@@ -17,15 +17,22 @@ _PIECE_SAMPLES = 2048  # made and filtered while they are in the fastest cache
 
 def add_noise(out: Floats, passband: Passband, deviation: float, key: int, start: int) -> None:
     """Add the filtered Gaussian noise that `key` names, from sample `start`, to float32 rows of I and Q."""
-    _add_filtered(out, _taps(passband) * np.float32(deviation), _quantiles(), np.uint64(key), start)
+    even, odd = _taps(passband) * np.float32(deviation)
+    _add_filtered(out, even, _quantiles(), np.uint64(key), start)
+    if passband.nulls_hz:  # a lopsided filter has complex taps, which mix I and Q
+        _add_filtered(crossed := np.zeros_like(out), odd, _quantiles(), np.uint64(key), start)
+        out[0] -= crossed[1]
+        out[1] += crossed[0]
 
 
 @lru_cache(maxsize=4)
 def _taps(passband: Passband) -> Floats:
-    """Of unit energy, and long enough to follow the response to within a ten-thousandth."""
+    """Real and imaginary parts, of unit energy. They follow the response to within a ten-thousandth."""
     half = _TAPS_AT_ONCE // 2 * math.ceil(0.75 * passband.tail_samples / (_TAPS_AT_ONCE // 2))
-    shape = passband.noise_shape(np.fft.rfftfreq(16 * half, 1 / passband.sample_rate_hz))
-    taps = np.roll(np.fft.irfft(np.sqrt(shape)), half)[: 2 * half]
+    frequency_hz = np.fft.rfftfreq(16 * half, 1 / passband.sample_rate_hz)
+    above, below = (np.sqrt(passband.noise_shape(side * frequency_hz)) for side in (1, -1))
+    # The kernel correlates, and does not convolve, which swaps the two sides.
+    taps = np.roll(np.fft.irfft([(above + below) / 2, (below - above) / 2j]), half, axis=1)[:, : 2 * half]
     return (taps / np.linalg.norm(taps)).astype(np.float32)
 
 

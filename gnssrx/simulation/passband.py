@@ -25,19 +25,23 @@ class Passband:
     bandwidth_hz: float
     blur_hz: float
     poles_hz: tuple[complex, ...] = ()
+    nulls_hz: tuple[float, ...] = ()  # a high-pass's zeros, which make the filter lopsided
 
     @classmethod
     def of(cls, front_end: FrontEnd) -> Self:
         edge_hz = front_end.edge_hz or 0.05 * front_end.passband_hz
         blur_hz, analog = edge_hz / _SIGMAS_FROM_90_TO_10_PERCENT, front_end.analog_filter
         poles_hz = _poles_hz(analog, analog.bandwidth_hz or front_end.passband_hz) if analog else ()
-        return cls(front_end.sample_rate_hz, front_end.passband_hz, blur_hz, poles_hz)
+        nulls_hz = (-analog.tuner_if_hz,) * analog.high_pass_order if analog and analog.tuner_if_hz else ()
+        return cls(front_end.sample_rate_hz, front_end.passband_hz, blur_hz, poles_hz, nulls_hz)
 
     def transfer(self, frequency_hz: Floats) -> Complexes:
         """The complex gain at frequencies counted from the centre of the capture, where it is 1."""
         gain = ndtr((self.bandwidth_hz / 2 - np.abs(frequency_hz)) / self.blur_hz).astype(complex)
         for pole_hz in self.poles_hz:
             gain *= np.exp(-1j * frequency_hz * (1 / pole_hz).real) / (1 - 1j * frequency_hz / pole_hz)
+        for null_hz in self.nulls_hz:
+            gain *= 1 - frequency_hz / null_hz
         return gain
 
     def response(self, frequency_hz: Floats) -> Floats:
@@ -46,7 +50,7 @@ class Passband:
 
     def noise_shape(self, frequency_hz: Floats) -> Floats:
         """The sampled noise's density over N0, between minus and plus half the rate: aliases add to it."""
-        alias_hz = self.sample_rate_hz - np.abs(frequency_hz)
+        alias_hz = frequency_hz - np.copysign(self.sample_rate_hz, frequency_hz)
         return self.response(frequency_hz) ** 2 + self.response(alias_hz) ** 2
 
     @property
@@ -54,7 +58,9 @@ class Passband:
         """The integral of the squared response."""
         if self.poles_hz:
             frequency_hz = np.linspace(0, self.stop_hz, 4096)
-            return 2 * float(np.trapezoid(self.response(frequency_hz) ** 2, frequency_hz))
+            return sum(
+                float(np.trapezoid(self.response(s * frequency_hz) ** 2, frequency_hz)) for s in (-1, 1)
+            )
         return self.bandwidth_hz - 2 * self.blur_hz / math.sqrt(math.pi)
 
     @property
@@ -73,8 +79,13 @@ class Passband:
 def _poles_hz(analog: AnalogFilter, bandwidth_hz: float) -> tuple[complex, ...]:
     from scipy.signal import besselap, buttap, cheb1ap  # slow to import
 
-    if analog.kind == "chebyshev":
-        poles = cheb1ap(analog.order, analog.ripple_db)[1]
-    else:
-        poles = (besselap(analog.order, "mag") if analog.kind == "bessel" else buttap(analog.order))[1]
-    return tuple(complex(pole) * bandwidth_hz / 2 for pole in poles)
+    def prototype(order: int) -> Complexes:
+        if analog.kind == "chebyshev":
+            return np.array(cheb1ap(order, analog.ripple_db)[1])
+        return np.array((besselap(order, "mag") if analog.kind == "bessel" else buttap(order))[1])
+
+    if_hz = analog.tuner_if_hz
+    poles_hz = prototype(analog.order) * (abs(if_hz) + bandwidth_hz / 2)
+    if if_hz:
+        poles_hz = np.append(poles_hz, (abs(if_hz) - bandwidth_hz / 2) / prototype(analog.high_pass_order))
+    return tuple(complex(pole_hz) - 1j * if_hz for pole_hz in poles_hz)

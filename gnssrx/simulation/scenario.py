@@ -27,6 +27,7 @@ _MAX_CLOCK_PPM = 200
 _MAX_SPEED_M_S = 1000
 _MAX_RATE_HZ = 120e6
 _MAX_JAMMER_LINES = 1e6
+_LOWEST_HIGH_PASS_HZ = 1e5  # a lower edge rings for so long that the noise's filter would take minutes
 _USUAL_SIGNALS = ("E1", "L1C", "B1C", "L1CA")
 
 Time = Annotated[float, Meta(ge=0, le=_MAX_DURATION_S)]
@@ -108,13 +109,16 @@ class Jammer:
 
 @dataclass(frozen=True, kw_only=True)
 class AnalogFilter:
-    """A low-pass filter on I and on Q, whose group delay grows towards its edge."""
+    """A low-pass filter on I and on Q, or a tuner's band-pass. Its group delay grows towards its edges."""
 
     kind: Literal["butterworth", "chebyshev", "bessel"] = "butterworth"
     order: Annotated[int, Meta(ge=1, le=10)] = 5
     # Two-sided, at -3 dB or at the end of the ripple. Without it, the front end's bandwidth.
     bandwidth_hz: Bandwidth | None = None
     ripple_db: Annotated[float, Meta(ge=0.01, le=3)] = 0.5  # Chebyshev's
+    # Not 0: a low-pass and a high-pass at this IF. A negative one puts the low-pass's edge below the centre.
+    tuner_if_hz: Offset = 0.0
+    high_pass_order: Annotated[int, Meta(ge=1, le=10)] = 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -257,6 +261,11 @@ def _check_radio(front_end: FrontEnd, oscillator: Oscillator, duration_s: float)
         refuse("front_end.edge_hz", f"is over a quarter of the bandwidth. Use at most {passband_hz / 4:g}")
     if abs(front_end.if_hz) > passband_hz / 2:
         refuse("front_end.if_hz", f"lies outside the filter. Keep it within ±{passband_hz / 2:g}")
+    if analog := front_end.analog_filter:
+        least_hz = (analog.bandwidth_hz or passband_hz) / 2 + _LOWEST_HIGH_PASS_HZ
+        if 0 < abs(analog.tuner_if_hz) < least_hz:
+            key = "front_end.analog_filter.tuner_if_hz"
+            refuse(key, f"leaves no room for the high-pass's edge. Keep it at least {least_hz:g} from 0")
     for number, tone in enumerate(front_end.tones, 1):
         if abs(tone.frequency_hz) > rate_hz / 2:
             key = f"front_end.tones[{number}].frequency_hz"

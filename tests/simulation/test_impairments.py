@@ -46,6 +46,35 @@ def test_the_analogue_filter_shapes_the_noise_and_leaves_its_density_as_stated()
     assert density[inside] == pytest.approx(expected[inside], rel=0.06)
 
 
+@pytest.mark.parametrize("tuner_if_hz", [1.815e6, -3.57e6])
+def test_a_tuners_filter_is_a_high_pass_and_a_low_pass_at_its_if_for_signal_and_noise(tuner_if_hz):
+    def gain(frequency_hz):
+        low = dsp.butter(7, abs(tuner_if_hz) + 1.215e6, analog=True)
+        high = dsp.butter(3, abs(tuner_if_hz) - 1.215e6, "high", analog=True)
+        return math.prod(dsp.freqs(*design, frequency_hz + tuner_if_hz)[1] for design in (low, high))
+
+    analog = AnalogFilter(order=7, bandwidth_hz=2.43e6, tuner_if_hz=tuner_if_hz)
+    plain, filtered = (samples_of(CHANNEL, analog_filter=kind) for kind in (None, analog))
+    frequency_hz, (centre, beside) = np.fft.fftfreq(len(plain), 1 / RATE_HZ), gain(np.array([0.0, 1.0]))
+    undelayed = gain(frequency_hz) / centre * np.exp(-1j * np.angle(beside / centre) * frequency_hz)
+    expected, filtered = np.fft.ifft(np.fft.fft(plain) * undelayed)[999:-999], filtered[999:-999]
+    match = np.vdot(expected, filtered) / np.linalg.norm(expected) / np.linalg.norm(filtered)
+    assert match == pytest.approx(1, abs=1e-4)
+
+    trial = simulate_channels([], 0.1, front_end=replace(QUIET, noise=True, analog_filter=analog))
+    frequency_hz, density = dsp.welch(
+        trial.samples, RATE_HZ, nperseg=128, return_onesided=False, detrend=False
+    )
+    inside = np.abs(frequency_hz) < 1.4e6
+    expected = trial.noise_density * np.abs(gain(frequency_hz) / centre) ** 2
+    assert density[inside] == pytest.approx(expected[inside], rel=0.06)
+
+
+def test_a_tuners_if_must_lie_beyond_its_filters_edge():
+    with pytest.raises(ScenarioError, match=r"tuner_if_hz leaves no room.* 1\.1e\+06"):
+        samples_of(analog_filter=AnalogFilter(bandwidth_hz=2e6, tuner_if_hz=-1e6))
+
+
 def test_echoes_are_later_weaker_copies_that_stand_still_or_turn():
     sample_m = SPEED_OF_LIGHT_M_S / RATE_HZ
     echoes = (
