@@ -7,12 +7,13 @@ once, each weighted by the inverse of its own noise and scatter.
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
+from operator import itemgetter
 from typing import Self
 
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.multipath.pulse import FrontEnd, TapModel
+from gnssrx.multipath.pulse import FrontEnd, Pulse, TapModel
 from gnssrx.multipath.rays import MOST_RAYS, RayFit, RayFitter, unexplained
 from gnssrx.multipath.scatter import STRONGEST_SCATTER, Scatter, satellite_scatter, sky_scatter
 from gnssrx.multipath.snapshots import Snapshots
@@ -23,7 +24,7 @@ from gnssrx.tracking.record import Track
 
 _COEFFICIENT_VARIANCES = np.logspace(-8, -0.5, 16)  # from a filter without phase to one of a radian or so
 # Gauss-Newton steps on the filter: from no phase at all, and then in each later phase. More cost time.
-_ROUGH_STEPS, _LATER_STEPS = 3, 2
+_ROUGH_STEPS, _LATER_STEPS = 4, 2
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -99,17 +100,34 @@ def filter_equations(fit: RayFit) -> tuple[Floats, Floats, Floats]:
     return information, score, moves[0]
 
 
+def _gain_and_delay(pulse: Pulse) -> Floats:
+    """How a pulse's gain, phase and delay change with the real and imaginary parts of the coefficients.
+
+    The rays can make up for these three, so only the prior would set them. Behind a filter with much phase it
+    would move them further than a linear step holds, and the misfit would look like scatter. They are held.
+    """
+    model = pulse.model
+    gain, slope = model.spectrum @ pulse.basis, (1j * model.spectrum * model.rad_per_m) @ pulse.basis
+    rows = np.array([gain, 1j * gain, slope / model.rms_rad_per_m])
+    return np.concatenate((rows.real, -rows.imag), axis=1)
+
+
 def _update_front_end(front_end: FrontEnd, fits: Sequence[RayFit]) -> FrontEnd:
-    """A Gauss-Newton step on the filter and all rays together. The evidence chooses the prior's variance."""
+    """A Gauss-Newton step on the filter and all rays together. The evidence chooses the prior."""
     equations = [[part / fit.misfit for part in filter_equations(fit)[:2]] for fit in fits]
     information, score = (sum(parts) for parts in zip(*equations, strict=True))
     now = np.concatenate((front_end.coefficients.real, front_end.coefficients.imag))
-    scale = np.sqrt(np.tile(front_end.prior_shape, 2))
-    strengths, vectors = np.linalg.eigh(information * np.outer(scale, scale))
-    pulls = vectors.T @ (scale * (score + information @ now))
-    precisions = np.maximum(strengths, 0) + 1 / _COEFFICIENT_VARIANCES[:, None]
-    evidence = (pulls**2 / precisions - np.log(precisions * _COEFFICIENT_VARIANCES[:, None])).sum(axis=1)
-    precision, vectors = precisions[evidence.argmax()], vectors * scale[:, None]
+    held, choices = _gain_and_delay(fits[0].fitter.pulse), []
+    for shape in front_end.prior_shapes:
+        scale = np.sqrt(np.tile(shape, 2))
+        free = scale[:, None] * np.linalg.svd(held * scale)[2][len(held) :].T
+        strengths, vectors = np.linalg.eigh(free.T @ information @ free)
+        vectors = free @ vectors
+        pulls = vectors.T @ (score + information @ now)
+        precisions = np.maximum(strengths, 0) + 1 / _COEFFICIENT_VARIANCES[:, None]
+        evidence = (pulls**2 / precisions - np.log(precisions * _COEFFICIENT_VARIANCES[:, None])).sum(axis=1)
+        choices.append((evidence.max(), precisions[evidence.argmax()], vectors, pulls))
+    _, precision, vectors, pulls = max(choices, key=itemgetter(0))
     real, imag = np.split(vectors @ (pulls / precision), 2)
     return replace(front_end, coefficients=real + 1j * imag, covariance=vectors / precision @ vectors.T)
 
@@ -130,7 +148,7 @@ def group_delays_m(
     peaks: dict[str, dict[Track, Floats]] = {}
     for track in tracks:
         middle = len(track.record) // 2
-        doppler_hz = round(float(track.record[middle : middle + 1]["replica_doppler_hz"][0]), -3)
+        doppler_hz = round(float(track.record[middle : middle + 1]["replica_doppler_hz"][0]), -2)
         peak = delay_and_gradient(track.response, track.satellite, doppler_hz)
         peaks.setdefault(track.signal.name, {})[track] = peak
     means = {name: np.mean([*by_track.values()], axis=0) for name, by_track in peaks.items()}

@@ -23,7 +23,11 @@ _BIN_HZ = 32e3  # the pulse then repeats every 9 km, far outside the taps
 _NOISE_FLOOR = 1e-3  # of a tap's variance: the rounding of replicas and samples, which is white
 _COEFFICIENT_SPACING = 0.8  # in Nyquist intervals: under 1, so that the band's two edges may differ
 _MOST_COEFFICIENTS = 61  # bounds the time that learning a wide band's filter takes
-_RINGING_INTERVALS = 2.0  # Prior: beyond this many Nyquist intervals a filter's response falls off
+# Prior: an analogue filter's response rises within one Nyquist interval, and dies away after three.
+_RISE_INTERVALS, _DECAY_INTERVALS = 1.0, 3.0
+# Prior: cables and errors of the measured magnitude ring both ways, and fall off only slowly beyond this.
+_RINGING_INTERVALS = 2.0
+_RINGING_SHARES = np.logspace(-3, 0, 4)  # against the analogue response; the evidence chooses one
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -45,10 +49,11 @@ class FrontEnd:
         return cls(passband, lags_m, np.zeros(len(lags_m), complex), np.zeros((2 * len(lags_m),) * 2))
 
     @property
-    def prior_shape(self) -> Floats:
-        """The relative variance of each coefficient before anything is learnt."""
+    def prior_shapes(self) -> Floats:
+        """The relative variance of each coefficient before anything is learnt: a row for each hypothesis."""
         intervals = self.lags_m * 2 * self.passband.edge_hz / SPEED_OF_LIGHT_M_S
-        return 1 / (1 + (intervals / _RINGING_INTERVALS) ** 2)
+        analogue = (1 + (intervals / np.where(intervals < 0, _RISE_INTERVALS, _DECAY_INTERVALS)) ** 2) ** -3
+        return analogue + _RINGING_SHARES[:, None] / (1 + (intervals / _RINGING_INTERVALS) ** 2)
 
     def basis(self, frequency_hz: Floats) -> Complexes:
         """Shaped (frequency, coefficient)."""
