@@ -20,7 +20,8 @@ _BIN_S, _BINS_FOR_BEND = 0.02, 10  # the longest symbol; a bend is so gradual th
 _BEST_PEAK_M = 40.0  # a wider correlation peak is noisier, and a jump of a few samples falls off a sharper
 _FADED = 0.1  # of the usual power: what is weaker is mostly noise
 _HELD_STEP_HZ = 10.0  # the loops follow a smaller step without a cycle slip
-_CARRIER_SIGMAS = math.sqrt(ALARM_SIGMAS**2 - 1.5**2)  # the most that counts: the codes must add 1.5 sigmas
+_CHANCE_EVIDENCE = 2 * math.log(10)  # the carriers offer ten independent instants for each of the codes'
+_MOST_EVIDENCE = ALARM_SIGMAS**2 - 1.5**2  # that the carriers can give: the codes must add 1.5 sigmas
 _NEAR_S = _BIN_S * np.arange(-9.5, 10)  # about an instant: so short that a parabola follows a walker's stride
 # The least-squares filters for a jump in a line and for a kink in a parabola; and the instants of a piece,
 # which end so early that the filters' rows exist.
@@ -89,9 +90,11 @@ def _tuner_step(bends: Sequence[Floats], step_hz: Floats, noise_hz: Floats) -> t
     """The codes say whether the tuner stepped, and the carriers add when. Evidence is in sigmas squared."""
     bend_hz, sigma_hz, freedom = bends
     by_codes = (freedom - 0.5) * np.log1p((bend_hz / sigma_hz) ** 2 / freedom)  # Student's t (Wallace 1959)
-    by_carriers = np.clip(np.sign(bend_hz) * step_hz / noise_hz, 0, _CARRIER_SIGMAS) ** 2
+    is_bent_too = bend_hz * step_hz > step_hz**2 / 2  # the codes follow a step of the crystal or the antenna
+    by_carriers = is_bent_too * np.clip((step_hz / noise_hz) ** 2 - _CHANCE_EVIDENCE, 0, _MOST_EVIDENCE)
     both_hz = (bend_hz / sigma_hz**2 + step_hz / noise_hz**2) / (information := sigma_hz**-2 + noise_hz**-2)
-    is_tuner = (by_codes + by_carriers > ALARM_SIGMAS**2) & (bend_hz * both_hz > both_hz**2 / 2)
+    is_tuner = by_codes + by_carriers > ALARM_SIGMAS**2
+    is_tuner[: -len(_INSTANTS_S) * (_PIECES // 2 + 1)] = False  # these had their test, with more code before
     is_tuner &= np.abs(bend_hz - step_hz) < np.abs(bend_hz) / 2 + ALARM_SIGMAS * np.hypot(sigma_hz, noise_hz)
     at = int(np.argmax(is_tuner * both_hz**2 * information))
     return (at, float(both_hz[at])) if is_tuner[at] else None
