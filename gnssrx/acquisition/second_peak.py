@@ -22,6 +22,7 @@ _TAPS_CHIPS = np.arange(-15, 16) / 5  # close enough for BOC's main lobes, and b
 _LAGS_CHIPS = np.arange(-125, 126) / 50  # that the taps are interpolated to
 _LEAST_APART_M = 3 * SURROUNDINGS.echo_delay_m  # closer peaks are a street's echoes, or a filter's distortion
 _LEAST_SHARE = 0.04  # of the power: twice what one pulse leaves unexplained behind a dongle's filter
+_ONE_DELAY_CHIPS = 0.07  # the median error of a pair's distance, where its weaker peak just shows
 _ONE_PHASE = 0.8  # the mean of unit phasors: five random ones reach it once in 30
 _LEAST_LIKENESS = 0.6  # more than half; over 0.1 s, Dopplers that are 5 Hz apart leave this much
 
@@ -96,12 +97,14 @@ def pair_of(
 
 
 def without_filters(pairs: Sequence[PeakPair]) -> list[PeakPair]:
-    """A harsh filter splits the peak too, but with one phase for all satellites, as no two places have."""
+    """A harsh filter splits the peak too, but by one delay and phase for all satellites, unlike a sky."""
     close = [pair for pair in pairs if abs(pair.later_m) < 2 * _NEAR_CHIPS * pair.seen.signal.chip_m]
     for signal in {pair.seen.signal for pair in close}:
-        turns_rad = {pair.seen: pair.turn_rad for pair in close if pair.seen.signal is signal}
-        if abs(np.exp(1j * np.array([*turns_rad.values()])).mean()) > _ONE_PHASE and len(turns_rad) > 2:
-            pairs = [pair for pair in pairs if pair.seen not in turns_rad]
+        own = {p.seen: (abs(p.later_m), p.turn_rad) for p in close if p.seen.signal is signal}
+        aparts_m, turns_rad = np.array([*own.values()]).T
+        is_one_delay = np.median(np.abs(aparts_m - np.median(aparts_m))) < _ONE_DELAY_CHIPS * signal.chip_m
+        if len(own) > 2 and is_one_delay and abs(np.exp(1j * turns_rad).mean()) > _ONE_PHASE:
+            pairs = [pair for pair in pairs if pair.seen not in own]
     return list(pairs)
 
 

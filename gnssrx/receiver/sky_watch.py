@@ -50,7 +50,7 @@ class SkyWatch:
     def __init__(self, first: ColdStart, bank: ChannelBank, run: Run, monitor: Monitor) -> None:
         self.skies: list[SecondSky] = []
         self._first, self._bank, self._run, self._monitor = first, bank, run, monitor
-        self._told = ""
+        self._told, self._has_hit, self._stirred_s = "", False, -math.inf
         self._checking, self._probing = Every(_CHECK_EVERY_S), Every(_PROBE_EVERY_S)
         self._levels_dbhz: dict[TrackingChannel, float] = {}
         self._turn, self._restarts = 0, Counter[Channel]()
@@ -66,7 +66,12 @@ class SkyWatch:
         before, self._levels_dbhz = self._levels_dbhz, {c: c.as_detection().cn0_dbhz for c in channels}
         changes = sum(dbhz - before.get(c, 0.0) > _JUMP_DB for c, dbhz in self._levels_dbhz.items())
         is_stirred = 3 * changes > max(len(channels), 2 * SATELLITES_FOR_A_FIX) or not self._turn
-        is_due = self._probing.is_due(until_s) or is_stirred or (is_last and at_s > self._first.start_s)
+        if is_stirred and self._turn:
+            self._stirred_s = at_s
+        # Overlapping peaks are hard to see, so a probe that hit is repeated while the loops settle.
+        is_stirred |= self._has_hit and at_s < self._stirred_s + _PROBE_EVERY_S / 2
+        is_stirred |= is_last and at_s > self._first.start_s + (0 if sky else _CHECK_EVERY_S)
+        is_due = self._probing.is_due(until_s) or is_stirred
         with self._run.stopwatch.stage("acquisition"):
             if sky:
                 is_due |= any(channel.track.origin not in self._is_earlier for channel in channels)
@@ -116,7 +121,8 @@ class SkyWatch:
         self._turn += 1
         pairs = self._pairs(probes, signals, at_s, LEAST_LOOK_S)
         self._apart_hz = max((abs(pair.apart_hz) for pair in pairs), default=0.0)
-        return bool(pairs)
+        self._has_hit = bool(pairs)
+        return self._has_hit
 
     def _pairs(
         self, reaches: dict[Detection, float], signals: Sequence[Detection], at_s: float, look_s: float
