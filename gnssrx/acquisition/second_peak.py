@@ -23,7 +23,7 @@ _LAGS_CHIPS = np.arange(-125, 126) / 50  # that the taps are interpolated to
 _LEAST_APART_M = 3 * SURROUNDINGS.echo_delay_m  # closer peaks are a street's echoes, or a filter's distortion
 _LEAST_SHARE = 0.04  # of the power: twice what one pulse leaves unexplained behind a dongle's filter
 _ONE_DELAY_CHIPS = 0.07  # the median error of a pair's distance, where its weaker peak just shows
-_ONE_PHASE = 0.8  # the mean of unit phasors: five random ones reach it once in 30
+_ONE_PHASE_RAD = 0.25  # twice the error of its phase there
 _LEAST_LIKENESS = 0.6  # more than half; over 0.1 s, Dopplers that are 5 Hz apart leave this much
 
 
@@ -103,7 +103,8 @@ def without_filters(pairs: Sequence[PeakPair]) -> list[PeakPair]:
         own = {p.seen: (abs(p.later_m), p.turn_rad) for p in close if p.seen.signal is signal}
         aparts_m, turns_rad = np.array([*own.values()]).T
         is_one_delay = np.median(np.abs(aparts_m - np.median(aparts_m))) < _ONE_DELAY_CHIPS * signal.chip_m
-        if len(own) > 2 and is_one_delay and abs(np.exp(1j * turns_rad).mean()) > _ONE_PHASE:
+        strays_rad = np.abs(np.angle(np.exp(1j * (turns_rad[:, None] - turns_rad))))
+        if len(own) > 2 and is_one_delay and np.quantile(strays_rad, 0.75, axis=1).min() < _ONE_PHASE_RAD:
             pairs = [pair for pair in pairs if pair.seen not in own]
     return list(pairs)
 

@@ -145,11 +145,13 @@ class SkyWatch:
 
         return list(filter(None, threads.map(pair, reaches)))
 
+    def _look(self, signals: Sequence[Detection], at_s: float) -> list[PeakPair]:
+        reaches = dict.fromkeys(signals, self._apart_hz + 2 * SURROUNDINGS.echo_doppler_hz)
+        return without_filters(self._pairs(reaches, signals, at_s, _LOOK_S))
+
     def _second_sky(self, at_s: float) -> list[PeakPair]:
         """Every signal's two peaks, if they are more than walls can explain."""
-        signals, reach_hz = self._signals_at(at_s), self._apart_hz + 2 * SURROUNDINGS.echo_doppler_hz
-        pairs = without_filters(self._pairs(dict.fromkeys(signals, reach_hz), signals, at_s, _LOOK_S))
-        if not pairs:
+        if not (pairs := self._look(signals := self._signals_at(at_s), at_s)):
             return []
         # A wall gives at most half of the sky an echo, which is late and weak. Any other peak counts twice.
         weaker_lates_m = {p.seen.satellite: p.later_m * np.sign(p.cn0s_hz[0] - p.cn0s_hz[1]) for p in pairs}
@@ -165,10 +167,11 @@ class SkyWatch:
         return pairs if is_most and len(weaker_lates_m) >= needed else []
 
     def _onset_s(self, at_s: float) -> float:
-        """An earlier time at which there was one sky; or else one well before the oldest samples."""
+        """An earlier time at which one signal at most had two peaks; or else well before the oldest samples."""
         stride_s = _CHECK_EVERY_S
         while (at_s := at_s - stride_s) > self._earliest_s:
-            if len(self._signals_at(at_s)) >= SATELLITES_FOR_A_FIX and not self._second_sky(at_s):
+            signals = self._signals_at(at_s)
+            if len(signals) >= SATELLITES_FOR_A_FIX > 2 * len(self._look(signals, at_s)):
                 return at_s
             stride_s *= 2
         return max(self._earliest_s - SURROUNDINGS.obstacle_s, 0.0)
