@@ -167,7 +167,7 @@ class SkyWatch:
         return pairs if is_most and len(weaker_lates_m) >= needed else []
 
     def _onset_s(self, at_s: float) -> float:
-        """An earlier time at which one signal at most had two peaks; or else well before the oldest samples."""
+        """An earlier time when one signal at most had two peaks; or else well before the oldest samples."""
         stride_s = _CHECK_EVERY_S
         while (at_s := at_s - stride_s) > self._earliest_s:
             signals = self._signals_at(at_s)
