@@ -35,7 +35,6 @@ class TrackingChannel:
         self.recovery: Detection | None = None  # the main peak, if this channel was on a side peak
         self._fold_hz = math.inf
         self.disturbed_s: list[float] = []  # when disturbances began, in the latest call of `advance`
-        self.phase_mark = math.nan, math.nan  # the latest symbol's time, and its replica's phase in cycles
         response, signal, role = track.response, track.signal, main_role(track.response)
         self._correlator = make_correlator(response, track.satellite, replica)
         shape = response.curvature_per_m2, response.slope_noise_per_m2, response.side_peak_ratio
@@ -108,8 +107,6 @@ class TrackingChannel:
         count, status = self._loop(LoopRun(span, self._correlator, self._setup, self._states, rows))
         rows, disturbed = rows[:count], rows["disturbed"][:count]
         self._record.append(rows)
-        if count:
-            self.phase_mark = float(track.times_s(rows[-1])), float(rows[-1]["replica_phase_cycles"])
         self.disturbed_s = []
         if disturbed.any():
             self.disturbed_s = track.times_s(rows)[np.diff(disturbed, prepend=False) & disturbed].tolist()

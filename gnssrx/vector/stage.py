@@ -39,7 +39,6 @@ _NOTICE_S = 1.5  # a scalar loop takes up to this long to notice a loss, or to l
 _LONGEST_PASS_S = 300.0  # then the satellites in view are listed again
 _MASK_DEG = 2.0  # lower down, the troposphere's model is too poor to predict a phase
 _LARGEST_FIX_SIGMA_M = 30.0  # a tenth of a C/A chip, and a third of the way to BOC's first null
-_FOLLOWED_HZ = 10.0  # the loop rides through a smaller jump of the oscillator
 _STRONG_DBHZ = 33.0  # the search for such a satellite's other signals has been deep enough
 _SEARCH_EVERY_S, _MOST_FAILURES = 30.0, 2  # a joint search that fails costs more than tracking a minute
 _ENOUGH_SATELLITES = 7  # so many scalar loops fix the place and the time without a joint search
@@ -72,7 +71,7 @@ class VectorTracking:
         self._tuning, self._knowledge = timeline.tuning, knowledge
         # No pass crosses a gap of known size or a jump of the oscillator. The loop may survive other breaks.
         self._breaks_s = {gap.capture_s for gap in timeline.gaps if gap.samples}
-        self._breaks_s |= {s.capture_s for s in self._tuning.steps if abs(s.step_hz or 0) > _FOLLOWED_HZ}
+        self._breaks_s |= {s.capture_s for s in self._tuning.steps}
         if (
             self._baseband.history.forgets
         ):  # a gap is measured seconds later, and a track over it would hide it

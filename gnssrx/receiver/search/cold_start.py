@@ -281,6 +281,8 @@ class _Look:
         rate = _SNAPSHOT_FALSE_ALARM_RATE if is_snapshot else self.effort.false_alarm_rate
         effort = replace(self.effort, false_alarm_rate=rate)
         found = search_among(self.baseband, in_view.values(), effort, coarse, self.knowledge.tuner)
+        if not (found or any(map(_is_above_any_cross_correlation, coarse))):  # those took a longer dwell
+            found = [detection for detection in coarse if detection.channel in in_view]
         if not found:
             return list(coarse), blind
         found += [d for d in coarse if d.channel not in in_view and d.has_sign]
