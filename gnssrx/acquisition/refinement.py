@@ -100,6 +100,7 @@ def refine(
     if peak.besides_s is not None:
         known_chips = peak.chips_from(peak.besides_s, peak.code_start_s)
         fits *= np.abs(_NEAR_TAPS_CHIPS - known_chips) > PEAK_REACH_CHIPS
+        far = far[:, np.abs(_FAR_TAPS_CHIPS - known_chips) > 2 * PEAK_REACH_CHIPS]
     late_m = float(taps_m[fits.argmax()])
     # The noise is 1 by construction; more than that far from the peak is interference.
     far_power = np.abs(far) ** 2 / filled[used, None, None]

@@ -24,6 +24,7 @@ _MOST_DIRECT_SWING = 0.2  # Prior: a direct ray whose amplitude varies by more t
 # Residual power above which the rays have changed along a stretch: against the noise, and against the signal.
 # Found by trial. Lower values halve more stretches, and higher ones keep poorer fits.
 _WORST_MISFIT, _HARMLESS_MISFIT = 12.0, 1e-3
+_MOST_UNEXPLAINED = 0.15  # of the power, by one ray: a filter whose phase is unknown leaves a third of this
 _MOST_STEPS = 25  # bounds the time of a fit that does not settle
 _SETTLED_LOG_ODDS = 0.01  # a step that gains less moves the delays by under 0.15 sigma
 
@@ -200,6 +201,9 @@ class RayFitter:
     def fit(self, direct_m: float, most_rays: int = MOST_RAYS) -> RayFit:
         """Adds one ray at a time, for as long as each is significant."""
         rays = self.refine(np.array([direct_m]))
+        # No pulse's error or scatter is as strong as a repeater's copy, so that always gets a ray.
+        left = np.vdot(rays.residuals[0], rays.residuals[0]).real / np.vdot(*self._values[[0, 0]]).real
+        most_rays = max(most_rays, 1 + (left > _MOST_UNEXPLAINED))
         while len(rays.delays_m) < min(most_rays, len(self.pulse.model.lags_m) // 2):
             trials = [
                 self.refine(self._kept_apart(np.append(rays.delays_m, delay_m)), rays.drift_m_s)
@@ -213,8 +217,9 @@ class RayFitter:
         return rays
 
     def _has_direct_ray(self, rays: RayFit) -> bool:
-        """The carrier follows the strongest ray, so the path holds only if the first is strongest."""
-        return bool(rays.powers.max() <= 1 and np.abs(rays.gains[0, 0]) ** 2 > _LEAST_DIRECT * self.power)
+        """The carrier follows the strongest ray within a chip, so the path holds only if that is first."""
+        near = rays.powers[rays.delays_m < rays.delays_m[0] + self.pulse.model.response.signal.chip_m]
+        return bool(near.max() <= 1 and np.abs(rays.gains[0, 0]) ** 2 > _LEAST_DIRECT * self.power)
 
 
 def direct_bound_m2(pulse: Pulse, delays_m: Floats, gains: Complexes) -> float:

@@ -208,6 +208,7 @@ class SkyWatch:
         for old in [channel for channel in bank.channels if channel.track is track]:
             if self._restarts[track.channel] <= _MOST_RESTARTS and not bank.start([found]):
                 old.end(Ending.DROPPED, start_s)
+                bank.channels[-1].keep_to_peak()
 
 
 def _name(channel: Channel) -> str:

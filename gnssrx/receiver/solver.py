@@ -200,7 +200,7 @@ class FinalSolver(_Solver):
         shapes, baseband = self._recording.shapes, self._recording.baseband
         jamming = baseband.interference.episodes() if baseband else self._recording.jamming
         jammed_s = [(episode["start_s"], episode["stop_s"]) for episode in jamming]
-        jammed_s += [(sky.start_s, sky.stop_s) for sky in self._recording.skies]
+        jammed_s += [(sky.start_s, sky.stop_s) for sky in self._recording.skies if not sky.is_repeated]
         with_shapes = {t: replace(e, shape=shapes.get(t.origin, e.shape)) for t, e in estimates.items()}
         with self._stopwatch.stage("multipath"):
             return self.multipath.remove_echoes(with_shapes, tuning.at(0.0), jammed_s)

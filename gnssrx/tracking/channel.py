@@ -117,6 +117,10 @@ class TrackingChannel:
         elif status == LockStatus.ON_SIDE_PEAK:
             self._leave_side_peak()
 
+    def keep_to_peak(self) -> None:
+        """Stop testing for a side peak, which another peak of the signal close by would mimic."""
+        self._setup = self._setup._replace(side_peak_ratio=-1.0)
+
     def end(self, cause: Ending, at_s: float) -> None:
         """Stop tracking. The record stays whole until `close`, since its last rows may show a break."""
         self.track = replace(self.track, ending=cause, ended_s=at_s)
