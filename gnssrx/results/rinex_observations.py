@@ -77,6 +77,7 @@ def _dated_rows(observables: Table) -> Table:
     """The rows that RINEX can hold, in order of time, with `ticks` since the start of GPS time."""
     dated = np.isfinite(observables["gps_week"] + observables["gps_tow_s"])
     dated &= np.isin(observables["signal"].astype(str), list(SIGNALS))
+    dated &= observables.get("spoofed", 0) != 1  # RINEX has no flag for them, and its reader would be misled
     rows = {name: observables[name][dated] for name in _COLUMNS[1:]}
     rows["lli"] = np.nan_to_num(rows["lli"]).astype(np.int64)
     # Rounding before the calendar is worked out keeps a minute from ending in 60.0000000.

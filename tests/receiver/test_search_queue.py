@@ -104,20 +104,6 @@ def test_a_fix_sends_the_search_at_once_to_satellites_too_weak_for_a_blind_one()
     assert len(found) >= len(truth.channels) - 1
 
 
-def test_a_channel_that_is_restarted_on_a_weaker_peak_follows_it_from_the_start():
-    weaker = replace(STEADY, cn0_dbhz=39, delay_s=STEADY.delay_s - 3e-6)
-    baseband = on_air([STEADY, weaker], 6)[0]
-    bank, queue = receiver(baseband, L1CA, [hand_over(STEADY)])
-    run(bank, queue, 5)
-    seen = hand_over(weaker)
-    queue.restart([replace(seen, code_start_s=seen.code_start_s + 4.8 / L1CA.code_rate(800))])
-    run(bank, queue, 6)
-    bank.finish()
-    (track,) = [track for track in bank.tracks if len(track.record)]
-    assert (track.start_s, track.stop_s) == pytest.approx((0, 6), abs=0.1)
-    assert track.detection_at(3).cn0_dbhz == pytest.approx(39, abs=1.5)
-
-
 def test_a_satellite_that_is_too_weak_for_the_cold_start_is_found_and_followed_back():
     weak = replace(PASSING, cn0_dbhz=30.5)
     bank, queue = receiver(on_air([STEADY, weak], 6)[0], L1CA, [hand_over(STEADY)])

@@ -91,15 +91,6 @@ class SearchQueue:
                     self._requests[prior.channel].due_s = knowledge.capture_s
         self._knowledge, self._fixed_s = knowledge, knowledge.capture_s
 
-    def restart(self, detections: Sequence[Detection]) -> None:
-        """Track those peaks in place of their channels' running tracks, from as early as both were there."""
-        running = {channel.track.channel: channel.track for channel in self._bank.channels}
-        for found in detections:
-            if (track := running.get(found.channel)) and len(track.record):
-                found = self._again.follow_back_beside(found, track)
-            self._bank.drop([found], found.code_start_s)
-            self._start([found])
-
     def add_lost(self, ended: Iterable[TrackingChannel]) -> None:
         """Put the channels whose tracks have ended back in the queue."""
         for channel in ended:

@@ -13,7 +13,6 @@ from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.signals.prior import Prior
 from gnssrx.tracking import breaks
 from gnssrx.tracking.bank import STEP_S, ChannelBank
-from gnssrx.tracking.record import Track
 
 _ORBIT_TURN_PER_S = 2e-3  # in low orbit, a Doppler changes by up to this share of its range each second
 _FIRST_STRIDE_S = 4.0  # of following a signal back: about half of what a stream remembers
@@ -90,22 +89,6 @@ class Reacquisition:
         while absent_s is not None and found_s > max(absent_s + onset_s, limit_s):
             if not is_at(try_s := max((absent_s + found_s) / 2, limit_s)):
                 absent_s = try_s
-        return found
-
-    def follow_back_beside(self, found: Detection, track: Track) -> Detection:
-        """Step back along the track of another peak of the same signal, which both keep their distance to."""
-        baseband, found_s = self.bank.baseband, found.code_start_s
-        limit_s = max(track.start_s, baseband.earliest / baseband.rate_hz)
-        while found_s > limit_s:
-            try_s, then = max(found_s - _FIRST_STRIDE_S, limit_s), track.detection_at(found_s)
-            before, prior = track.detection_at(try_s), self.prior(found, found.code_start_s)
-            late_s = prior.chips_from(found.code_start_s, then.code_start_s) / found.signal.chip_rate_hz
-            apart_hz = found.doppler_hz - then.doppler_hz
-            late_s += apart_hz / found.channel.carrier_hz * (found_s - try_s)
-            moved = replace(prior, capture_s=try_s, doppler_hz=before.doppler_hz + apart_hz)
-            if not (seen := self.find([replace(moved, code_start_s=before.code_start_s + late_s)])):
-                break
-            found, found_s = seen[0], try_s
         return found
 
     def search_everywhere(self, lost: Sequence[Detection], capture_s: float, may_have_stepped: bool) -> None:
