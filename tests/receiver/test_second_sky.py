@@ -15,6 +15,7 @@ from gnssrx.receiver.options import Options
 from gnssrx.receiver.pipeline import receive as run_pipeline
 from gnssrx.receiver.run import Observer
 from gnssrx.receiver.solve_again import solve_again
+from gnssrx.results.rinex_observations import write_observations
 from gnssrx.simulation import simulate_samples
 from gnssrx.simulation.scenario import AnalogFilter, Blockage, Drop, Echo, FrontEnd, Oscillator, Receiver
 from tests.bench import position_errors_m, range_errors_m, receive, sky, warnings_of
@@ -88,6 +89,12 @@ def test_the_places_are_named_once_there_are_orbits(tmp_path):
     assert not len(again.positions["x_m"])
     assert not len(gnssrx.solve(again.observables, truth.navigation)["x_m"])
     assert max(miss_m(again, HOME), miss_m(again, place_at(30e3))) < 20
+    for name, observables in (
+        ("spoofed", again.observables),
+        ("trusted", again.observables | {"spoofed": 0}),
+    ):
+        write_observations(tmp_path / name, observables, again.positions, "", "")
+        assert (tmp_path / name).exists() == (name == "trusted")
 
 
 @pytest.mark.parametrize(("db", "late_us"), [(10, 8), (5, 2)])
