@@ -23,7 +23,7 @@ from gnssrx.signals.response import Response, role
 _BOC_POINTS_PER_CHIP, _BPSK_POINTS_PER_CHIP = 3.0, 2.0  # at least; a BOC peak is narrow
 _POINTS_PER_HZ = 1.4  # of bandwidth: enough where a narrow filter has widened a BPSK peak
 _MIN_SHARE = 0.35  # a weaker component adds less than a second period of the stronger one would
-_MAX_KEPT_POINTS = 12288  # the spectra of codes up to this length are cached: 48 kB each
+_MAX_KEPT_CHIPS = 4092  # the spectra of codes up to this length are cached: 300 kB each at most
 _PARTS = 3  # that a long code's period is cut into; see `Spectra`
 _MANY_BINS = 12  # of Doppler on each side, from which cutting a period saves more than it costs
 _WORST_LEAK = 15.0  # over the mean: the highest of the three million exponential cells in a sky
@@ -144,14 +144,14 @@ def _code_spectra(response: Response, satellite: Satellite, period_points: int, 
     return packed
 
 
-# A wide search comes back to each satellite for every band, and short codes are small enough to keep.
-_kept_code_spectra = lru_cache(maxsize=64)(_code_spectra)
+# Every band of a wide search and every round comes back to each satellite, so short codes are kept.
+_kept_code_spectra = lru_cache(maxsize=96)(_code_spectra)
 
 
 def search(spectra: Spectra, prior: Prior) -> list[Peak]:
     """The two strongest peaks, at Dopplers that are not neighbours."""
     points, period_points, per_segment = spectra.points, spectra.period_points, spectra.periods_per_segment
-    make_codes = _kept_code_spectra if points <= _MAX_KEPT_POINTS else _code_spectra
+    make_codes = _kept_code_spectra if prior.channel.signal.code_chips <= _MAX_KEPT_CHIPS else _code_spectra
     codes = make_codes(spectra.response, prior.channel.satellite, period_points, points)
     bin_hz = 1 / (points * spectra.point_s)
     stride = 2 if spectra.in_parts else max(per_segment, 1)  # 1/(2T) or 2/(3T), for sums over a time T
