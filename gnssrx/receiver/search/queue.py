@@ -19,6 +19,7 @@ from gnssrx.acquisition.dwell import (
 )
 from gnssrx.acquisition.search import Effort, other_signals, tap_count
 from gnssrx.acquisition.tap_search import forget_replicas
+from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.models.knowledge import Knowledge
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.receiver.search.budget import CHEAP_PACE, DEAR_PACE, UNLIKELY_PACE, SearchBudget
@@ -179,10 +180,12 @@ class SearchQueue:
             self._knowledge = knowledge = knowledge.with_dopplers(tracked_hz)
         priors = knowledge.priors([request.channel for request in requests], at_s)
         found = self._again.find([prior for prior in priors if prior.has_orbit], once)
+        # A full sky shows the crystal to within the margin that a Doppler's limit leaves for an aircraft.
+        is_full = len({detection.satellite for detection in tracked}) >= ENOUGH_SATELLITES
+        centred = replace(knowledge.at(at_s), crystal=Gaussian(knowledge.crystal.mean, 0.0))
         for dwell_s in sorted({*dwells_s.values()} - {0.0}):
-            blind = [
-                prior for prior in priors if not prior.has_orbit and dwells_s.get(prior.channel) == dwell_s
-            ]
+            channels = [p.channel for p in priors if not p.has_orbit and dwells_s.get(p.channel) == dwell_s]
+            blind = (centred if is_full and dwell_s > MEDIUM_S else knowledge).priors(channels, at_s)
             found += self._again.find(blind, replace(self._sparing, dwell_s=dwell_s), found)
         unseen = [request.channel for request in self._unseen()]
         leads = [*found, *(d for d in tracked if d.satellite in {r.channel.satellite for r in requests})]
