@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from gnssrx.arrays import Table
-from gnssrx.cli.capture_options import Frequency
+from gnssrx.cli.capture_options import Frequency, stacked
 from gnssrx.cli.printing import number, print_table
 from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.study import monte_carlo_options
@@ -23,33 +23,46 @@ class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in cli
         return [self._each.convert(part, param, ctx) for part in value.split(",")]
 
 
+# `gnssrx bound` takes these too, and hands them to `hcrb`.
+condition_options = stacked(
+    click.option(
+        "--signal",
+        metavar="NAME",
+        multiple=True,
+        help="A signal, or BOC(m,n), BOCcos(m,n), AltBOC(m,n), MBOC, CBOC, TMBOC or BPSK(n). "
+        "May be repeated. Default: E1.",
+    ),
+    click.option(
+        "--cn0", type=_Several(click.FLOAT), metavar="DBHZ,...", help="Default: 26,28,30,35,40,45,50."
+    ),
+    click.option(
+        "--rate", type=_Several(Frequency()), help="Sample rates. Default: 2.4e6, or more for a wide signal."
+    ),
+    click.option(
+        "--phase-noise", type=_Several(click.FLOAT), metavar="Q,...", help="In rad²/s. Default: 0.05."
+    ),
+    click.option(
+        "--jerk", type=float, metavar="J", help="Random motion in rad²/s⁵; a car has some 3000. Default: 0."
+    ),
+    click.option(
+        "--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2, or less above 25 MS/s."
+    ),
+    click.option(
+        "--bandwidth", type=float, metavar="SHARE", help="The front end's, over the sample rate. Default: 1."
+    ),
+    click.option(
+        "--bandwidth-hz",
+        type=_Several(Frequency()),
+        help="The front end's two-sided width, whatever the rate.",
+    ),
+)
+
+
 @click.command("sweep")
 @click.option(
     "-o", "--output", type=Path, metavar="DIR", required=True, help="Folder for sweep.csv and the figures."
 )
-@click.option(
-    "--signal",
-    metavar="NAME",
-    multiple=True,
-    help="A signal, or BOC(m,n), BOCcos(m,n), CBOC, TMBOC or BPSK(n). May be repeated. Default: E1.",
-)
-@click.option("--cn0", type=_Several(click.FLOAT), metavar="DBHZ,...", help="Default: 26,28,30,35,40,45,50.")
-@click.option(
-    "--rate", type=_Several(Frequency()), help="Sample rates. Default: 2.4e6, or more for a wide signal."
-)
-@click.option("--phase-noise", type=_Several(click.FLOAT), metavar="Q,...", help="In rad²/s. Default: 0.05.")
-@click.option(
-    "--jerk", type=float, metavar="J", help="Random motion in rad²/s⁵; a car has some 3000. Default: 0."
-)
-@click.option(
-    "--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2, or less above 25 MS/s."
-)
-@click.option(
-    "--bandwidth", type=float, metavar="SHARE", help="The front end's, over the sample rate. Default: 1."
-)
-@click.option(
-    "--bandwidth-hz", type=_Several(Frequency()), help="The front end's two-sided width, whatever the rate."
-)
+@condition_options
 @click.option("--tracker", metavar="NAME,...", help="One or more of ekf, sample and pll. Default: ekf.")
 @click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")

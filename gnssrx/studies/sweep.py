@@ -17,7 +17,8 @@ from gnssrx.studies._arguments import figure_format, write_files
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
-from gnssrx.studies._sweep.options import check_satellites, checked_plan, checked_settings
+from gnssrx.studies._sweep.options import check_satellites, checked_settings
+from gnssrx.studies._sweep.plan import checked_plan
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
 from gnssrx.tracking.custom import Tracker
@@ -73,7 +74,7 @@ def run_sweep(
     """
     plan = checked_plan(cn0, tracker, estimators)
     settings = checked_settings(signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz)
-    check_satellites(satellites, plan, settings)
+    check_satellites(satellites, [*plan.trackers, *plan.estimators], settings)
     trial = partial(run_trial, plan)
     if satellites > 1:
         trial = partial(run_joint_trial, plan.cn0s_dbhz, satellites)
@@ -109,7 +110,7 @@ def _likely_files(folder: Path, file_format: str) -> list[str]:
 def _rows(
     plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int, satellites: int
 ) -> Iterator[dict[str, Any]]:
-    rate_hz, nothing = conditions.sample_rate_hz, np.array(math.nan)
+    nothing = np.array(math.nan)
     all_lost = Errors(nothing, nothing, nothing, trials, np.array(trials))
     for cn0_dbhz in plan.cn0s_dbhz:
         bounds = true_bounds(conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean, satellites)
@@ -128,14 +129,7 @@ def _rows(
                     "lost": int(error.lost),
                     "rmse_low": float(low),
                     "rmse_high": float(high),
-                    "sample_rate_hz": rate_hz,
-                    "phase_noise_rad2_s": conditions.phase_noise_rad2_s,
-                    "jerk_rad2_s5": conditions.jerk_rad2_s5,
-                    "duration_s": conditions.duration_s,
-                    "bandwidth_share": conditions.bandwidth_share,
-                    "bandwidth_hz": round(conditions.bandwidth_share * rate_hz, 3),
-                    "samples_per_chip": rate_hz / conditions.signal.chip_rate_hz,
-                    "signal": conditions.signal_name,
+                    **conditions.columns,
                     "side_peak": _count(errors.get((*key[:-1], SIDE_PEAK))) if has_peaks else math.nan,
                     "ziv_zakai": bounds[*variant, ZIV_ZAKAI] if has_peaks else math.nan,
                     "satellites": satellites,

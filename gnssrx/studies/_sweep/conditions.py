@@ -24,10 +24,11 @@ class Conditions:
     duration_s: float
     bandwidth_share: float  # of the sample rate
     signal_name: str = "E1"  # a record cannot be sent to another process
+    own_signal: Signal | None = None  # a user's spectrum, for `hcrb` alone
 
     @property
     def signal(self) -> Signal:
-        return _signal_named(self.signal_name)
+        return self.own_signal or _signal_named(self.signal_name)
 
     @property
     def peak_spacing_m(self) -> float:
@@ -54,3 +55,18 @@ class Conditions:
     def scored(self) -> slice:
         """The middle half of the symbols: the filter has started up, and the smoother has two sides."""
         return slice(self.symbols // 4, self.symbols - self.symbols // 4)
+
+    @property
+    def columns(self) -> dict[str, float | str]:
+        """As they stand in sweep.csv and in the rows of `hcrb`."""
+        rate_hz = self.sample_rate_hz
+        return {
+            "sample_rate_hz": rate_hz,
+            "phase_noise_rad2_s": self.phase_noise_rad2_s,
+            "jerk_rad2_s5": self.jerk_rad2_s5,
+            "duration_s": self.duration_s,
+            "bandwidth_share": self.bandwidth_share,
+            "bandwidth_hz": round(self.bandwidth_share * rate_hz, 3),
+            "samples_per_chip": rate_hz / self.signal.chip_rate_hz,
+            "signal": self.signal_name,
+        }

@@ -1,21 +1,16 @@
-"""What the user asks of a sweep, checked before any trial is run."""
+"""The conditions that the user asks for, checked. `gnssrx bound` imports this, so it imports no receiver."""
 
 import itertools
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 from gnssrx.capture.bands import L1, band_of_signals
 from gnssrx.errors import UsageError
 from gnssrx.signals import Signal, signal_named
-from gnssrx.smoothing.methods import METHODS, Method, method_for
-from gnssrx.studies._arguments import named_estimators
 from gnssrx.studies._sweep.bounds import whitened_signal
-from gnssrx.studies._sweep.conditions import AIDINGS, STAGES, Conditions
-from gnssrx.studies._sweep.receiver import Variant
-from gnssrx.studies._sweep.trial import Estimator, Plan
+from gnssrx.studies._sweep.conditions import Conditions
 
 _MAX_SAMPLES = 50e6  # a worker holds three arrays of them
 _MAX_VALUES = 100
@@ -25,6 +20,7 @@ _LIMITS = {
     "phase noise": (0.0, 100.0, "rad²/s"),
     "jerk": (0.0, 1e6, "rad²/s⁵"),
     "duration": (0.5, 20.0, "s"),
+    "bound's duration": (0.1, 3600.0, "s"),
     "bandwidth": (0.5, 1.0, "of the rate"),
     "bandwidth_hz": (1e6, 108e6, "Hz"),
 }
@@ -34,24 +30,16 @@ _MAX_SATELLITES = 24
 _LEAST_PASSED = 0.05  # of a signal's power
 
 
-def checked_plan(
-    cn0: float | Iterable[float], tracker: Any, estimators: Mapping[str, Estimator] | None
-) -> Plan:
-    trackers, named = _trackers(tracker), named_estimators(estimators)
-    if taken := set(named) & {*METHODS, *trackers}:
-        raise UsageError(f"{taken.pop()!r} is a tracker's name. Give your estimator another.")
-    variants = {name: _variant(name, estimator, "smoothed") for name, estimator in named.items()}
-    for name, method in trackers.items():
-        if method.tracker:
-            variants[name] = "forward", _variant(name, method.tracker, "forward")[1]
-    return Plan(_values("cn0", cn0), trackers, named, variants)
+def checked_cn0s(cn0: float | Iterable[float]) -> tuple[float, ...]:
+    return _values("cn0", cn0)
 
 
-def check_satellites(satellites: int, plan: Plan, settings: Sequence[Conditions]) -> None:
+def check_satellites(satellites: int, names: Sequence[str], settings: Sequence[Conditions]) -> None:
+    """`names` are those of the trackers and estimators."""
     most = min(_MAX_SATELLITES, *(len(conditions.signal.satellites) for conditions in settings))
     if not (isinstance(satellites, Integral) and 1 <= int(satellites) <= most):
         raise UsageError(f"The sweep cannot take {satellites!r} satellites. Give 1 to {most}.")
-    is_plain = [*plan.trackers, *plan.estimators] == ["ekf"]
+    is_plain = list(names) == ["ekf"]
     if satellites > 1 and (not is_plain or any(c.jerk_rad2_s5 or c.has_many_peaks for c in settings)):
         raise UsageError(
             "Several satellites are followed by the joint tracker, at rest, with BOC(1,1)'s peaks at most. "
@@ -59,56 +47,41 @@ def check_satellites(satellites: int, plan: Plan, settings: Sequence[Conditions]
         )
 
 
-def _variant(name: str, own: object, usual_stage: str) -> Variant:
-    """What a user's tracker or estimator says that it is. The DA bound holds whatever it does."""
-    stage, aiding = getattr(own, "stage", usual_stage), getattr(own, "aiding", "da")
-    if stage not in STAGES or aiding not in AIDINGS:
-        raise UsageError(
-            f"{name!r} cannot have the stage {stage!r} and the aiding {aiding!r}. "
-            f"Choose from {' and '.join(STAGES)}, and from {', '.join(AIDINGS)}."
-        )
-    return stage, aiding
-
-
-def _trackers(tracker: Any) -> dict[str, Method]:
-    if isinstance(tracker, str):
-        tracker = [name.strip() for name in tracker.split(",")]
-    listed = list(tracker) if isinstance(tracker, Iterable) else [tracker]
-    methods: dict[str, Method] = {}
-    for method in map(method_for, listed or [""]):
-        if methods.setdefault(method.name, method) != method:
-            raise UsageError(f"Two trackers are called {method.name!r}. Give each class a `name` of its own.")
-    return methods
-
-
 def checked_settings(
-    signal: str | Iterable[str],
+    signal: str | Iterable[str] | Signal,
     rate: float | Iterable[float] | None,
     phase_noise: float | Iterable[float],
     jerk: float,
     duration: float | None,
     bandwidth: float | None,
     bandwidth_hz: float | Iterable[float] | None,
+    *,
+    has_trials: bool = True,
 ) -> list[Conditions]:
+    """Without trials, neither the memory nor the receiver limits the duration and the rate."""
+    own = signal if isinstance(signal, Signal) else None
     if bandwidth is not None and bandwidth_hz is not None:
         raise UsageError("The bandwidth is given twice, as a share of the rate and in hertz. Leave one out.")
     share = _value("bandwidth", 1.0 if bandwidth is None else bandwidth)
     widths_hz = () if bandwidth_hz is None else _values("bandwidth_hz", bandwidth_hz)
     radios = [
         (each.name, rate_hz, each_share)
-        for each in _signals(signal)
+        for each in ([signal] if isinstance(signal, Signal) else _signals(signal))
         for rate_hz in ([_usual_rate_hz(each, widths_hz)] if rate is None else _values("rate", rate))
         for each_share in [width_hz / rate_hz for width_hz in widths_hz] or [share]
     ]
     longest_s = _MAX_SAMPLES / max(rate_hz for _, rate_hz, _ in radios)
     if duration is None:
         duration = min(_USUAL_DURATION_S, max(math.floor(2 * longest_s) / 2, _LIMITS["duration"][0]))
-    if _value("duration", duration) > longest_s:
+    duration_s = _value("duration" if has_trials else "bound's duration", duration)
+    if has_trials and duration_s > longest_s:
         raise UsageError(
             f"A trial holds at most {_MAX_SAMPLES / 1e6:g} million samples. Lower the rate or the duration."
         )
     return [
-        _possible(Conditions(rate_hz, noise, _value("jerk", jerk), float(duration), each_share, name))
+        _possible(
+            Conditions(rate_hz, noise, _value("jerk", jerk), duration_s, each_share, name, own), has_trials
+        )
         for name, rate_hz, each_share in radios
         for noise in _values("phase noise", phase_noise)
     ]
@@ -130,7 +103,7 @@ def _usual_rate_hz(signal: Signal, widths_hz: Iterable[float]) -> float:
     return _USUAL_RATE_HZ if needed_hz <= _USUAL_RATE_HZ else 1e6 * math.ceil(1.02 * needed_hz / 1e6)
 
 
-def _possible(conditions: Conditions) -> Conditions:
+def _possible(conditions: Conditions, has_trials: bool) -> Conditions:
     signal, rate_hz = conditions.signal, conditions.sample_rate_hz
     band, width_hz = band_of_signals([signal]) or L1, conditions.bandwidth_share * rate_hz
     if conditions.bandwidth_share > 1:
@@ -138,7 +111,7 @@ def _possible(conditions: Conditions) -> Conditions:
             f"A bandwidth of {width_hz:g} Hz does not fit into {rate_hz:g} samples a second. "
             "Raise the rate, or narrow the bandwidth."
         )
-    if rate_hz > (highest_hz := _MAX_RATE_HZ * band.useful_hz / L1.useful_hz):
+    if has_trials and rate_hz > (highest_hz := _MAX_RATE_HZ * band.useful_hz / L1.useful_hz):
         raise UsageError(f"The rate cannot be {rate_hz:g} for {signal.name}. Give at most {highest_hz:g} Hz.")
     if width_hz < 2 * band.needed_hz or whitened_signal(conditions).passed < _LEAST_PASSED:
         raise UsageError(
