@@ -1,6 +1,7 @@
 """Figures, the live view and the report.
 
 Each `plot_` function takes results and an optional matplotlib `Axes`, and returns the axes that it drew on.
+It also takes several results, a `label` and a `color`: see `overlay.py`.
 """
 
 import lazy_loader

@@ -13,6 +13,7 @@ from gnssrx.plots import style
 from gnssrx.plots.accuracy import Accuracy, ChannelSummary, phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import channel_rows, row_colours
 from gnssrx.plots.history import column_or_nan, rms, rows_of_channel
+from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
@@ -25,6 +26,7 @@ _LEAST_MOVE_M = 1e-3
 _NAMED_MOVES = 3
 
 
+@overlays("rows")
 def plot_accuracy(results: Results, ax: Axes | None = None) -> Axes:
     """Each pseudorange's measured error with its 95% interval, its sigma and bound, and any true error."""
     channels = results.summary["channels"]
@@ -33,6 +35,7 @@ def plot_accuracy(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays("rows")
 def plot_phase_accuracy(results: Results, ax: Axes | None = None) -> Axes:
     """`plot_accuracy` for the carrier phase. Only a signal with both pilot and data has a measured error."""
     channels = results.summary["channels"]
@@ -76,6 +79,7 @@ def _draw_accuracies(
     add_legend(axes, keys)
 
 
+@overlays("rows")
 def plot_residuals(results: Results, ax: Axes | None = None) -> Axes:
     """Each channel's pseudoranges less the fix made without their satellite, with a dot for each epoch.
 
@@ -84,7 +88,7 @@ def plot_residuals(results: Results, ax: Axes | None = None) -> Axes:
     table, channels = results.observables, results.summary["channels"]
     is_left_out = np.isfinite(column_or_nan(table, "left_out_residual_m")).any()
     residual_m = column_or_nan(table, "left_out_residual_m" if is_left_out else "residual_m")
-    label = "Residual against the other satellites' fix" if is_left_out else "Residual against the fix"
+    label = "Residual against the others' fix" if is_left_out else "Residual against the fix"
     with channel_rows(channels, ax, style.axis_label(label, "m")) as axes:
         if not np.isfinite(residual_m).any():
             add_note(axes, "Residuals need a fix" if channels else "")
@@ -122,6 +126,7 @@ def _set_residual_scale(axes: Axes, largest_m: float) -> None:
     axes.set_xlim(-limit_m, limit_m)
 
 
+@overlays()
 def plot_convergence(results: Results, ax: Axes | None = None) -> Axes:
     """The furthest that each EM iteration moved each channel's delay. The largest first moves are named."""
     channels = [channel for channel in results.summary["channels"] if channel.get("em_moves_m")]

@@ -1,6 +1,7 @@
 """Figures of what limits the position: its error budget by source, and the estimated ionosphere."""
 
 import math
+from itertools import cycle
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,6 +10,7 @@ from gnssrx.arrays import Floats, Table
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s, column_or_nan
+from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.plots.words import length_text
@@ -32,6 +34,7 @@ def variance_shares(results: Results) -> dict[str, float]:
     return {source: m2 / sum(squares_m2.values()) for source, m2 in squares_m2.items() if m2}
 
 
+@overlays("rows")
 def plot_error_budget(results: Results, ax: Axes | None = None) -> Axes:
     """What each source of error adds to the last fix's sigma, horizontally and in height."""
     budget_m = error_budget_m(results)
@@ -42,7 +45,7 @@ def plot_error_budget(results: Results, ax: Axes | None = None) -> Axes:
             return axes
         parts_m = np.array([*budget_m.values()])
         sizes_m, rows = np.vstack([parts_m, np.linalg.norm(parts_m, axis=0)]), np.arange(len(parts_m) + 1)
-        looks = ("horizontal", style.BLUE, -0.2), ("up", style.ORANGE, 0.2)
+        looks = ("horizontal", style.BLUE, -0.2), ("up", style.paler(style.BLUE, 0.35), 0.2)
         for (name, colour, offset), lengths_m in zip(looks, sizes_m.T, strict=True):
             bars = axes.barh(rows + offset, lengths_m, 0.38, color=colour, label=name)
             axes.bar_label(bars, fmt=length_text, padding=2, fontsize=7, color=style.MUTED)
@@ -58,6 +61,7 @@ def has_ionosphere(table: Table) -> bool:
     return bool(np.isfinite(column_or_nan(table, "ionosphere_m")).any())
 
 
+@overlays()
 def plot_ionosphere(results: Results, ax: Axes | None = None) -> Axes:
     """The ionosphere's vertical delay above the antenna against time: the estimate, and the model's."""
     positions = results.positions
@@ -79,6 +83,7 @@ def plot_ionosphere(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_slant_ionosphere(results: Results, ax: Axes | None = None) -> Axes:
     """The estimated delay along each line of sight, scaled to L1, against the satellite's elevation."""
     table = results.observables
@@ -93,10 +98,12 @@ def plot_slant_ionosphere(results: Results, ax: Axes | None = None) -> Axes:
         for name, signal in SIGNALS.items():
             delay_m[signals == name] /= Channel(signal.satellites[0], signal).ionosphere_scale
         elevation_deg = table["elevation_deg"][shown]
-        for letter, system in SYSTEMS.items():
+        for (letter, system), marker in zip(SYSTEMS.items(), cycle(style.MARKERS)):
             if (own := np.char.startswith(sats, letter) & np.isfinite(delay_m)).any():
                 colour = style.satellite_colour(letter)
-                axes.plot(elevation_deg[own], delay_m[own], ".", color=colour, label=system.name)
+                axes.plot(
+                    elevation_deg[own], delay_m[own], marker, ms=2.5, mew=0, color=colour, label=system.name
+                )
         axes.set_ylim(bottom=finite(delay_m).min(initial=0))
         add_legend(axes)
     return axes

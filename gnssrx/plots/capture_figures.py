@@ -7,6 +7,7 @@ from gnssrx.constants import L1_HZ, SPEED_OF_LIGHT_M_S
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s, has_samples
+from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_colour_bar, add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.results.folder import Results
@@ -21,6 +22,7 @@ def _without_samples(ax: Axes | None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_spectrum(results: Results, ax: Axes | None = None) -> Axes:
     """The power spectrum with the band that the receiver used. Mirrored I/Q is put right."""
     if not has_samples(results):
@@ -45,6 +47,7 @@ def plot_spectrum(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays("apart")
 def plot_spectrogram(results: Results, ax: Axes | None = None) -> Axes:
     """Power against frequency and time, with the jammed stretches marked. It is kept only for jamming."""
     with drawing_on(ax) as axes:
@@ -72,6 +75,7 @@ def plot_spectrogram(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_histogram(results: Results, ax: Axes | None = None) -> Axes:
     """How the samples' values are spread, beside a Gaussian of the same mean and power."""
     if not has_samples(results):
@@ -99,6 +103,7 @@ def plot_histogram(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_clock(results: Results, ax: Axes | None = None) -> Axes:
     """The crystal's frequency error at each fix, and the gaps where samples were lost."""
     positions = results.positions

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from gnssrx.plots import channel_panels as panels
 from gnssrx.plots import style
 from gnssrx.plots.history import choose_channel, read_history, tracks_of
+from gnssrx.plots.overlay import companions, overlays
 from gnssrx.plots.panel import USUAL_SIZE_IN, Size, drawing_on
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 from gnssrx.results.folder import Results
@@ -16,6 +17,7 @@ from gnssrx.results.folder import Results
 _CONSTELLATION_SYMBOLS = 1000
 
 
+@overlays()
 def plot_cn0(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -23,6 +25,7 @@ def plot_cn0(
     return _plot(panels.Cn0Panel, results, ax, sat, signal)
 
 
+@overlays()
 def plot_doppler(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -30,6 +33,7 @@ def plot_doppler(
     return _plot(panels.DopplerPanel, results, ax, sat, signal)
 
 
+@overlays()
 def plot_delay(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -37,6 +41,7 @@ def plot_delay(
     return _plot(panels.DelayPanel, results, ax, sat, signal)
 
 
+@overlays()
 def plot_delay_error(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -50,6 +55,7 @@ def delay_error_panel(results: Results, axes: Axes) -> panels.DelayErrorPanel:
     return panels.DelayErrorPanel(axes, RANGE_ERROR in results.observables, has_rays)
 
 
+@overlays()
 def plot_phase_error(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -58,6 +64,7 @@ def plot_phase_error(
     return _plot(make, results, ax, sat, signal)
 
 
+@overlays()
 def plot_constellation(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -73,7 +80,7 @@ def channel_axes(
     results: Results, ax: Axes | None, sat: str | None, signal: str | None, size_in: Size = USUAL_SIZE_IN
 ) -> Iterator[tuple[Axes, tuple[str, str]]]:
     """Yield axes and the channel to draw on them, whose name becomes their title."""
-    channel = choose_channel(results, sat, signal)
+    channel = choose_channel(results, sat, signal, companions(results))
     with drawing_on(ax, size_in) as axes:
         yield axes, channel
         axes.set_title(style.literal(" ".join(channel)))

@@ -9,7 +9,7 @@ from matplotlib.collections import PolyCollection
 
 from gnssrx.plots import style
 from gnssrx.plots.accuracy import ChannelSummary
-from gnssrx.plots.panel import add_note, drawing_on
+from gnssrx.plots.panel import add_note, drawing_on, name_rows
 
 ROW_IN = 0.165
 _BAR_HEIGHT = 0.68
@@ -22,9 +22,8 @@ Bar = tuple[int, float, float]
 def channel_rows(channels: Sequence[ChannelSummary], ax: Axes | None, label: str) -> Iterator[Axes]:
     """Axes with a row for each channel, the first on top."""
     with drawing_on(ax, (6.0, 1.2 + ROW_IN * max(len(channels), 6))) as axes:
-        axes.set(xlabel=label, ylim=(max(len(channels), 1) - 0.4, -0.6))
-        names = [style.literal(f"{channel['sat']} {channel['signal']}") for channel in channels]
-        axes.set_yticks(range(len(channels)), names, fontsize=8)
+        axes.set_xlabel(label)
+        name_rows(axes, [style.literal(f"{channel['sat']} {channel['signal']}") for channel in channels])
         axes.tick_params(axis="y", length=0)
         axes.grid(False, axis="y")
         if not channels:

@@ -2,19 +2,22 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.transforms import Affine2D
 
 from gnssrx.arrays import Floats
 from gnssrx.plots import style
 from gnssrx.plots.channel_figures import channel_axes
 from gnssrx.plots.echo_panels import EchoesPanel, RaysPanel
+from gnssrx.plots.overlay import companions, overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
-from gnssrx.plots.scales import round_up
+from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.taps import read_taps
 from gnssrx.results.folder import Results
 
 _GAIN_FLOOR_DB = -20
 
 
+@overlays("apart")
 def plot_echoes(
     results: Results,
     ax: Axes | None = None,
@@ -29,6 +32,7 @@ def plot_echoes(
     return axes
 
 
+@overlays("apart")
 def plot_rays(
     results: Results, ax: Axes | None = None, *, sat: str | None = None, signal: str | None = None
 ) -> Axes:
@@ -38,6 +42,7 @@ def plot_rays(
     return axes
 
 
+@overlays()
 def plot_filter(results: Results, ax: Axes | None = None) -> Axes:
     """The front end's gain and phase as estimated from the satellites, beside the gain that the noise shows.
 
@@ -62,11 +67,17 @@ def plot_filter(results: Results, ax: Axes | None = None) -> Axes:
         )
         keys += axes.plot(frequency_mhz, joined("gain_db"), color=style.BLUE, label="gain")
         axes.set(xlim=(np.nanmin(frequency_mhz), np.nanmax(frequency_mhz)), ylim=(_GAIN_FLOOR_DB, 5))
-        right = axes.twinx()
-        keys += right.plot(frequency_mhz, phase_deg, color=style.VERMILION, label="phase")
-        limit_deg = round_up(max(float(np.nanmax(np.abs(phase_deg))), 5.0))
-        right.set(ylabel="Phase (°)", ylim=(-limit_deg, limit_deg))
-        right.grid(False)
-        right.spines["right"].set_visible(True)
+        every_deg = [
+            f["phase_deg"] for run in companions(results) for f in run.summary.get("front_ends") or ()
+        ]
+        limit_deg = round_up(np.abs(finite(np.concatenate(every_deg).astype(float))).max(initial=5.0))
+        middle_db, per_deg = sum(axes.get_ylim()) / 2, np.ptp(axes.get_ylim()) / (2 * limit_deg)
+        as_gain = Affine2D().scale(1, per_deg).translate(0, middle_db) + axes.transData
+        keys += axes.plot(
+            frequency_mhz, phase_deg, "--", color=style.VERMILION, label="phase", transform=as_gain
+        )
+        if not any(child.get_ylabel() == "Phase (°)" for child in axes.child_axes):
+            scale = (lambda db: (db - middle_db) / per_deg, lambda deg: middle_db + per_deg * deg)
+            axes.secondary_yaxis("right", scale).set_ylabel("Phase (°)")
         add_legend(axes, keys)
     return axes

@@ -38,10 +38,12 @@ class ChannelHistory:
     true_errors: dict[str, Array] = field(default_factory=dict)  # by the name of the error's column
 
 
-def choose_channel(results: "Results", sat: str | None, signal: str | None) -> tuple[str, str]:
-    """The first tracked channel that fits what was named."""
+def choose_channel(
+    results: "Results", sat: str | None, signal: str | None, others: Sequence["Results"] = ()
+) -> tuple[str, str]:
+    """The first tracked channel that fits what was named, and if possible one that the others tracked too."""
     tracked = list(dict.fromkeys((track.sat, track.signal) for track in results.tracks))
-    for channel in tracked:
+    for channel in sorted(tracked, key=lambda channel: not all(tracks_of(run, *channel) for run in others)):
         if (sat or channel[0]).upper() == channel[0] and (signal or channel[1]).upper() == channel[1].upper():
             return channel
     if not tracked:

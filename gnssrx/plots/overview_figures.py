@@ -15,6 +15,7 @@ from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.channel_rows import Bar, add_bars, channel_rows, row_colours
 from gnssrx.plots.history import capture_span_s, rows_of_channel
+from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import cn0_floor_dbhz, finite, linear_limits
 from gnssrx.plots.words import NO_FIX
@@ -66,6 +67,7 @@ def first_detections(results: Results) -> list[Mapping[str, Any]]:
     return [firsts[channel] for channel in sorted(firsts)]
 
 
+@overlays()
 def plot_acquisition(results: Results, ax: Axes | None = None) -> Axes:
     """The Doppler and strength with which the search first found each signal."""
     firsts = first_detections(results)
@@ -119,6 +121,7 @@ def _add_key(axes: Axes, keys: Sequence[Line2D | Patch]) -> None:
         add_legend(axes, keys, rows=1 + (len(keys) > _MOST_IN_A_KEY_ROW))
 
 
+@overlays("rows")
 def plot_timeline(results: Results, ax: Axes | None = None) -> Axes:
     """When each channel was locked or guided by the trajectory, with a mark for the cause of each loss."""
     channels = results.summary["channels"]
@@ -147,6 +150,7 @@ def plot_timeline(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays("rows", keeps=[label for label, _ in _STATUS_LOOKS.values() if label != "used"])
 def plot_status(results: Results, ax: Axes | None = None) -> Axes:
     """When each channel's pseudorange was in the fix, and why not: blocked, an outlier, masked and so on."""
     table, channels = results.observables, results.summary["channels"]
@@ -166,6 +170,7 @@ def plot_status(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays("rows")
 def plot_strength(results: Results, ax: Axes | None = None) -> Axes:
     """Each channel's mean C/N0."""
     channels = results.summary["channels"]

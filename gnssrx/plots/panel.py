@@ -1,5 +1,6 @@
 """A plot whose frame is made once and whose content can be replaced, and a quick way to draw it again."""
 
+import textwrap
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -21,6 +22,8 @@ from gnssrx.plots import style
 
 Size = tuple[float, float]
 USUAL_SIZE_IN = (6.0, 3.6)
+_NOTE = "note"
+_LABELS_PT = 30  # left of the axes, over their numbers, a legend has this much more room
 _KEPT_FRAMES = 12  # for each panel; trades memory against drawing ticks and labels again
 
 
@@ -41,8 +44,21 @@ def add_note(axes: Axes, text: str = "") -> Text:
     """Words in the middle of a plot, for when it has nothing to show."""
     return axes.text(
         0.5, 0.5, text, transform=axes.transAxes, ha="center", va="center", color=style.MUTED,
-        bbox={"facecolor": "white", "edgecolor": "none"}, zorder=5,
+        bbox={"facecolor": "white", "edgecolor": "none"}, zorder=5, gid=_NOTE,
     )  # fmt: skip
+
+
+def notes(axes: Axes) -> list[Text]:
+    return [text for text in axes.texts if text.get_gid() == _NOTE and text.get_text()]
+
+
+def name_rows(axes: Axes, names: Sequence[str]) -> None:
+    """A row for each name, the first on top. The letters shrink where the rows are narrow."""
+    n_rows = max(len(names), 1)
+    axes.set_yticks(
+        range(len(names)), names, fontsize=min(8, axes.bbox.height * 72 / axes.figure.dpi / n_rows)
+    )
+    axes.set_ylim(n_rows - 0.4, -0.6)
 
 
 def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 1) -> Legend:
@@ -53,6 +69,26 @@ def add_legend(axes: Axes, handles: Sequence[Artist] | None = None, rows: int = 
         borderpad=0.2, borderaxespad=0.2, handlelength=1.4, handletextpad=0.4, columnspacing=0.9,
         labelspacing=0.2,
     )  # fmt: skip
+
+
+def fit_words(axes: Axes) -> Axes:
+    """For small axes: folds a wide note or legend, and lifts a title that the legend would cover."""
+    legend, to_pt = axes.get_legend(), 72 / axes.figure.dpi
+    for note in notes(axes):
+        if (fits := axes.bbox.width / note.get_window_extent().width) < 1:
+            note.set_text(textwrap.fill(note.get_text(), max(int(0.8 * fits * len(note.get_text())), 10)))
+    if legend is None or legend.get_window_extent().y0 < axes.bbox.y1:
+        return axes
+    handles = [handle for handle in legend.legend_handles if handle]
+    with style.styled():
+        for rows in range(2, len(handles) + 1):
+            if (legend.get_window_extent().width - axes.bbox.width) * to_pt > _LABELS_PT:
+                legend = add_legend(axes, handles, rows)
+        if words := axes.get_title("left"):
+            title, box = axes.set_title(words), legend.get_window_extent()
+            if title.get_window_extent().x1 > box.x0 - _LABELS_PT / to_pt:
+                axes.set_title(words, pad=box.height * to_pt + mpl.rcParams["axes.titlepad"])
+    return axes
 
 
 def add_colour_bar(axes: Axes, image: AxesImage, label: str) -> Colorbar:

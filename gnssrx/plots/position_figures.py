@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s, column_or_nan
+from gnssrx.plots.overlay import companions, overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel, bridged_fixes, local_m
 from gnssrx.plots.scales import finite, linear_limits
@@ -17,11 +18,12 @@ from gnssrx.results.folder import Results
 
 _DIRECTIONS = {
     "east": (style.BLUE, "-"),
-    "north": (style.ORANGE, "-"),
+    "north": (style.ORANGE, (0, (1, 0.7))),
     "up": (style.BLACK, (0, (3, 1.5))),
 }
 
 
+@overlays()
 def plot_sky(results: Results, ax: Axes | None = None) -> Axes:
     """Each satellite's path in azimuth and elevation, with a dot where it was last."""
     observables = results.observables
@@ -35,17 +37,20 @@ def plot_sky(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_position(results: Results, ax: Axes | None = None) -> Axes:
     """The track seen from above, with its bridged fixes and error ellipses."""
+    fixed = [run.positions for run in companions(results) if len(run.positions["capture_s"])]
     with drawing_on(ax, (4.4, 4.2)) as axes:
         panel = PositionPanel(axes)
         if len(results.positions["capture_s"]):
-            panel.show_track(results.positions)
+            panel.show_track(results.positions, fixed[0])
         else:
             panel.show_nothing(NO_FIX)
     return axes
 
 
+@overlays()
 def plot_position_history(results: Results, ax: Axes | None = None) -> Axes:
     """East, north and up against time: the true error where it is known, else the offset from the mean."""
     positions = results.positions
@@ -70,12 +75,13 @@ def plot_position_history(results: Results, ax: Axes | None = None) -> Axes:
     return axes
 
 
+@overlays()
 def plot_position_error(results: Results, ax: Axes | None = None) -> Axes:
     """The horizontal position's bound, its sigma, and its true error where that is known, against time."""
     positions = results.positions
     capture_s = positions["capture_s"]
     looks: dict[str, dict[str, Any]] = {
-        "sigma_{}_m": {"label": "sigma", "color": style.BLUE, "linewidth": 2},
+        "sigma_{}_m": {"label": "sigma", "color": style.BLUE, "linewidth": 3, "alpha": 0.7},
         "bound_{}_m": {"label": "bound", "color": style.BLACK, "linewidth": 0.9, "linestyle": (0, (3, 2))},
         "true_{}_error_m": {"label": "true", "color": style.VERMILION},
     }

@@ -26,10 +26,11 @@ _LABEL_SIZE = 0.2 + 0.1j  # in radii of the horizon
 _LABEL_SIDES = (0.17, -0.17, 0.11j, -0.11j, 0.14 + 0.08j, -0.14 + 0.08j, 0.14 - 0.08j, -0.14 - 0.08j)
 
 
-def local_m(positions: Table) -> Floats:
-    """Rows of east, north and up, from the last fix."""
-    offsets_m = (positions[f"{axis}_m"] - positions[f"{axis}_m"][-1] for axis in "xyz")
-    latitude_deg, longitude_deg = positions["latitude_deg"][-1], positions["longitude_deg"][-1]
+def local_m(positions: Table, origin: Table | None = None) -> Floats:
+    """Rows of east, north and up, from the last fix: their own, or that of `origin`."""
+    origin = origin or positions
+    offsets_m = (positions[f"{axis}_m"] - origin[f"{axis}_m"][-1] for axis in "xyz")
+    latitude_deg, longitude_deg = origin["latitude_deg"][-1], origin["longitude_deg"][-1]
     return np.reshape(pymap3d.ecef2enuv(*offsets_m, latitude_deg, longitude_deg), (3, -1))
 
 
@@ -49,9 +50,9 @@ class SkyPanel(Panel):
         axes.set(xlim=(-_SKY_LIMIT, _SKY_LIMIT), ylim=(-_SKY_LIMIT, _SKY_LIMIT), aspect=1)
         axes.set_axis_off()
         self.places: dict[str, complex] = {}  # east + j north, in radii of the horizon
-        axes.plot([-1, 1, np.nan, 0, 0], [0, 0, np.nan, -1, 1], color="#DADADA", linewidth=0.7)
+        axes.plot([-1, 1, np.nan, 0, 0], [0, 0, np.nan, -1, 1], color=style.RULE, linewidth=0.7)
         for elevation_deg in (0, 30, 60):
-            radius, colour = 1 - elevation_deg / 90, "#DADADA" if elevation_deg else style.GREY
+            radius, colour = 1 - elevation_deg / 90, style.RULE if elevation_deg else style.GREY
             axes.add_patch(Circle((0, 0), radius, fill=False, color=colour, linewidth=0.8))
             axes.text(0.01, radius - 0.01, f"{elevation_deg}°", va="top", fontsize=7, color=style.GREY)
         for name, place in zip("NESW", (1.09j, 1.09, -1.09j, -1.09), strict=True):
@@ -109,7 +110,7 @@ class PositionPanel(Panel):
         self._ellipse = self.add_line(color=style.BLACK, linewidth=1, label="95% ellipse")
         add_legend(axes, [self._fixes, self._ellipse])
 
-    def show_track(self, positions: Table) -> None:
+    def show_track(self, positions: Table, origin: Table) -> None:
         """`show`, with ellipses all along the track, enlarged if they would be lost beside it."""
         place_m = local_m(positions)[:2]
         extent_m = float(np.ptp(place_m, axis=1).max())
@@ -121,16 +122,22 @@ class PositionPanel(Panel):
         is_free = np.ones(len(sigma_m), bool)
         while (is_free := is_free & (np.hypot(*(place_m - place_m[:, rows[-1:]])) > room_m)).any():
             rows.append(int(np.where(is_free, np.nan_to_num(sigma_m), -1).argmax()))
-        self.show(positions, rows, enlargement)
+        self.show(positions, rows, enlargement, origin)
         if enlargement > 1:
             self._ellipse.set_label(f"95% ellipse \N{MULTIPLICATION SIGN}{enlargement:g}")
         optional = (line for line in (self._bridged, self._true) if np.size(line.get_xdata()))
         add_legend(self.axes, [self._fixes, self._ellipse, *optional])
 
-    def show(self, positions: Table, ellipse_rows: Sequence[int] = (-1,), enlargement: float = 1.0) -> None:
+    def show(
+        self,
+        positions: Table,
+        ellipse_rows: Sequence[int] = (-1,),
+        enlargement: float = 1.0,
+        origin: Table | None = None,
+    ) -> None:
         """The fixes, with an error ellipse at each of `ellipse_rows`. There must be a fix."""
         self._set_empty(False)
-        drawn_m, bridged = [local_m(positions)[:2]], bridged_fixes(positions)
+        drawn_m, bridged = [local_m(positions, origin)[:2]], bridged_fixes(positions)
         self._fixes.set_data(*drawn_m[0][:, ~bridged])
         self._bridged.set_data(*drawn_m[0][:, bridged])
         for row in ellipse_rows:

@@ -26,6 +26,7 @@ MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 
 FORWARD = "#A6A6A6"  # the smoothed estimate is drawn over it, in the satellite's colour
 MUTED = "#5F6368"  # for text
+RULE = "#DADADA"  # for a grid that is drawn by hand
 
 _SYSTEM_HUES = (VERMILION, BLUE, GREEN, PURPLE, ORANGE, SKY)  # in the order of SYSTEMS
 _SHADES = (0.0, 0.22, -0.22, 0.11, -0.11)  # towards white, or towards black
@@ -85,8 +86,13 @@ def satellite_colour(sat: str) -> str:
     return to_hex((red, green, blue))
 
 
-def paler(colour: str) -> str:
-    red, green, blue = (1 - 0.3 * (1 - part) for part in to_rgb(colour))
+def run_colour(index: int) -> str:
+    """Of one of several runs in a figure. Grey is left for what they share."""
+    return (*COLOURS[:-1], *map(to_hex, mpl.color_sequences["tab20b"][::2]))[index % (len(COLOURS) + 9)]
+
+
+def paler(colour: str, strength: float = 0.3) -> str:
+    red, green, blue = (1 - strength * (1 - part) for part in to_rgb(colour))
     return to_hex((red, green, blue))
 
 
