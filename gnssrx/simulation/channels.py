@@ -13,8 +13,9 @@ from gnssrx.signals import Satellite, Signal
 from gnssrx.simulation.constellations import lone_navigation
 from gnssrx.simulation.passband import Passband
 from gnssrx.simulation.radio import Arrival, Radio
-from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator, Scenario, tuned_carrier_hz
+from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator, Scenario, Scintillation, tuned_carrier_hz
 from gnssrx.simulation.schema import refuse
+from gnssrx.simulation.scintillation import Fading
 from gnssrx.simulation.seeds import random_stream
 from gnssrx.simulation.waveform import Waveform, modulated_waveform
 
@@ -39,6 +40,7 @@ class Channel:
     real_message: bool = False  # navigation frames that decode, in place of random symbols
     jerk_rad2_s5: float = 0.0  # the density of white jerk, which makes the Doppler rate a random walk
     echoes: tuple[Echo, ...] = ()  # their `satellites` are not read; the truth is the direct signal's
+    scintillation: Scintillation | None = None  # its phase counts as the signal's, and moves no code
 
 
 @dataclass(frozen=True, slots=True)
@@ -51,29 +53,34 @@ class ChannelTruth:
     knots_s: Floats
     clock_lead_s: Floats  # the crystal's phase noise as a time error, straight between the knots
     wander_cycles: Floats  # what the jerk has added by each knot
-    wander_hz: Floats
+    wander_hz: Floats  # with the flicker and the walk of the crystal's frequency
+    fading: Fading | None
 
     def phase_rad(self, capture_s: Floats) -> Floats:
         """The main pilot's unwrapped phase, with its noise. The IF and the tuner's offset come on top."""
+        faded_rad = math.tau * self.fading.cycles_at(capture_s) if self.fading else 0.0
+        return self._unfaded_rad(capture_s) + faded_rad
+
+    def _unfaded_rad(self, capture_s: Floats) -> Floats:
         lead_s = np.interp(capture_s, self.knots_s, self.clock_lead_s)
         cycles = _doppler_cycles(self, capture_s - lead_s) - self.channel.signal.carrier_hz * lead_s
         return self.channel.phase_rad + 2 * np.pi * cycles
 
     def doppler_hz(self, capture_s: Floats) -> Floats:
-        """The rate of the phase without its noise."""
+        """The rate of the phase without its random walk and its scintillation."""
         steady_hz = self.channel.doppler_hz + self.channel.doppler_rate_hz_s * capture_s
         return steady_hz + np.interp(capture_s, self.knots_s, self.wander_hz)
 
     def delay_s(self, capture_s: Floats) -> Floats:
         """The signal at time t is the one sent t - delay(t) after the leading edge of `start_symbol`."""
-        return self.channel.delay_s - (self.phase_rad(capture_s) - self.channel.phase_rad) / (
+        return self.channel.delay_s - (self._unfaded_rad(capture_s) - self.channel.phase_rad) / (
             2 * np.pi * self.channel.signal.carrier_hz
         )
 
 
 @dataclass(frozen=True, slots=True)
 class Trial:
-    samples: Complexes  # complex64, not quantised
+    samples: Complexes  # complex64
     truths: tuple[ChannelTruth, ...]  # in the order of the channels
     passband: Passband  # its `transfer` shapes both signals and noise
     noise_density: float  # N0 in the passband, in squared sample values per hertz
@@ -86,14 +93,30 @@ def simulate_channels(
     *,
     front_end: FrontEnd | None = None,
     phase_noise_rad2_s: float = 0.0,
+    h_minus1: float = 0.0,
+    h_minus2: float = 0.0,
     seed: int = 0,
 ) -> Trial:
     """Sample the channels through one radio, on one thread. The default one is flawless, at 2.4 MS/s."""
     front_end = front_end or FrontEnd(tuner_offset_hz=0)
-    oscillator = Oscillator(error_ppm=0, drift_ppm_s=0, phase_noise_rad2_s=phase_noise_rad2_s)
+    oscillator = Oscillator(
+        error_ppm=0,
+        drift_ppm_s=0,
+        phase_noise_rad2_s=phase_noise_rad2_s,
+        h_minus1=h_minus1,
+        h_minus2=h_minus2,
+    )
     echoes = tuple(echo for channel in channels for echo in channel.echoes)
+    fades = tuple(channel.scintillation for channel in channels if channel.scintillation)
     # Making it checks the values.
-    Scenario(duration_s=duration_s, seed=seed, front_end=front_end, oscillator=oscillator, echoes=echoes)
+    Scenario(
+        duration_s=duration_s,
+        seed=seed,
+        front_end=front_end,
+        oscillator=oscillator,
+        echoes=echoes,
+        scintillations=fades,
+    )
     if front_end.drops:
         refuse("front_end.drops", "is for scenarios with orbits. Cut the samples out of the array instead")
     carrier_hz = tuned_carrier_hz([channel.signal for channel in channels], front_end)
@@ -108,7 +131,9 @@ def simulate_channels(
             *_symbols(channel, number, duration_s, seed),
             knots_s,
             lead_s,
-            *_wander(channel, number, knots_s, seed),
+            *_wander(channel, number, knots_s, radio),
+            channel.scintillation
+            and Fading.draw(channel.scintillation, duration_s, random_stream(seed, "scintillation", number)),
         )
         for number, channel in enumerate(channels)
     )
@@ -127,15 +152,17 @@ def _doppler_cycles(truth: ChannelTruth, true_s: Floats) -> Floats:
     return steady + np.interp(true_s, truth.knots_s, truth.wander_cycles)
 
 
-def _wander(channel: Channel, number: int, knots_s: Floats, seed: int) -> tuple[Floats, Floats]:
-    """White jerk, integrated to cycles and to hertz."""
+def _wander(channel: Channel, number: int, knots_s: Floats, radio: Radio) -> tuple[Floats, Floats]:
+    """White jerk, integrated to cycles and to hertz. The crystal's wander is in the hertz alone."""
     if not 0 <= channel.jerk_rad2_s5 <= _MAX_JERK_RAD2_S5:
         refuse(f"The jerk of {channel.satellite}", f"must be from 0 to {_MAX_JERK_RAD2_S5:g} rad²/s⁵")
     step_s = knots_s[1] - knots_s[0]
     kick_hz_s = math.sqrt(channel.jerk_rad2_s5 * step_s) / math.tau
-    rate_hz_s = random_stream(seed, "jerk", number).normal(0, kick_hz_s, len(knots_s)).cumsum()
+    rate_hz_s = random_stream(radio.seed, "jerk", number).normal(0, kick_hz_s, len(knots_s)).cumsum()
     wander_hz = step_s * (rate_hz_s.cumsum() - rate_hz_s)
-    return step_s * (wander_hz.cumsum() - wander_hz / 2), wander_hz
+    times_s, lead_s = radio.wander
+    crystal_hz = -channel.signal.carrier_hz * np.interp(knots_s, times_s, np.gradient(lead_s, times_s))
+    return step_s * (wander_hz.cumsum() - wander_hz / 2), wander_hz + crystal_hz
 
 
 def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tuple[Ints, int]:
@@ -173,4 +200,5 @@ def _arrivals(truth: ChannelTruth, waveform: Waveform, times_s: Floats, tuned_hz
     sent_s = lead_s + times_s + cycles / channel.signal.carrier_hz
     beside_hz = channel.signal.carrier_hz - tuned_hz
     direct = Arrival(waveform, sent_s, cycles + channel.phase_rad / math.tau + beside_hz * times_s, cn0_hz)
+    direct = direct.faded(truth.fading, times_s)
     return [direct, *(direct.reflected(echo, times_s, beside_hz) for echo in channel.echoes)]

@@ -5,23 +5,26 @@ import os
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from gnssrx.arrays import Array, Complexes, Floats
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.simulation.converter import ChannelInput, UserChannel, quantise, through_channel
 from gnssrx.simulation.jammers import jammer_samples
 from gnssrx.simulation.noise import add_noise
 from gnssrx.simulation.passband import Passband
 from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator
+from gnssrx.simulation.scintillation import Fading
 from gnssrx.simulation.seeds import random_stream
 from gnssrx.simulation.waveform import KNOT_SAMPLES, Waveform, add_waveform
 
 _BLOCK_KNOTS = 256
 _BLOCK_SAMPLES = _BLOCK_KNOTS * KNOT_SAMPLES
 _MAX_THREADS = 16
+_WANDER_STEP_S = 1e-3  # the frequency's flicker and walk hold still for this long: no symbol is shorter
 
 
 @dataclass(frozen=True, slots=True)
@@ -32,6 +35,12 @@ class Arrival:
     sent_s: Floats  # from the start of the waveform
     cycles: Floats  # carrier phase against a perfect oscillator at the radio's `carrier_hz`
     cn0_hz: Floats
+
+    def faded(self, fading: Fading | None, times_s: Floats) -> "Arrival":
+        if fading is None:
+            return self
+        cycles, cn0_hz = self.cycles + fading.cycles_at(times_s), self.cn0_hz * fading.power_at(times_s)
+        return replace(self, cycles=cycles, cn0_hz=cn0_hz)
 
     def reflected(self, echo: Echo, times_s: Floats, beside_hz: float) -> "Arrival":
         """Its echo. The phase is stated at the radio's carrier, and this signal's lies `beside_hz` above."""
@@ -59,6 +68,8 @@ class Radio:
     duration_s: float
     seed: int
     carrier_hz: float  # what lies at the IF
+    channel: UserChannel | None = None
+    channel_value: float = 0.0
 
     @cached_property
     def passband(self) -> Passband:
@@ -117,6 +128,25 @@ class Radio:
         steps = random_stream(self.seed, "phase noise").normal(0, math.sqrt(_BLOCK_KNOTS), self.block_count)
         return np.concatenate([[0], np.cumsum(steps)])
 
+    @cached_property
+    def wander(self) -> tuple[Floats, Floats]:
+        """Times, and the clock's lead by then from the flicker and the random walk of its frequency.
+
+        Each is white noise integrated to a fractional order (Kasdin and Walter, 1992).
+        """
+        levels = {3: self.oscillator.h_minus1, 4: self.oscillator.h_minus2}  # by the lead's power of 1/f
+        if not any(levels.values()):
+            return np.array([0.0, 1.0]), np.zeros(2)
+        from scipy.signal import fftconvolve  # slow to import
+
+        steps = np.arange(1, math.ceil(self.duration_s / _WANDER_STEP_S) + 2)
+        ratio = np.zeros(len(steps))  # the fractional frequency
+        for power, level in levels.items():
+            deviation = math.sqrt(level / 2 * math.tau ** (power - 2) * _WANDER_STEP_S ** (power - 3))
+            white = random_stream(self.seed, "frequency noise", power).normal(0, deviation, len(steps))
+            ratio += fftconvolve(white, np.cumprod(np.append(1, 1 + (power / 2 - 2) / steps)))[: len(steps)]
+        return _WANDER_STEP_S * np.append(0, steps), _WANDER_STEP_S * np.append(0, ratio.cumsum())
+
     def clock(self, block: int) -> tuple[Floats, Floats]:
         """The sample clock's reading at a block's knots, and how far it is then ahead of true time."""
         knot_s = KNOT_SAMPLES / self.front_end.sample_rate_hz
@@ -126,11 +156,12 @@ class Radio:
         start, end = self._walk_at_blocks[block : block + 2]
         steps += (end - start - steps.sum()) / _BLOCK_KNOTS
         walk = start + np.concatenate([[0], np.cumsum(steps)])
-        walk_rad = walk * math.sqrt(self.oscillator.phase_noise_rad2_s * knot_s)
-        return sampled_s, steady_lead_s(self.oscillator, sampled_s) + walk_rad / (2 * np.pi * self.carrier_hz)
+        walk_rad = walk * math.sqrt(self.oscillator.walk_rad2_s(self.carrier_hz) * knot_s)
+        lead_s = steady_lead_s(self.oscillator, sampled_s) + walk_rad / (2 * np.pi * self.carrier_hz)
+        return sampled_s, lead_s + np.interp(sampled_s, *self.wander)
 
     def block(self, antenna: Antenna, block: int) -> Complexes:
-        """One block's samples, in counts and not yet quantised."""
+        """One block's samples, in counts."""
         front_end = self.front_end
         start = block * _BLOCK_SAMPLES
         count = min(_BLOCK_SAMPLES, self.sampled_count - start)
@@ -142,16 +173,25 @@ class Radio:
         for arrival in antenna(sampled_s - lead_s):
             amplitude = np.sqrt(arrival.cn0_hz * self.noise_density)
             add_waveform(parts, arrival.waveform, arrival.sent_s, arrival.cycles + tuner_cycles, amplitude)
+        noise = np.zeros_like(parts) if self.channel else parts
         if front_end.noise:
-            add_noise(parts, self.passband, front_end.noise_counts, self._noise_key, start)
-        samples = np.empty(count, np.complex64)
-        samples.real, samples.imag = parts[:, :count]
+            add_noise(noise, self.passband, front_end.noise_counts, self._noise_key, start)
+        samples = _complex(parts[:, :count])
+        if self.channel:
+            rate_hz, rng = front_end.sample_rate_hz, random_stream(self.seed, "channel", block)
+            times_s = (start + np.arange(count)) / rate_hz
+            given = ChannelInput(
+                samples, _complex(noise[:, :count]), times_s, rate_hz, self.channel_value, rng
+            )
+            samples = through_channel(self.channel, given)
         for jammer in front_end.jammers:
             times_s = (start + np.arange(count)) / front_end.sample_rate_hz
             if jammer.start_s <= times_s[-1] and times_s[0] < jammer.end_s:
                 size = _above_noise(front_end, jammer.power_db)
                 samples += size * jammer_samples(jammer, self.passband, times_s)
         _add_faults(samples, front_end, sampled_s[:-1])
+        if front_end.bits:
+            quantise(samples.view(np.float32), front_end.bits, front_end.noise_counts)
         lost = [
             slice(max(a - start, 0), b - start) for a, b in self.dropped if a < start + count and b > start
         ]
@@ -187,6 +227,12 @@ class Radio:
             samples[filled : filled + len(block)] = block
             filled += len(block)
         return samples
+
+
+def _complex(parts: Floats) -> Complexes:
+    samples = np.empty(parts.shape[1], np.complex64)
+    samples.real, samples.imag = parts
+    return samples
 
 
 def _above_noise(front_end: FrontEnd, power_db: float) -> float:

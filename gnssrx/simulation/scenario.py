@@ -1,5 +1,6 @@
 """What to simulate. Each field is a key of a scenario file, and `Scenario()` is the demo."""
 
+import math
 import re
 import tomllib
 from collections.abc import Iterator, Sequence
@@ -15,6 +16,7 @@ from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
 from gnssrx.runtime.text import decode_text, read_limited
 from gnssrx.signals import SIGNALS, Satellite, Signal, parse_signals
+from gnssrx.simulation.converter import MAX_BITS, UserChannel
 from gnssrx.simulation.schema import checked_fields, refuse
 
 FORMAT_VERSION = 1
@@ -27,6 +29,7 @@ _MAX_CLOCK_PPM = 200
 _MAX_SPEED_M_S = 1000
 _MAX_RATE_HZ = 120e6
 _MAX_JAMMER_LINES = 1e6
+_MAX_RAMP_HZ = 10e3  # for an hour, that moves a range by a third of the way to the satellite
 _LOWEST_HIGH_PASS_HZ = 1e5  # a lower edge rings for so long that the noise's filter would take minutes
 _USUAL_SIGNALS = ("E1", "L1C", "B1C", "L1CA")
 
@@ -86,6 +89,14 @@ class Oscillator:
     error_ppm: Annotated[float, Meta(ge=-_MAX_CLOCK_PPM, le=_MAX_CLOCK_PPM)] = 0.8  # positive when fast
     drift_ppm_s: Annotated[float, Meta(ge=-1, le=1)] = 0.0002
     phase_noise_rad2_s: Annotated[float, Meta(ge=0, le=1000)] = 0.05  # random walk of the carrier's phase
+    # The fractional frequency's one-sided density is h0 + h_minus1 / f + h_minus2 / f².
+    h0: Annotated[float, Meta(ge=0, le=2e-17)] | None = None  # the same random walk, in place of the above
+    h_minus1: Annotated[float, Meta(ge=0, le=1e-16)] = 0.0
+    h_minus2: Annotated[float, Meta(ge=0, le=1e-16)] = 0.0
+
+    def walk_rad2_s(self, carrier_hz: float) -> float:
+        """The phase's random walk, whichever way it is stated."""
+        return self.phase_noise_rad2_s if self.h0 is None else (math.tau * carrier_hz) ** 2 * self.h0 / 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -147,6 +158,9 @@ class FrontEnd:
     iq_gain_db: Annotated[float, Meta(ge=-6, le=6)] = 0.0  # of Q over I
     iq_phase_deg: Annotated[float, Meta(ge=-45, le=45)] = 0.0
     mirrored: bool = False
+    bits: Annotated[int, Meta(ge=0, le=MAX_BITS)] = (
+        0  # of I and of Q, before the file's own; 0 is not quantised
+    )
     tones: tuple[Tone, ...] = ()
     jammers: tuple[Jammer, ...] = ()
     drops: tuple[Drop, ...] = ()
@@ -195,6 +209,26 @@ class Echo:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Scintillation:
+    """Fading in amplitude and phase. Each satellite has a draw of its own, which its signals share."""
+
+    satellites: tuple[str, ...] = ()
+    s4: Annotated[float, Meta(ge=0, le=1)]  # the power's standard deviation over its mean
+    decorrelation_s: Annotated[float, Meta(ge=0.05, le=100)] = 0.5
+    extra_phase_rad: Annotated[float, Meta(ge=0, le=10)] = 0.0  # RMS of a phase that comes with no fading
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ramp:
+    """The Doppler at the tuned carrier changes at this rate for a while, and the code follows."""
+
+    satellites: tuple[str, ...] = ()
+    rate_hz_s: Annotated[float, Meta(ge=-5000, le=5000)]
+    start_s: Time = 0.0
+    end_s: Time = _MAX_DURATION_S
+
+
+@dataclass(frozen=True, kw_only=True)
 class Scenario:
     """A recording to simulate. Raises ScenarioError for a value that is impossible."""
 
@@ -212,6 +246,10 @@ class Scenario:
     blockages: tuple[Blockage, ...] = ()
     drifts: tuple[Drift, ...] = ()
     echoes: tuple[Echo, ...] = ()
+    scintillations: tuple[Scintillation, ...] = ()
+    ramps: tuple[Ramp, ...] = ()
+    channel: UserChannel | None = None  # in Python only: no file can name code to run
+    channel_value: float = 0.0
 
     def __post_init__(self) -> None:
         vars(self).update(checked_fields(Scenario, vars(self)))
@@ -235,7 +273,7 @@ class Scenario:
     def named_satellites(self) -> Iterator[tuple[str, str]]:
         """Each satellite's name in any list, after that list's key."""
         yield from (("satellites", name) for name in self.satellites)
-        for key in ("levels", "blockages", "drifts", "echoes"):
+        for key in ("levels", "blockages", "drifts", "echoes", "scintillations", "ramps"):
             for number, effect in enumerate(getattr(self, key), 1):
                 yield from ((f"{key}[{number}].satellites", name) for name in effect.satellites)
 
@@ -277,6 +315,8 @@ def _check_radio(front_end: FrontEnd, oscillator: Oscillator, duration_s: float)
             refuse(key, f"is too long for so wide a sweep and capture. Use at most {longest_s:.2g}")
         if jammer.end_s <= jammer.start_s:
             refuse(f"front_end.jammers[{number}].end_s", "must be later than start_s")
+    if oscillator.h0 is not None and oscillator.phase_noise_rad2_s not in (0, Oscillator.phase_noise_rad2_s):
+        refuse("oscillator.h0", "is the same noise as phase_noise_rad2_s. Leave one out")
     if abs(oscillator.error_ppm + oscillator.drift_ppm_s * duration_s) > _MAX_CLOCK_PPM:
         refuse("oscillator.drift_ppm_s", f"takes the crystal past {_MAX_CLOCK_PPM} ppm. Use a smaller drift")
 
@@ -302,9 +342,15 @@ def _check_times(scenario: Scenario) -> None:
             refuse(f"levels[{number}].times_s", "must hold one time for each value of cn0_dbhz")
         if sorted(level.times_s) != list(level.times_s):
             refuse(f"levels[{number}].times_s", "goes backwards. Put the times in order")
-    for number, blockage in enumerate(scenario.blockages, 1):
-        if blockage.end_s <= blockage.start_s:
-            refuse(f"blockages[{number}].end_s", "must be later than start_s")
+    for key in ("blockages", "ramps"):
+        for number, effect in enumerate(getattr(scenario, key), 1):
+            if effect.end_s <= effect.start_s:
+                refuse(f"{key}[{number}].end_s", "must be later than start_s")
+    for name in {"", *(name for ramp in scenario.ramps for name in ramp.satellites)}:
+        ramps = [ramp for ramp in scenario.ramps if not ramp.satellites or name in ramp.satellites]
+        moved_hz = [r.rate_hz_s * max(min(r.end_s, scenario.duration_s) - r.start_s, 0) for r in ramps]
+        if sum(map(abs, moved_hz)) > _MAX_RAMP_HZ:
+            refuse("ramps", f"move a Doppler by over {_MAX_RAMP_HZ:g} Hz in all. Make them slower or shorter")
 
 
 def _check_speed(receiver: Receiver) -> None:

@@ -18,8 +18,10 @@ from gnssrx.simulation.broadcast_errors import code_bias_m, ionosphere_log_ratio
 from gnssrx.simulation.constellations import file_navigation, nominal_navigation, rounded
 from gnssrx.simulation.propagation import Journey, Sightline, ionosphere_m, sightline, troposphere_m
 from gnssrx.simulation.radio import Arrival, Radio, steady_lead_s
-from gnssrx.simulation.scenario import Blockage, Drift, Echo, Level, Scenario
+from gnssrx.simulation.scenario import Blockage, Drift, Echo, Level, Ramp, Scenario, Scintillation
 from gnssrx.simulation.schema import refuse
+from gnssrx.simulation.scintillation import Fading
+from gnssrx.simulation.seeds import random_stream
 from gnssrx.simulation.trajectory import antenna_path
 from gnssrx.simulation.truth_record import Gap, Truth
 from gnssrx.simulation.waveform import Waveform, modulated_waveform
@@ -28,7 +30,7 @@ from gnssrx.simulation.waveform import Waveform, modulated_waveform
 _ROWS_PER_S = 10
 _SPARE_ROWS = 3
 
-Effect = TypeVar("Effect", Level, Blockage, Drift, Echo)
+Effect = TypeVar("Effect", Level, Blockage, Drift, Echo, Scintillation, Ramp)
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +44,7 @@ class _View:
     level: Level | None
     blockages: list[Blockage]
     echoes: list[Echo]
+    fading: Fading | None
 
     def ionosphere_scale(self, signal: Signal) -> float:
         return Channel(self.ephemeris.satellite, signal).ionosphere_scale
@@ -53,8 +56,9 @@ class Scene:
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = scenario
         self.radio = Radio(
-            scenario.front_end, scenario.oscillator, scenario.duration_s, scenario.seed, scenario.carrier_hz
-        )
+            scenario.front_end, scenario.oscillator, scenario.duration_s, scenario.seed, scenario.carrier_hz,
+            scenario.channel, scenario.channel_value,
+        )  # fmt: skip
         self._journey = _journey(scenario)
         self._signals = scenario.sent_signals
         navigation = _navigation(scenario, self._journey.start)
@@ -128,7 +132,9 @@ class Scene:
                 beside_hz, clock_s = signal.carrier_hz - self.radio.carrier_hz, self._lead_s + times_s
                 cycles = signal.rinex_phase_shift_cycles - carrier_m / signal.wavelength_m
                 sent_s = clock_s - code_m / SPEED_OF_LIGHT_M_S
-                direct = Arrival(waveform, sent_s, cycles + beside_hz * clock_s, cn0_hz)
+                direct = Arrival(waveform, sent_s, cycles + beside_hz * clock_s, cn0_hz).faded(
+                    view.fading, times_s
+                )
                 arrivals += [direct, *(direct.reflected(echo, times_s, beside_hz) for echo in view.echoes)]
         return arrivals
 
@@ -228,6 +234,9 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
     sky, seed = scenario.sky, scenario.seed
     satellite, line = ephemeris.satellite, sightline(ephemeris, journey)
     shared_m = line.range_m + troposphere_m(sky, line, journey)
+    for ramp in _applying(scenario.ramps, satellite):
+        begun_s, ended_s = (np.maximum(journey.times_s - at_s, 0) for at_s in (ramp.start_s, ramp.end_s))
+        shared_m -= SPEED_OF_LIGHT_M_S / scenario.carrier_hz * ramp.rate_hz_s * (begun_s**2 - ended_s**2) / 2
     drift_m_s = sum(drift.rate_m_s for drift in _applying(scenario.drifts, satellite))
     ionospheric_m = ionosphere_m(sky, navigation, line, journey)
     if ionosphere_error := sky.multiple(sky.ionosphere_error):
@@ -241,7 +250,11 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
     }
     ionospheric_m += drift_m_s / 2 * journey.times_s
     ranges_m = CubicSpline(journey.times_s, np.stack([shared_m, ionospheric_m], axis=1))
-    levels = _applying(scenario.levels, satellite)
+    levels, scintillations = (
+        _applying(scenario.levels, satellite),
+        _applying(scenario.scintillations, satellite),
+    )
+    rng = random_stream(seed, f"scintillation of {satellite}")
     return _View(
         ephemeris,
         line,
@@ -250,4 +263,5 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
         levels[-1] if levels else None,
         _applying(scenario.blockages, satellite),
         _applying(scenario.echoes, satellite),
+        Fading.draw(scintillations[-1], journey.times_s[-1], rng) if scintillations else None,
     )

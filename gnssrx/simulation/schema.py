@@ -1,6 +1,7 @@
 """Checks a scenario's values against the annotations of its dataclasses, and words the refusals."""
 
 import difflib
+from collections.abc import Callable
 from dataclasses import MISSING, fields, is_dataclass
 from datetime import datetime
 from pathlib import Path
@@ -47,6 +48,10 @@ def _converted(kind: Any, value: Any, key: str) -> Any:
     """Tables and lists are opened here, since msgspec lets unknown keys of a dataclass pass."""
     kind = get_args(kind)[0] if get_origin(kind) in (Union, UnionType) else kind  # None is only a default
     value = value.tolist() if isinstance(value, np.generic | np.ndarray) else value
+    if get_origin(kind) is Callable:
+        if not callable(value):
+            refuse(key, "must be a function, which no file can give. Pass it to Scenario in Python")
+        return value
     if get_origin(kind) is tuple:
         items = value if isinstance(value, list | tuple) else [value]
         if len(items) > _MAX_LIST_LENGTH:

@@ -1,0 +1,61 @@
+"""What a sweep's signal meets beside white noise. The simulator makes each effect."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gnssrx.arrays import Complexes
+from gnssrx.simulation.channels import Channel
+from gnssrx.simulation.converter import ChannelInput, UserChannel, channel_name, quantise, through_channel
+from gnssrx.simulation.scenario import Echo, Scintillation
+from gnssrx.simulation.seeds import random_stream
+
+_GAIN_CONTROL_SAMPLES = 1 << 16  # which give the level within 0.02 dB
+
+
+@dataclass(frozen=True, slots=True)
+class Effects:
+    """The defaults are none at all."""
+
+    echo: tuple[float, float] | None = None  # metres behind the direct signal, and dB against it
+    echo_phase_deg: float = 0.0
+    s4: float = 0.0
+    decorrelation_s: float = Scintillation.decorrelation_s
+    bits: int = 0
+    doppler_rate_hz_s: float = 0.0
+    h0: float = 0.0  # only recorded: it is the conditions' phase noise in another unit
+    h_minus1: float = 0.0
+    h_minus2: float = 0.0
+    channel_value: float = 0.0
+    channel: UserChannel | None = None
+
+    def columns(self) -> dict[str, Any]:
+        """Those of sweep.csv."""
+        echo_m, echo_db = self.echo or (math.nan, math.nan)
+        plain = "echo_phase_deg s4 decorrelation_s bits doppler_rate_hz_s h0 h_minus1 h_minus2 channel_value"
+        named = {"channel": channel_name(self.channel) if self.channel else ""}
+        return {"echo_m": echo_m, "echo_db": echo_db} | {n: getattr(self, n) for n in plain.split()} | named
+
+    def on_the_way(self, channel: Channel) -> Channel:
+        """The channel with the effects that come before the antenna."""
+        channel = replace(channel, doppler_rate_hz_s=channel.doppler_rate_hz_s + self.doppler_rate_hz_s)
+        if self.echo:
+            (path_m, power_db), phase_deg = self.echo, self.echo_phase_deg
+            echo = Echo(extra_path_m=path_m, power_db=power_db, phase_deg=phase_deg, fading_period_s=math.inf)
+            channel = replace(channel, echoes=(echo,))
+        if self.s4:
+            scintillation = Scintillation(s4=self.s4, decorrelation_s=self.decorrelation_s)
+            channel = replace(channel, scintillation=scintillation)
+        return channel
+
+    def in_the_radio(self, samples: Complexes, noise: Complexes, rate_hz: float, seed: int) -> None:
+        """Apply the rest in place, to `samples` that hold the signal and that `noise`."""
+        if self.channel:
+            times_s, rng = np.arange(len(samples)) / rate_hz, random_stream(seed, "channel")
+            given = ChannelInput(samples - noise, noise.copy(), times_s, rate_hz, self.channel_value, rng)
+            samples[:] = through_channel(self.channel, given)
+        if self.bits:
+            level = samples[:: max(len(samples) // _GAIN_CONTROL_SAMPLES, 1)].std() / math.sqrt(2)
+            quantise(samples.view(np.float32), self.bits, float(level) or 1.0)
