@@ -12,6 +12,13 @@ from gnssrx.cli.printing import number, print_table
 from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.study import monte_carlo_options
 
+# Conditions that the printed table shows if they vary, with their headings.
+_VARIED = {
+    "jerk_rad2_s5": "Jerk", "doppler_rate_hz_s": "Hz/s", "echo_m": "Echo m", "echo_db": "dB",
+    "echo_phase_deg": "deg", "s4": "S4", "decorrelation_s": "τ₀ s", "bits": "Bits",
+    "h_minus1": "h₋₁", "h_minus2": "h₋₂", "channel_value": "Value",
+}  # fmt: skip
+
 
 class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in click 8.2
     """Values of one type, with commas between them."""
@@ -21,6 +28,10 @@ class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in cli
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> list[Any]:
         return [self._each.convert(part, param, ctx) for part in value.split(",")]
+
+
+def _numbers(flag: str, metavar: str, help: str) -> Any:
+    return click.option(flag, type=_Several(click.FLOAT), metavar=f"{metavar},...", help=help)
 
 
 # `gnssrx bound` takes these too, and hands them to `hcrb`.
@@ -41,9 +52,7 @@ condition_options = stacked(
     click.option(
         "--phase-noise", type=_Several(click.FLOAT), metavar="Q,...", help="In rad²/s. Default: 0.05."
     ),
-    click.option(
-        "--jerk", type=float, metavar="J", help="Random motion in rad²/s⁵; a car has some 3000. Default: 0."
-    ),
+    _numbers("--jerk", "J", "Random motion in rad²/s⁵; a car has some 3000. Default: 0."),
     click.option(
         "--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2, or less above 25 MS/s."
     ),
@@ -63,6 +72,15 @@ condition_options = stacked(
     "-o", "--output", type=Path, metavar="DIR", required=True, help="Folder for sweep.csv and the figures."
 )
 @condition_options
+@_numbers("--h0", "H", "The oscillator's white frequency noise, in place of --phase-noise.")
+@_numbers("--h-minus1", "H", "Its flicker frequency noise.")
+@_numbers("--h-minus2", "H", "Its random walk of frequency.")
+@_numbers("--doppler-rate", "HZ_S", "A Doppler ramp.")
+@click.option("--echo", metavar="METRES:DB,...", help="An echo's extra path and power, as in 30:-6,60:-6.")
+@_numbers("--echo-phase", "DEG", "Its phase against the direct signal. Default: 0.")
+@_numbers("--s4", "X", "Scintillation in amplitude and phase, from 0 to 1.")
+@_numbers("--decorrelation", "S", "The scintillation's decorrelation time. Default: 0.5.")
+@click.option("--bits", type=_Several(click.INT), metavar="N,...", help="The converter's; 0 is unquantised.")
 @click.option("--tracker", metavar="NAME,...", help="One or more of ekf, sample and pll. Default: ekf.")
 @click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")
@@ -88,8 +106,11 @@ def _print_summary(table: Table) -> None:
         names = {"signal": "Signal"} | names
     if len(set(table["bandwidth_share"])) > 1:
         numbers = {"bandwidth_hz": ("MHz", 1e6)} | numbers
+    numbers |= {name: (text, 1) for name, text in _VARIED.items() if len(set(map(str, table[name]))) > 1}
     counts = {"side_peak": "Side peak"} if (table["side_peak"] > 0).any() else {}
     counts["lost"] = "Lost"
+    slips = ["Slips"] if (table["slips"] > 0).any() or table["s4"].any() else []
+    bias = ["Bias m"] if (table["echo_m"] >= 0).any() else []
 
     cells: dict[tuple[str, ...], list[str]] = {}
     for row in (dict(zip(table, values, strict=True)) for values in zip(*table.values(), strict=True)):
@@ -98,8 +119,23 @@ def _print_summary(table: Table) -> None:
         line = *(row[name] for name in names), *(f"{row[n] / unit:g}" for n, (_, unit) in numbers.items())
         shown = f"{row['rmse']:#.3g}" if math.isfinite(row["rmse"]) else "-"
         cells.setdefault(line, []).extend((shown, number(row["rmse"] / row["bound"], 2)))
+        if row["quantity"] == "phase_rad" and slips:
+            cells[line].append(f"{row['slips']:.0f}")
         if row["quantity"] == "delay_m":
+            cells[line] += [number(row["bias"], 2) for _ in bias]
             cells[line] += [f"{row[name]:.0f}" for name in counts]
     headings = [*names.values(), *(heading for heading, _ in numbers.values())]
-    headings += ["Phase rad", "/bound", "Doppler Hz", "/bound", "Delay m", "/bound", *counts.values()]
+    headings += [
+        "Phase rad",
+        "/bound",
+        *slips,
+        "Doppler Hz",
+        "/bound",
+        "Delay m",
+        "/bound",
+        *bias,
+        *counts.values(),
+    ]
     print_table(headings, [(*line, *values) for line, values in cells.items()], text_columns=len(names))
+    if (model := table["bound_model"][-1]) != "white noise":
+        click.echo(f"The bound: {model}.")

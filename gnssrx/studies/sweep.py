@@ -13,17 +13,19 @@ import numpy as np
 from gnssrx.arrays import Table
 from gnssrx.results.staging import check_replaceable
 from gnssrx.runtime.parallel import open_executor
+from gnssrx.simulation.converter import ChannelInput, UserChannel
 from gnssrx.studies._arguments import figure_format, write_files
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
-from gnssrx.studies._sweep.options import check_satellites, checked_settings
+from gnssrx.studies._sweep.options import check_satellites, checked_effects, checked_settings
 from gnssrx.studies._sweep.plan import checked_plan
+from gnssrx.studies._sweep.scoring import BIAS, SLIPS
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
 from gnssrx.tracking.custom import Tracker
 
-__all__ = ["Block", "run_sweep"]
+__all__ = ["Block", "ChannelInput", "run_sweep"]
 
 _CONFIDENCE = 0.99
 _CHUNK_TRIALS = 5
@@ -36,8 +38,19 @@ def run_sweep(
     signal: str | Iterable[str] = "E1",
     cn0: float | Iterable[float] = (26, 28, 30, 35, 40, 45, 50),
     rate: float | Iterable[float] | None = None,
-    phase_noise: float | Iterable[float] = 0.05,
-    jerk: float = 0.0,
+    phase_noise: float | Iterable[float] | None = None,
+    h0: float | Iterable[float] | None = None,
+    h_minus1: float | Iterable[float] | None = None,
+    h_minus2: float | Iterable[float] | None = None,
+    jerk: float | Iterable[float] = 0.0,
+    doppler_rate: float | Iterable[float] | None = None,
+    echo: str | Iterable[Any] | None = None,
+    echo_phase: float | Iterable[float] | None = None,
+    s4: float | Iterable[float] | None = None,
+    decorrelation: float | Iterable[float] | None = None,
+    bits: int | Iterable[int] | None = None,
+    channel: UserChannel | None = None,
+    channel_value: float | Iterable[float] | None = None,
     duration: float | None = None,
     bandwidth: float | None = None,
     bandwidth_hz: float | Iterable[float] | None = None,
@@ -58,8 +71,19 @@ def run_sweep(
         signal: A signal's name, or "BPSK(n)", "BOC(m,n)", "BOCcos(m,n)", "CBOC" or "TMBOC".
         cn0: C/N0 in dB-Hz, of pilot and data together as they are in the capture.
         rate: Samples per second. Default: 2.4e6, or what the main lobes of a wider signal need.
-        phase_noise: The oscillator's random walk, in rad²/s.
+        phase_noise: The oscillator's random walk, in rad²/s. Default: 0.05.
+        h0: The same walk as the oscillator's white frequency noise, in place of `phase_noise`.
+        h_minus1: Its flicker frequency noise.
+        h_minus2: Its random walk of frequency.
         jerk: The density of white jerk in rad²/s⁵: 0 for a receiver at rest, some thousands for a car.
+        doppler_rate: A Doppler ramp in Hz/s.
+        echo: Pairs of extra metres and dB, or "METRES:DB,...". Each is a point of the sweep.
+        echo_phase: The echo's, in degrees against the direct signal. Default: 0.
+        s4: Scintillation in amplitude and phase, from 0 to 1.
+        decorrelation: The scintillation's, in seconds. Default: 0.5.
+        bits: Of the converter, for I and for Q. 0 is no quantisation.
+        channel: Your own function, which takes a `ChannelInput` and returns the samples.
+        channel_value: The values of its parameter.
         duration: Seconds in a trial. Default: 2, or less where that would be over 50 million samples.
         bandwidth: The front end's, as a share of the sample rate. Default: 1.
         bandwidth_hz: The front end's two-sided width, the same at every rate; in place of `bandwidth`.
@@ -73,7 +97,14 @@ def run_sweep(
         progress: Is told the activity and the share done.
     """
     plan = checked_plan(cn0, tracker, estimators)
-    settings = checked_settings(signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz)
+    effects = checked_effects(
+        echo=echo, echo_phase=echo_phase, s4=s4, decorrelation=decorrelation, bits=bits, h0=h0,
+        h_minus1=h_minus1, h_minus2=h_minus2, doppler_rate=doppler_rate, channel=channel,
+        channel_value=channel_value,
+    )  # fmt: skip
+    settings = checked_settings(
+        signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz, effects=effects
+    )
     check_satellites(satellites, [*plan.trackers, *plan.estimators], settings)
     trial = partial(run_trial, plan)
     if satellites > 1:
@@ -133,9 +164,11 @@ def _rows(
                     "side_peak": _count(errors.get((*key[:-1], SIDE_PEAK))) if has_peaks else math.nan,
                     "ziv_zakai": bounds[*variant, ZIV_ZAKAI] if has_peaks else math.nan,
                     "satellites": satellites,
+                    "bias": float(errors.get((*key[:-1], BIAS + quantity), all_lost).mean),
+                    "slips": _count(errors.get((*key[:-1], SLIPS))) if quantity == "phase_rad" else math.nan,
                 }
 
 
 def _count(flags: Errors | None) -> float:
-    """The trials in which an error of 0 or 1 was 1."""
+    """The sum over the trials of something that each one counts."""
     return 0.0 if flags is None else float(np.round(flags.mean * (flags.trials - flags.lost)))

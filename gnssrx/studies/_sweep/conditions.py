@@ -6,6 +6,7 @@ from functools import cache
 
 from gnssrx.signals import Signal, signal_named
 from gnssrx.simulation.scenario import FrontEnd
+from gnssrx.studies._sweep.effects import NO_EFFECTS, Effects
 
 QUANTITIES = ("phase_rad", "doppler_hz", "delay_m")
 STAGES = ("forward", "smoothed")
@@ -25,6 +26,7 @@ class Conditions:
     bandwidth_share: float  # of the sample rate
     signal_name: str = "E1"  # a record cannot be sent to another process
     own_signal: Signal | None = None  # a user's spectrum, for `hcrb` alone
+    effects: Effects = NO_EFFECTS
 
     @property
     def signal(self) -> Signal:
@@ -69,4 +71,4 @@ class Conditions:
             "bandwidth_hz": round(self.bandwidth_share * rate_hz, 3),
             "samples_per_chip": rate_hz / self.signal.chip_rate_hz,
             "signal": self.signal_name,
-        }
+        } | self.effects.columns()

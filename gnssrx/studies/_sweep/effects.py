@@ -2,15 +2,17 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gnssrx.arrays import Complexes
-from gnssrx.simulation.channels import Channel
 from gnssrx.simulation.converter import ChannelInput, UserChannel, channel_name, quantise, through_channel
 from gnssrx.simulation.scenario import Echo, Scintillation
 from gnssrx.simulation.seeds import random_stream
+
+if TYPE_CHECKING:  # `gnssrx bound` loads no compiled kernel
+    from gnssrx.simulation.channels import Channel
 
 _GAIN_CONTROL_SAMPLES = 1 << 16  # which give the level within 0.02 dB
 
@@ -25,7 +27,7 @@ class Effects:
     decorrelation_s: float = Scintillation.decorrelation_s
     bits: int = 0
     doppler_rate_hz_s: float = 0.0
-    h0: float = 0.0  # only recorded: it is the conditions' phase noise in another unit
+    h0: float | None = None  # only recorded: the conditions hold it as their phase noise
     h_minus1: float = 0.0
     h_minus2: float = 0.0
     channel_value: float = 0.0
@@ -34,11 +36,29 @@ class Effects:
     def columns(self) -> dict[str, Any]:
         """Those of sweep.csv."""
         echo_m, echo_db = self.echo or (math.nan, math.nan)
-        plain = "echo_phase_deg s4 decorrelation_s bits doppler_rate_hz_s h0 h_minus1 h_minus2 channel_value"
-        named = {"channel": channel_name(self.channel) if self.channel else ""}
-        return {"echo_m": echo_m, "echo_db": echo_db} | {n: getattr(self, n) for n in plain.split()} | named
+        plain = "echo_phase_deg s4 decorrelation_s bits doppler_rate_hz_s h_minus1 h_minus2 channel_value"
+        return {
+            "echo_m": echo_m,
+            "echo_db": echo_db,
+            "h0": math.nan if self.h0 is None else self.h0,
+            **{name: getattr(self, name) for name in plain.split()},
+            "channel": channel_name(self.channel) if self.channel else "",
+            "bound_model": self.bound_model,
+        }
 
-    def on_the_way(self, channel: Channel) -> Channel:
+    @property
+    def bound_model(self) -> str:
+        """Which HCRB is drawn: what it allows for, and what it leaves out."""
+        notes = {
+            "direct signal alone": self.echo,
+            "at the mean C/N0, scintillation known": self.s4,
+            "with the quantisation loss": self.bits,
+            "without flicker": self.h_minus1,
+            "without the user's channel": self.channel,
+        }
+        return "; ".join(note for note, applies in notes.items() if applies) or "white noise"
+
+    def on_the_way(self, channel: "Channel") -> "Channel":
         """The channel with the effects that come before the antenna."""
         channel = replace(channel, doppler_rate_hz_s=channel.doppler_rate_hz_s + self.doppler_rate_hz_s)
         if self.echo:
@@ -59,3 +79,6 @@ class Effects:
         if self.bits:
             level = samples[:: max(len(samples) // _GAIN_CONTROL_SAMPLES, 1)].std() / math.sqrt(2)
             quantise(samples.view(np.float32), self.bits, float(level) or 1.0)
+
+
+NO_EFFECTS = Effects()

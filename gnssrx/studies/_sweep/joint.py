@@ -26,6 +26,7 @@ from gnssrx.smoothing.methods import METHODS
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.receiver import estimate_track
+from gnssrx.studies._sweep.scoring import error_statistics, pooled
 from gnssrx.studies._sweep.trial import DECODER_SHARE, draw_channel, simulate
 from gnssrx.vector.loop import VectorLoop
 from gnssrx.vector.tracks import detected_tracks
@@ -38,7 +39,7 @@ _START_SIGMA_HZ, _START_SIGMA_M = 3.0, 5.0  # of the clock, and of each axis of 
 def run_joint_trial(
     cn0s_dbhz: Sequence[float], satellites: int, conditions: Conditions, rng: np.random.Generator
 ) -> dict[Hashable, ArrayLike]:
-    """RMS errors over the satellites, named as in `run_trial`. They are NaN if any one is lost."""
+    """RMS errors over the satellites, named as in `run_trial`. There are none if any one is lost."""
     signal, seed = conditions.signal, int(rng.integers(1 << 63))
     chosen = rng.choice(len(signal.satellites), satellites, replace=False)
     channels = [draw_channel(signal, signal.satellites[index], rng) for index in chosen]
@@ -58,10 +59,11 @@ def run_joint_trial(
     errors: dict[Hashable, ArrayLike] = {}
     for cn0_dbhz in cn0s_dbhz:
         samples = np.float32(10 ** (cn0_dbhz / 20)) * clean + noise
+        conditions.effects.in_the_radio(samples, noise, conditions.sample_rate_hz, seed)
         estimates = _receive(conditions, samples, channels, direction, start)
         by_satellite = [_errors(conditions, estimates.get(t.channel.satellite), t) for t in truths]
-        rms = np.sqrt(np.mean(np.square(by_satellite), axis=0))
-        errors |= {(cn0_dbhz, *JOINT, name): error for name, error in zip(QUANTITIES, rms, strict=True)}
+        if all(by_satellite):
+            errors |= {(cn0_dbhz, *JOINT, name): error for name, error in pooled(by_satellite).items()}
         errors[cn0_dbhz, DECODER_SHARE] = 1.0  # the CA bound is not shown
     return errors
 
@@ -95,18 +97,17 @@ def _receive(
     return {track.satellite: estimate_track(METHODS["ekf"], track, spool, baseband) for track in tracks}
 
 
-def _errors(conditions: Conditions, estimate: TrackEstimate | None, truth: ChannelTruth) -> Floats:
-    """RMS by quantity over the scored symbols; NaN if the track does not hold them all."""
+def _errors(conditions: Conditions, estimate: TrackEstimate | None, truth: ChannelTruth) -> dict[str, float]:
+    """Statistics over the scored symbols; none if the track does not hold them all."""
     scored, signal = conditions.scored, conditions.signal
     first = scored.start - estimate.track.first_symbol if estimate else -1
     stop = first + scored.stop - scored.start
     if estimate is None or first < 0 or stop > len(estimate.carrier):
-        return np.full(len(QUANTITIES), np.nan)
+        return {}
     rows, path = estimate.carrier[first:stop], estimate.path(first, stop)
-    turn_rad = math.tau if signal.has_pilot else math.pi
     phase_rad = math.tau * rows["smoothed_phase_cycles"] - truth.phase_rad(rows["capture_s"])
-    phase_rad -= turn_rad * np.round(np.median(phase_rad) / turn_rad)
     doppler_hz = rows["smoothed_doppler_hz"] - truth.doppler_hz(rows["capture_s"])
     time_s = (path.middle_sample + path.middle_fraction) / estimate.track.rate_hz
     delay_m = SPEED_OF_LIGHT_M_S * (time_s - truth.delay_s(time_s) - (path.symbol + 0.5) * signal.symbol_s)
-    return np.sqrt(np.mean(np.square([phase_rad, doppler_hz, delay_m]), axis=1))
+    pairs = zip(QUANTITIES, (phase_rad, doppler_hz, delay_m), strict=True)
+    return {name: value for pair in pairs for name, value in error_statistics(*pair, signal).items()}

@@ -1,6 +1,7 @@
 """What is kept of one trial's errors: their RMS, their mean, and the cycle slips."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -24,3 +25,12 @@ def error_statistics(quantity: str, error: Floats, signal: Signal) -> dict[str, 
         settled = whole[np.abs(error / turn_rad - whole) < _SETTLED_TURNS]
         counts[SLIPS] = float(np.abs(np.diff(settled)).sum())
     return {quantity: math.sqrt(np.mean(error**2)), BIAS + quantity: float(np.mean(error))} | counts
+
+
+def pooled(satellites: Sequence[Mapping[str, float]]) -> dict[str, float]:
+    """The statistics of several satellites together."""
+    by_name = {name: np.array([one[name] for one in satellites]) for name in satellites[0]}
+    return {
+        name: each.sum() if name == SLIPS else each.mean() if BIAS in name else math.sqrt(np.mean(each**2))
+        for name, each in by_name.items()
+    }

@@ -20,6 +20,7 @@ from gnssrx.studies._sweep import receiver
 from gnssrx.studies._sweep.bounds import decoder_share, delay_prior
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.receiver import Variant
+from gnssrx.studies._sweep.scoring import error_statistics
 from gnssrx.tracking.record import Ending, Track, prompts
 
 DECODER_SHARE = "decoder share"
@@ -88,6 +89,7 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
     for cn0_dbhz in plan.cn0s_dbhz:
         errors[cn0_dbhz, DECODER_SHARE] = decoder_share(conditions, cn0_dbhz, truth, symbol_noise)
         _mix(clean, 10 ** (cn0_dbhz / 20), noise, samples)
+        conditions.effects.in_the_radio(samples, noise, conditions.sample_rate_hz, seed)
         detection = Detection(channel.satellite, channel.signal, doppler_hz, start_s, cn0_dbhz)
         for key, error in _receive(plan, conditions, truth, samples, detection):
             errors[cn0_dbhz, *key] = error
@@ -159,8 +161,14 @@ def simulate(
 ) -> tuple[Sequence[ChannelTruth], Complexes, Complexes]:
     """The truths, the signals alone and the noise alone."""
     run = partial(simulate_channels, duration_s=conditions.duration_s, seed=seed)
-    noiseless = replace(conditions.front_end, noise=False)
-    clean = run(channels, front_end=noiseless, phase_noise_rad2_s=conditions.phase_noise_rad2_s)
+    effects = conditions.effects
+    clean = run(
+        [effects.on_the_way(channel) for channel in channels],
+        front_end=replace(conditions.front_end, noise=False),
+        phase_noise_rad2_s=conditions.phase_noise_rad2_s,
+        h_minus1=effects.h_minus1,
+        h_minus2=effects.h_minus2,
+    )
     return clean.truths, clean.samples, run([], front_end=conditions.front_end).samples
 
 
@@ -227,20 +235,13 @@ def _true_values(truth: ChannelTruth, times_s: Floats) -> dict[str, Floats]:
 def _errors(
     conditions: Conditions, true: Mapping[str, Floats], estimates: Mapping[str, Floats]
 ) -> dict[str, float]:
-    """Each quantity's RMS error, and whether the delay ended on a side peak.
-
-    The phase may be off by one whole number of turns, or of half turns without a pilot. A slip within the
-    trial counts in full.
-    """
-    turn_rad = math.tau if conditions.signal.has_pilot else math.pi
+    """Each quantity's statistics, and whether the delay ended on a side peak."""
     errors = {}
     for quantity, values in estimates.items():
         error = values[conditions.scored] - true[quantity]
-        if quantity == "phase_rad":
-            error -= turn_rad * np.round(np.median(error) / turn_rad)
-        elif quantity == "delay_m":
+        if quantity == "delay_m":
             errors[SIDE_PEAK] = float(abs(error[-1]) > conditions.peak_spacing_m / 2)
-        errors[quantity] = math.sqrt(np.mean(error**2))
+        errors |= error_statistics(quantity, error, conditions.signal)
     return errors
 
 
