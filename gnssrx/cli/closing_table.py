@@ -7,8 +7,8 @@ import click
 from gnssrx.cli.printing import number, plain, print_table
 from gnssrx.plots.accuracy import ChannelSummary, far_off, phase_accuracy, range_accuracy
 from gnssrx.plots.true_errors import position_rms_m, range_rms_m
-from gnssrx.plots.words import cell, count, last_fix, length_text, listed, uncertainty_text
 from gnssrx.results.folder import Results
+from gnssrx.results.words import cell, count, last_fix, length_text, listed, uncertainty_text
 
 _HEADINGS = (
     "Sat", "Signal", "C/N0", "Lock s", "Error m", "Bound m", "Sigma m", "Noise",

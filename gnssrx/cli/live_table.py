@@ -11,7 +11,7 @@ from rich.text import Text
 
 from gnssrx.cli.printing import number, plain
 from gnssrx.plots.live.scene import ChannelName, Scene
-from gnssrx.plots.words import fix_text
+from gnssrx.results.words import fix_text
 
 _HEADINGS = f"{'Channel':<9}{'C/N0 dB-Hz':<16}{'Doppler Hz':>10}{'El°':>4}"
 _BAR_CELLS, _BAR_DBHZ = 10, (20.0, 50.0)

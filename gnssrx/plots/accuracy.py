@@ -12,9 +12,9 @@ import numpy as np
 
 from gnssrx.plots.history import rms, rows_of_channel
 from gnssrx.plots.true_errors import range_rms_m
-from gnssrx.plots.words import cell
 from gnssrx.positioning.range_sigmas import with_tracked_sigmas
 from gnssrx.results.folder import Results
+from gnssrx.results.words import cell
 
 ChannelSummary = Mapping[str, Any]
 """An entry of the summary's `channels`."""

@@ -17,8 +17,8 @@ from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
-from gnssrx.plots.words import length_text
 from gnssrx.results.folder import Results
+from gnssrx.results.words import length_text
 
 _DOTS_IN_A_ROW = 100
 _LINEAR_M = 1.0  # residuals are drawn to scale up to here, and by their logarithm beyond

@@ -13,8 +13,8 @@ from gnssrx.plots.history import capture_span_s, column_or_nan
 from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import finite, linear_limits
-from gnssrx.plots.words import length_text
 from gnssrx.results.folder import Results
+from gnssrx.results.words import length_text
 from gnssrx.signals import SIGNALS, SYSTEMS, Channel
 
 _NO_ESTIMATE = "The ionosphere was not estimated"

@@ -18,8 +18,8 @@ from gnssrx.plots.history import capture_span_s, rows_of_channel
 from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import cn0_floor_dbhz, finite, linear_limits
-from gnssrx.plots.words import NO_FIX
 from gnssrx.results.folder import Results
+from gnssrx.results.words import NO_FIX
 
 _CAUSE_MARKERS = {
     "faded": "v",

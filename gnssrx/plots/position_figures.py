@@ -13,8 +13,8 @@ from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel, bridged_fixes, local_m
 from gnssrx.plots.scales import finite, linear_limits
 from gnssrx.plots.true_errors import POSITION_ERRORS
-from gnssrx.plots.words import NO_FIX
 from gnssrx.results.folder import Results
+from gnssrx.results.words import NO_FIX
 
 _DIRECTIONS = {
     "east": (style.BLUE, "-"),

@@ -13,7 +13,7 @@ from gnssrx import plots
 from gnssrx.plots import style
 from gnssrx.plots.history import read_history
 from gnssrx.plots.position_panels import SkyPanel, error_ellipse_m
-from gnssrx.plots.words import length_text, place_text
+from gnssrx.results.words import length_text, place_text
 from gnssrx.simulation.truth_files import find_truth
 
 FIGURES = [name for name in plots.__all__ if name.startswith("plot_")]

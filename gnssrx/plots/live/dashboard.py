@@ -17,7 +17,7 @@ from gnssrx.plots.live.playback import Playhead
 from gnssrx.plots.live.scene import ChannelName, Detail, Scene
 from gnssrx.plots.panel import Painter, Panel
 from gnssrx.plots.position_panels import PositionPanel, SkyPanel
-from gnssrx.plots.words import fix_text, length_text
+from gnssrx.results.words import fix_text, length_text
 
 _WIDTH_PX, _HEIGHT_PX = 1280, 760
 SIZE_IN = (_WIDTH_PX / 100, _HEIGHT_PX / 100)

@@ -18,8 +18,8 @@ from gnssrx.plots.accuracy import (
 )
 from gnssrx.plots.scales import finite
 from gnssrx.plots.true_errors import position_rms_m, truth_name
-from gnssrx.plots.words import length_text, listed
 from gnssrx.results.folder import Results
+from gnssrx.results.words import length_text, listed
 
 # In bounds. A smoothed error hardly changes in a minute, so even an ideal estimator's RMS scatters widely.
 _NEAR, _WELL_ABOVE = 1.5, 2.0

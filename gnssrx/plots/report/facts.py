@@ -5,8 +5,8 @@ import math
 from gnssrx.gps_time import GpsTime
 from gnssrx.plots.accuracy import known
 from gnssrx.plots.true_errors import position_errors_m
-from gnssrx.plots.words import Fix, last_fix, length_text, place_text
 from gnssrx.results.folder import Results
+from gnssrx.results.words import Fix, last_fix, length_text, place_text
 
 _MAP_ZOOM = 18
 

@@ -27,10 +27,10 @@ from gnssrx.plots.report import facts
 from gnssrx.plots.report.pictures import COLOUR_BAR_MARGINS_IN, MARGINS_IN, Picture, draw, draw_channels
 from gnssrx.plots.report.verdict import judge
 from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, truth_name, with_any_truth
-from gnssrx.plots.words import cell, listed
 from gnssrx.results.folder import Results
 from gnssrx.results.staging import replacing
 from gnssrx.results.summary import capture_text
+from gnssrx.results.words import cell, listed
 from gnssrx.signals import SYSTEMS
 
 _REPORT_NAME = "report.html"

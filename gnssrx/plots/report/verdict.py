@@ -16,9 +16,9 @@ from gnssrx.plots.position_panels import bridged_fixes
 from gnssrx.plots.report.error_verdict import error_sentences, error_warnings
 from gnssrx.plots.report.facts import reported_fix
 from gnssrx.plots.scales import finite
-from gnssrx.plots.words import count, horizontal_m, length_text, place_text
 from gnssrx.results.folder import Results
 from gnssrx.results.passed_over import passed_over_sentences
+from gnssrx.results.words import count, horizontal_m, length_text, place_text
 
 _WEAK_DBHZ = 35.0  # under an open sky the best satellite is ten above this
 _TITLES = {

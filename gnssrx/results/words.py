@@ -1,4 +1,4 @@
-"""Numbers as a person would say them, for the report and the live views."""
+"""Numbers as a person would say them, for the verdict, the report and the live views."""
 
 import math
 from collections.abc import Mapping, Sequence
