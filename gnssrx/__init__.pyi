@@ -1,6 +1,8 @@
+from .capture.reading import read_samples as read_samples
 from .errors import GnssrxError as GnssrxError
 from .receiver.api import acquire as acquire
 from .receiver.api import run as run
+from .receiver.api import search_surface as search_surface
 from .receiver.stages import decode as decode
 from .receiver.stages import estimate as estimate
 from .receiver.stages import solve as solve

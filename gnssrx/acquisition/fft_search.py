@@ -62,6 +62,10 @@ class Spectra:
     def points(self) -> int:
         return self.period_points * (1 if self.in_parts else max(self.periods_per_segment, 1) + 1)
 
+    @property
+    def bin_hz(self) -> float:
+        return 1 / (self.points * self.point_s)
+
 
 @dataclass(frozen=True, slots=True)
 class Peak:
@@ -150,39 +154,15 @@ _kept_code_spectra = lru_cache(maxsize=96)(_code_spectra)
 
 def search(spectra: Spectra, prior: Prior) -> list[Peak]:
     """The two strongest peaks, at Dopplers that are not neighbours."""
-    points, period_points, per_segment = spectra.points, spectra.period_points, spectra.periods_per_segment
-    make_codes = _kept_code_spectra if prior.channel.signal.code_chips <= _MAX_KEPT_CHIPS else _code_spectra
-    codes = make_codes(spectra.response, prior.channel.satellite, period_points, points)
-    bin_hz = 1 / (points * spectra.point_s)
-    stride = 2 if spectra.in_parts else max(per_segment, 1)  # 1/(2T) or 2/(3T), for sums over a time T
-    # Moving the signal's spectrum by whole bins takes off a Doppler.
-    bins = np.arange(round(prior.low_hz / bin_hz), round(prior.high_hz / bin_hz) + stride, stride)
-    plan = circular.plan_for(points)
-    # One column more than the whole periods leaves room for the code to creep.
-    lag_count = min(max(per_segment, 1) * period_points + len(plan.down.rows), points)
-    creep_points = (spectra.centre_hz - bins * bin_hz) / prior.channel.carrier_hz * period_points
+    (codes, bins), period_points = _codes_and_bins(spectra, prior), spectra.period_points
     terms, cells = spectra.sums * len(codes), len(bins) * period_points
-    ratios, scatters, best_point = np.zeros(len(bins)), np.zeros(len(bins)), np.zeros(len(bins), np.int64)
     hidden, per_chip = np.zeros(0, np.int64), period_points / prior.channel.signal.code_chips
     if prior.besides_s is not None:
         known = prior.chips_from(prior.besides_s, spectra.start_s) * per_chip
         reach = PEAK_REACH_CHIPS * per_chip + 0.5
         hidden = np.arange(math.ceil(known - reach), math.ceil(known + reach)) % period_points
-    _search_bins(
-        spectra.segments,
-        codes,
-        per_segment,
-        bins,
-        creep_points / (_PARTS if spectra.in_parts else 1),
-        hidden,
-        plan,
-        circular.scratch_for(plan),
-        circular.aligned(lag_count),
-        circular.aligned(period_points),
-        math.ceil(PEAK_REACH_CHIPS * per_chip),
-        ratios,
-        scatters,
-        best_point,
+    ratios, scatters, best_point, _ = _scan(
+        spectra, codes, bins, hidden, math.ceil(PEAK_REACH_CHIPS * per_chip)
     )
 
     # Cross-correlation, even of a satellite that nobody has found, adds an exponential power to each cell.
@@ -195,9 +175,48 @@ def search(spectra: Spectra, prior: Prior) -> list[Peak]:
         if ratios[index] > 0:
             start_s = float(spectra.start_s + best_point[index] * spectra.point_s)
             power, leak = terms * float(ratios[index]), float(leaks[index])
-            peaks.append(Peak(float(bins[index] * bin_hz), start_s, power, terms, cells, leak))
+            peaks.append(Peak(float(bins[index] * spectra.bin_hz), start_s, power, terms, cells, leak))
         ratios[max(index - 1, 0) : index + 2] = 0
     return peaks
+
+
+def surface(spectra: Spectra, prior: Prior) -> tuple[Floats, Floats]:
+    """The Dopplers, and for each the power at every point of a code period, over its mean."""
+    codes, bins = _codes_and_bins(spectra, prior)
+    rows = np.empty((len(bins), spectra.period_points), np.float32)
+    for row, one_bin in zip(rows, bins[:, None], strict=True):
+        (ratio,), _, (best,), power = _scan(spectra, codes, one_bin, np.zeros(0, np.int64), 0)
+        row[:] = power / power[best]  # the scan leaves the mean in the place of the strongest point
+        row[best] = ratio
+    return bins * spectra.bin_hz, rows
+
+
+def _codes_and_bins(spectra: Spectra, prior: Prior) -> tuple[Ints, Ints]:
+    """Moving the signal's spectrum by whole bins takes off a Doppler."""
+    make_codes = _kept_code_spectra if prior.channel.signal.code_chips <= _MAX_KEPT_CHIPS else _code_spectra
+    codes = make_codes(spectra.response, prior.channel.satellite, spectra.period_points, spectra.points)
+    # 1/(2T) or 2/(3T), for sums over a time T.
+    stride = 2 if spectra.in_parts else max(spectra.periods_per_segment, 1)
+    lowest, highest = round(prior.low_hz / spectra.bin_hz), round(prior.high_hz / spectra.bin_hz)
+    return codes, np.arange(lowest, highest + stride, stride)
+
+
+def _scan(
+    spectra: Spectra, codes: Ints, bins: Ints, hidden: Ints, peak_points: int
+) -> tuple[Floats, Floats, Ints, Floats]:
+    """The `ratios`, `scatters` and `best_point` of `_search_bins`, and its `power` in the last bin."""
+    period_points, per_segment = spectra.period_points, spectra.periods_per_segment
+    plan, power = circular.plan_for(spectra.points), circular.aligned(period_points)
+    # One column more than the whole periods leaves room for the code to creep.
+    lags = circular.aligned(min(max(per_segment, 1) * period_points + len(plan.down.rows), spectra.points))
+    carrier_hz = spectra.response.signal.carrier_hz
+    creep_points = (spectra.centre_hz - bins * spectra.bin_hz) / carrier_hz * period_points
+    found = np.zeros(len(bins)), np.zeros(len(bins)), np.zeros(len(bins), np.int64)
+    _search_bins(
+        spectra.segments, codes, per_segment, bins, creep_points / (_PARTS if spectra.in_parts else 1),
+        hidden, plan, circular.scratch_for(plan), lags, power, peak_points, *found,
+    )  # fmt: skip
+    return *found, power
 
 
 @kernel

@@ -59,37 +59,41 @@ class Baseband:
 
     The passband and the decimation are chosen from the spectrum at `at_s`. `mirrored` flips the spectrum
     once more than the capture's description asks. They are centred on the band's carrier, or on another
-    `carrier_hz` that the capture holds, such as one sideband of E5.
+    `carrier_hz` that the capture holds, such as one sideband of E5. Without `filters_interference`, tones and
+    jammers are not looked for.
+
+    Attributes:
+        if_hz: Where that carrier lies in the samples as they are stored.
     """
 
     def __init__(
         self, history: History, at_s: float = 0.0, mirrored: bool = False, carrier_hz: float | None = None,
-        decimation: int | None = None,
+        decimation: int | None = None, filters_interference: bool = True,
     ) -> None:  # fmt: skip
         info = history.source.info
-        self.history = history
+        self.history, self.filters_interference = history, filters_interference
         self.inverted = info.inverted != mirrored
         self.tones: dict[int, list[Tone]] = {}  # by block
         self._input_rate_hz = info.sample_rate_hz
         self.carrier_hz = carrier_hz or info.carrier_hz
         band_if_hz = -info.if_hz if info.inverted and info.is_complex else info.if_hz
         beside_hz = (self.carrier_hz - info.carrier_hz) * (-1 if self.inverted else 1)
-        self._if_hz = math.remainder(band_if_hz + beside_hz, info.sample_rate_hz)
+        self.if_hz = math.remainder(band_if_hz + beside_hz, info.sample_rate_hz)
         nyquist_hz = info.sample_rate_hz / 2
         self._has_i_and_q, self.is_folded = self._has_i_and_q_at(at_s), self.is_folded_at(at_s)
-        self.fold_hz = self._if_hz if self.inverted else -self._if_hz
+        self.fold_hz = self.if_hz if self.inverted else -self.if_hz
         if self._has_i_and_q or self.is_folded:
-            self._reach_hz = nyquist_hz + self._if_hz, nyquist_hz - self._if_hz
+            self._stored_reach_hz = nyquist_hz + self.if_hz, nyquist_hz - self.if_hz
             self._cutoff_hz = nyquist_hz
         else:
-            self._cutoff_hz = min(abs(self._if_hz), nyquist_hz - abs(self._if_hz))
-            self._reach_hz = self._cutoff_hz, self._cutoff_hz
+            self._cutoff_hz = min(abs(self.if_hz), nyquist_hz - abs(self.if_hz))
+            self._stored_reach_hz = self._cutoff_hz, self._cutoff_hz
         self._lock = threading.Lock()
         self._made_with, self._retuning = (history, at_s, mirrored), threading.Lock()
         self._retuned: dict[float, Baseband] = {}
         band = next((band for band in BANDS.values() if band.carrier_hz == self.carrier_hz), info.band)
         if decimation:
-            self._cutoff_hz = min(self._cutoff_hz, band.useful_hz, *self._reach_hz)
+            self._cutoff_hz = min(self._cutoff_hz, band.useful_hz, *self._stored_reach_hz)
             self._configure(decimation, at_s)
             return
         self._configure(1, at_s)
@@ -104,7 +108,7 @@ class Baseband:
 
     def is_folded_at(self, at_s: float) -> bool:
         """Whether each signal has an image, on the other side of the Doppler `fold_hz`. A wire may break."""
-        return abs(self._if_hz) < _MIN_REAL_IF_HZ and not self._has_i_and_q_at(at_s)
+        return abs(self.if_hz) < _MIN_REAL_IF_HZ and not self._has_i_and_q_at(at_s)
 
     def tuned_to(self, carrier_hz: float) -> "Baseband":
         """The same samples, at the same rate, centred on a signal's carrier. Only E5's band has several."""
@@ -112,7 +116,9 @@ class Baseband:
             return self
         with self._retuning:
             if carrier_hz not in self._retuned:
-                self._retuned[carrier_hz] = Baseband(*self._made_with, carrier_hz, self.decimation)
+                self._retuned[carrier_hz] = Baseband(
+                    *self._made_with, carrier_hz, self.decimation, self.filters_interference
+                )
             return self._retuned[carrier_hz]
 
     def _configure(self, decimation: int, at_s: float) -> None:
@@ -126,8 +132,12 @@ class Baseband:
         self._log = InterferenceLog(self._block_samples / self.rate_hz, self.rate_hz)
         start = round(at_s * self.rate_hz)
         samples = as_complex(self.read(start, max(self.available(start, _SPECTRUM_SAMPLES), 16)))
-        below_hz, above_hz = self._reach_hz[:: -1 if self.inverted else 1]
-        self.passband: Passband = measure_passband(samples, self.rate_hz, below_hz, above_hz)
+        self.passband: Passband = measure_passband(samples, self.rate_hz, *self.reach_hz)
+
+    @property
+    def reach_hz(self) -> tuple[float, float]:
+        """How far the capture reaches below the carrier, and above it."""
+        return self._stored_reach_hz[::-1] if self.inverted else self._stored_reach_hz
 
     @property
     def end(self) -> int | None:
@@ -174,7 +184,7 @@ class Baseband:
         """None for a satellite so near 0 Hz that it lies on its own image."""
         signal, rate_hz = found.signal, self._input_rate_hz
         offset_hz = signal.carrier_hz - self.carrier_hz + found.doppler_hz
-        stored_hz = self._if_hz + (-offset_hz if self.inverted else offset_hz)
+        stored_hz = self.if_hz + (-offset_hz if self.inverted else offset_hz)
         if abs(stored_hz) * signal.code_period_s < _CLEAR_OF_IMAGE_CYCLES:
             return None
         period_samples = signal.code_period_s * rate_hz
@@ -241,14 +251,12 @@ class Baseband:
 
     def _condition(self, index: int) -> Ints:
         """Samples that need no mixing, decimating or cleaning go straight to counts."""
-        if self._if_hz or self.decimation > 1:
+        if self.if_hz or self.decimation > 1:
             return self._cleaned(index)
         start = index * self._block_samples
         first, values = self.history.read(start, self._block_samples)
         rows, power = to_counts(values, self.inverted)
-        if first != start or interference.may_hold_a_tone(
-            as_complex(rows[:, -interference.GLANCE_SAMPLES :])
-        ):
+        if first != start or self._may_hold_a_tone(as_complex(rows[:, -interference.GLANCE_SAMPLES :])):
             return self._cleaned(index)
         if glance := self._glance(values, power):
             if glance.is_uneven:
@@ -269,9 +277,7 @@ class Baseband:
             samples = treated.samples
             powers = (unit_power * each for each in (power, treated.noise_power, treated.quiet_power))
             jammed = JammedBlock(treated.is_pulsed, *powers)
-        elif as_it_is is None and interference.may_hold_a_tone(
-            samples[block][-interference.GLANCE_SAMPLES :]
-        ):
+        elif as_it_is is None and self._may_hold_a_tone(samples[block][-interference.GLANCE_SAMPLES :]):
             samples, tones = interference.remove_tones(samples, self.rate_hz)
             sign = -1 if self.inverted else 1
             self.tones[index] = [Tone(sign * tone.offset_hz, tone.power_db) for tone in tones]
@@ -281,9 +287,13 @@ class Baseband:
             return as_it_is
         return to_counts(samples[block].view(np.float32).reshape(-1, 2), self.inverted)[0]
 
+    def _may_hold_a_tone(self, samples: Complexes) -> bool:
+        return self.filters_interference and interference.may_hold_a_tone(samples)
+
     def _glance(self, pairs: Array, power: float) -> Glance | None:
         """None for too few samples, and for folded ones, whose power is uneven by nature."""
-        segments = None if self.is_folded or not 0 < power < math.inf else jamming.spread_segments(pairs)
+        is_wanted = self.filters_interference and not self.is_folded and 0 < power < math.inf
+        segments = jamming.spread_segments(pairs) if is_wanted else None
         return None if segments is None else jamming.glance_at(segments, power)
 
     def _note(self, index: int, density: Floats, power: float, jammed: JammedBlock | None) -> None:
@@ -297,8 +307,8 @@ class Baseband:
             start * self.decimation - reach, count * self.decimation + 2 * reach
         )
         samples, unit_power = to_scaled_complex(values)
-        if self._if_hz:
-            samples = shift_down(samples, first, self._if_hz / self._input_rate_hz)
+        if self.if_hz:
+            samples = shift_down(samples, first, self.if_hz / self._input_rate_hz)
         offset = start * self.decimation - first
         if cutoff < 0.5:
             return resample(samples, offset, self.decimation, count, cutoff), values, unit_power

@@ -12,6 +12,7 @@ import click
 from gnssrx.cli import EXIT_NO_SATELLITE
 from gnssrx.cli.acquire import print_satellites
 from gnssrx.cli.capture_options import capture_options
+from gnssrx.cli.plot_file import check_plot, plot_option, write_plot
 from gnssrx.cli.printing import plain
 from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.run_options import flags, json_option
@@ -27,8 +28,11 @@ _VALUED_OPTIONS = ("format", "rate", "if_hz", "center_hz", "band", "skip", "dura
 @click.command()
 @capture_options
 @flags("signals", "threads")
+@plot_option("the samples, spectrum, spectrogram and level")
 @json_option
-def command(signals: str | None, threads: int | None, as_json: bool, **capture: Any) -> None:
+def command(
+    signals: str | None, threads: int | None, plot: Path | None, as_json: bool, **capture: Any
+) -> None:
     """Say what a capture is, what is wrong with it, and the run command to use.
 
     For a file with no header, the sample format and rate are worked out from the samples.
@@ -38,10 +42,14 @@ def command(signals: str | None, threads: int | None, as_json: bool, **capture: 
     from gnssrx.receiver.inspection import complete_description, inspect_source
 
     options = Options.of(signals=signals, threads=threads)
+    if plot:
+        check_plot(plot, capture["capture"])
     with progress_bar() as progress:
         capture, notices = complete_description(capture, options, progress)
         with closing(open_capture(**capture, signals=options.signals)) as source:
             inspection = inspect_source(source, options, progress, follow=True, earlier=notices)
+            if plot:
+                _draw(plot, inspection)
     advice = _run_command(capture, inspection)
     if as_json:
         found = {"satellites": inspection.satellites, "gaps": inspection.gaps, "command": advice}
@@ -57,6 +65,14 @@ def command(signals: str | None, threads: int | None, as_json: bool, **capture: 
         )
     if not inspection.satellites:
         raise click.exceptions.Exit(EXIT_NO_SATELLITE)
+
+
+def _draw(plot: Path, inspection: "Inspection") -> None:
+    from gnssrx.plots.sample_figures import capture_figure
+
+    baseband = inspection.first.baseband
+    remark = "" if inspection.capture["sample_rate_hz"] else ", which only stands in for the unknown rate"
+    write_plot(plot, capture_figure(baseband.history, baseband.inverted, remark))
 
 
 def _in_words(inspection: "Inspection") -> Iterator[str]:

@@ -27,4 +27,6 @@ from .position_figures import plot_position_error as plot_position_error
 from .position_figures import plot_position_history as plot_position_history
 from .position_figures import plot_sky as plot_sky
 from .report.page import write_report as write_report
+from .sample_figures import draw_capture as draw_capture
+from .sample_figures import draw_search as draw_search
 from .true_errors import with_true_errors as with_true_errors

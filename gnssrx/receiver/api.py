@@ -1,7 +1,8 @@
 """The whole job and the search, from Python. Their keywords are the command line's options."""
 
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,8 @@ from gnssrx.receiver.inspection import satellite_rows
 from gnssrx.receiver.options import Options
 from gnssrx.receiver.pipeline import receive
 from gnssrx.receiver.run import Observer
-from gnssrx.receiver.search.cold_start import cold_start
+from gnssrx.receiver.search.cold_start import ColdStart, cold_start
+from gnssrx.receiver.surface import SearchSurface, surface_of
 from gnssrx.results.folder import Results
 from gnssrx.runtime.keywords import also_takes, keywords_of
 
@@ -37,18 +39,34 @@ def run(capture: Capture, **keywords: Any) -> Results:
         return receive(source, options, Observer())
 
 
-@also_takes(("max_doppler", "threads"), keywords_of(open_capture))
+@also_takes(("max_doppler", "interference", "threads"), keywords_of(open_capture))
 def acquire(capture: Capture, **keywords: Any) -> Table:
     """The satellites in a capture, strongest first. The arguments are those of `run`.
 
     The columns are `sat`, `signal`, `doppler_hz`, `code_delay_samples` and `cn0_dbhz`.
     """
-    options = Options.of(**Options.take(keywords))
-    with (
-        closing(open_capture(capture, signals=options.signals, **keywords)) as source,
-        ThreadPoolExecutor(options.threads) as pool,
-    ):
-        first = cold_start(History(source), options.within(source.info.band), pool, Observer().progress)
+    with searched(capture, Options.of(**Options.take(keywords)), keywords) as first:
         rows = satellite_rows(first)
     types = {"sat": str, "signal": str, "doppler_hz": float, "code_delay_samples": float, "cn0_dbhz": float}
     return {name: np.array([row[name] for row in rows], dtype) for name, dtype in types.items()}
+
+
+@also_takes(("max_doppler", "interference", "threads"), keywords_of(open_capture))
+def search_surface(capture: Capture, sat: str | None = None, **keywords: Any) -> SearchSurface:
+    """The search's power over Doppler and delay, for a satellite such as "E11" or else for the strongest.
+
+    The other arguments are those of `acquire`. `gnssrx.plots.draw_search` draws the result.
+    """
+    options = Options.of(**Options.take(keywords))
+    with searched(capture, options, keywords) as first:
+        return surface_of(first, options, sat)
+
+
+@contextmanager
+def searched(capture: Capture, options: Options, description: dict[str, Any]) -> Iterator[ColdStart]:
+    """The first look at a capture, which stays open meanwhile."""
+    with (
+        closing(open_capture(capture, signals=options.signals, **description)) as source,
+        ThreadPoolExecutor(options.threads) as pool,
+    ):
+        yield cold_start(History(source), options.within(source.info.band), pool, Observer().progress)

@@ -56,6 +56,7 @@ class Inspection:
     gaps: list[dict[str, Any]]
     followed_s: float  # how much was checked for gaps
     notices: list[Notice]  # if there is no satellite, the first says why
+    first: ColdStart
 
 
 def satellite_rows(first: ColdStart) -> list[dict[str, Any]]:
@@ -227,7 +228,8 @@ def inspect_source(
     if is_rate_unknown:
         capture |= {"sample_rate_hz": None, "duration_s": None}
     notices += [*front_end_notices(first), *time_notices.of_gaps(gaps)]
-    return Inspection(capture, satellite_rows(first), [asdict(gap) for gap in gaps], followed_s, notices)
+    gap_rows = [asdict(gap) for gap in gaps]
+    return Inspection(capture, satellite_rows(first), gap_rows, followed_s, notices, first)
 
 
 def _find_gaps(first: ColdStart, run: Run, monitor: Monitor) -> tuple[Sequence[Gap], float]:

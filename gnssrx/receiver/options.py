@@ -133,6 +133,14 @@ class Options(PositioningOptions):
         metavar="auto|on|off",
         stored_as="multipath",
     )
+    interference: str = option(
+        "interference",
+        "Whether tones and jammers are looked for and filtered out. Default: auto.",
+        one_of("--interference", ("auto", "off")),
+        default="auto",
+        metavar="auto|off",
+        stored_as="interference",
+    )
     taps: int | None = option(
         "taps",
         "Keep this many taps of the correlation, for all of every track.",

@@ -40,7 +40,7 @@ from gnssrx.tracking.record import Track
 _DETECTION_COLUMNS = ("sat", "signal", "doppler_hz", "code_delay_samples", "cn0_dbhz")
 
 
-@also_takes(("tracker", "threads"), keywords_of(open_capture))
+@also_takes(("tracker", "interference", "threads"), keywords_of(open_capture))
 def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> list[Track]:
     """Follow satellites from the start of a file or an array until each is lost. Nothing is searched for.
 
@@ -52,7 +52,8 @@ def track(capture: Capture, satellites: Mapping[str, Any], **keywords: Any) -> l
     with closing(open_capture(capture, **keywords)) as source, ThreadPoolExecutor(count) as pool:
         if History(source).forgets:
             raise UsageError("Live input cannot be tracked alone. Use gnssrx.run, or record it first.")
-        rate_hz, baseband = source.info.sample_rate_hz, Baseband(History(source))
+        rate_hz = source.info.sample_rate_hz
+        baseband = Baseband(History(source), filters_interference=options.interference == "auto")
         found = [
             Detection(*_channel(sat, signal), float(doppler_hz), float(delay) / rate_hz, float(cn0_dbhz))
             for sat, signal, doppler_hz, delay, cn0_dbhz in zip(*table.values(), strict=True)

@@ -1,6 +1,7 @@
 """The noise spectrum, and the front end's passband as it shows there."""
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -15,6 +16,15 @@ _BATCH_POINTS = 8192  # transformed together, within the cache
 _RESOLUTION_HZ = 25e3
 _STEEP_SKIRT_BINS = 256  # fewer would smear a digital filter's skirt
 _LEAST_POWER, _LEAST_DIGITAL_POWER = 0.1, 0.0005  # of the passband's: where a filter's skirt is given up
+
+
+class Sides(NamedTuple):
+    """The front end's filter at offsets from the carrier, with a row for below it and one for above."""
+
+    offset_hz: Floats
+    signal_gain: Floats  # of amplitude; 1 in the passband
+    relative_noise: Floats  # 1 in the passband
+    noise_counts2_hz: float  # the density in the passband
 
 
 @lru_cache(maxsize=8)
@@ -84,6 +94,12 @@ def _either_side(samples: Complexes, rate_hz: float, bins: int) -> tuple[Floats,
 
 
 def measure_passband(samples: Complexes, rate_hz: float, below_hz: float, above_hz: float) -> Passband:
+    """The mean of the two sides, since a replica is real."""
+    offset_hz, gain, noise, level = measure_sides(samples, rate_hz, below_hz, above_hz)
+    return Passband(offset_hz, gain.mean(axis=0), np.maximum(noise.mean(axis=0), 1e-4), level)
+
+
+def measure_sides(samples: Complexes, rate_hz: float, below_hz: float, above_hz: float) -> Sides:
     """Read the filter's shape off the noise, for samples centred on the carrier.
 
     The capture reaches only `below_hz` under the carrier and `above_hz` over it. The noise is taken as white
@@ -92,7 +108,7 @@ def measure_passband(samples: Complexes, rate_hz: float, below_hz: float, above_
     bins = 1 << round(np.log2(rate_hz / _RESOLUTION_HZ))
     offset_hz, sides, level = _either_side(samples, rate_hz, bins)
     if level == 0:
-        return Passband(offset_hz, np.ones_like(offset_hz), np.ones_like(offset_hz), 1 / rate_hz)
+        return Sides(offset_hz, np.ones_like(sides), np.ones_like(sides), 1 / rate_hz)
     is_digital = digital_skirt_hz(offset_hz, sides.mean(axis=0) / level) > 0
     if is_digital and bins < _STEEP_SKIRT_BINS:
         offset_hz, sides, level = _either_side(samples, rate_hz, _STEEP_SKIRT_BINS)
@@ -106,5 +122,4 @@ def measure_passband(samples: Complexes, rate_hz: float, below_hz: float, above_
     least = _LEAST_DIGITAL_POWER if is_digital else _LEAST_POWER
     stopped = np.logical_or.accumulate((power_gain < least) & beyond_main_lobe, axis=1)
     stopped |= offset_hz > np.array([[below_hz], [above_hz]])
-    gain = np.where(stopped, 0, np.sqrt(power_gain)).mean(axis=0)
-    return Passband(offset_hz, gain, np.maximum(sides.mean(axis=0), 1e-4), level)
+    return Sides(offset_hz, np.where(stopped, 0, np.sqrt(power_gain)), sides, level)

@@ -10,6 +10,7 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Literal, NamedTuple, Protocol
 
 from gnssrx.acquisition.calibration import calibrate, is_beyond_rounding, with_sign
@@ -74,8 +75,9 @@ def cold_start(
     hints, nothing, tried = options.knowledge(history.source.info.start_utc), None, list[_Ring]()
     if hints.max_doppler_hz:  # in orbit, a hint of the place says nothing of the Dopplers
         hints = replace(hints, place=None)
+    baseband_at = partial(Baseband, history, filters_interference=options.interference == "auto")
     for start_s, extent in _attempts(history, watcher):
-        look = _Look(Baseband(history, start_s), start_s, hints, options.signals, Effort(threads), progress)
+        look = _Look(baseband_at(start_s), start_s, hints, options.signals, Effort(threads), progress)
         coarse = look.first_satellites(extent)
         if are_ghosts(history.source, coarse, threads):
             return ColdStart(look.baseband, hints, start_s=start_s)
@@ -88,7 +90,7 @@ def cold_start(
         tried += look.rings(extent)
         depth = _describe_depth(tried, look.duration_s)
         nothing = ColdStart(look.baseband, hints, start_s=start_s, depth=depth)
-    return nothing or ColdStart(Baseband(history), hints)
+    return nothing or ColdStart(baseband_at(), hints)
 
 
 def _attempts(history: History, watcher: Watcher | None) -> Iterator[tuple[float, Extent]]:
@@ -253,7 +255,8 @@ class _Look:
             self.baseband, trusted, replace(self.effort, may_be_mirrored=not is_folded)
         )
         if is_mirrored:
-            self.baseband = Baseband(self.baseband.history, self.start_s, mirrored=True)
+            history, filters = self.baseband.history, self.baseband.filters_interference
+            self.baseband = Baseband(history, self.start_s, mirrored=True, filters_interference=filters)
             coarse = [replace(detection, doppler_hz=-detection.doppler_hz) for detection in coarse]
         if is_beyond_rounding(tuner):  # the coarse search's codes ran at a wrong rate, which moved the peaks
             again = [detection.prior(self.start_s, 0.0, tuner.mean) for detection in coarse]
