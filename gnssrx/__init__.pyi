@@ -9,3 +9,4 @@ from .receiver.stages import solve as solve
 from .receiver.stages import track as track
 from .results.folder import Results as Results
 from .results.folder import load as load
+from .studies.hcrb import hcrb as hcrb

@@ -27,6 +27,7 @@ _COMMANDS = {
     "batch": "Process many captures, here or on a cluster.",
     "simulate": "Write a simulated capture and its truth.",
     "sweep": "Compare the receiver's RMSE with its bounds by Monte Carlo.",
+    "bound": "Print the hybrid Cramér-Rao bound, with no simulation.",
     "study": "Repeat a paper's experiments.",
 }
 

@@ -25,16 +25,16 @@ def _cboc(sign: int) -> tuple[Subcarrier, ...]:
     return replace(square_wave(1), weight=sqrt(10 / 11)), replace(square_wave(6), weight=sign * sqrt(1 / 11))
 
 
-def _altboc(late_slots: int) -> tuple[Subcarrier, ...]:
+def altboc(late_slots: int, cycles_per_chip: float = 1.5) -> tuple[Subcarrier, ...]:
     """AltBOC's four-level cosine, or two slots later its sine.
 
-    A cycle has 8 slots and a chip 12, so every other chip starts half a cycle on, with the opposite sign.
+    A cycle has 8 slots and E5's chip 12, so every other chip starts half a cycle on, with its sign turned.
     """
     high = sqrt(2) + 1
     cycle = high, 1, -1, -high, -high, -1, 1, high
     rms = sqrt((high**2 + 1) / 2)
-    levels = tuple(cycle[(slot - late_slots) % 8] / rms for slot in range(12))
-    return (Subcarrier(1.5, levels, chip_pattern=(1, -1)),)
+    levels = tuple(cycle[(slot - late_slots) % 8] / rms for slot in range(round(8 * cycles_per_chip)))
+    return (Subcarrier(cycles_per_chip, levels, chip_pattern=(1, -1) if cycles_per_chip % 1 else (1,)),)
 
 
 def _quadrature_pair(
@@ -197,10 +197,10 @@ E5 = replace(
     other_names=("ALTBOC", "E5ALTBOC", "E5AB"),
     carrier_hz=_E5_HZ,
     components=(
-        Component(True, 1 / 2, codes.e5a_pilot, _altboc(0), codes.e5a_secondary),
-        Component(True, -1j / 2, codes.e5a_pilot, _altboc(2), codes.e5a_secondary),
-        Component(True, 1 / 2, codes.e5b_pilot, _altboc(0), codes.e5b_secondary),
-        Component(True, 1j / 2, codes.e5b_pilot, _altboc(2), codes.e5b_secondary),
+        Component(True, 1 / 2, codes.e5a_pilot, altboc(0), codes.e5a_secondary),
+        Component(True, -1j / 2, codes.e5a_pilot, altboc(2), codes.e5a_secondary),
+        Component(True, 1 / 2, codes.e5b_pilot, altboc(0), codes.e5b_secondary),
+        Component(True, 1j / 2, codes.e5b_pilot, altboc(2), codes.e5b_secondary),
     ),
     max_doppler_hz=lambda satellite: E1.max_doppler_hz(satellite) * _E5_HZ / L1_HZ,
     rinex_codes=("8Q", "8X", "8I"),

@@ -18,7 +18,7 @@ from gnssrx.studies._arguments import figure_format, write_files
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
-from gnssrx.studies._sweep.options import check_satellites, checked_effects, checked_settings
+from gnssrx.studies._sweep.options import USUAL_CN0S_DBHZ, check_satellites, checked_effects, checked_settings
 from gnssrx.studies._sweep.plan import checked_plan
 from gnssrx.studies._sweep.scoring import BIAS, SLIPS
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
@@ -36,7 +36,7 @@ def run_sweep(
     output: str | os.PathLike[str] | None = None,
     *,
     signal: str | Iterable[str] = "E1",
-    cn0: float | Iterable[float] = (26, 28, 30, 35, 40, 45, 50),
+    cn0: float | Iterable[float] = USUAL_CN0S_DBHZ,
     rate: float | Iterable[float] | None = None,
     phase_noise: float | Iterable[float] | None = None,
     h0: float | Iterable[float] | None = None,
@@ -68,7 +68,8 @@ def run_sweep(
 
     Args:
         output: A folder for sweep.csv and the figures.
-        signal: A signal's name, or "BPSK(n)", "BOC(m,n)", "BOCcos(m,n)", "CBOC" or "TMBOC".
+        signal: A signal's name, or "BPSK(n)", "BOC(m,n)", "BOCcos(m,n)", "AltBOC(m,n)", "MBOC", "CBOC"
+            or "TMBOC".
         cn0: C/N0 in dB-Hz, of pilot and data together as they are in the capture.
         rate: Samples per second. Default: 2.4e6, or what the main lobes of a wider signal need.
         phase_noise: The oscillator's random walk, in rad²/s. Default: 0.05.

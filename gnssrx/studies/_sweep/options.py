@@ -16,6 +16,8 @@ from gnssrx.studies._sweep.bounds import whitened_signal
 from gnssrx.studies._sweep.conditions import Conditions
 from gnssrx.studies._sweep.effects import NO_EFFECTS, Effects
 
+USUAL_CN0S_DBHZ = (26, 28, 30, 35, 40, 45, 50)
+
 _MAX_SAMPLES = 50e6  # a worker holds three arrays of them
 _MAX_VALUES, _MAX_POINTS = 100, 10_000
 _LIMITS = {
@@ -183,7 +185,7 @@ def _possible(conditions: Conditions, has_trials: bool) -> Conditions:
         )
     if has_trials and rate_hz > (highest_hz := _MAX_RATE_HZ * band.useful_hz / L1.useful_hz):
         raise UsageError(f"The rate cannot be {rate_hz:g} for {signal.name}. Give at most {highest_hz:g} Hz.")
-    if width_hz < 2 * band.needed_hz or whitened_signal(conditions).passed < _LEAST_PASSED:
+    if (has_trials and width_hz < 2 * band.needed_hz) or whitened_signal(conditions).passed < _LEAST_PASSED:
         raise UsageError(
             f"A bandwidth of {width_hz:g} Hz passes next to nothing of {signal.name}, whose main lobes span "
             f"{2 * signal.main_lobes_hz:g} Hz. Raise the rate and the bandwidth, or leave them out."
