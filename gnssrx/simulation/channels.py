@@ -13,7 +13,15 @@ from gnssrx.signals import Satellite, Signal
 from gnssrx.simulation.constellations import lone_navigation
 from gnssrx.simulation.passband import Passband
 from gnssrx.simulation.radio import Arrival, Radio
-from gnssrx.simulation.scenario import Echo, FrontEnd, Oscillator, Scenario, Scintillation, tuned_carrier_hz
+from gnssrx.simulation.scenario import (
+    Echo,
+    FrontEnd,
+    Oscillator,
+    Ramp,
+    Scenario,
+    Scintillation,
+    tuned_carrier_hz,
+)
 from gnssrx.simulation.schema import refuse
 from gnssrx.simulation.scintillation import Fading
 from gnssrx.simulation.seeds import random_stream
@@ -41,6 +49,7 @@ class Channel:
     jerk_rad2_s5: float = 0.0  # the density of white jerk, which makes the Doppler rate a random walk
     echoes: tuple[Echo, ...] = ()  # their `satellites` are not read; the truth is the direct signal's
     scintillation: Scintillation | None = None  # its phase counts as the signal's, and moves no code
+    ramp: Ramp = Ramp(rate_hz_s=0.0)  # adds to the steady Doppler rate for a while
 
 
 @dataclass(frozen=True, slots=True)
@@ -52,7 +61,7 @@ class ChannelTruth:
     first_symbol: int  # the number of symbols[0]; may be negative
     knots_s: Floats
     clock_lead_s: Floats  # the crystal's phase noise as a time error, straight between the knots
-    wander_cycles: Floats  # what the jerk has added by each knot
+    wander_cycles: Floats  # what the jerk and the ramp have added by each knot
     wander_hz: Floats  # with the flicker and the walk of the crystal's frequency
     fading: Fading | None
 
@@ -153,7 +162,7 @@ def _doppler_cycles(truth: ChannelTruth, true_s: Floats) -> Floats:
 
 
 def _wander(channel: Channel, number: int, knots_s: Floats, radio: Radio) -> tuple[Floats, Floats]:
-    """White jerk, integrated to cycles and to hertz. The crystal's wander is in the hertz alone."""
+    """White jerk and the ramp, in cycles and in hertz. The crystal's wander is in the hertz alone."""
     if not 0 <= channel.jerk_rad2_s5 <= _MAX_JERK_RAD2_S5:
         refuse(f"The jerk of {channel.satellite}", f"must be from 0 to {_MAX_JERK_RAD2_S5:g} rad²/s⁵")
     step_s = knots_s[1] - knots_s[0]
@@ -162,11 +171,13 @@ def _wander(channel: Channel, number: int, knots_s: Floats, radio: Radio) -> tup
     wander_hz = step_s * (rate_hz_s.cumsum() - rate_hz_s)
     times_s, lead_s = radio.wander
     crystal_hz = -channel.signal.carrier_hz * np.interp(knots_s, times_s, np.gradient(lead_s, times_s))
-    return step_s * (wander_hz.cumsum() - wander_hz / 2), wander_hz + crystal_hz
+    cycles = step_s * (wander_hz.cumsum() - wander_hz / 2) + channel.ramp.cycles(knots_s)
+    return cycles, wander_hz + crystal_hz + channel.ramp.doppler_hz(knots_s)
 
 
 def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tuple[Ints, int]:
-    if not abs(channel.doppler_hz) + abs(channel.doppler_rate_hz_s) * duration_s <= _MAX_DOPPLER_HZ:
+    rate_hz_s = abs(channel.doppler_rate_hz_s) + abs(channel.ramp.rate_hz_s)
+    if not abs(channel.doppler_hz) + rate_hz_s * duration_s <= _MAX_DOPPLER_HZ:
         refuse(f"The Doppler of {channel.satellite}", f"is too large. Keep it within ±{_MAX_DOPPLER_HZ:g} Hz")
     signal = channel.signal
     if channel.satellite not in signal.satellites:

@@ -10,8 +10,8 @@ from gnssrx.arrays import Complexes, Floats
 from gnssrx.errors import UsageError
 
 # By bits, in standard deviations: the even steps that distort Gaussian noise least (Max, 1960).
-_BEST_STEPS = {1: 1.596, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}
-MAX_BITS = max(_BEST_STEPS)
+BEST_STEPS = {1: 1.596, 2: 0.9957, 3: 0.5860, 4: 0.3352, 5: 0.1881, 6: 0.1041, 7: 0.0569, 8: 0.0308}
+MAX_BITS = max(BEST_STEPS)
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,7 +46,7 @@ def channel_name(channel: UserChannel) -> str:
 
 def quantise(values: Floats, bits: int, deviation: float) -> None:
     """Round in place to 2^bits even levels, none of them zero, that suit noise of that deviation."""
-    step, half = _BEST_STEPS[bits] * deviation, 1 << (bits - 1)
+    step, half = BEST_STEPS[bits] * deviation, 1 << (bits - 1)
     values /= step
     np.clip(np.floor(values, out=values), -half, half - 1, out=values)
     values += 0.5

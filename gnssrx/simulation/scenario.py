@@ -12,6 +12,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
+from gnssrx.arrays import Floats
 from gnssrx.capture.bands import band_of_signals
 from gnssrx.errors import ScenarioError, UsageError
 from gnssrx.runtime.text import decode_text, read_limited
@@ -226,6 +227,13 @@ class Ramp:
     rate_hz_s: Annotated[float, Meta(ge=-5000, le=5000)]
     start_s: Time = 0.0
     end_s: Time = _MAX_DURATION_S
+
+    def doppler_hz(self, times_s: Floats) -> Floats:
+        return self.rate_hz_s * (times_s.clip(self.start_s, self.end_s) - self.start_s)
+
+    def cycles(self, times_s: Floats) -> Floats:
+        """The integral of that Doppler."""
+        return self.doppler_hz(times_s) * (times_s - (times_s.clip(max=self.end_s) + self.start_s) / 2)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -235,8 +235,7 @@ def _view(scenario: Scenario, navigation: NavigationData, ephemeris: Ephemeris, 
     satellite, line = ephemeris.satellite, sightline(ephemeris, journey)
     shared_m = line.range_m + troposphere_m(sky, line, journey)
     for ramp in _applying(scenario.ramps, satellite):
-        begun_s, ended_s = (np.maximum(journey.times_s - at_s, 0) for at_s in (ramp.start_s, ramp.end_s))
-        shared_m -= SPEED_OF_LIGHT_M_S / scenario.carrier_hz * ramp.rate_hz_s * (begun_s**2 - ended_s**2) / 2
+        shared_m -= SPEED_OF_LIGHT_M_S / scenario.carrier_hz * ramp.cycles(journey.times_s)
     drift_m_s = sum(drift.rate_m_s for drift in _applying(scenario.drifts, satellite))
     ionospheric_m = ionosphere_m(sky, navigation, line, journey)
     if ionosphere_error := sky.multiple(sky.ionosphere_error):

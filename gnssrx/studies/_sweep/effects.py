@@ -1,14 +1,14 @@
 """What a sweep's signal meets beside white noise. The simulator makes each effect."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gnssrx.arrays import Complexes
 from gnssrx.simulation.converter import ChannelInput, UserChannel, channel_name, quantise, through_channel
-from gnssrx.simulation.scenario import Echo, Scintillation
+from gnssrx.simulation.scenario import Echo, Ramp, Scintillation
 from gnssrx.simulation.seeds import random_stream
 
 if TYPE_CHECKING:  # `gnssrx bound` loads no compiled kernel
@@ -27,6 +27,7 @@ class Effects:
     decorrelation_s: float = Scintillation.decorrelation_s
     bits: int = 0
     doppler_rate_hz_s: float = 0.0
+    ramp_start_s: float = 0.0
     h0: float | None = None  # only recorded: the conditions hold it as their phase noise
     h_minus1: float = 0.0
     h_minus2: float = 0.0
@@ -36,12 +37,11 @@ class Effects:
     def columns(self) -> dict[str, Any]:
         """Those of sweep.csv."""
         echo_m, echo_db = self.echo or (math.nan, math.nan)
-        plain = "echo_phase_deg s4 decorrelation_s bits doppler_rate_hz_s h_minus1 h_minus2 channel_value"
         return {
             "echo_m": echo_m,
             "echo_db": echo_db,
+            **{field.name: getattr(self, field.name) for field in fields(self) if field.name != "echo"},
             "h0": math.nan if self.h0 is None else self.h0,
-            **{name: getattr(self, name) for name in plain.split()},
             "channel": channel_name(self.channel) if self.channel else "",
             "bound_model": self.bound_model,
         }
@@ -53,22 +53,28 @@ class Effects:
             "direct signal alone": self.echo,
             "at the mean C/N0, scintillation known": self.s4,
             "with the quantisation loss": self.bits,
+            "the ramp's start known": self.doppler_rate_hz_s and self.ramp_start_s,
             "without flicker": self.h_minus1,
             "without the user's channel": self.channel,
         }
         return "; ".join(note for note, applies in notes.items() if applies) or "white noise"
 
+    @property
+    def ramp(self) -> Ramp:
+        return Ramp(rate_hz_s=self.doppler_rate_hz_s, start_s=self.ramp_start_s)
+
+    @property
+    def reflection(self) -> Echo | None:
+        if self.echo is None:
+            return None
+        (path_m, power_db), phase_deg = self.echo, self.echo_phase_deg
+        return Echo(extra_path_m=path_m, power_db=power_db, phase_deg=phase_deg, fading_period_s=math.inf)
+
     def on_the_way(self, channel: "Channel") -> "Channel":
         """The channel with the effects that come before the antenna."""
-        channel = replace(channel, doppler_rate_hz_s=channel.doppler_rate_hz_s + self.doppler_rate_hz_s)
-        if self.echo:
-            (path_m, power_db), phase_deg = self.echo, self.echo_phase_deg
-            echo = Echo(extra_path_m=path_m, power_db=power_db, phase_deg=phase_deg, fading_period_s=math.inf)
-            channel = replace(channel, echoes=(echo,))
-        if self.s4:
-            scintillation = Scintillation(s4=self.s4, decorrelation_s=self.decorrelation_s)
-            channel = replace(channel, scintillation=scintillation)
-        return channel
+        fades = Scintillation(s4=self.s4, decorrelation_s=self.decorrelation_s) if self.s4 else None
+        echoes = (self.reflection,) if self.reflection else ()
+        return replace(channel, ramp=self.ramp, echoes=echoes, scintillation=fades)
 
     def in_the_radio(self, samples: Complexes, noise: Complexes, rate_hz: float, seed: int) -> None:
         """Apply the rest in place, to `samples` that hold the signal and that `noise`."""
