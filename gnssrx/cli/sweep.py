@@ -16,7 +16,7 @@ from gnssrx.cli.study import monte_carlo_options
 _VARIED = {
     "jerk_rad2_s5": "Jerk", "doppler_rate_hz_s": "Hz/s", "echo_m": "Echo m", "echo_db": "dB",
     "echo_phase_deg": "deg", "s4": "S4", "decorrelation_s": "τ₀ s", "bits": "Bits",
-    "h_minus1": "h₋₁", "h_minus2": "h₋₂", "channel_value": "Value",
+    "h_minus1": "h₋₁", "h_minus2": "h₋₂", "channel_value": "Value", "ramp_start_s": "From s",
 }  # fmt: skip
 
 
@@ -76,6 +76,7 @@ condition_options = stacked(
 @_numbers("--h-minus1", "H", "Its flicker frequency noise.")
 @_numbers("--h-minus2", "H", "Its random walk of frequency.")
 @_numbers("--doppler-rate", "HZ_S", "A Doppler ramp.")
+@_numbers("--ramp-start", "S", "When it begins. Default: 0.")
 @click.option("--echo", metavar="METRES:DB,...", help="An echo's extra path and power, as in 30:-6,60:-6.")
 @_numbers("--echo-phase", "DEG", "Its phase against the direct signal. Default: 0.")
 @_numbers("--s4", "X", "Scintillation in amplitude and phase, from 0 to 1.")
@@ -110,6 +111,7 @@ def _print_summary(table: Table) -> None:
     counts = {"side_peak": "Side peak"} if (table["side_peak"] > 0).any() else {}
     counts["lost"] = "Lost"
     slips = ["Slips"] if (table["slips"] > 0).any() or table["s4"].any() else []
+    s4 = ["S4 seen"] if table["s4"].any() and "joint" not in table["tracker"] else []
     bias = ["Bias m"] if (table["echo_m"] >= 0).any() else []
 
     cells: dict[tuple[str, ...], list[str]] = {}
@@ -119,23 +121,15 @@ def _print_summary(table: Table) -> None:
         line = *(row[name] for name in names), *(f"{row[n] / unit:g}" for n, (_, unit) in numbers.items())
         shown = f"{row['rmse']:#.3g}" if math.isfinite(row["rmse"]) else "-"
         cells.setdefault(line, []).extend((shown, number(row["rmse"] / row["bound"], 2)))
-        if row["quantity"] == "phase_rad" and slips:
-            cells[line].append(f"{row['slips']:.0f}")
+        if row["quantity"] == "phase_rad":
+            cells[line] += [f"{row['slips']:.0f}" for _ in slips]
+            cells[line] += [number(row["s4_measured"], 2) for _ in s4]
         if row["quantity"] == "delay_m":
             cells[line] += [number(row["bias"], 2) for _ in bias]
             cells[line] += [f"{row[name]:.0f}" for name in counts]
     headings = [*names.values(), *(heading for heading, _ in numbers.values())]
-    headings += [
-        "Phase rad",
-        "/bound",
-        *slips,
-        "Doppler Hz",
-        "/bound",
-        "Delay m",
-        "/bound",
-        *bias,
-        *counts.values(),
-    ]
+    headings += ["Phase rad", "/bound", *slips, *s4, "Doppler Hz", "/bound"]
+    headings += ["Delay m", "/bound", *bias, *counts.values()]
     print_table(headings, [(*line, *values) for line, values in cells.items()], text_columns=len(names))
-    if (model := table["bound_model"][-1]) != "white noise":
+    if (model := max(table["bound_model"], key=len)) != "white noise":
         click.echo(f"The bound: {model}.")

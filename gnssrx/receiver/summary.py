@@ -38,6 +38,7 @@ from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing.breaks import Gap
 from gnssrx.tracking.record import Ending, Track
+from gnssrx.tracking.scintillation import scintillation_indices
 
 _SAME_TONE_HZ = 10e3  # a drifting tone is measured anew in each block, and is listed once
 _MOST_TONES = 10  # a comb of harmonics would otherwise fill the summary
@@ -135,6 +136,10 @@ def measured(summary: dict[str, Any], outcome: Outcome, options: Options) -> Res
         _describe_channel([t for t in outcome.tracks if (t.satellite, t.signal.name) == key], outcome, echoes)
         for key in keys
     ]
+    speeds_m_s = np.linalg.norm([outcome.solution.positions[f"v{axis}_m_s"] for axis in "xyz"], axis=0)
+    indices = scintillation_indices(list(outcome.estimates), speeds_m_s)
+    for key, channel in zip(keys, channels, strict=True):
+        channel["s4"], channel["sigma_phi_rad"] = (_rounded(index, 3) for index in indices[key])
     notices = list(outcome.notices)
     renewed = {notice.code for notice in notices}
     settings = {"smoothed": options.smooth, "interval_s": outcome.interval_s}

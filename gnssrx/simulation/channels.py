@@ -31,6 +31,7 @@ from gnssrx.simulation.waveform import Waveform, modulated_waveform
 _SYMBOL_ZERO = GpsTime(2369, 295_200.0)
 _MAX_DOPPLER_HZ = 300e3
 _MAX_JERK_RAD2_S5 = 1e6
+_NO_RAMP = Ramp(rate_hz_s=0.0)
 
 
 @dataclass(frozen=True, slots=True)
@@ -49,7 +50,7 @@ class Channel:
     jerk_rad2_s5: float = 0.0  # the density of white jerk, which makes the Doppler rate a random walk
     echoes: tuple[Echo, ...] = ()  # their `satellites` are not read; the truth is the direct signal's
     scintillation: Scintillation | None = None  # its phase counts as the signal's, and moves no code
-    ramp: Ramp = Ramp(rate_hz_s=0.0)  # adds to the steady Doppler rate for a while
+    ramp: Ramp = _NO_RAMP  # adds to the steady Doppler rate for a while
 
 
 @dataclass(frozen=True, slots=True)

@@ -15,15 +15,16 @@ from gnssrx.results.staging import check_replaceable
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.simulation.converter import ChannelInput, UserChannel
 from gnssrx.studies._arguments import figure_format, write_files
-from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
+from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, rays_factor, true_bounds
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
 from gnssrx.studies._sweep.options import USUAL_CN0S_DBHZ, check_satellites, checked_effects, checked_settings
 from gnssrx.studies._sweep.plan import checked_plan
-from gnssrx.studies._sweep.scoring import BIAS, SLIPS
+from gnssrx.studies._sweep.scoring import BIAS, POWER, SLIPS
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
 from gnssrx.tracking.custom import Tracker
+from gnssrx.tracking.scintillation import s4_squared_of
 
 __all__ = ["Block", "ChannelInput", "run_sweep"]
 
@@ -44,6 +45,7 @@ def run_sweep(
     h_minus2: float | Iterable[float] | None = None,
     jerk: float | Iterable[float] = 0.0,
     doppler_rate: float | Iterable[float] | None = None,
+    ramp_start: float | Iterable[float] | None = None,
     echo: str | Iterable[Any] | None = None,
     echo_phase: float | Iterable[float] | None = None,
     s4: float | Iterable[float] | None = None,
@@ -78,6 +80,7 @@ def run_sweep(
         h_minus2: Its random walk of frequency.
         jerk: The density of white jerk in rad²/s⁵: 0 for a receiver at rest, some thousands for a car.
         doppler_rate: A Doppler ramp in Hz/s.
+        ramp_start: When the ramp begins, in seconds. Default: 0, so that pull-in meets it too.
         echo: Pairs of extra metres and dB, or "METRES:DB,...". Each is a point of the sweep.
         echo_phase: The echo's, in degrees against the direct signal. Default: 0.
         s4: Scintillation in amplitude and phase, from 0 to 1.
@@ -100,8 +103,8 @@ def run_sweep(
     plan = checked_plan(cn0, tracker, estimators)
     effects = checked_effects(
         echo=echo, echo_phase=echo_phase, s4=s4, decorrelation=decorrelation, bits=bits, h0=h0,
-        h_minus1=h_minus1, h_minus2=h_minus2, doppler_rate=doppler_rate, channel=channel,
-        channel_value=channel_value,
+        h_minus1=h_minus1, h_minus2=h_minus2, doppler_rate=doppler_rate, ramp_start=ramp_start,
+        channel=channel, channel_value=channel_value,
     )  # fmt: skip
     settings = checked_settings(
         signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz, effects=effects
@@ -142,11 +145,13 @@ def _likely_files(folder: Path, file_format: str) -> list[str]:
 def _rows(
     plan: Plan, conditions: Conditions, errors: Mapping[Hashable, Errors], trials: int, satellites: int
 ) -> Iterator[dict[str, Any]]:
-    nothing = np.array(math.nan)
+    nothing, rays = np.array(math.nan), rays_factor(conditions)
     all_lost = Errors(nothing, nothing, nothing, trials, np.array(trials))
     for cn0_dbhz in plan.cn0s_dbhz:
         bounds = true_bounds(conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean, satellites)
         for name in (*plan.trackers, *plan.estimators):
+            power = errors.get((cn0_dbhz, name, POWER))
+            s4 = math.sqrt(max(s4_squared_of(power.mean), 0)) if power else math.nan
             for variant, quantity in itertools.product(plan.variants(name, conditions), QUANTITIES):
                 key = cn0_dbhz, name, *variant, quantity
                 if name in plan.estimators and key not in errors:
@@ -167,6 +172,8 @@ def _rows(
                     "satellites": satellites,
                     "bias": float(errors.get((*key[:-1], BIAS + quantity), all_lost).mean),
                     "slips": _count(errors.get((*key[:-1], SLIPS))) if quantity == "phase_rad" else math.nan,
+                    "s4_measured": s4,
+                    "bound_rays": rays * bounds[*variant, quantity] if quantity == "delay_m" else math.nan,
                 }
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.fft import dct
 
 from gnssrx.arrays import Floats
-from gnssrx.signals import Channel
+from gnssrx.signals import Channel, Satellite
 from gnssrx.signals.response import PILOT
 from gnssrx.tracking.record import Ending, Track, main_role, prompts
 
@@ -22,11 +22,17 @@ _BIN_S, _STRETCH_S, _CUTOFF_HZ, _ORDER = 0.02, 60.0, 0.1, 6
 _LEAST_BINS = 1 / _CUTOFF_HZ / _BIN_S  # a shorter track cannot tell scintillation from a trend
 _LEAST_CN0_HZ = 1000.0  # at 30 dB-Hz, noise alone moves the S4 of the shortest track by 0.07
 _LONGEST_FADE_S = 2.0  # scintillation decorrelates within this; a longer absence is a blockage
+_RESTING_M_S = 0.3  # RMS: a quarter of a walker's speed, and thrice what strong scintillation feigns
 _REFERENCES = 6  # satellites among which two quiet ones are sought; each costs a transform a channel
 
 
-def scintillation_indices(tracks: Sequence[Track]) -> dict[Channel, tuple[float, float]]:
-    """Each channel's S4 and sigma-phi in radians, as the RMS over its minutes; NaN where none can tell."""
+def scintillation_indices(
+    tracks: Sequence[Track], speeds_m_s: Floats
+) -> dict[tuple[Satellite, str], list[float]]:
+    """Each channel's S4 and sigma-phi in radians, as the RMS over its minutes; NaN where none can tell.
+
+    The antenna's motion is in the phase too, so sigma-phi needs the `speeds_m_s` of the fixes to be near 0.
+    """
     by_channel: dict[Channel, list[Track]] = defaultdict(list)
     for track in tracks:
         by_channel[track.channel].append(track)
@@ -46,7 +52,11 @@ def scintillation_indices(tracks: Sequence[Track]) -> dict[Channel, tuple[float,
         sums += bins * np.nan_to_num(variances)
         weights += bins * np.isfinite(variances)
     indices = np.sqrt(np.maximum(sums, 0) / np.where(weights > 0, weights, np.nan))
-    return dict(zip(by_channel, map(tuple, indices.T.tolist()), strict=True))
+    if np.nansum(speeds_m_s**2) > _RESTING_M_S**2 * len(speeds_m_s):
+        indices[1] = np.nan
+    return dict(
+        zip(((one.satellite, one.signal.name) for one in by_channel), indices.T.tolist(), strict=True)
+    )
 
 
 def binned(tracks: Sequence[Track], first_s: float, last_s: float) -> Floats:
@@ -112,7 +122,9 @@ def _phase_variances(channels: Sequence[Channel], steps_rad: Floats, bins: Float
     longest = {channels[n].satellite: n for n in np.argsort(bins, kind="stable") if bins[n]}
     references = sorted(longest.values(), key=lambda n: -bins[n])[:_REFERENCES]
     against = {n: _detrended_variances(steps_s - steps_s[n]) for n in references}
-    pairs = sorted((v, a, b) for a, b in combinations(references, 2) if np.isfinite(v := against[a][b]))
+    # If no two satellites agree within a cycle the antenna moves, though there may be no fix to say so.
+    widest = (math.tau / carriers_hz.max()) ** 2
+    pairs = sorted((v, a, b) for a, b in combinations(references, 2) if (v := against[a][b]) < widest)
     variances = np.full(len(channels), np.nan)
     for between, a, b in reversed(pairs):
         hat = (against[a] + against[b] - between) / 2

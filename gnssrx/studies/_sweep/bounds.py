@@ -20,6 +20,7 @@ from gnssrx.estimation.models import StateModel, integrated_white_noise, polynom
 from gnssrx.signals.response import DATA, PILOT, role
 from gnssrx.simulation.passband import Passband
 from gnssrx.studies._sweep.conditions import AIDINGS, QUANTITIES, STAGES, Conditions
+from gnssrx.studies._sweep.effect_bounds import echo_inflation, quantisation_noise
 
 if TYPE_CHECKING:
     from gnssrx.simulation.channels import ChannelTruth
@@ -86,6 +87,8 @@ def carrier_model(conditions: Conditions, step_s: float) -> StateModel:
     """The true dynamics of the phase in radians and of its derivatives. There may be any number of states."""
     noise = conditions.jerk_rad2_s5 * integrated_white_noise(3, step_s)
     noise[0, 0] += conditions.phase_noise_rad2_s * step_s
+    walk_rad2_s3 = 2 * (math.pi * math.tau * conditions.signal.carrier_hz) ** 2 * conditions.effects.h_minus2
+    noise[:2, :2] += walk_rad2_s3 * integrated_white_noise(2, step_s)
     return StateModel(polynomial_transition(3, step_s), noise, np.eye(3)[0])
 
 
@@ -93,6 +96,8 @@ def carrier_model(conditions: Conditions, step_s: float) -> StateModel:
 def whitened_signal(conditions: Conditions) -> Whitened:
     """The noise went through the front end too, so the best filter undoes its skirts, if aliasing allows."""
     signal, (frequency_hz, power_gain, noise) = conditions.signal, front_end_spectra(conditions)
+    if bits := conditions.effects.bits:
+        noise = noise + quantisation_noise(bits, frequency_hz, noise, conditions.sample_rate_hz)
     spectra = np.zeros((2, len(frequency_hz)))
     for component in signal.components:
         density = component.power_spectrum(frequency_hz / signal.chip_rate_hz)
@@ -103,6 +108,12 @@ def whitened_signal(conditions: Conditions) -> Whitened:
     rms_hz = np.sqrt(whitened @ (frequency_hz - centroid_hz) ** 2 / np.where(share > 0, share, 1))
     passed = float(spectra.sum() * (frequency_hz[1] - frequency_hz[0])) / signal.chip_rate_hz
     return Whitened(share, rms_hz, frequency_hz, whitened, passed, centroid_hz)
+
+
+def rays_factor(conditions: Conditions) -> float:
+    """On the delay's bound, with the echo unknown too. NaN without an echo."""
+    whitened, echo = whitened_signal(conditions), conditions.effects.reflection
+    return echo_inflation(echo, whitened.frequency_hz, whitened.spectra.sum(axis=0)) if echo else math.nan
 
 
 def true_snr(conditions: Conditions, cn0_dbhz: float) -> Floats:

@@ -1,12 +1,13 @@
 """What a sweep's signal meets beside white noise. The simulator makes each effect."""
 
 import math
-from dataclasses import dataclass, fields, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from gnssrx.arrays import Complexes
+from gnssrx.arrays import Complexes, Floats
 from gnssrx.simulation.converter import ChannelInput, UserChannel, channel_name, quantise, through_channel
 from gnssrx.simulation.scenario import Echo, Ramp, Scintillation
 from gnssrx.simulation.seeds import random_stream
@@ -32,7 +33,7 @@ class Effects:
     h_minus1: float = 0.0
     h_minus2: float = 0.0
     channel_value: float = 0.0
-    channel: UserChannel | None = None
+    channel: UserChannel | None = field(default=None, compare=False)  # which need not be hashable
 
     def columns(self) -> dict[str, Any]:
         """Those of sweep.csv."""
@@ -40,7 +41,7 @@ class Effects:
         return {
             "echo_m": echo_m,
             "echo_db": echo_db,
-            **{field.name: getattr(self, field.name) for field in fields(self) if field.name != "echo"},
+            **{one.name: getattr(self, one.name) for one in fields(self) if one.name != "echo"},
             "h0": math.nan if self.h0 is None else self.h0,
             "channel": channel_name(self.channel) if self.channel else "",
             "bound_model": self.bound_model,
@@ -75,6 +76,14 @@ class Effects:
         fades = Scintillation(s4=self.s4, decorrelation_s=self.decorrelation_s) if self.s4 else None
         echoes = (self.reflection,) if self.reflection else ()
         return replace(channel, ramp=self.ramp, echoes=echoes, scintillation=fades)
+
+    def carried(self, times_s: Floats, values: Mapping[str, Floats], ahead_s: float) -> Mapping[str, Floats]:
+        """Estimates that were carried `ahead_s` at a steady Doppler, with what the ramp added meanwhile."""
+        if not (self.doppler_rate_hz_s and ahead_s):
+            return values
+        gained_hz = self.ramp.doppler_hz(times_s) - self.ramp.doppler_hz(times_s - ahead_s)
+        gains = {"phase_rad": math.pi * gained_hz * ahead_s, "doppler_hz": gained_hz}
+        return {quantity: each + gains.get(quantity, 0.0) for quantity, each in values.items()}
 
     def in_the_radio(self, samples: Complexes, noise: Complexes, rate_hz: float, seed: int) -> None:
         """Apply the rest in place, to `samples` that hold the signal and that `noise`."""

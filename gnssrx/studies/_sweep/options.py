@@ -36,6 +36,7 @@ _LIMITS = {
     "decorrelation": (0.05, 100.0, "s"),
     "bits": (0.0, MAX_BITS, "whole bits, where 0 is no quantisation"),
     "doppler_rate": (-5000.0, 5000.0, "Hz/s"),
+    "ramp_start": (0.0, 20.0, "s"),
     "h0": (0.0, 2e-18, "s"),
     "h_minus1": (0.0, 1e-16, "(it has no unit)"),
     "h_minus2": (0.0, 1e-16, "1/s"),
@@ -46,8 +47,14 @@ _FIELDS = {
     "echo_phase": "echo_phase_deg",
     "decorrelation": "decorrelation_s",
     "doppler_rate": "doppler_rate_hz_s",
+    "ramp_start": "ramp_start_s",
 }
-_DETAILS = {"echo_phase": "echo", "decorrelation": "s4", "channel_value": "channel"}
+_DETAILS = {
+    "echo_phase": "echo",
+    "decorrelation": "s4",
+    "ramp_start": "doppler_rate",
+    "channel_value": "channel",
+}
 _USUAL_RATE_HZ, _USUAL_DURATION_S = 2.4e6, 2.0
 _MAX_RATE_HZ = 50e6  # for a band as wide as L1: the receiver cuts a wider capture down, unlike the bound
 _MAX_SATELLITES = 24
@@ -151,6 +158,8 @@ def checked_settings(
         raise UsageError(
             f"A trial holds at most {_MAX_SAMPLES / 1e6:g} million samples. Lower the rate or the duration."
         )
+    if any(one.ramp_start_s >= duration_s for one in effects):
+        raise UsageError(f"The ramp must start within the trial's {duration_s:g} s. Start it sooner.")
     settings, jerks = [], _values("jerk", jerk)
     for (sent, rate_hz, share), noise, each_jerk, each in _product(radios, noises, jerks, effects):
         walk = Oscillator(phase_noise_rad2_s=noise, h0=each.h0).walk_rad2_s(sent.carrier_hz)

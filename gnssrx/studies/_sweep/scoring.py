@@ -9,6 +9,7 @@ from gnssrx.arrays import Floats
 from gnssrx.signals import Signal
 
 BIAS, SLIPS = "bias of ", "slips"  # stand among the quantities; the first before a quantity's name
+POWER = "power"  # stands in place of a variant: the `power_moments` of a tracker's correlations
 _SETTLED_TURNS = 0.25  # half way to the next turn's side, so that noise on the border is no run of slips
 
 

@@ -20,8 +20,9 @@ from gnssrx.studies._sweep import receiver
 from gnssrx.studies._sweep.bounds import decoder_share, delay_prior
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.receiver import Variant
-from gnssrx.studies._sweep.scoring import error_statistics
+from gnssrx.studies._sweep.scoring import POWER, SLIPS, error_statistics
 from gnssrx.tracking.record import Ending, Track, prompts
+from gnssrx.tracking.scintillation import binned, power_moments
 
 DECODER_SHARE = "decoder share"
 SIDE_PEAK = "side peak"  # stands among the quantities: 1 for a trial that ended on one, or else 0
@@ -107,13 +108,13 @@ def _mix(clean: Complexes, amplitude: float, noise: Complexes, out: Complexes) -
 
 def _receive(
     plan: Plan, conditions: Conditions, truth: ChannelTruth, samples: Complexes, detection: Detection
-) -> Iterator[tuple[tuple[str, ...], float]]:
+) -> Iterator[tuple[tuple[str, ...], ArrayLike]]:
     """Each error, under its tracker, stage, aiding and quantity."""
 
     true_values: dict[bytes, Mapping[str, Floats]] = {}
 
-    def scored(*key: str, at: Estimates) -> Iterator[tuple[tuple[str, ...], float]]:
-        times_s, estimates = at
+    def scored(*key: str, at: Estimates, ahead_s: float = 0.0) -> Iterator[tuple[tuple[str, ...], float]]:
+        times_s, estimates = at[0], conditions.effects.carried(*at, ahead_s)
         if (when := times_s.tobytes()) not in true_values:  # most variants share their times
             true_values[when] = _true_values(truth, times_s[conditions.scored])
         for quantity, error in _errors(conditions, true_values[when], estimates).items():
@@ -124,15 +125,24 @@ def _receive(
     for name, method in plan.trackers.items():
         bank = receiver.track_samples(conditions, samples, detection, method)
         tracks[name] = track = receiver.unbroken_track(conditions, bank)
+        if conditions.effects.s4 or conditions.effects.channel:
+            yield (name, POWER), power_moments(binned(bank.tracks, 0.0, conditions.duration_s)[0])
         if track is None:
+            if any(lost.ending in (Ending.FADED, Ending.PHASE_LOST) for lost in bank.tracks):
+                yield from (((name, *variant, SLIPS), 1.0) for variant in plan.variants(name, conditions))
             if any(lost.ending is Ending.SIDE_PEAK for lost in bank.tracks):
                 yield from (((name, *variant, SIDE_PEAK), 1.0) for variant in plan.variants(name, conditions))
         elif name in plan.own_variants:
-            yield from scored(name, *plan.variants(name, conditions)[0], at=_from_replica(track, count))
+            at, ahead_s = _from_replica(track, count), -track.signal.symbol_s / 2
+            yield from scored(name, *plan.variants(name, conditions)[0], at=at, ahead_s=ahead_s)
         else:
             estimate = receiver.estimate_track(method, track, bank.spool, bank.baseband)
             for stage, aiding, path in receiver.by_variant(name, estimate, symbols):
-                yield from scored(name, stage, aiding, at=_from_path(path, estimate.track, count, stage))
+                at, ahead_s = (
+                    _from_path(path, estimate.track, count, stage),
+                    _ahead_s(track.signal.symbol_s, stage),
+                )
+                yield from scored(name, stage, aiding, at=at, ahead_s=ahead_s)
 
     if plan.estimators and "ekf" not in tracks:
         bank = receiver.track_samples(conditions, samples, detection, METHODS["ekf"])
