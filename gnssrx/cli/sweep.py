@@ -82,9 +82,14 @@ condition_options = stacked(
 @_numbers("--s4", "X", "Scintillation in amplitude and phase, from 0 to 1.")
 @_numbers("--decorrelation", "S", "The scintillation's decorrelation time. Default: 0.5.")
 @click.option("--bits", type=_Several(click.INT), metavar="N,...", help="The converter's; 0 is unquantised.")
-@click.option("--tracker", metavar="NAME,...", help="One or more of ekf, sample and pll. Default: ekf.")
+@click.option(
+    "--tracker",
+    metavar="NAME,...",
+    help="One or more of ekf, sample, pll, ekf-loop and pll-loop. Default: ekf.",
+)
 @click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")
+@click.option("--keep-errors", is_flag=True, help="Write errors.npz: errors by trial and against time.")
 @monte_carlo_options
 def command(output: Path, **options: Any) -> None:
     """Run the tracker and the smoother on simulated signals, and compare their RMSE with the bounds."""

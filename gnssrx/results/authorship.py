@@ -24,6 +24,7 @@ _MARKS = {
     "index.csv": rb"\A\W*capture\W+folder\W+status\W",
     "batch.json": rb'\A\{"job": ',
     "sweep.csv": rb"\A\W*cn0_dbhz\W+tracker\W+stage\W+aiding\W+quantity\W+rmse\W+bound\W+trials\W",
+    "errors.npz": rb"(?s)\APK.{28}gnssrx_bound",
     # The tables and figures of studies and sweeps, whatever their names.
     ".csv": rb"\A\W*panel\W+curve\W+kind\W",
     ".png": rb"tEXtSoftware\0gnssrx",

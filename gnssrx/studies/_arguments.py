@@ -42,7 +42,8 @@ def figure_format(figures: str) -> str:
     return figures.lower()
 
 
-def write_files(folder: str | os.PathLike[str], contents: Mapping[str, bytes]) -> None:
-    with replacing(Path(folder), list(contents)) as new:
+def write_files(folder: str | os.PathLike[str], contents: Mapping[str, bytes], *outdated: str) -> None:
+    """Earlier files that are `outdated` go too, even where no new one takes their place."""
+    with replacing(Path(folder), [*(name for name in outdated if name not in contents), *contents]) as new:
         for name, content in contents.items():
             (new / name).write_bytes(content)

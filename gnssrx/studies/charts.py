@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import textwrap
 from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -24,6 +25,7 @@ Results = Collection[Mapping[Hashable, Errors]]
 
 _LINES = ("-", "--", ":", "-.")
 _MOST_MARKERS = 16
+_LEGEND_LETTERS = 36  # in a line, so that the legend leaves the panels their room
 # Publishers refuse Type 3 fonts. Without dates and random names, the same figure gives the same file.
 _VECTOR_STYLE: dict[Any, Any] = {"pdf.fonttype": 42, "svg.hashsalt": "gnssrx"}
 # No date, so that equal results give equal files; and a mark by which a later run knows its own.
@@ -40,6 +42,7 @@ class Axis:
     quantity: str
     unit: str
     log: bool = False
+    names: tuple[str, ...] = ()  # of the places 0, 1, ..., if the values are no numbers
 
 
 SNR = Axis("snr_db", "Es/N0", "dB")
@@ -78,6 +81,7 @@ class Chart:
     x: Axis
     y: Axis
     panels: dict[str, list[Curve]]
+    note: str = ""  # under the panels
 
 
 def simulated(
@@ -133,9 +137,11 @@ def as_figure(chart: Chart) -> Figure:
             axes.set(title=title, xlabel=x_label, ylabel=y_label)
             for curve in curves:
                 line = _draw(axes, curve, families.index(curve.family), chart.y.log)
-                legend[style.literal(curve.label)] = line
+                legend[textwrap.fill(style.literal(curve.label), _LEGEND_LETTERS)] = line
             _scale(axes, chart)
-        figure.suptitle(chart.title, x=0.01, horizontalalignment="left")
+        figure.suptitle(style.literal(chart.title), x=0.01, horizontalalignment="left")
+        if chart.note:
+            figure.supxlabel(chart.note, x=0.01, horizontalalignment="left", size=8, color=style.MUTED)
         figure.legend(legend.values(), legend.keys(), loc="outside right center")
     return figure
 
@@ -178,11 +184,18 @@ def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
     return axes.plot(x, y, _LINES[curve.variant % len(_LINES)], color=colour, linewidth=width)[0]
 
 
+def scale_x(axes: Axes, x: Axis) -> None:
+    if x.log:
+        axes.set_xscale("log")
+    if x.names:
+        axes.set_xticks(range(len(x.names)), [textwrap.fill(style.literal(name), 14) for name in x.names])
+        axes.set_xlim(-0.4, len(x.names) - 0.6)
+
+
 def _scale(axes: Axes, chart: Chart) -> None:
     """The same for every panel, so that they can be compared."""
     curves = [curve for panel in chart.panels.values() for curve in panel]
-    if chart.x.log:
-        axes.set_xscale("log")
+    scale_x(axes, chart.x)
     values: Array = np.concatenate([np.ravel(curve.y) for curve in curves])
     positive = values[np.isfinite(values) & (values > 0)]
     if chart.y.log and len(positive):

@@ -1,7 +1,7 @@
 """The Monte Carlo runner: repeat a random trial at several settings and sum up its errors."""
 
 import math
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass
@@ -35,6 +35,7 @@ class Errors:
     mse_standard_error: Floats
     trials: int
     lost: Ints
+    by_trial: Floats | None = None  # if they were kept; NaN for a lost trial
 
     @property
     def rmse(self) -> Floats:
@@ -60,6 +61,7 @@ def run_trials(
     executor: Executor | None = None,
     progress: Callable[[float], None] | None = None,
     chunk_trials: int = 250,
+    keep_trials: bool = False,
 ) -> list[dict[Key, Errors]]:
     """Call `trial(setting, rng)` `trials` times for each setting; return its errors' statistics by setting.
 
@@ -70,6 +72,7 @@ def run_trials(
     Trial i draws the same random numbers at every setting, whatever the executor (from
     `gnssrx.runtime.parallel.open_executor`; default: this process) and whichever other settings are run.
     `progress` is given the share that is finished. One job holds at most `chunk_trials` trials.
+    With `keep_trials`, an error that is a single number also has each trial's value, in `by_trial`.
     """
     if trials < 1:
         raise UsageError(f"Cannot run {trials} trials. Ask for 1 or more.")
@@ -79,14 +82,20 @@ def run_trials(
     # Chunks follow from the trial count alone and are added in order, so even the rounding is repeatable.
     size = min(math.ceil(trials / _CHUNKS_A_SETTING), max(chunk_trials, 1))
     chunks = [range(first, min(first + size, trials)) for first in range(0, trials, size)]
-    jobs = [(trial, setting, seed, chunk) for setting in settings for chunk in chunks]
+    jobs = [(trial, setting, seed, chunk, keep_trials) for setting in settings for chunk in chunks]
     totals: list[dict[Key, Floats]] = [{} for _ in settings]
-    for done, sums in enumerate(_results_in_order(jobs, executor)):
+    by_trial: dict[tuple[int, Key], Floats] = defaultdict(lambda: np.full(trials, np.nan))
+    for done, (sums, singles) in enumerate(_results_in_order(jobs, executor)):
+        for name, by_index in singles.items():
+            by_trial[done // len(chunks), name][list(by_index)] = list(by_index.values())
         for name, value in sums.items():
             _add(totals[done // len(chunks)], name, value)
         if progress is not None:
             progress((done + 1) / len(jobs))
-    return [{name: _statistics(sums, trials) for name, sums in total.items()} for total in totals]
+    return [
+        {name: _statistics(sums, trials, by_trial.get((place, name))) for name, sums in total.items()}
+        for place, total in enumerate(totals)
+    ]
 
 
 def _results_in_order(jobs: Sequence[tuple[Any, ...]], executor: Executor | None) -> Iterator[Any]:
@@ -111,9 +120,13 @@ def _run_chunk(
     setting: Setting,
     seed: int,
     indices: range,
-) -> dict[Key, Floats]:
-    """For each error: the count of kept trials, and the sums of its first, second and fourth powers."""
-    errors: dict[Key, list[ArrayLike]] = {}
+    keep_trials: bool,
+) -> tuple[dict[Key, Floats], dict[Key, dict[int, ArrayLike]]]:
+    """For each error: the count of kept trials, and the sums of its first, second and fourth powers.
+
+    Then the values that are to be kept, by the trial's index.
+    """
+    errors: dict[Key, dict[int, ArrayLike]] = {}
     for index in indices:
         outcome = trial(setting, np.random.default_rng([seed, index]))
         if not isinstance(outcome, Mapping):
@@ -121,8 +134,9 @@ def _run_chunk(
                 f"A trial returned {type(outcome).__name__}. Return errors by name, as in {{'delay': 0.1}}."
             )
         for name, error in outcome.items():
-            errors.setdefault(name, []).append(error)
-    return {name: _power_sums(name, values) for name, values in errors.items()}
+            errors.setdefault(name, {})[index] = error
+    sums = {name: _power_sums(name, list(values.values())) for name, values in errors.items()}
+    return sums, {name: values for name, values in errors.items() if keep_trials and sums[name].ndim == 1}
 
 
 def _power_sums(name: Hashable, values: list[ArrayLike]) -> Floats:
@@ -149,9 +163,9 @@ def _misshapen(name: Hashable) -> UsageError:
     )
 
 
-def _statistics(sums: Floats, trials: int) -> Errors:
+def _statistics(sums: Floats, trials: int, by_trial: Floats | None) -> Errors:
     kept, first, second, fourth = sums
     with np.errstate(invalid="ignore", divide="ignore"):
         mse = second / kept
         spread = np.where(kept > 1, np.maximum(fourth / kept - mse**2, 0) / (kept - 1), np.nan)
-        return Errors(first / kept, mse, np.sqrt(spread), trials, trials - kept.astype(int))
+        return Errors(first / kept, mse, np.sqrt(spread), trials, trials - kept.astype(int), by_trial)

@@ -4,6 +4,7 @@ import itertools
 import math
 import os
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,12 +16,14 @@ from gnssrx.results.staging import check_replaceable
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.simulation.converter import ChannelInput, UserChannel
 from gnssrx.studies._arguments import figure_format, write_files
-from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, rays_factor, true_bounds
+from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, rays_factor, true_bounds, variances_by_symbol
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
+from gnssrx.studies._sweep.kept_errors import kept_cells
 from gnssrx.studies._sweep.options import USUAL_CN0S_DBHZ, check_satellites, checked_effects, checked_settings
 from gnssrx.studies._sweep.plan import checked_plan
 from gnssrx.studies._sweep.scoring import BIAS, POWER, SLIPS
+from gnssrx.studies._sweep.table import KEPT, KEPT_FILE, kept_file
 from gnssrx.studies._sweep.trial import DECODER_SHARE, SIDE_PEAK, Block, Estimator, Plan, run_trial
 from gnssrx.studies.monte_carlo import Errors, run_trials
 from gnssrx.tracking.custom import Tracker
@@ -60,6 +63,7 @@ def run_sweep(
     estimators: Mapping[str, Estimator] | None = None,
     satellites: int = 1,
     trials: int = 500,
+    keep_errors: bool = False,
     seed: int = 0,
     figures: str = "png",
     threads: int | None = None,
@@ -91,16 +95,18 @@ def run_sweep(
         duration: Seconds in a trial. Default: 2, or less where that would be over 50 million samples.
         bandwidth: The front end's, as a share of the sample rate. Default: 1.
         bandwidth_hz: The front end's two-sided width, the same at every rate; in place of `bandwidth`.
-        tracker: One or more of "ekf", "sample", "pll" and classes of your own, as in docs/bench.md.
+        tracker: One or more of "ekf", "sample", "pll", the strictly causal "ekf-loop" and "pll-loop", and
+            classes of your own, as in docs/bench.md.
         estimators: Your own, by name. Each takes a `Block` and returns a dict with any of "phase_rad",
             "doppler_hz" and "delay_m": a value for each of its `times_s`, or one for all. NaN gives up.
             Its attributes `stage` and `aiding`, if it has them, choose its bound.
         satellites: With more than one, they share a clock, and the joint tracker meets the joint bound.
+        keep_errors: Adds columns of arrays, and errors.npz: each trial's error, and the error against time.
         figures: "png", "pdf" or "svg".
         threads: Local processes. Neither they nor a Dask `scheduler` change the numbers.
         progress: Is told the activity and the share done.
     """
-    plan = checked_plan(cn0, tracker, estimators)
+    plan = replace(checked_plan(cn0, tracker, estimators), keeps_errors=keep_errors)
     effects = checked_effects(
         echo=echo, echo_phase=echo_phase, s4=s4, decorrelation=decorrelation, bits=bits, h0=h0,
         h_minus1=h_minus1, h_minus2=h_minus2, doppler_rate=doppler_rate, ramp_start=ramp_start,
@@ -113,27 +119,32 @@ def run_sweep(
     trial = partial(run_trial, plan)
     if satellites > 1:
         trial = partial(run_joint_trial, plan.cn0s_dbhz, satellites)
-        plan = Plan(plan.cn0s_dbhz, {JOINT[0]: plan.trackers["ekf"]}, {}, {JOINT[0]: JOINT[1:]})
+        plan = Plan(plan.cn0s_dbhz, {JOINT[0]: plan.trackers["ekf"]}, {}, {JOINT[0]: JOINT[1:]}, keep_errors)
     figures = figure_format(figures)
     if output is not None:  # now, not after minutes of trials
-        check_replaceable(Path(output), _likely_files(Path(output), figures))
+        check_replaceable(Path(output), _likely_files(Path(output), figures) + [KEPT_FILE] * keep_errors)
 
     report = partial(progress or (lambda activity, share: None), "Running the trials")
     report(0.0)
     with open_executor(threads, scheduler) as executor:
         results = run_trials(
-            trial, settings, trials, seed=seed, executor=executor, progress=report, chunk_trials=_CHUNK_TRIALS
-        )
+            trial, settings, trials, seed=seed, executor=executor, progress=report,
+            chunk_trials=_CHUNK_TRIALS, keep_trials=keep_errors,
+        )  # fmt: skip
     pairs = zip(settings, results, strict=True)
     rows = [row for pair in pairs for row in _rows(plan, *pair, trials, satellites)]
-    table = {name: np.array([row[name] for row in rows]) for name in rows[0]}
+    table = {name: np.array([row[name] for row in rows]) for name in rows[0] if name not in KEPT}
+    kept = {name: np.fromiter((row[name] for row in rows), object) for name in KEPT if keep_errors}
 
     if output is not None:
         from gnssrx.studies import charts
         from gnssrx.studies._sweep.figures import draw_sweep, figure_files
 
-        write_files(output, figure_files(draw_sweep(table), figures) | {"sweep.csv": charts.as_csv(table)})
-    return table
+        files = figure_files(draw_sweep(table), figures) | (
+            {KEPT_FILE: kept_file(table | kept)} if kept else {}
+        )
+        write_files(output, files | {"sweep.csv": charts.as_csv(table)}, KEPT_FILE)
+    return table | kept
 
 
 def _likely_files(folder: Path, file_format: str) -> list[str]:
@@ -148,7 +159,9 @@ def _rows(
     nothing, rays = np.array(math.nan), rays_factor(conditions)
     all_lost = Errors(nothing, nothing, nothing, trials, np.array(trials))
     for cn0_dbhz in plan.cn0s_dbhz:
-        bounds = true_bounds(conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean, satellites)
+        point = conditions, cn0_dbhz, errors[cn0_dbhz, DECODER_SHARE].mean
+        bounds, symbols = true_bounds(*point, satellites), np.arange(conditions.symbols, dtype=float)
+        by_symbol = variances_by_symbol(*point, symbols, satellites) if plan.keeps_errors else None
         for name in (*plan.trackers, *plan.estimators):
             power = errors.get((cn0_dbhz, name, POWER))
             s4 = math.sqrt(max(s4_squared_of(power.mean), 0)) if power else math.nan
@@ -174,6 +187,7 @@ def _rows(
                     "slips": _count(errors.get((*key[:-1], SLIPS))) if quantity == "phase_rad" else math.nan,
                     "s4_measured": s4,
                     "bound_rays": rays * bounds[*variant, quantity] if quantity == "delay_m" else math.nan,
+                    **(kept_cells(conditions, key, errors, by_symbol, trials) if by_symbol else {}),
                 }
 
 

@@ -2,42 +2,32 @@
 
 import os
 import re
+import textwrap
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from gnssrx.arrays import Bools, Ints, Table
-from gnssrx.errors import UsageError
+from gnssrx.arrays import Table
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.studies import charts
 from gnssrx.studies._arguments import figure_format, write_files
+from gnssrx.studies._sweep import selection
 from gnssrx.studies._sweep.conditions import STAGES
-from gnssrx.studies._sweep.receiver import is_only_compared
-from gnssrx.studies._sweep.table import read_table
+from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, rows_of, value_count, words
+from gnssrx.studies._sweep.table import Sweeps, read_sweeps
 from gnssrx.studies.charts import Axis, Chart, Curve
 
-_SETTINGS = {
-    axis.column: axis
-    for axis in (
-        Axis("cn0_dbhz", "C/N0", "dB-Hz"),
-        Axis("sample_rate_hz", "Sample rate", "MS/s"),
-        Axis("phase_noise_rad2_s", "Phase noise", "rad²/s"),
-        Axis("bandwidth_hz", "Bandwidth", "MHz"),
-        Axis("samples_per_chip", "Samples a chip", ""),
-    )
-}
 _ALWAYS_NAMED = ("cn0_dbhz", "sample_rate_hz", "phase_noise_rad2_s")  # in the file names of several sets
-_QUANTITIES = {"phase_rad": ("Phase", "rad"), "doppler_hz": ("Doppler", "Hz"), "delay_m": ("Delay", "m")}
-_AIDINGS = {"pilot": "pilot", "nda": "NDA", "ca": "CA", "da": "DA"}
+_BARE = (*_ALWAYS_NAMED, "signal", "samples_per_chip", "bandwidth_hz")  # there, without the column's name
+_ONE_VALUE = ("jerk_rad2_s5", "echo_m", "echo_db", "s4", "bits", "doppler_rate_hz_s", "channel", "background")
 _RATIO = Axis("ratio", "RMSE over the bound", "")
-_ZIV_ZAKAI_SHOWN = 1.1  # times the HCRB; any nearer, the two lines are one
+_CAPTION_LETTERS = 85  # that fit across the narrowest figure
 
 
 def draw_sweep(
-    sweep: str | os.PathLike[str] | Mapping[str, Any],
+    sweep: Sweeps,
     output: str | os.PathLike[str] | None = None,
     *,
     x: str | None = None,
@@ -46,23 +36,20 @@ def draw_sweep(
 ) -> dict[str, Figure]:
     """Draw a sweep's figures again. Returns them by name: "phase", "doppler", "delay" and "ratio".
 
-    A setting that varies and is neither `x` nor `by` gets a set for each value, as in "delay-2.4-0.05".
+    An echo adds "bias", and scintillation "slips". A condition that varies and is neither `x` nor `by` gets a
+    set for each value, as in "delay-2.4-0.05".
 
     Args:
-        sweep: A sweep.csv or its folder; or its columns, as from `run_sweep` or in a pandas DataFrame.
+        sweep: A sweep.csv or its folder; or its columns, as from `run_sweep` or in a pandas DataFrame. Or a
+            list of those, or a dict of them by their labels.
         output: A folder to write the figures into.
-        x: The column along the axis: "cn0_dbhz", "sample_rate_hz", "samples_per_chip", "bandwidth_hz" or
-            "phase_noise_rad2_s". Default: the one with the most values.
-        by: What gets a colour each: "aiding", "signal", "tracker", or any column that `x` may be.
-            Default: the signal if there are several, or else the aiding.
+        x: The condition along the axis, such as "cn0_dbhz" or "s4". Default: the one with the most values.
+        by: What gets a colour each: "aiding", "tracker", or a condition.
+            Default: the sweep or the signal if there are several, or else the aiding.
         figures: "png", "pdf" or "svg".
     """
-    figures, table = figure_format(figures), read_table(sweep)
-    for given, known in ((x, [*_SETTINGS]), (by, ["aiding", "signal", "tracker", *_SETTINGS])):
-        if given is not None and given not in known:
-            raise UsageError(f"A sweep cannot be drawn by {given!r}. Choose from {', '.join(known)}.")
-    if x is not None and x == by:
-        raise UsageError(f"{x!r} cannot be both the axis and the colour. Choose another for one of them.")
+    figures, table = figure_format(figures), read_sweeps(sweep)
+    selection.check_columns(table, x, by)
     drawn = {chart.name: charts.as_figure(chart) for chart in sweep_charts(table, x, by)}
     if output is not None:
         write_files(output, figure_files(drawn, figures))
@@ -74,115 +61,84 @@ def figure_files(drawn: Mapping[str, Figure], file_format: str) -> dict[str, byt
 
 
 def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]:
-    table = table | {name: table[name] / 1e6 for name in ("sample_rate_hz", "bandwidth_hz")}
-    by = by or ("signal" if len(set(table["signal"])) > 1 else "aiding")
-    free = _free_settings(table, (x, by))
-    x = x or max((name for name in free if name != by), key=lambda name: _value_count(table, name))
-    axis, along = _SETTINGS[x], table[x]
-    if along.max() > 10 * along.min() > 0:
-        axis = replace(axis, log=True)
-    if by != "aiding":
-        names = zip(table["tracker"], table["stage"], table["aiding"], strict=True)
-        is_as_run = np.array([not is_only_compared(*name) for name in names])
-        table = _rows(table, is_as_run) if is_as_run.any() else table
+    by = by or next((n for n in ("sweep", "signal") if n != x and value_count(table, n) > 1), None)
+    by = by or ("tracker" if x == "aiding" else "aiding")
+    table, axis = selection.along_axis(table, x, by)
+    held = [name for name in selection.settings(table, x, by) if name not in (axis.column, by, "x")]
+    if "aiding" not in (x, by):
+        table = selection.like_for_like(table)
 
-    held = [name for name in ("signal", *free) if name not in (x, by)]
-    varied = [name for name in held if _value_count(table, name) > 1]
+    varied = [name for name in held if value_count(table, name) > 1]
     named = [name for name in held if name in varied or name in _ALWAYS_NAMED] if varied else []
-    for choice in dict.fromkeys(zip(*(table[name] for name in varied), strict=True)) or [()]:
-        is_chosen = np.ones(len(table["rmse"]), bool)
-        for name, value in zip(varied, choice, strict=True):
-            is_chosen &= table[name] == value
-        rows = _rows(table, is_chosen)
-        suffix = "".join("-" + _in_file_name(rows[name][0]) for name in named)
-        setting = ", ".join(_words(name, rows[name][0]) for name in held if len(set(rows[name])) == 1)
-        has_one_width = "bandwidth_hz" not in free and len(set(rows["bandwidth_hz"])) == 1
-        if has_one_width and rows["bandwidth_share"][0] < 1:
-            setting += f", {rows['bandwidth_hz'][0]:.4g} MHz"
-        yield from _charts(rows, axis, by, suffix, setting)
+    is_on = (name for name in _ONE_VALUE if selection.keys(table[name][:1])[0] not in ("", "nan", "0"))
+    told = dict.fromkeys([*held, *(name for name in is_on if name not in (axis.column, by))])
+    for rows in groups(table, varied):
+        suffix = "".join("-" + _in_file_name(name, rows[name][0]) for name in named)
+        setting = [words(name, rows[name][0]) for name in told if len(set(selection.keys(rows[name]))) == 1]
+        if len(set(rows["bandwidth_hz"])) == 1 and rows["bandwidth_share"][0] < 1:
+            setting.append(words("bandwidth_hz", rows["bandwidth_hz"][0]))
+        if "aiding" not in (x, by) and len(set(rows["aiding"])) == 1:
+            setting.append(words("aiding", rows["aiding"][0]))
+        yield from _charts(rows, axis, by, suffix, ", ".join(dict.fromkeys(setting)))
 
 
-def _free_settings(table: Table, wanted: tuple[str | None, ...]) -> list[str]:
-    """The rate and the samples a chip are one setting; and so is a bandwidth that is a share of the rate."""
-    has_own_width = len(set(table["bandwidth_share"])) > 1
-    has_rates = "sample_rate_hz" not in wanted and _value_count(table, "sample_rate_hz") > 1
-    is_oversampled = (has_own_width and has_rates) or "samples_per_chip" in wanted
-    rate = "samples_per_chip" if is_oversampled else "sample_rate_hz"
-    width = ["bandwidth_hz"] if has_own_width else []
-    if "bandwidth_hz" in wanted and not has_own_width:
-        rate = "bandwidth_hz"
-    return ["cn0_dbhz", rate, "phase_noise_rad2_s", *width]
-
-
-def _value_count(table: Table, name: str) -> int:
-    """The most for any one signal, since each may have a rate of its own."""
-    if name == "signal":
-        return len(set(table[name]))
-    return max(len(set(table[name][table["signal"] == signal])) for signal in set(table["signal"]))
-
-
-def _words(name: str, value: Any) -> str:
-    if name not in _SETTINGS:
-        return _AIDINGS[value] if name == "aiding" else str(value)
-    return f"{value:.4g} {_SETTINGS[name].unit or 'samples a chip'}"
-
-
-def _in_file_name(value: Any) -> str:
-    return re.sub(r"[^\w.]+", "_", value).strip("_") if isinstance(value, str) else f"{value:g}"
+def _in_file_name(name: str, value: Any) -> str:
+    text = words(name, value) if isinstance(value, str) else f"{selection.in_unit(name, value):g}"
+    return re.sub(r"[^\w.+-]+", "_", text if name in _BARE else f"{name}_{text}").strip("_")
 
 
 def _charts(table: Table, x: Axis, by: str, suffix: str, setting: str) -> Iterator[Chart]:
     lost = f"up to {table['lost'].max():.0f} lost" if table["lost"].any() else "none lost"
-    caption = f"{setting}; {table['trials'][0]:.0f} trials a point, {lost}; 99% intervals"
+    trials = " to ".join(dict.fromkeys(f"{pick(table['trials']):.0f}" for pick in (min, max)))
+    caption = f"{setting}; {trials} trials a point, {lost}; 99% intervals"
     trackers = list(dict.fromkeys(table["tracker"].tolist()))
+    tuned = [name for name in trackers if selection.looks_ahead(name, "forward")]
+    note = f"Forward {' and '.join(tuned)}: tuned on the whole trial, so not strictly causal." * bool(tuned)
     panels = {
-        (stage, quantity): rows
+        (stage, quantity): rows_of(table, chosen)
         for stage in STAGES
-        for quantity in _QUANTITIES
-        if len((rows := _rows(table, (table["stage"] == stage) & (table["quantity"] == quantity)))["rmse"])
+        for quantity in QUANTITY_WORDS
+        if (chosen := (table["stage"] == stage) & (table["quantity"] == quantity)).any()
     }
-    ratios = {
-        f"{_QUANTITIES[quantity][0]}, {stage}": list(_curves(rows, x, by, trackers, as_ratio=True))
-        for (stage, quantity), rows in panels.items()
-    }
-    yield Chart(f"ratio{suffix}", f"RMSE over the bound: {caption}", x, _RATIO, ratios)
 
-    for wanted, (label, unit) in _QUANTITIES.items():
-        by_stage = {
-            stage.capitalize(): list(_curves(rows, x, by, trackers, as_ratio=False))
-            for (stage, quantity), rows in panels.items()
-            if quantity == wanted
-        }
-        if by_stage:
-            y = Axis("rmse", f"{label} RMSE", unit, log=True)
-            yield Chart(f"{label.lower()}{suffix}", f"{label}: {caption}", x, y, by_stage)
+    def chart(name: str, title: str, y: Axis, shown: Mapping[str, Table]) -> Chart:
+        curves = {key: [*_curves(rows, x, y, by, trackers)] for key, rows in shown.items()}
+        title = textwrap.fill(f"{title}: {caption}", _CAPTION_LETTERS * (1 + (len(shown) > 2)))
+        return Chart(name + suffix, title, x, y, curves, note if "forward" in table["stage"] else "")
+
+    titles = (f"{QUANTITY_WORDS[quantity][0]}, {stage}" for stage, quantity in panels)
+    yield chart("ratio", _RATIO.quantity, _RATIO, dict(zip(titles, panels.values(), strict=True)))
+    wanted = [(label.lower(), "rmse", quantity) for quantity, (label, _) in QUANTITY_WORDS.items()]
+    wanted += [("bias", "bias", "delay_m")] * bool(np.isfinite(table["echo_m"]).any())
+    wanted += [("slips", "slips", "phase_rad")] * bool(table["s4"].any())
+    for name, y, quantity in wanted:
+        if by_stage := {stage.capitalize(): rows for (stage, q), rows in panels.items() if q == quantity}:
+            yield chart(name, name.capitalize(), selection.y_axis(y, quantity), by_stage)
 
 
-def _curves(table: Table, x: Axis, by: str, trackers: list[str], as_ratio: bool) -> Iterator[Curve]:
+def _curves(table: Table, x: Axis, y: Axis, by: str, trackers: list[str]) -> Iterator[Curve]:
     """Each value of `by` has one colour, and each tracker one marker."""
-    values = [a for a in _AIDINGS if a in table[by]] if by == "aiding" else dict.fromkeys(table[by].tolist())
-    for value in values:
-        family, group = _words(by, value), _rows(table, table[by] == value)
+    for group in groups(selection.in_order(table) if by == "aiding" else table, [by]):
+        family = words(by, group[by][0])
         aidings = list(dict.fromkeys(group["aiding"].tolist()))
-        for tracker, aiding in dict.fromkeys(
-            zip(group["tracker"].tolist(), group["aiding"].tolist(), strict=True)
-        ):
-            rows = _rows(group, (group["tracker"] == tracker) & (group["aiding"] == aiding))
-            rows = _rows(rows, np.argsort(rows[x.column]))
-            along, bound = rows[x.column], rows["bound"]
-            of = family if len(aidings) == 1 else f"{family}, {_AIDINGS[aiding]}"
-            if as_ratio:
-                yield Curve("bound", "bound", along, np.ones(len(along)), "bound", 1)
-            else:
-                yield Curve(f"bound, {of}", "bound", along, bound, family, aidings.index(aiding) and 3)
-                if (rows["ziv_zakai"] > _ZIV_ZAKAI_SHOWN * bound).any():
-                    yield Curve(f"Ziv-Zakai, {of}", "bound", along, rows["ziv_zakai"], family, 2)
-            y, low, high = (rows[n] / (bound if as_ratio else 1) for n in ("rmse", "rmse_low", "rmse_high"))
-            is_own = by == "aiding" and tracker not in METHODS
-            label = tracker if by == "tracker" else f"{tracker}, {family}"
-            colour = tracker if is_own else family
-            yield Curve(label, "simulated", along, y, colour, trackers.index(tracker), low, high)
-
-
-def _rows(table: Table, chosen: Bools | Ints) -> Table:
-    return {name: column[chosen] for name, column in table.items()}
+        for rows in groups(group, [name for name in ("tracker", "aiding") if name != x.column]):
+            rows = rows_of(rows, np.argsort(rows["x"]))
+            tracker, aiding, along = rows["tracker"][0], rows["aiding"][0], rows["x"]
+            values, low, high, bound = selection.drawn_values(rows, y.column)
+            # Where trackers differ in their aiding, the legend must say so.
+            is_named = "aiding" not in (by, x.column) and len(set(table["aiding"])) > 1
+            aided = f", {words('aiding', aiding)}" * is_named
+            model = selection.bound_note(rows)
+            if y.column == "ratio":
+                yield Curve(f"bound{selection.bound_note(table)}", "bound", along, bound, "bound", 1)
+            elif y.column == "rmse":
+                dashes = aidings.index(aiding) and 3
+                yield Curve(f"bound, {family}{aided}{model}", "bound", along, bound, family, dashes)
+                for name, higher in selection.higher_bounds(rows).items():
+                    yield Curve(
+                        f"{name}, {family}{aided}", "bound", along, higher, family, 1 + ("Ziv" in name)
+                    )
+            label = family if "tracker" in (by, x.column) else f"{tracker}, {family}"
+            colour = tracker if by == "aiding" and tracker not in METHODS else family
+            marker = trackers.index(tracker) + len(trackers) * aidings.index(aiding)
+            yield Curve(label + aided, "simulated", along, values, colour, marker, low, high)

@@ -1,6 +1,7 @@
 """The trackers and estimators that the user asks of a sweep, checked before any trial is run."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from gnssrx.errors import UsageError
@@ -10,6 +11,9 @@ from gnssrx.studies._sweep.conditions import AIDINGS, STAGES
 from gnssrx.studies._sweep.options import checked_cn0s
 from gnssrx.studies._sweep.receiver import Variant
 from gnssrx.studies._sweep.trial import Estimator, Plan
+
+# A shipped tracker's closed loop is scored on its replica, as a user's is. Each with its aiding.
+_CLOSED_LOOPS = {"ekf-loop": "nda", "pll-loop": "pilot"}
 
 
 def checked_plan(
@@ -22,6 +26,8 @@ def checked_plan(
     for name, method in trackers.items():
         if method.tracker:
             variants[name] = "forward", _variant(name, method.tracker, "forward")[1]
+        elif name in _CLOSED_LOOPS:
+            variants[name] = "forward", _CLOSED_LOOPS[name]
     return Plan(checked_cn0s(cn0), trackers, named, variants)
 
 
@@ -36,12 +42,18 @@ def _variant(name: str, own: object, usual_stage: str) -> Variant:
     return stage, aiding
 
 
+def _method(tracker: Any) -> Method:
+    if isinstance(tracker, str) and tracker in _CLOSED_LOOPS:
+        return replace(METHODS[tracker.removesuffix("-loop")], name=tracker)
+    return method_for(tracker)
+
+
 def _trackers(tracker: Any) -> dict[str, Method]:
     if isinstance(tracker, str):
         tracker = [name.strip() for name in tracker.split(",")]
     listed = list(tracker) if isinstance(tracker, Iterable) else [tracker]
     methods: dict[str, Method] = {}
-    for method in map(method_for, listed or [""]):
+    for method in map(_method, listed or [""]):
         if methods.setdefault(method.name, method) != method:
             raise UsageError(f"Two trackers are called {method.name!r}. Give each class a `name` of its own.")
     return methods

@@ -19,6 +19,7 @@ from gnssrx.studies._arguments import checked_estimate
 from gnssrx.studies._sweep import receiver
 from gnssrx.studies._sweep.bounds import decoder_share, delay_prior
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
+from gnssrx.studies._sweep.kept_errors import AGAINST_TIME, against_time
 from gnssrx.studies._sweep.receiver import Variant
 from gnssrx.studies._sweep.scoring import POWER, SLIPS, error_statistics
 from gnssrx.tracking.record import Ending, Track, prompts
@@ -64,6 +65,7 @@ class Plan:
     trackers: Mapping[str, Method]
     estimators: Mapping[str, Estimator]
     own_variants: Mapping[str, Variant]  # what the user's trackers and estimators say that they are
+    keeps_errors: bool = False  # against time too
 
     def variants(self, name: str, conditions: Conditions) -> tuple[Variant, ...]:
         if name in self.own_variants:
@@ -113,12 +115,14 @@ def _receive(
 
     true_values: dict[bytes, Mapping[str, Floats]] = {}
 
-    def scored(*key: str, at: Estimates, ahead_s: float = 0.0) -> Iterator[tuple[tuple[str, ...], float]]:
+    def scored(*key: str, at: Estimates, ahead_s: float = 0.0) -> Iterator[tuple[tuple[str, ...], ArrayLike]]:
         times_s, estimates = at[0], conditions.effects.carried(*at, ahead_s)
         if (when := times_s.tobytes()) not in true_values:  # most variants share their times
-            true_values[when] = _true_values(truth, times_s[conditions.scored])
-        for quantity, error in _errors(conditions, true_values[when], estimates).items():
-            yield (*key, quantity), error
+            true_values[when] = _true_values(truth, times_s)
+        by_symbol = {quantity: each - true_values[when][quantity] for quantity, each in estimates.items()}
+        yield from (((*key, name), error) for name, error in _errors(conditions, by_symbol).items())
+        for quantity, error in by_symbol.items() if plan.keeps_errors else ():
+            yield (*key, AGAINST_TIME + quantity), against_time(quantity, error, conditions)
 
     symbols, count = truth.symbols[truth.channel.start_symbol - truth.first_symbol :], conditions.symbols
     tracks = {}
@@ -242,13 +246,11 @@ def _true_values(truth: ChannelTruth, times_s: Floats) -> dict[str, Floats]:
     return dict(zip(QUANTITIES, true, strict=True))
 
 
-def _errors(
-    conditions: Conditions, true: Mapping[str, Floats], estimates: Mapping[str, Floats]
-) -> dict[str, float]:
+def _errors(conditions: Conditions, by_symbol: Mapping[str, Floats]) -> dict[str, float]:
     """Each quantity's statistics, and whether the delay ended on a side peak."""
     errors = {}
-    for quantity, values in estimates.items():
-        error = values[conditions.scored] - true[quantity]
+    for quantity, values in by_symbol.items():
+        error = values[conditions.scored]
         if quantity == "delay_m":
             errors[SIDE_PEAK] = float(abs(error[-1]) > conditions.peak_spacing_m / 2)
         errors |= error_statistics(quantity, error, conditions.signal)
