@@ -1,5 +1,6 @@
 from .capture.reading import read_samples as read_samples
 from .errors import GnssrxError as GnssrxError
+from .plots.report.comparison import compare as compare
 from .receiver.api import acquire as acquire
 from .receiver.api import run as run
 from .receiver.api import search_surface as search_surface

@@ -24,6 +24,7 @@ _COMMANDS = {
     "acquire": "List the satellites in a capture.",
     "inspect": "Say what a capture is, what is wrong with it, and how to run it.",
     "report": "Draw report.html again from a results folder.",
+    "compare": "Set runs side by side: trackers, options, radios or antennas.",
     "batch": "Process many captures, here or on a cluster.",
     "simulate": "Write a simulated capture and its truth.",
     "sweep": "Compare the receiver's RMSE with its bounds by Monte Carlo.",

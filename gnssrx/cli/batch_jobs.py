@@ -19,6 +19,7 @@ from gnssrx.results.staging import check_replaceable, holding, replacing
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.runtime.stage import Progress
 from gnssrx.signals import parse_signals
+from gnssrx.smoothing.methods import Method
 
 DONE, NO_SATELLITE, FAILED, WAITING = "done", "no_satellite", "failed", "waiting"
 _FILE_KEYWORDS = ("nav", "reference")
@@ -33,6 +34,7 @@ class Job:
     description: dict[str, Any]  # the keywords of `open_capture`
     receiver: dict[str, Any]  # those of `Options`
     report: bool
+    method: Method  # of `receiver`'s tracker: a worker may not find a user's by its name
 
     def row(self, status: str, message: str = "") -> Row:
         known = {"capture": str(self.capture), "folder": self.folder.name, "status": status}
@@ -53,6 +55,7 @@ class Job:
         """Changes with the samples, their metadata, any other input file and any option that matters."""
         options = self.description | self.receiver | {"threads": None}
         inputs = [self.capture, *(path for key in _FILE_KEYWORDS for path in _files(options.get(key)))]
+        inputs += self.method.files
         reading = None
         if self.capture.is_file():
             # Metadata may lie in several places, so it is judged by how it makes the samples read.
@@ -97,7 +100,8 @@ def run_job(job: Job) -> Row:
             check_writable(job.folder, job.report)
             check_replaceable(job.folder, [RECEIPT])
             fingerprint = job.fingerprint()  # first, so that a change during the run is not taken for done
-            results, said = run(job.capture, **job.description, **job.receiver), list[str]()
+            keywords, said = job.description | job.receiver | {"tracker": job.method}, list[str]()
+            results = run(job.capture, **keywords)
             (job.folder / RECEIPT).unlink(missing_ok=True)
             store(results, job.folder, job.report, say=said.append)
             row = job.finished(results, said)
@@ -119,14 +123,14 @@ def run_batch(
     progress: Progress,
 ) -> list[Row]:
     """A row for each capture. The index is kept up to date as they finish."""
-    cores = Options.of(**receiver).threads
-    folder = Path(output).absolute()
+    options = Options.of(**receiver)
+    cores, folder = options.threads, Path(output).absolute()
     captures = list_captures(names, folder)
     receiver = receiver | {key: _absolute(receiver.get(key)) for key in _FILE_KEYWORDS}
     with holding(folder):
         index = Index(folder)
         jobs = [
-            Job(capture, folder / name, description, receiver, report)
+            Job(capture, folder / name, description, receiver, report, options.method)
             for capture, name in zip(captures, index.folder_names(captures), strict=True)
         ]
         rows = [job.finished_row() or job.row(WAITING) for job in jobs]

@@ -85,7 +85,7 @@ condition_options = stacked(
 @click.option(
     "--tracker",
     metavar="NAME,...",
-    help="One or more of ekf, sample, pll, ekf-loop and pll-loop. Default: ekf.",
+    help="One or more of ekf, sample, pll, ekf-loop, pll-loop and MODULE:CLASS. Default: ekf.",
 )
 @click.option("--satellites", type=int, metavar="N", help="How many share one clock. Default: 1.")
 @click.option("--trials", type=click.IntRange(1), metavar="N", help="Trials a point. Default: 500.")

@@ -29,4 +29,7 @@ from .position_figures import plot_sky as plot_sky
 from .report.page import write_report as write_report
 from .sample_figures import draw_capture as draw_capture
 from .sample_figures import draw_search as draw_search
+from .signal_figures import plot_allan_deviation as plot_allan_deviation
+from .signal_figures import plot_cn0_elevation as plot_cn0_elevation
+from .signal_figures import plot_cn0_history as plot_cn0_history
 from .true_errors import with_true_errors as with_true_errors

@@ -10,6 +10,7 @@ from gnssrx.arrays import Floats, Table
 from gnssrx.errors import Notice
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning import no_fix, rejections, survey
+from gnssrx.positioning.allan import oscillator_deviation
 from gnssrx.positioning.biases import Biases
 from gnssrx.positioning.doubt import Anchor, add_doubt
 from gnssrx.positioning.epoch import POSITION, solve_positions
@@ -109,7 +110,7 @@ class TableSolver:
         rejected = rejections.rejected_channels(ranges, solution.geometry)
         notices = solution.notices + rejections.rejection_notices(rejected)
         summary: dict[str, Any] = {"rejected": rejected, "signal_delays_m": {}}
-        summary |= dict.fromkeys(("first_sample_utc", "first_sample_sigma_s"))
+        summary |= dict.fromkeys(("first_sample_utc", "first_sample_sigma_s", "allan_deviation"))
         if fixes.fixed.any():
             summary |= survey.first_sample_time(ranges, fixes, gaps_s, self._navigation.leap_seconds)
             summary["signal_delays_m"] = survey.signal_delays_m(ranges, fixes)
@@ -124,6 +125,7 @@ class TableSolver:
             axes = axes_of_fixes(solution.positions)[-1]
             doubt_m2 = np.diag(axes @ fixes.doubt[last, POSITION, POSITION] @ axes.T)
             summary["error_budget"] = survey.error_budget(self._budget_m2, doubt_m2)
+            summary["allan_deviation"] = oscillator_deviation(ranges.time, fixes.fixed, steps)
             if is_static or (first < last and steps.at_rest[first + 1 : last + 1].all()):
                 summary["mean_position"] = survey.mean_position(solution.positions)
         return replace(solution, notices=notices, summary=summary)

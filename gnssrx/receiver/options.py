@@ -59,7 +59,7 @@ def _gps_time(time: Any) -> GpsTime:
 def _method(tracker: Any = "ekf") -> "Method":
     from gnssrx.smoothing.methods import method_for
 
-    return method_for(tracker.lower() if isinstance(tracker, str) else tracker)
+    return method_for(tracker)
 
 
 def _cores() -> int:
@@ -111,10 +111,10 @@ class Options(PositioningOptions):
     )
     method: "Method" = option(
         "tracker",
-        "The block EKF (default), the paper's sample-wise EKF, or a classical PLL and DLL.",
+        "The block EKF (default), the paper's sample-wise EKF, a classical PLL and DLL, or your own class.",
         _method,
         default=_method,
-        metavar="ekf|sample|pll",
+        metavar="ekf|sample|pll|MODULE:CLASS",
         stored_as="tracker",
     )
     smooth: bool = option(

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +43,13 @@ class Results:
     def __repr__(self) -> str:
         observables, fixes = (len(table.get("capture_s", ())) for table in (self.observables, self.positions))
         return f"<Results: {len(self.tracks)} tracks, {observables} observables, {fixes} fixes>"
+
+    @cached_property
+    def frames(self) -> Table:
+        """A row for each frame of the navigation messages: its time, channel, kind, check and bits."""
+        from gnssrx.results.frames import frames_table  # which loads the compiler
+
+        return frames_table(self.tracks, self.observables)
 
     def save(self, folder: str | os.PathLike[str]) -> Path | None:
         """Writes the results folder, in place of any earlier results and their report.

@@ -1,7 +1,7 @@
 """Several runs as users give them, each with a name that tells it from the others."""
 
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,14 +15,16 @@ Runs = Run | Iterable[Run] | Mapping[Any, Run]
 """One run, several, or several by their labels."""
 
 
-def named_runs(runs: Runs, label: Any = None) -> list[tuple[str, Results]]:
+def named_runs(
+    runs: Runs, label: Any = None, read: Callable[[Any], Results] = load
+) -> list[tuple[str, Results]]:
     """Each run with its label. Without labels, several runs are named by what differs between them."""
     if isinstance(runs, Mapping):
         runs, label = list(runs.values()), list(runs) if label is None else label
     given: list[Any] = [runs] if isinstance(runs, str) or not isinstance(runs, Iterable) else list(runs)
     if not given or not all(isinstance(run, Results | str | os.PathLike) for run in given):
         raise UsageError("Give results or their folder, a list of those, or a dict of them by their labels.")
-    results = [run if isinstance(run, Results) else load(run) for run in given]
+    results = [run if isinstance(run, Results) else read(run) for run in given]
     if label is None:
         labels = _names(given, results) if len(given) > 1 else [""]
     else:

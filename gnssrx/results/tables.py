@@ -66,7 +66,7 @@ def write_csv(path: Path, table: Table, append: bool = False) -> None:
         writer = csv.writer(file, lineterminator="\n")
         if not append:
             writer.writerow(table)
-        for start in range(0, len(table["capture_s"]), _ROWS_AT_ONCE):
+        for start in range(0, len(next(iter(table.values()))), _ROWS_AT_ONCE):
             cells = (_cells(name, column[start : start + _ROWS_AT_ONCE]) for name, column in table.items())
             writer.writerows(zip(*cells, strict=True))
 
@@ -81,7 +81,7 @@ def _cells(name: str, column: Array) -> list[str]:
 
 
 def _number_style(name: str) -> str:
-    if name == "gps_week" or name in _WHOLE_TYPES:
+    if name in ("gps_week", "frames", "em_iterations", "multipath") or name in _WHOLE_TYPES:
         return "z.0f"
     if _UNCERTAINTY_WORDS.intersection(name.split("_")):
         return "z.5g"

@@ -11,7 +11,7 @@ from gnssrx.results.folder import Results
 
 _SUMMARY_KEYS = (
     "rejected", "signal_delays_m", "first_sample_utc", "first_sample_sigma_s", "mean_position", "reference",
-    "precise_share", "error_budget",
+    "precise_share", "error_budget", "allan_deviation",
 )  # fmt: skip
 _CHANNEL_KEYS = (
     "range_error_m",

@@ -1,15 +1,18 @@
 """The trackers that users choose between. A new one is a loop, its estimators, and a line in METHODS."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.errors import UsageError
+from gnssrx.errors import GnssrxError, UsageError
 from gnssrx.estimation.kalman import Estimate, Passes
+from gnssrx.runtime.user_code import describe_fault, load_class
 from gnssrx.smoothing.carrier import CarrierPasses, CarrierPosterior, kalman_passes
 from gnssrx.smoothing.classical import delay_lock_loop, pll_passes
 from gnssrx.smoothing.delay import DelayMeasurements
@@ -17,8 +20,9 @@ from gnssrx.smoothing.sample_ekf import sample_passes
 from gnssrx.smoothing.windows import Window, running_mean
 from gnssrx.tracking.custom import CustomLoop, Tracker
 from gnssrx.tracking.ekf import CarrierNoise, EkfLoop
-from gnssrx.tracking.loop import LoopFactory
+from gnssrx.tracking.loop import Lock, LoopFactory, LoopRun
 from gnssrx.tracking.pll import PllLoop
+from gnssrx.tracking.record import Track
 
 _CARRIER_MEMORY_S, _DELAY_MEMORY_S = 1.0, 5.0  # of a user's tracker's sigma: several times a usual loop's
 
@@ -38,6 +42,7 @@ class Method:
     supports_vector_tracking: bool = False
     needs_samples: bool = False  # `carrier` reads the samples again
     tracker: type[Tracker] | None = None  # the user's class, if it is one
+    files: tuple[Path, ...] = ()  # that it was loaded from
 
 
 _ekf_method = partial(Method, loop=EkfLoop, supports_multipath=True, supports_vector_tracking=True)
@@ -48,20 +53,56 @@ METHODS = {
 }
 
 
-def method_for(tracker: str | type[Tracker]) -> Method:
-    """The method of a shipped tracker's name, or of a user's class."""
-    if isinstance(tracker, str) and tracker in METHODS:
-        return METHODS[tracker]
+def method_for(tracker: str | type[Tracker] | Method) -> Method:
+    """The method of a shipped tracker's name, of a user's class, or of a MODULE:CLASS, which is imported.
+
+    So a name from a results folder must be looked up in METHODS, and never come here.
+    """
+    if isinstance(tracker, Method):
+        return tracker
+    if isinstance(tracker, str) and tracker.lower() in METHODS:
+        return METHODS[tracker.lower()]
+    if isinstance(tracker, str) and ":" in tracker:
+        own, files = load_class(tracker)
+        if not callable(getattr(own, "update", None)):
+            raise UsageError(f"{tracker} is no tracker. Give it a method `update(self, symbol)`.")
+        return replace(method_for(own), loop=partial(_NamedLoop, own), files=tuple(files))
     if not (isinstance(tracker, type) and callable(getattr(tracker, "update", None))):
         raise UsageError(
-            f"There is no tracker {tracker!r:.80}. Choose from {', '.join(METHODS)}; or from Python give a "
-            "class with an `update` method, and not an instance of it."
+            f"There is no tracker {tracker!r:.80}. Choose from {', '.join(METHODS)}; name your own as "
+            "MODULE:CLASS; or from Python give a class with an `update` method, and not an instance of it."
         )
     name = str(vars(tracker).get("name", tracker.__name__))  # a subclass is another tracker
     if name in METHODS:
         raise UsageError(f"{name!r} is a shipped tracker's name. Give your tracker another.")
     loop = partial(CustomLoop, tracker)
     return Method(name, loop, _own_carrier, _own_delay, supports_smoothing=False, tracker=tracker)
+
+
+class _NamedLoop(CustomLoop):
+    """A fault in a tracker that was given by name is the user's to mend, and is reported as theirs."""
+
+    def __init__(self, tracker: type[Tracker], track: Track, lock: Lock) -> None:
+        with self._blaming(tracker):
+            super().__init__(tracker, track, lock)
+
+    def __call__(self, run: LoopRun) -> tuple[int, int]:
+        with self._blaming(type(self._tracker)):
+            return super().__call__(run)
+
+    @staticmethod
+    @contextmanager
+    def _blaming(tracker: type) -> Iterator[None]:
+        try:
+            yield
+        except GnssrxError:
+            raise
+        except Exception as error:
+            fault = (
+                describe_fault(error)
+                or f"{error}. It needs __init__(self, channel) and update(self, symbol)."
+            )
+            raise UsageError(f"The tracker {tracker.__name__} failed: {fault}") from error
 
 
 def _own_carrier(window: Window, noise: CarrierNoise) -> CarrierPasses:

@@ -3,7 +3,6 @@
 import math
 import os
 from dataclasses import replace
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +17,7 @@ from gnssrx.plots import (
     echo_figures,
     overview_figures,
     position_figures,
+    signal_figures,
     style,
 )
 from gnssrx.plots.accuracy import far_off, phase_accuracy, range_accuracy
@@ -65,7 +65,7 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
         mpl.rcdefaults()  # the page has a white ground and fixed margins, whatever the user's own style
         with style.styled():
             pictures, channels = _pictures(results), _channels(results)
-    page = _template().render(
+    page = template("page.html.j2").render(
         summary=results.summary,
         capture=results.summary["capture"],
         name=capture_text(results.summary, "name"),
@@ -89,12 +89,16 @@ def write_report(results: Results, folder: str | os.PathLike[str]) -> Path:
     return path / _REPORT_NAME
 
 
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
-        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+        loader=jinja2.PackageLoader("gnssrx.plots.report", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
     )
     environment.filters |= {"number": _number, "cell": cell, "cause": overview_figures.cause_text}
-    return environment.from_string(files(__package__).joinpath("page.html.j2").read_text("utf-8"))
+    return environment.get_template(name)
 
 
 def _number(value: float | None, form: str) -> str:
@@ -115,6 +119,8 @@ def _pictures(results: Results) -> dict[str, Picture]:
         )
     if has_fix or summary["gaps"]:
         pictures["clock"] = draw(capture_figures.plot_clock, results, low_in, _ROW_MARGINS_IN)
+    if summary.get("allan_deviation"):
+        pictures["allan"] = draw(signal_figures.plot_allan_deviation, results, low_in, _ROW_MARGINS_IN)
     if detections := overview_figures.first_detections(results):
         size_in = square_in if len(detections) > _FEW_SIGNALS else low_in
         pictures["acquisition"] = draw(overview_figures.plot_acquisition, results, size_in)
@@ -151,6 +157,9 @@ def _pictures_of_all_channels(results: Results, has_fix: bool) -> dict[str, Pict
         plots["phase_accuracy"] = accuracy_figures.plot_phase_accuracy
     tall_in = _WIDTH_IN, 0.9 + max(ROW_IN * len(channels), min(0.3 * len(channels), 2.4), 1.0)
     pictures = {name: draw(plot, results, tall_in, _TWO_ROW_KEY_MARGINS_IN) for name, plot in plots.items()}
+    pictures["cn0_history"] = draw(signal_figures.plot_cn0_history, results, (_WIDTH_IN, 3.4))
+    if has_fix:
+        pictures["cn0_elevation"] = draw(signal_figures.plot_cn0_elevation, results, (_WIDTH_IN, 3.4))
     if any(channel.get("em_moves_m") for channel in channels):
         pictures["convergence"] = draw(accuracy_figures.plot_convergence, results, (_WIDTH_IN, 2.9))
     return pictures

@@ -41,10 +41,12 @@ class Picture:
     height_px: int
 
 
-def _new_axes(size_in: Size, margins_in: Margins) -> Axes:
-    (width, height), (left, bottom, right, top) = size_in, margins_in
-    figure = Figure(size_in, _DPI)
+def _new_axes(size_in: Size, margins_in: Margins | None) -> Axes:
+    figure = Figure(size_in, _DPI, layout=None if margins_in else "constrained")
     FigureCanvasAgg(figure)
+    if margins_in is None:
+        return figure.add_subplot()
+    (width, height), (left, bottom, right, top) = size_in, margins_in
     return figure.add_axes(
         (left / width, bottom / height, 1 - (left + right) / width, 1 - (bottom + top) / height)
     )
@@ -64,7 +66,7 @@ def _picture(axes: Axes) -> Picture:
 
 
 def draw(
-    plot: Callable[[Results, Axes], Axes], results: Results, size_in: Size, margins_in: Margins = MARGINS_IN
+    plot: Callable[[Any, Axes], Axes], results: Any, size_in: Size, margins_in: Margins | None = MARGINS_IN
 ) -> Picture:
     axes = plot(results, _new_axes(size_in, margins_in))
     axes.figure.canvas.draw()
