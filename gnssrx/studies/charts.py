@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Array, Table
 from gnssrx.plots import style
+from gnssrx.plots.panel import set_log_scale
 from gnssrx.results.tables import inert
 from gnssrx.studies.monte_carlo import Errors
 
@@ -185,8 +186,15 @@ def _draw(axes: Axes, curve: Curve, family: int, log: bool) -> Any:
 
 
 def scale_x(axes: Axes, x: Axis) -> None:
-    if x.log:
-        axes.set_xscale("log")
+    """Fits the axis to the lines that are there. A logarithmic one that holds 0 is straight near it."""
+    along = np.unique(np.concatenate([[], *(np.asarray(line.get_xdata()) for line in axes.lines)]))
+    if x.log and along[0] > 0:
+        set_log_scale(axes.xaxis, along[0] / 1.15, along[-1] * 1.15)
+    elif x.log:
+        axes.set_xscale("symlog", linthresh=next(iter(along[along > 0]), 1))
+        axes.set_xlim(auto=True)
+        axes.set_xticks(along[:: math.ceil(len(along) / 6)])
+        axes.xaxis.set_major_formatter("{x:g}")
     if x.names:
         axes.set_xticks(range(len(x.names)), [textwrap.fill(style.literal(name), 14) for name in x.names])
         axes.set_xlim(-0.4, len(x.names) - 0.6)

@@ -14,7 +14,7 @@ from gnssrx.smoothing.methods import METHODS
 from gnssrx.studies import charts
 from gnssrx.studies._arguments import figure_format, write_files
 from gnssrx.studies._sweep import selection
-from gnssrx.studies._sweep.conditions import STAGES
+from gnssrx.studies._sweep.conditions import AIDINGS, STAGES
 from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, rows_of, value_count, words
 from gnssrx.studies._sweep.table import Sweeps, read_sweeps
 from gnssrx.studies.charts import Axis, Chart, Curve
@@ -77,8 +77,6 @@ def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]
         setting = [words(name, rows[name][0]) for name in told if len(set(selection.keys(rows[name]))) == 1]
         if len(set(rows["bandwidth_hz"])) == 1 and rows["bandwidth_share"][0] < 1:
             setting.append(words("bandwidth_hz", rows["bandwidth_hz"][0]))
-        if "aiding" not in (x, by) and len(set(rows["aiding"])) == 1:
-            setting.append(words("aiding", rows["aiding"][0]))
         yield from _charts(rows, axis, by, suffix, ", ".join(dict.fromkeys(setting)))
 
 
@@ -102,7 +100,11 @@ def _charts(table: Table, x: Axis, by: str, suffix: str, setting: str) -> Iterat
     }
 
     def chart(name: str, title: str, y: Axis, shown: Mapping[str, Table]) -> Chart:
-        curves = {key: [*_curves(rows, x, y, by, trackers)] for key, rows in shown.items()}
+        curves = {}
+        for heading, rows in shown.items():
+            is_alike = by != "aiding" and value_count(rows, "aiding") == 1
+            heading += f", {words('aiding', rows['aiding'][0])}" * is_alike
+            curves[heading] = [*_curves(rows, x, y, by, trackers)]
         title = textwrap.fill(f"{title}: {caption}", _CAPTION_LETTERS * (1 + (len(shown) > 2)))
         return Chart(name + suffix, title, x, y, curves, note if "forward" in table["stage"] else "")
 
@@ -120,7 +122,6 @@ def _curves(table: Table, x: Axis, y: Axis, by: str, trackers: list[str]) -> Ite
     """Each value of `by` has one colour, and each tracker one marker."""
     for group in groups(selection.in_order(table) if by == "aiding" else table, [by]):
         family = words(by, group[by][0])
-        aidings = list(dict.fromkeys(group["aiding"].tolist()))
         for rows in groups(group, [name for name in ("tracker", "aiding") if name != x.column]):
             rows = rows_of(rows, np.argsort(rows["x"]))
             tracker, aiding, along = rows["tracker"][0], rows["aiding"][0], rows["x"]
@@ -132,7 +133,7 @@ def _curves(table: Table, x: Axis, y: Axis, by: str, trackers: list[str]) -> Ite
             if y.column == "ratio":
                 yield Curve(f"bound{selection.bound_note(table)}", "bound", along, bound, "bound", 1)
             elif y.column == "rmse":
-                dashes = aidings.index(aiding) and 3
+                dashes = 3 * (is_named and aiding != "pilot")
                 yield Curve(f"bound, {family}{aided}{model}", "bound", along, bound, family, dashes)
                 for name, higher in selection.higher_bounds(rows).items():
                     yield Curve(
@@ -140,5 +141,5 @@ def _curves(table: Table, x: Axis, y: Axis, by: str, trackers: list[str]) -> Ite
                     )
             label = family if "tracker" in (by, x.column) else f"{tracker}, {family}"
             colour = tracker if by == "aiding" and tracker not in METHODS else family
-            marker = trackers.index(tracker) + len(trackers) * aidings.index(aiding)
+            marker = trackers.index(tracker) + len(trackers) * AIDINGS.index(aiding) * is_named
             yield Curve(label + aided, "simulated", along, values, colour, marker, low, high)

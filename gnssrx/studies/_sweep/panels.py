@@ -10,6 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from gnssrx.arrays import Array, Table
 from gnssrx.errors import UsageError
@@ -105,7 +106,7 @@ def plot_sweep_trials(
                 _add_key(axes, "lost", linestyle="", marker="x")
             if y == "rmse":
                 _draw_bound(axes, curve, np.array([-0.5, len(values) - 0.5]), curve.rows["bound"][[0, 0]])
-        axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
+        axes.xaxis.set_major_locator(MaxNLocator("auto", steps=(1, 2, 5, 10), integer=True))
     return axes
 
 
@@ -188,6 +189,11 @@ def _panel(
         shown = np.concatenate([np.asarray(line.get_ydata(), float) for line in axes.lines])
         if y.log and len(shown := shown[np.isfinite(shown) & (shown > 0)]):
             set_log_scale(axes.yaxis, shown.min() / 1.3, shown.max() * 1.3)
+            if shown.max() < 3 * shown.min():  # too narrow for steps of 1, 2 and 5
+                axes.yaxis.set_major_locator(MaxNLocator(5, steps=(1, 2, 5, 10)))
+        elif y.column in ("slips", "lost", "side_peak"):
+            axes.set_ylim(np.array([-0.05, 1.05]) * np.nanmax(shown, initial=1))
+            axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
         handles = sorted(axes.get_legend_handles_labels()[0], key=lambda line: line.get_gid() != _CURVE)
         add_legend(axes, handles)
     fit_words(axes)
@@ -211,7 +217,7 @@ def _curves(table: Table, x: str, by: str | None, colours: Any, earlier: int) ->
         named = ["sweep", *varied] if first["sweep"] and x != "sweep" else named
         label = ", ".join(dict.fromkeys(words(name, first[name]) for name in named))
         if any(map(selection.looks_ahead, rows["tracker"], rows["stage"])):
-            label += " (tuned with hindsight)"
+            label += " (looks ahead)"
         family = families.index(keys(rows[by])[0]) if by else index
         looks = {
             "label": _folded(label),

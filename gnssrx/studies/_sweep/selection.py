@@ -135,14 +135,15 @@ def along_axis(table: Table, x: str | None, by: str | None) -> tuple[Table, Axis
     table = rows_of(table | {"x": in_unit(x, table[x])}, np.isfinite(table[x]))
     if not len(along := table["x"]):
         raise UsageError(f"The sweep has no values of {x}. Choose another column for the axis.")
-    return table, replace(axis, log=bool(along.max() > 10 * along.min() > 0))
+    is_wide = x != "echo_m" and along.min() >= 0 and along.max() > 10 * along[along > 0].min(initial=math.inf)
+    return table, replace(axis, log=bool(is_wide))
 
 
 def like_for_like(table: Table) -> Table:
     """Of the EKF's aidings, those that the other trackers have; without others, those of `gnssrx run`."""
-    is_ekf, chosen = table["tracker"] == "ekf", table["tracker"] != "ekf"
-    names = zip(table["tracker"], table["stage"], table["aiding"], strict=True)
-    is_as_run = np.array([not is_only_compared(*name) for name in names])
+    is_ekf = np.isin(table["tracker"], ("ekf", ""))  # the rows of `hcrb` have every aiding too
+    variants, chosen = zip(table["stage"], table["aiding"], strict=True), ~is_ekf
+    is_as_run = np.array([not is_only_compared("ekf", *variant) for variant in variants])
     for in_stage in (table["stage"] == stage for stage in STAGES):
         rivals = (np.isin(table["aiding"], table["aiding"][~is_ekf & among]) for among in (in_stage, True))
         choices = (is_ekf & in_stage & choice for choice in (*rivals, is_as_run, True))
