@@ -122,7 +122,9 @@ def run_sweep(
         plan = Plan(plan.cn0s_dbhz, {JOINT[0]: plan.trackers["ekf"]}, {}, {JOINT[0]: JOINT[1:]}, keep_errors)
     figures = figure_format(figures)
     if output is not None:  # now, not after minutes of trials
-        check_replaceable(Path(output), _likely_files(Path(output), figures) + [KEPT_FILE] * keep_errors)
+        check_replaceable(
+            Path(output), _likely_files(Path(output), figures, settings) + [KEPT_FILE] * keep_errors
+        )
 
     report = partial(progress or (lambda activity, share: None), "Running the trials")
     report(0.0)
@@ -147,10 +149,15 @@ def run_sweep(
     return table | kept
 
 
-def _likely_files(folder: Path, file_format: str) -> list[str]:
+def _likely_files(folder: Path, file_format: str, settings: list[Conditions]) -> list[str]:
     """Which sets of figures there will be is known only from the table, so every set that is there counts."""
-    sets = [path.name for name in _FIGURES for path in folder.glob(f"{name}-*[0-9].{file_format}")]
-    return ["sweep.csv", *(f"{name}.{file_format}" for name in _FIGURES), *sets]
+    names = [
+        *_FIGURES,
+        *("bias" for c in settings if c.effects.echo),
+        *("slips" for c in settings if c.effects.s4),
+    ]
+    sets = [path.name for name in set(names) for path in folder.glob(f"{name}-*[0-9].{file_format}")]
+    return ["sweep.csv", *(f"{name}.{file_format}" for name in dict.fromkeys(names)), *sets]
 
 
 def _rows(

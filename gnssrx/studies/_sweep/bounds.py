@@ -205,7 +205,8 @@ def _energy(
     conditions: Conditions, cn0_dbhz: float, aided_share: Floats | float, symbols: Floats
 ) -> dict[str, Floats]:
     """For each aiding, the usable E/N0 of pilot and data within so many symbols from the start."""
-    snr, energy = true_snr(conditions, cn0_dbhz), {}
+    snr = true_snr(conditions, cn0_dbhz)
+    energy: dict[str, Floats] = {}
     for aiding, share in zip(AIDINGS, (0.0, soft_symbol_share(snr[DATA]), aided_share, 1.0), strict=True):
         ends = np.linspace(0, conditions.symbols, np.size(share) + 1)
         usable = np.interp(symbols, ends, ends[1] * np.append(0, np.cumsum(share)))

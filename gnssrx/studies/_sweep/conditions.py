@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 from gnssrx.signals import Signal, signal_named
 from gnssrx.simulation.scenario import FrontEnd
@@ -59,7 +60,7 @@ class Conditions:
         return slice(self.symbols // 4, self.symbols - self.symbols // 4)
 
     @property
-    def columns(self) -> dict[str, float | str]:
+    def columns(self) -> dict[str, Any]:
         """As they stand in sweep.csv and in the rows of `hcrb`."""
         rate_hz = self.sample_rate_hz
         return {

@@ -72,7 +72,7 @@ def plot_sweep(
                 axes.plot(rows["x"], values, linewidth=0.8 * is_joined, fillstyle="none", **curve.looks)
                 axes.vlines(rows["x"], low, high, color=curve.looks["color"], linewidth=0.8)
             else:  # a bound without trials is the curve itself
-                axes.plot(rows["x"], bound, **curve.looks | {"marker": "." if len(bound) == 1 else ""})
+                axes.plot(rows["x"], bound, **curve.looks)[0].set_marker("." if len(bound) == 1 else "")
             if rows["trials"].any() and y in ("rmse", "ratio"):
                 _draw_bound(axes, curve, rows["x"], bound, is_shared=y == "ratio", is_apart=is_apart)
             for name, higher in selection.higher_bounds(rows).items() if y == "rmse" else ():

@@ -173,7 +173,7 @@ def higher_bounds(rows: Table) -> dict[str, Array]:
     return {name: bound for name, bound in others.items() if (bound > _APART * rows["bound"]).any()}
 
 
-def drawn_values(rows: Table, y: str) -> tuple[Array, Array, Array, Array]:
+def drawn_values(rows: Table, y: str) -> tuple[Array, ...]:
     """A column or "ratio": its values, the two ends of their interval, and the bound. NaN for none."""
     if y in ("rmse", "ratio"):
         scale = rows["bound"] if y == "ratio" else 1
