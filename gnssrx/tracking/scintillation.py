@@ -122,10 +122,10 @@ def _phase_variances(channels: Sequence[Channel], steps_rad: Floats, bins: Float
     longest = {channels[n].satellite: n for n in np.argsort(bins, kind="stable") if bins[n]}
     references = sorted(longest.values(), key=lambda n: -bins[n])[:_REFERENCES]
     against = {n: _detrended_variances(steps_s - steps_s[n]) for n in references}
-    # If no two satellites agree within a cycle the antenna moves, though there may be no fix to say so.
-    widest = (math.tau / carriers_hz.max()) ** 2
-    pairs = sorted((v, a, b) for a, b in combinations(references, 2) if (v := against[a][b]) < widest)
+    pairs = sorted((v, a, b) for a, b in combinations(references, 2) if np.isfinite(v := against[a][b]))
     variances = np.full(len(channels), np.nan)
+    if pairs and math.sqrt(max(pairs[len(pairs) // 2][0], 0)) * carriers_hz.max() > math.tau:
+        return variances  # most pairs are a cycle apart: the antenna moves, though no fix may say so
     for between, a, b in reversed(pairs):
         hat = (against[a] + against[b] - between) / 2
         is_other = [one.satellite not in (channels[a].satellite, channels[b].satellite) for one in channels]
@@ -139,9 +139,9 @@ def _detrended_variances(steps: Floats) -> Floats:
     steps, powers = np.where(is_known, steps, 0), np.vander(np.linspace(-1, 1, count), 3)
     normal = (is_known @ (powers[:, :, None] * powers[:, None]).reshape(count, -1)).reshape(-1, 3, 3)
     fitted = (np.linalg.pinv(normal, hermitian=True) @ (steps @ powers)[..., None])[..., 0] @ powers.T
-    spectra = dct((steps - fitted) * is_known, norm="ortho")[:, 1:] ** 2
+    spectra = dct(np.cumsum((steps - fitted) * is_known, axis=1), norm="ortho")[:, 1:] ** 2
     turn_rad = math.pi * np.arange(1, count) / count
     high_pass = 1 / (1 + (math.tau * _CUTOFF_HZ * _BIN_S / turn_rad) ** (2 * _ORDER))
-    weights = high_pass * np.cos(turn_rad) / (2 - 2 * np.cos(turn_rad))  # neighbours' product, of the sum
+    weights = high_pass * np.cos(turn_rad)  # the cosine makes it the product of neighbours
     known = is_known.sum(axis=1)
     return spectra @ weights / np.where(known >= _LEAST_BINS, known, np.nan)
