@@ -1,23 +1,26 @@
 """What `run` and `demo` print when they are done."""
 
 import math
+import textwrap
 
 import click
 
 from gnssrx.cli.printing import number, plain, print_table
-from gnssrx.plots.accuracy import ChannelSummary, far_off, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import ChannelSummary, phase_accuracy, range_accuracy
 from gnssrx.plots.true_errors import position_rms_m, range_rms_m
 from gnssrx.results.folder import Results
-from gnssrx.results.words import cell, count, last_fix, length_text, listed, uncertainty_text
+from gnssrx.results.verdict import known, verdict_of
+from gnssrx.results.words import cell, count, last_fix, uncertainty_text
 
 _HEADINGS = (
-    "Sat", "Signal", "C/N0", "Lock s", "Error m", "Bound m", "Sigma m", "Noise",
+    "Sat", "Signal", "C/N0", "Lock s", "Error m", "Track m", "Bound m", "Sigma m", "Noise",
     "Phase rad", "Bound", "Sigma",
 )  # fmt: skip
 _FOOTNOTE = """\
 A bound is what noise allows, and a sigma what the estimator expects. Errors are measured: a range's
-against the other satellites' fix, the phase's from pilot and data; < marks an upper limit at 95%.
-Noise is the code's thermal noise over its theory. C/N0 is in dB-Hz."""
+against the other satellites' fix; its tracker's part (Track) and the phase's from pilot and data.
+< marks an upper limit at 95%, and * echoes. Noise is the code's thermal noise over its theory."""
+_WIDTH = 100  # of the table
 
 
 def print_results(results: Results) -> None:
@@ -44,10 +47,8 @@ def _print_channels(results: Results) -> None:
         for row, text in zip([headings, *rows], ["True m", *map(cell, true_errors_m)], strict=True):
             row.insert(_HEADINGS.index("Error m"), text)
     print_table(headings, rows)
-    click.echo(_FOOTNOTE + " * marks echoes." * any(channel["multipath"] for channel in channels))
-    if far := far_off(results):
-        named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
-        click.echo(plain(f"Off by far more than their sigmas: {named}."))
+    click.echo(_FOOTNOTE)
+    click.echo(plain(textwrap.fill(verdict_of(results)["text"], _WIDTH)))
 
 
 def _row(channel: ChannelSummary) -> list[str]:
@@ -57,7 +58,7 @@ def _row(channel: ChannelSummary) -> list[str]:
         channel["signal"],
         number(channel["cn0_dbhz"], 1),
         number(channel["locked_s"], 1),
-        *(code.error_cell, cell(code.bound), cell(code.sigma)),
+        *(code.error_cell, cell(known(channel, "tracking_error_m")), cell(code.bound), cell(code.sigma)),
         number(channel["error_to_bound"], 2),
         *(phase.error_cell, cell(phase.bound), cell(phase.sigma)),
     ]

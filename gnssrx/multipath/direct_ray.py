@@ -15,8 +15,7 @@ from gnssrx.multipath.rays import RayFit, direct_bound_m2
 from gnssrx.multipath.snapshots import AlignedTaps, relative_amplitude
 from gnssrx.multipath.taps import TapStore, rows_between
 from gnssrx.runtime.spool import Spool, SpooledRows
-from gnssrx.smoothing.delay import delay_bounds
-from gnssrx.smoothing.tables import OTHER_BOUNDS, RAYS, SHAPE
+from gnssrx.smoothing.tables import RAYS, SHAPE
 from gnssrx.smoothing.track_estimate import TrackEstimate
 
 
@@ -79,18 +78,14 @@ def _set_direct_delay(
     if not fit.has_echo and not fit.fitter.scatter.power:  # the smoother's own model holds
         rows["smoothed_m"] += moved_m
         return
-    # The smoother took the echoes for a random error, which raised its bounds.
-    raised, calm = (
-        delay_bounds(information, step_s, one).offline[inside, 0]
-        for one in (noise, replace(noise, echo_m2=0.0))
-    )
-    for name in ("smoothed_bound_m", *(f"bound_{kind}_m" for kind in OTHER_BOUNDS)):
-        rows[name] *= np.sqrt(calm / raised)
     with_echoes_m2 = direct_bound_m2(fit.fitter.pulse, fit.delays_m, fit.gains)
     alone_m2 = direct_bound_m2(fit.fitter.pulse, fit.delays_m[:1], fit.gains[:, :1])
     rows["smoothed_m"], rows["rays"] = line_m, len(fit.delays_m)
     rows["bound_rays_m"] = np.sqrt(rows["smoothed_bound_m"] ** 2 + max(with_echoes_m2 - alone_m2, 0.0))
     rows["smoothed_sigma_m"] = np.maximum(np.sqrt((line @ covariance * line).sum(1)), rows["bound_rays_m"])
+    rows["multipath_sigma_m"] = np.sqrt(
+        np.fmax(rows["smoothed_sigma_m"] ** 2 - rows["smoothed_bound_m"] ** 2, 0)
+    )
 
 
 def _ray_rows(taps: AlignedTaps, fit: RayFit, peak_m: float, direct_m2: float) -> Array:

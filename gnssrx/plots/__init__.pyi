@@ -22,6 +22,7 @@ from .overview_figures import plot_acquisition as plot_acquisition
 from .overview_figures import plot_status as plot_status
 from .overview_figures import plot_strength as plot_strength
 from .overview_figures import plot_timeline as plot_timeline
+from .part_figures import plot_error_parts as plot_error_parts
 from .position_figures import plot_position as plot_position
 from .position_figures import plot_position_error as plot_position_error
 from .position_figures import plot_position_history as plot_position_history

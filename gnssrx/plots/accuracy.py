@@ -10,17 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnssrx.plots.history import rms, rows_of_channel
 from gnssrx.plots.true_errors import range_rms_m
-from gnssrx.positioning.range_sigmas import with_tracked_sigmas
 from gnssrx.results.folder import Results
+from gnssrx.results.verdict import known
 from gnssrx.results.words import cell
 
 ChannelSummary = Mapping[str, Any]
 """An entry of the summary's `channels`."""
-
-_FAR_SIGMAS = 3.0
-_FAR_M = 1.0  # broadcast orbits and the atmosphere leave this much in any range, and no sigma holds it
 
 
 class Accuracy(NamedTuple):
@@ -40,11 +36,6 @@ class Accuracy(NamedTuple):
     @property
     def error_cell(self) -> str:
         return f"<{cell(self.high)}" if self.is_upper_limit else cell(self.error)
-
-
-def known(entry: Mapping[str, Any], key: str) -> float:
-    """NaN for a value that is unknown, or that the release which stored these results did not have."""
-    return math.nan if (value := entry.get(key)) is None else float(value)
 
 
 def range_accuracy(channel: ChannelSummary) -> Accuracy:
@@ -72,19 +63,3 @@ def measured_only(accuracies: Iterable[Accuracy]) -> list[Accuracy]:
 def pooled(accuracies: list[Accuracy]) -> Accuracy:
     """The RMS of each figure. The limits are as wide as if all the channels erred together."""
     return Accuracy(*np.sqrt(np.mean(np.square(accuracies), axis=0)).tolist())
-
-
-def far_off(results: Results) -> dict[str, float]:
-    """The satellites whose ranges are surely worse than their sigmas say, with the error, the worst first.
-
-    The sigmas are the tracker's. The fix widens those of a bad range until they cover its error.
-    """
-    found, table = [], with_tracked_sigmas(results.observables)
-    for channel in results.summary["channels"]:
-        true = true_range_accuracy(results, channel)
-        best = true if math.isfinite(true.error) else range_accuracy(channel)
-        sigma_m = rms(table["pseudorange_sigma_m"][rows_of_channel(table, channel["sat"], channel["signal"])])
-        if best.low > np.fmax(_FAR_SIGMAS * sigma_m, _FAR_M):
-            found.append((channel["sat"], best.error))
-    worst = dict(sorted(found, key=lambda entry: entry[1]))
-    return dict(sorted(worst.items(), key=lambda entry: -entry[1]))

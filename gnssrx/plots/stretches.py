@@ -43,7 +43,7 @@ def phase_errors(delays: Sequence[Rows], length_s: float) -> Array:
         for name in ("capture_s", "forward_phase_error_rad2", "smoothed_phase_error_rad2")
     )
     readings = smoothed_rad2 if np.isfinite(smoothed_rad2).any() else forward_rad2
-    return _by_stretch(capture_s, readings, length_s, lambda rows: measured_error(readings[rows]))
+    return _by_stretch(capture_s, readings, length_s, lambda rows: measured_error(readings[rows])[:3])
 
 
 def range_errors(observables: Table, length_s: float) -> Array:

@@ -11,6 +11,8 @@ import numpy as np
 from gnssrx.arrays import Floats, Table
 from gnssrx.errors import UsageError
 from gnssrx.plots.history import rms, rows_of_channel
+from gnssrx.results.verdict import verdict_of
+from gnssrx.runtime.text import three_digits
 
 if TYPE_CHECKING:  # the live window imports this module, and must start without the receiver
     from gnssrx.results.folder import Results
@@ -45,7 +47,13 @@ def against_truth(results: "Results", truth: "Truth") -> "Results":
         observables = observables | errors_only(observable_errors(observables | in_file, truth))
     positions = positions | errors_only(position_errors(positions, truth))
     summary = {key: value for key, value in results.summary.items() if key != "reference"}
-    return replace(results, summary=summary, observables=observables, positions=positions)
+    results = replace(results, summary=summary, observables=observables, positions=positions)
+    summary["channels"] = [
+        channel | {"true_error_m": three_digits(range_rms_m(results, channel["sat"], channel["signal"]))}
+        for channel in summary["channels"]
+    ]
+    summary["verdict"] = verdict_of(results)
+    return results
 
 
 def range_rms_m(results: "Results", sat: str, signal: str) -> float:

@@ -10,6 +10,7 @@ from gnssrx.positioning.integrity import FaultTests
 from gnssrx.positioning.measurements import Block, Ranges
 from gnssrx.positioning.reception import group_quantile
 from gnssrx.positioning.solution import LEFT_OUT_COLUMNS
+from gnssrx.runtime.text import three_digits
 
 _USELESS_FIX_SIGMAS = 10.0  # a fix whose budgeted error is this many times the range's own measures nothing
 _KEYS = ("range_error_m", "range_error_low_m", "range_error_high_m")
@@ -52,7 +53,7 @@ def measure_range_errors(
     sizes_m = np.sqrt(np.maximum(rms_m**2 - sigma_m**2, 0)), np.maximum(rms_m - margin_m, 0), rms_m + margin_m
     channels = {
         (str(satellite), signal.name): {
-            key: float(f"{size_m[number]:.3g}") if np.isfinite(scale[number]) else None
+            key: three_digits(size_m[number]) if np.isfinite(scale[number]) else None
             for key, size_m in zip(_KEYS, sizes_m, strict=True)
         }
         for number, (satellite, signal) in enumerate(ranges.channels)

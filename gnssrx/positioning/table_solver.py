@@ -14,6 +14,7 @@ from gnssrx.positioning.allan import oscillator_deviation
 from gnssrx.positioning.biases import Biases
 from gnssrx.positioning.doubt import Anchor, add_doubt
 from gnssrx.positioning.epoch import POSITION, solve_positions
+from gnssrx.positioning.error_parts import split_range_errors
 from gnssrx.positioning.measurements import gather_ranges, stated
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.position_bound import position_bounds
@@ -128,7 +129,10 @@ class TableSolver:
             summary["allan_deviation"] = oscillator_deviation(ranges.time, fixes.fixed, steps)
             if is_static or (first < last and steps.at_rest[first + 1 : last + 1].all()):
                 summary["mean_position"] = survey.mean_position(solution.positions)
-        return replace(solution, notices=notices, summary=summary)
+        atmosphere_m = self._trajectory.atmosphere_m if self._trajectory else 0.0
+        parts = split_range_errors(ranges, fixes, self._observables, solution.geometry, atmosphere_m)
+        channels = {name: keys | parts.get(name, {}) for name, keys in solution.channels.items()}
+        return replace(solution, notices=notices, summary=summary, channels=channels)
 
     def _rough_places_m(self, start: Checkpoint | None = None) -> Floats:
         """For each epoch the next fix, or else the last; without any, the checkpoint's place."""

@@ -1,13 +1,17 @@
 """Errors against where the antenna really was. Only finished results are judged; no estimate comes here."""
 
+from statistics import NormalDist
+
 import numpy as np
 
-from gnssrx.arrays import Floats, Table
+from gnssrx.arrays import Bools, Floats, Ints, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.navigation.ephemeris import NavigationData
 from gnssrx.positioning.epoch import epoch_median
+from gnssrx.positioning.integrity import OUTLIER_SIGMAS
 from gnssrx.positioning.measurements import gather_ranges, stated
 from gnssrx.positioning.options import PositioningOptions
+from gnssrx.positioning.reception import group_quantile
 from gnssrx.positioning.reference import Reference
 from gnssrx.positioning.solution import axes_of_fixes
 
@@ -19,10 +23,30 @@ def position_errors_m(positions: Table, reference: Reference) -> Floats:
     return (axes_of_fixes(positions) @ error_m[..., None])[..., 0]
 
 
+def without_clock(misfit_m: Floats, sigma_m: Floats, group: Ints, trusted: Bools) -> Floats:
+    """The misfits less what each group shares, which is the receiver's clock; NaN where no other tells it.
+
+    The clock is a weighted mean without the outliers, so that one bad range does not pass its error to the
+    others. Each result is scaled up for its own share of that mean.
+    """
+    trusted = trusted & np.isfinite(misfit_m)
+    if not trusted.any():
+        return np.full(len(misfit_m), np.nan)
+    apart_m = np.abs(misfit_m - group_quantile(np.where(trusted, misfit_m, np.nan), group, 0.5))
+    others_m = apart_m[trusted & (apart_m > 1e-3)]  # not the median itself
+    usual_m = np.median(others_m) / NormalDist().inv_cdf(0.75) if len(others_m) else 1.0
+    trusted &= apart_m < OUTLIER_SIGMAS * np.fmax(usual_m, group_quantile(sigma_m, group, 0.5))
+    weights = trusted / (usual_m**2 + np.nan_to_num(sigma_m) ** 2)
+    total = np.bincount(group, weights)[group]
+    total = np.where(np.bincount(group, trusted)[group] > trusted, total, np.nan)
+    clock_m = np.bincount(group, np.where(trusted, weights * misfit_m, 0.0))[group] / total
+    return np.asarray((misfit_m - clock_m) / np.sqrt(1 - weights / total))
+
+
 def range_errors_m(
     observables: Table, navigation: NavigationData, options: PositioningOptions, reference: Reference
 ) -> Floats:
-    """Each pseudorange less its model at the reference, and less the mean for its signal at that epoch.
+    """Each pseudorange less its model at the reference, and less the clock of its signal at that epoch.
 
     So it holds the errors of orbit and atmosphere too, as the user gets them. It needs no fix.
     """
@@ -44,11 +68,6 @@ def range_errors_m(
     # A range that the fix left out must not move the clock that the others are judged by.
     used = stated(observables, "used", default=1) > 0
     has_fix = np.bincount(ranges.epoch, used)[ranges.epoch] > 0
-    trusted = ranges.measured.usable & np.isfinite(misfit_m) & (used | ~has_fix)
     signals, signal = np.unique(observables["signal"], return_inverse=True)
-    group = ranges.epoch * len(signals) + signal
-    count = np.bincount(group, trusted)[group]
-    mean_m = np.bincount(group, np.where(trusted, misfit_m, 0.0))[group] / np.maximum(count, 1)
-    # The mean took one degree of freedom from the ranges that made it.
-    scale = np.where(trusted, np.sqrt(count / np.maximum(count - 1, 1)), 1.0)
-    return np.where(count >= 1 + trusted, (misfit_m - mean_m) * scale, np.nan)
+    group, trusted = ranges.epoch * len(signals) + signal, ranges.measured.usable & (used | ~has_fix)
+    return without_clock(misfit_m, stated(observables, "pseudorange_sigma_m"), group, trusted)

@@ -29,6 +29,7 @@ from gnssrx.runtime.memory import release_free_memory
 from gnssrx.runtime.spool import Spool
 from gnssrx.runtime.stage import Every
 from gnssrx.smoothing.estimator import MEMORY_S, TrackEstimator
+from gnssrx.smoothing.sky_bounds import with_sky_bounds
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing.breaks import Tuning, fit_tuning
 from gnssrx.timing.observables import default_interval_s
@@ -86,6 +87,8 @@ class Outcome:
 class _Solver:
     """Keeps each track's estimator, so that solving again costs only what is new."""
 
+    _measures_errors = False
+
     def __init__(
         self, recording: Recording, run: Run, map_jobs: Callable[..., Iterator[Any]], samples: Baseband | None
     ) -> None:
@@ -114,7 +117,8 @@ class _Solver:
             estimators = [self._estimators[track.origin] for track in messages.readings]
             tuning = fit_tuning({e.track: e.offset_slope() for e in estimators}, self._recording.rough_tuner)
             current = [e for e in estimators if e.track.stop_s >= since_s or not e.track.ending]
-            estimates = {e.track: e for e in self._map(lambda e: e.estimate(tuning.of(e.track)), current)}
+            made = self._map(lambda e: e.estimate(tuning.of(e.track), self._measures_errors), current)
+            estimates = {e.track: e for e in made}
         multipath = self._remove_echoes(estimates, tuning)
         estimates = dict(multipath.estimates) if multipath else self._ranged(estimates, since_s)
         with self._stopwatch.stage("positioning"):
@@ -173,6 +177,8 @@ def _with_time(knowledge: Knowledge, observables: Table) -> Knowledge:
 class FinalSolver(_Solver):
     """For tracks that have ended. Route 4: their estimates are taken back to the samples, if those remain."""
 
+    _measures_errors = True
+
     def __init__(self, recording: Recording, run: Run) -> None:
         baseband, options = recording.baseband, run.options
         samples = None if baseband is None or baseband.history.forgets else baseband
@@ -201,6 +207,7 @@ class FinalSolver(_Solver):
         jamming = baseband.interference.episodes() if baseband else self._recording.jamming
         jammed_s = [(episode["start_s"], episode["stop_s"]) for episode in jamming]
         jammed_s += [(sky.start_s, sky.stop_s) for sky in self._recording.skies if not sky.is_repeated]
+        estimates = {one.track: one for one in with_sky_bounds(estimates.values(), self.spool)}
         with_shapes = {t: replace(e, shape=shapes.get(t.origin, e.shape)) for t, e in estimates.items()}
         with self._stopwatch.stage("multipath"):
             return self.multipath.remove_echoes(with_shapes, tuning.at(0.0), jammed_s)

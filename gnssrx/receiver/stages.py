@@ -34,6 +34,7 @@ from gnssrx.signals import Satellite, Signal, parse_signals
 from gnssrx.smoothing.delay import estimate_tuner_offset
 from gnssrx.smoothing.estimator import TrackEstimator
 from gnssrx.smoothing.methods import METHODS
+from gnssrx.smoothing.sky_bounds import with_sky_bounds
 from gnssrx.tracking.bank import ChannelBank
 from gnssrx.tracking.record import Track
 
@@ -84,7 +85,8 @@ def estimate(tracks: Iterable[Track | StoredTrack], *, smooth: bool = True) -> l
         estimator.advance(estimator.track)
     slopes = [(e.track.signal, *e.offset_slope()) for e in estimators]
     tuner = estimate_tuner_offset(slopes, ANY_TUNER)
-    return [StoredTrack.of(estimator.estimate(tuner)) for estimator in estimators]
+    estimates = [estimator.estimate(tuner, with_errors=True) for estimator in estimators]
+    return [StoredTrack.of(one) for one in with_sky_bounds(estimates, spool)]
 
 
 @also_takes()

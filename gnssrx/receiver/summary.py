@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from importlib.metadata import version
 from itertools import zip_longest
 from pathlib import Path
@@ -20,6 +20,8 @@ from gnssrx.gps_time import GpsTime
 from gnssrx.models.staleness import with_products_for
 from gnssrx.models.times import GpsTimes
 from gnssrx.multipath.summary import describe_channels
+from gnssrx.positioning.error_parts import PART_KEYS
+from gnssrx.positioning.measurements import stated
 from gnssrx.positioning.options import PositioningOptions
 from gnssrx.positioning.solution import Solution, empty_tables
 from gnssrx.receiver.monitor import Monitor
@@ -33,7 +35,10 @@ from gnssrx.results.folder import Results
 from gnssrx.results.reference import with_reference
 from gnssrx.results.summary import FORMAT_VERSION
 from gnssrx.results.tracks import StoredTrack
+from gnssrx.results.verdict import verdict_of
+from gnssrx.runtime.text import three_digits
 from gnssrx.signals import Channel
+from gnssrx.smoothing.confidence import rms_limits
 from gnssrx.smoothing.errors import measured_error
 from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.timing.breaks import Gap
@@ -182,12 +187,12 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
     summary, observables = summary | solution.summary, results.observables | solution.geometry
 
     def solved_channel(channel: dict[str, Any]) -> dict[str, Any]:
-        (sat, signal), sigma_m = (channel["sat"], channel["signal"]), observables["pseudorange_sigma_m"]
-        own_m = sigma_m[
-            (observables["sat"] == sat) & (observables["signal"] == signal) & np.isfinite(sigma_m)
-        ]
-        rms_m = _digits(math.sqrt(np.mean(own_m**2))) if len(own_m) else None
-        return channel | {"pseudorange_sigma_m": rms_m} | solution.channels.get((sat, signal), {})
+        own = (observables["sat"] == channel["sat"]) & (observables["signal"] == channel["signal"])
+        before_any_fix = dict.fromkeys(PART_KEYS) | {
+            "pseudorange_sigma_m": three_digits(_rms(observables["pseudorange_sigma_m"][own])),
+            "multipath_error_m": three_digits(_rms(stated(observables, "multipath_sigma_m")[own])),
+        }
+        return channel | before_any_fix | solution.channels.get((channel["sat"], channel["signal"]), {})
 
     summary |= {
         "signal_delays_m": _whole_signal_delays_m(summary),
@@ -200,9 +205,9 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
     }
     for row in np.flatnonzero(np.isfinite(week))[:1]:
         navigation = navigation.at(GpsTime(int(week[row]), float(tow_s[row])))
-    return with_reference(
-        Results(summary, observables, positions, navigation, results.tracks), options.reference
-    )
+    results = Results(summary, observables, positions, navigation, results.tracks)
+    results = with_reference(results, options.reference)
+    return replace(results, summary=results.summary | {"verdict": verdict_of(results)})
 
 
 def _whole_signal_delays_m(summary: dict[str, Any]) -> dict[str, float | None]:
@@ -218,12 +223,17 @@ def _whole_signal_delays_m(summary: dict[str, Any]) -> dict[str, float | None]:
     }
 
 
+def _mean(values: Any) -> float:
+    known = np.asarray(values, np.float64)[np.isfinite(values)]
+    return float(known.mean()) if len(known) else math.nan
+
+
+def _rms(values: Any) -> float:
+    return math.sqrt(_mean(np.square(values)))
+
+
 def _rounded(value: float, decimals: int) -> float | None:
     return round(float(value), decimals) if math.isfinite(value) else None
-
-
-def _digits(value: float) -> float | None:
-    return float(f"{value:.3g}") if math.isfinite(value) else None
 
 
 def _events(track: Track, is_used: bool) -> list[dict[str, Any]]:
@@ -243,12 +253,9 @@ def _describe_channel(
     sat, signal = str(longest.track.satellite), longest.track.signal.name
     observables = outcome.observables
     own = (observables["sat"] == sat) & (observables["signal"] == signal)
-
-    def mean(values: Any) -> float:
-        known = np.asarray(values, np.float64)[np.isfinite(values)]
-        return float(known.mean()) if len(known) else math.nan
-
-    bound_m = math.sqrt(mean(observables["pseudorange_bound_m"][own] ** 2))
+    bound_m, tracking_m = (
+        _rms(observables[name][own]) for name in ("pseudorange_bound_m", "tracking_error_m")
+    )
     phase_error = measured_error(np.concatenate([e.delay[f"{e.stage}_phase_error_rad2"] for e in estimates]))
     em_moves_m = [max(moves) for moves in zip_longest(*(e.em_moves_m for e in estimates), fillvalue=0.0)]
     events = [event for track in tracks for event in _events(track, track in outcome.estimates)]
@@ -257,24 +264,29 @@ def _describe_channel(
         "sat": sat,
         "signal": signal,
         "locked_s": round(sum(e.track.stop_s - e.track.start_s for e in estimates), 3),
-        "cn0_dbhz": _rounded(10 * math.log10(mean(10 ** (cn0_dbhz / 10))), 2),
-        "doppler_hz": _rounded(mean(observables["doppler_hz"][own]), 2),
+        "cn0_dbhz": _rounded(10 * math.log10(_mean(10 ** (cn0_dbhz / 10))), 2),
+        "doppler_hz": _rounded(_mean(observables["doppler_hz"][own]), 2),
         "frames": sum(outcome.frame_counts[estimate.track] for estimate in estimates),
-        "pseudorange_bound_m": _digits(bound_m),
-        "pilot_data_error_m": _digits(longest.error_to_bound * bound_m),
-        "error_to_bound": _digits(longest.error_to_bound),
-        "phase_sigma_rad": _digits(math.sqrt(mean(observables["phase_sigma_rad"][own] ** 2))),
-        "phase_bound_rad": _digits(math.sqrt(mean(observables["phase_bound_rad"][own] ** 2))),
-        "phase_error_rad": _digits(phase_error.rms),
-        "phase_error_low_rad": _digits(phase_error.low),
-        "phase_error_high_rad": _digits(phase_error.high),
+        "pseudorange_bound_m": three_digits(bound_m),
+        "tracking_error_m": three_digits(tracking_m),
+        "tracking_error_low_m": three_digits(rms_limits()[0] * tracking_m),
+        "tracking_error_high_m": three_digits(rms_limits()[1] * tracking_m),
+        "multipath_bound_m": three_digits(_rms(observables["pseudorange_bound_rays_m"][own])),
+        "pilot_data_error_m": three_digits(longest.error_to_bound * bound_m),
+        "error_to_bound": three_digits(longest.error_to_bound),
+        "phase_sigma_rad": three_digits(_rms(observables["phase_sigma_rad"][own])),
+        "phase_bound_rad": three_digits(_rms(observables["phase_bound_rad"][own])),
+        "phase_error_rad": three_digits(phase_error.rms),
+        "phase_error_low_rad": three_digits(phase_error.low),
+        "phase_error_high_rad": three_digits(phase_error.high),
+        "phase_error_rad2": three_digits(phase_error.variance),
         "em_iterations": max(len(em_moves_m), 1),
-        "em_moves_m": [_digits(move_m) for move_m in em_moves_m],
-        "phase_noise_rad2_s": _digits(longest.carrier_noise.phase_rad2_s),
-        "jerk_m2_s5": _digits(
+        "em_moves_m": [three_digits(move_m) for move_m in em_moves_m],
+        "phase_noise_rad2_s": three_digits(longest.carrier_noise.phase_rad2_s),
+        "jerk_m2_s5": three_digits(
             longest.carrier_noise.jerk_rad2_s5 * (longest.track.signal.wavelength_m / math.tau) ** 2
         ),
-        "code_carrier_drift_m_s": _digits(longest.drift_m_s),
-        "drift_walk_m2_s3": _digits(longest.delay_noise.drift_walk_m2_s3),
+        "code_carrier_drift_m_s": three_digits(longest.drift_m_s),
+        "drift_walk_m2_s3": three_digits(longest.delay_noise.drift_walk_m2_s3),
         "events": sorted(events, key=lambda event: event["capture_s"]),
     } | echoes[sat, signal]

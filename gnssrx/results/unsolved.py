@@ -4,6 +4,7 @@ from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from gnssrx.positioning.error_parts import PART_KEYS
 from gnssrx.positioning.range_sigmas import with_tracked_sigmas
 from gnssrx.positioning.solution import empty_tables
 from gnssrx.positioning.trajectory.slips import as_tracked
@@ -11,7 +12,7 @@ from gnssrx.results.folder import Results
 
 _SUMMARY_KEYS = (
     "rejected", "signal_delays_m", "first_sample_utc", "first_sample_sigma_s", "mean_position", "reference",
-    "precise_share", "error_budget", "allan_deviation",
+    "precise_share", "error_budget", "allan_deviation", "verdict",
 )  # fmt: skip
 _CHANNEL_KEYS = (
     "range_error_m",
@@ -19,6 +20,7 @@ _CHANNEL_KEYS = (
     "range_error_high_m",
     "true_error_m",
     "pseudorange_sigma_m",
+    *PART_KEYS,
 )
 _WARNINGS = (
     "no_fix", "unchecked_fix", "coarse_orbits", "no_ionosphere", "stale_navigation", "unhealthy", "rejected",

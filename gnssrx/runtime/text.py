@@ -1,8 +1,9 @@
-"""Text files as users' programs save them."""
+"""Text files as users' programs save them, and numbers as they go into one."""
 
 import codecs
 import io
 import json
+import math
 from collections.abc import Iterable, Iterator
 from functools import partial
 from gzip import GzipFile
@@ -35,6 +36,11 @@ def short_lines(lines: Iterable[str]) -> Iterator[str]:
         if len(line) > LONGEST_LINE:
             raise ValueError(f"line {number} has more than {LONGEST_LINE} characters")
         yield line
+
+
+def three_digits(value: float) -> float | None:
+    """A figure for JSON, which has no NaN."""
+    return float(f"{value:.3g}") if math.isfinite(value) else None
 
 
 def read_limited(path: Path, most_bytes: int, too_large: Exception) -> bytes:

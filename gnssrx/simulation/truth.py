@@ -5,6 +5,8 @@ import pymap3d
 
 from gnssrx.arrays import Floats, Ints, Table
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
+from gnssrx.positioning.measurements import stated
+from gnssrx.positioning.true_errors import without_clock
 from gnssrx.simulation.truth_record import Truth
 
 
@@ -12,7 +14,7 @@ def observable_errors(observables: Table, truth: Truth) -> Table:
     """Measured minus true, a row for each row of `observables`.
 
     What the satellites of one signal share at an epoch is the receiver's clock. It is taken out, and the rest
-    scaled up by sqrt(n / (n - 1)) for the degree of freedom that this costs. Phase errors have their whole
+    scaled up for the degree of freedom that this costs. Phase errors have their whole
     cycles taken out too, so they do not show slips. An error is NaN where nothing was measured, for a
     satellite that was not simulated, and for one that is alone at its epoch.
     """
@@ -37,7 +39,7 @@ def observable_errors(observables: Table, truth: Truth) -> Table:
     for _ in range(2):
         true = true_values(np.where(np.isfinite(tagged_s - clock_s), tagged_s - clock_s, counted_s))
         clock_s = _median_by(groups, measured[0] - true[0]) / SPEED_OF_LIGHT_M_S
-    code_m, cycles, doppler_hz = measured - true
+    (code_m, cycles, doppler_hz), sigma_m = measured - true, stated(observables, "pseudorange_sigma_m")
 
     turns = np.exp(2j * np.pi * (cycles % 1))
     shared_turn = _sum_by(groups, turns.real) + 1j * _sum_by(groups, turns.imag)
@@ -47,7 +49,7 @@ def observable_errors(observables: Table, truth: Truth) -> Table:
         "capture_s": capture_s,
         "sat": sats,
         "signal": signals,
-        "pseudorange_error_m": _centred(groups, code_m),
+        "pseudorange_error_m": without_clock(code_m, sigma_m, groups, np.isfinite(code_m)),
         "phase_error_rad": _centred(groups, np.angle(turns * shared_turn.conj())),
         "doppler_error_hz": _centred(groups, doppler_hz),
     }

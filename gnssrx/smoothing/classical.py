@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Floats
 from gnssrx.estimation.kalman import Estimate, Measurements, Passes
+from gnssrx.kernels.jit import kernel
 from gnssrx.signals.response import PILOT
 from gnssrx.smoothing.carrier import DOPPLER, PHASE, CarrierPasses, CarrierPosterior, start_state
 from gnssrx.smoothing.pll import smooth_phase
@@ -63,21 +64,23 @@ def phase_lock_loop(window: Window, noise: CarrierNoise) -> tuple[CarrierPosteri
     return forward, posterior(loop.smoothed_rad, loop.drift_rad, 0.5, gains[PHASE])  # half the variance
 
 
+@kernel
 def _run_dll(values_m: Floats, information: Floats, step_s: float) -> Floats:
     """A first-order loop's estimates and variances. It starts as a running mean, which has no transient."""
-    offset_m, variance_m2, estimates = 0.0, 0.0, []
-    for step, (value_m, weight) in enumerate(zip(values_m, information, strict=True)):
+    offset_m, variance_m2, estimates = 0.0, 0.0, np.empty((2, len(values_m)))
+    for step in range(len(values_m)):
         gain = max(1 / (step + 1), 4 * _DLL_BANDWIDTH_HZ * step_s)
-        offset_m += gain * (value_m - offset_m)
-        variance_m2 = (1 - gain) ** 2 * variance_m2 + gain**2 / max(weight, 1e-6)
-        estimates.append((offset_m, variance_m2))
-    return np.array(estimates).T
+        offset_m += gain * (values_m[step] - offset_m)
+        variance_m2 = (1 - gain) ** 2 * variance_m2 + gain**2 / max(information[step], 1e-6)
+        estimates[0, step], estimates[1, step] = offset_m, variance_m2
+    return estimates
 
 
 def delay_lock_loop(measured: Measurements, step_s: float, _kalman: Passes) -> tuple[Estimate, Estimate]:
     """The forward DLL, and the weighted mean of a forward and a backward one."""
-    ahead_m, ahead_m2 = _run_dll(measured.values, measured.information, step_s)
-    behind_m, behind_m2 = _run_dll(measured.values[::-1], measured.information[::-1], step_s)[:, ::-1]
+    both = np.array([measured.values, measured.information])
+    ahead_m, ahead_m2 = _run_dll(*both, step_s)
+    behind_m, behind_m2 = _run_dll(*both[:, ::-1].copy(), step_s)[:, ::-1]
     both_m2 = 1 / (1 / ahead_m2 + 1 / behind_m2)
     both_m = both_m2 * (ahead_m / ahead_m2 + behind_m / behind_m2)
     return Estimate(ahead_m[:, None], ahead_m2[:, None]), Estimate(both_m[:, None], both_m2[:, None])

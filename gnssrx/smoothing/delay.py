@@ -174,12 +174,16 @@ def tune_delay(measurements: Measurements, step_s: float, tuner_sigma_m_s: float
 
 
 def delay_bounds(
-    information_per_m2: Floats, step_s: float, noise: DelayNoise, bayesian: bool = False
+    information_per_m2: Floats, step_s: float, drift_sigma_m_s: float, bayesian: bool = False
 ) -> Bounds:
-    """Hybrid: the offset is an unknown constant, while drift and multipath are random."""
-    noise = replace(noise, echo_m2=max(noise.echo_m2, 1e-8))
-    prior = np.array([bayesian / _ACQUISITION_SIGMA_M**2, noise.drift_sigma_m_s**-2, 1 / noise.echo_m2])
-    return state_bounds(delay_model(step_s, noise), information_per_m2, prior)
+    """Hybrid: the offset is an unknown constant, and its drift is random, as under a calm ionosphere.
+
+    Nothing that was tuned to the track enters. A bound that allowed for multipath would grow with the error.
+    """
+    calm = delay_model(step_s, DelayNoise(drift_sigma_m_s))
+    model = StateModel(calm.transition[:2, :2], calm.process_noise[:2, :2], calm.observation[:2])
+    prior = np.array([bayesian / _ACQUISITION_SIGMA_M**2, drift_sigma_m_s**-2])
+    return state_bounds(model, information_per_m2, prior)
 
 
 def offset_slope(steps: Array) -> tuple[float, float]:

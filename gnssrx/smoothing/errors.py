@@ -14,6 +14,7 @@ from gnssrx.bounds.information import phase_information
 from gnssrx.signals.response import DATA, PILOT
 from gnssrx.smoothing.carrier import CarrierPosterior
 from gnssrx.smoothing.code_aided import expected_prompts, usable_snr
+from gnssrx.smoothing.delay_errors import has_pilot_and_data
 from gnssrx.smoothing.windows import Window
 from gnssrx.tracking.scores import phase_score
 
@@ -26,6 +27,7 @@ class MeasuredError(NamedTuple):
     rms: float
     low: float
     high: float
+    variance: float  # as it was read, which noise may have made negative
 
 
 def phase_error_variance(window: Window, carrier: CarrierPosterior, block_starts: Ints) -> Floats:
@@ -50,18 +52,13 @@ def measured_error(variances: Floats) -> MeasuredError:
     known = variances[np.isfinite(variances)].astype(np.float64)
     batches = min(_BATCHES, len(known))
     if batches < 5:
-        return MeasuredError(math.nan, math.nan, math.nan)
+        return MeasuredError(math.nan, math.nan, math.nan, math.nan)
     means = [batch.mean() for batch in np.array_split(known, batches)]
     student_t = 1.96 + 3 / (batches - 1)  # its 97.5% point, to 3%
     mean, reach = float(known.mean()), student_t * float(np.std(means, ddof=1)) / math.sqrt(batches)
     # A variance cannot be negative, so a negative mean is no evidence for a tighter upper limit than zero's.
     limits = mean, mean - reach, max(mean, 0) + reach
-    return MeasuredError(*(math.sqrt(max(variance, 0)) for variance in limits))
-
-
-def has_pilot_and_data(steps: Array) -> bool:
-    """Whether both components went into some DELAY_STEP rows."""
-    return bool(steps["difference_information_per_m2"].sum() > 1e-6 * steps["information_per_m2"].sum())
+    return MeasuredError(*(math.sqrt(max(variance, 0)) for variance in limits), mean)
 
 
 def delay_error_to_bound(steps: Array, bound_information_per_m2: Floats) -> float:

@@ -15,6 +15,7 @@ from gnssrx.signals.response import PILOT
 from gnssrx.smoothing import delay, tables
 from gnssrx.smoothing.carrier import tune_carrier
 from gnssrx.smoothing.code_aided import symbol_llr
+from gnssrx.smoothing.delay_errors import DelayFit
 from gnssrx.smoothing.errors import delay_error_to_bound
 from gnssrx.smoothing.joint import joint_carrier_and_delay, one_iteration
 from gnssrx.smoothing.main_peak import on_main_peak
@@ -93,7 +94,7 @@ class TrackEstimator:
         """The drift of code less carrier in m/s, and its variance. The tuner's offset is found from these."""
         return delay.offset_slope(self.blocks[self._first_block :][self._stage])
 
-    def estimate(self, tuner: Gaussian[float]) -> TrackEstimate:
+    def estimate(self, tuner: Gaussian[float], with_errors: bool = False) -> TrackEstimate:
         """Smooth code less carrier along the track, given the tuner's offset, and gather all estimates."""
         track, stage, blocks = self.track, self._stage, self.blocks[self._first_block :]
         step_s, wavelength_m = self._block_symbols * track.signal.symbol_s, track.channel.wavelength_m
@@ -104,7 +105,10 @@ class TrackEstimator:
         measured = {s: delay.delay_measurements(blocks[s], origin_m, tuner_m_s) for s in ("forward", stage)}
         if self._is_due("delay tuning", _RETUNE_S) or self._delay_noise is None:
             self._delay_noise = delay.tune_delay(measured[stage], step_s, tuner.sigma * wavelength_m)
-        rows, drift_m_s = tables.delay_rows(blocks, measured, step_s, self._delay_noise, self._method)
+        fits = [
+            DelayFit(self._method, s, offsets, step_s, self._delay_noise) for s, offsets in measured.items()
+        ]
+        rows = tables.delay_rows(blocks, fits, delay.calm_drift_m_s(tuner.sigma * wavelength_m), with_errors)
         polarities = {False} if track.synchronised and track.response.share[PILOT] else self._polarities
         return TrackEstimate(
             track=track,
@@ -115,7 +119,7 @@ class TrackEstimator:
             phase_origin_m=self._phase_origin_m,
             carrier_noise=CarrierNoise(*np.mean(self.noises, axis=0).tolist()),
             delay_noise=self._delay_noise,
-            drift_m_s=drift_m_s,
+            drift_m_s=float(fits[-1].kalman.smoothed.state[:, 1].mean()),
             half_cycle=min(polarities) if len(polarities) == 1 else None,
             slips_s=tuple(self.slips_s),
             error_to_bound=delay_error_to_bound(blocks[stage], blocks[f"information_{stage}"]),
@@ -158,8 +162,10 @@ class TrackEstimator:
         time_s, done = window.time_s[kept], len(self.carrier)
         in_doubt = self.track.record[done : done + len(time_s)]["doubt"] > SLIP_LOG_ODDS
         self.slips_s += time_s[in_doubt | np.isin(time_s, last.carrier.slips_s)].tolist()
-        self.carrier.append(tables.carrier_rows(stages, self.noises[-1], is_first=not done)[kept])
-        self.blocks.append(tables.block_rows(stages, starts)[(starts >= kept.start) & (starts < kept.stop)])
+        prior = tables.forward_prior(self._method, window)
+        is_kept = (starts >= kept.start) & (starts < kept.stop)
+        self.carrier.append(tables.carrier_rows(stages, self.noises[-1], prior, is_first=not done)[kept])
+        self.blocks.append(tables.block_rows(stages, prior, starts)[is_kept])
 
     def _decode(self, first_symbol: int, llr: Floats) -> Decoded:
         known = llr if self.track.synchronised else np.zeros(len(llr))  # frames need the symbols' numbers

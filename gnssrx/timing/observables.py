@@ -27,6 +27,7 @@ _COLUMNS = (
     *(f"pseudorange_bound_{kind}_m" for kind in OTHER_BOUNDS),
     *(f"phase_bound_{kind}_rad" for kind in OTHER_BOUNDS),
     "rays", "pseudorange_bound_rays_m", "guided", "pseudorange_raw_m", "pseudorange_raw_sigma_m",
+    "tracking_error_m", "multipath_sigma_m",
 )  # fmt: skip
 
 
@@ -194,6 +195,7 @@ def _measure(estimate: TrackEstimate, capture_s: Floats, lead_s: float, interval
         "guided": np.full(len(rows), track.is_guided),
         "rays": delay["rays"],
         "pseudorange_bound_rays_m": of_range("bound_rays_m"),
+        **{name: of_range(name) for name in ("tracking_error_m", "multipath_sigma_m")},
     }
     for name in ("phase_sigma_rad", "phase_bound_rad", "doppler_sigma_hz", "doppler_bound_hz"):
         columns[name] = rows[f"{stage}_{name}"]

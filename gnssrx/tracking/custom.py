@@ -17,6 +17,7 @@ from gnssrx.tracking.loop import Correction, Lock, LockStatus, LoopRun, code_per
 from gnssrx.tracking.monitors import LOST_LOG_ODDS
 from gnssrx.tracking.record import Track
 
+AIDINGS = ("pilot", "nda", "ca", "da")
 # The keys that `update` may return, in the order of a Correction's fields.
 _STEERING = ("phase_rad", "doppler_hz", "doppler_rate_hz_s", "delay_m", "drift_m_s")
 _MAX_TAPS, _MAX_TAP_CHIPS = 64, 4.0  # limits on `taps_chips` that catch a mistake, such as metres for chips
@@ -61,10 +62,19 @@ class Tracker(Protocol):
         """What to add to the replica at the middle of this symbol. NaN gives the channel up."""
 
 
+def aiding_of(own: object) -> str:
+    """How much a user's tracker or estimator knows of the data. The DA bound holds whatever it does."""
+    if (aiding := getattr(own, "aiding", "da")) not in AIDINGS:
+        name = getattr(own, "__name__", own)
+        raise UsageError(f"{name!r} cannot have the aiding {aiding!r}. Choose from {', '.join(AIDINGS)}.")
+    return aiding
+
+
 class CustomLoop:
     """Calls a user's tracker once a symbol. The receiver's own tests for lock and side peaks watch it."""
 
     def __init__(self, tracker: type[Tracker], track: Track, lock: Lock) -> None:
+        aiding_of(tracker)  # refused now, and not after the whole capture
         self._tracker, self._chip_m = tracker(Handover(track, lock)), track.signal.chip_m
         self._taps_m = self._chip_m * _taps_chips(self._tracker)
 

@@ -165,6 +165,6 @@ def test_the_place_is_a_link_to_a_map(report):
 
 def test_a_folder_of_the_first_release_gives_a_report_that_claims_no_measured_error(tmp_path):
     text = text_of(write_report(gnssrx.load(Path(__file__).parents[1] / "results" / "format-1"), tmp_path))
-    assert "Its error was not measured: an earlier release" in text
+    assert "An earlier release stored these results" in text
     assert "Residuals by satellite" in text and "from the satellites" in text
     assert not re.search(r"\b(nan|None|inf|near the bound)\b", text)

@@ -8,13 +8,11 @@ from matplotlib.figure import Figure
 
 from gnssrx import plots
 from gnssrx.cli.closing_table import print_results
-from gnssrx.plots.accuracy import far_off
 from gnssrx.plots.report.verdict import judge
 from gnssrx.receiver.solve_again import solve_again
-from tests.bench import hand_over, on_air, track
+from gnssrx.results.verdict import far_off, verdict_of
+from tests.bench import hand_over, on_air, rms, track
 from tests.smoothing.test_joint import CHANNEL, estimated
-
-NEAR = "near the bound"
 
 
 def words(results):
@@ -49,28 +47,33 @@ def one_spoilt(results):
     return spoilt(results, {"E24": 10.0})
 
 
-def test_a_clean_sky_names_no_satellite_and_is_near_the_bound_only_against_its_truth(results, capture):
-    assert judge(results).warnings == []
-    assert NEAR not in words(results) and "too coarse" in words(results)
-    assert NEAR in words(plots.with_true_errors(results, capture))
+def test_a_clean_sky_is_near_the_bound_and_limited_by_noise_with_or_without_its_truth(results, capture):
+    for judged in (results, plots.with_true_errors(results, capture)):
+        verdict = judged.summary["verdict"]
+        assert (verdict["tracking"], verdict["limited_by"], verdict["far_off"]) == ("near_bound", "noise", [])
+        assert verdict["code_ratio_low"] < 1.1 and verdict["code_ratio_high"] > 0.9
+        assert judge(judged).grade == "good" and verdict["text"] in words(judged)
 
 
 def test_a_range_spoilt_by_10_m_is_named_with_its_error(one_spoilt, capture, capsys):
     for judged in (one_spoilt, plots.with_true_errors(one_spoilt, capture)):
-        assert far_off(judged)["E24"] == pytest.approx(10, rel=0.3)
-        assert "E24 by" in dict(judge(judged).warnings)["Far off"]
-        assert "not noise that limits them" in words(judged)
+        assert far_off(judged) == {"E24": pytest.approx(10, rel=0.1)}
+        assert "explains: E24 by" in words(judged)
+    for channel in one_spoilt.summary["channels"]:
+        assert channel["model_error_m"] == pytest.approx(10 * (channel["sat"] == "E24"), abs=1)
     assert "E24" in dict(judge(one_spoilt).warnings)["Left out of the fix"]
     print_results(one_spoilt)
     lines = capsys.readouterr().out.splitlines()
     assert float(next(line for line in lines if line[:3] == "E24").split()[4]) == pytest.approx(10, rel=0.3)
-    assert any("sigmas: E24 by" in line for line in lines)
+    assert "explains: E24 by" in " ".join(lines)
 
 
 def test_the_figures_show_that_range(one_spoilt):
     row = [channel["sat"] for channel in one_spoilt.summary["channels"]].index("E24")
     measured = points(plots.plot_accuracy(one_spoilt, new_axes()), "measured")
     assert measured[measured[:, 0].argmax()] == pytest.approx([10, row], abs=1)
+    models = points(plots.plot_error_parts(one_spoilt, new_axes()), "models")
+    assert models[np.nanargmax(models[:, 0])] == pytest.approx([10, row], abs=1)
     left_out = points(plots.plot_residuals(one_spoilt, new_axes()), "left out")
     assert np.abs(left_out - [10, row]).max() < 1
     axes = plots.plot_delay_error(one_spoilt, new_axes(), sat="E24")
@@ -78,25 +81,41 @@ def test_the_figures_show_that_range(one_spoilt):
     assert axes.get_ylim()[1] > 10
 
 
-def test_lasting_errors_on_every_satellite_are_never_near_the_bound(results, capture):
-    sats = [channel["sat"] for channel in results.summary["channels"]]
-    walled = spoilt(results, dict(zip(sats, np.random.default_rng(1).normal(0, 2, len(sats)), strict=True)))
-    assert "1.0" in words(walled).split("thermal noise is ")[1][:4]  # the noise sees none of it
-    assert NEAR not in words(walled) + words(plots.with_true_errors(walled, capture))
+def test_lasting_errors_on_every_satellite_are_the_models_and_leave_the_tracker_near_the_bound(results):
+    sats, rng, measured_m = (
+        [channel["sat"] for channel in results.summary["channels"]],
+        np.random.default_rng(1),
+        [],
+    )
+    for errors_m in (drawn_m := rng.normal(0, 0.7, (6, len(sats)))):
+        summary = spoilt(results, dict(zip(sats, errors_m, strict=True))).summary
+        measured_m += [channel["model_error_m"] for channel in summary["channels"]]
+        assert (summary["verdict"]["tracking"], summary["verdict"]["far_off"]) == ("near_bound", [])
+    assert summary["verdict"]["limited_by"] == "models"
+    assert rms(measured_m) == pytest.approx(rms(drawn_m), rel=0.2)
 
 
 @pytest.mark.parametrize(
-    ("keys", "is_near"),
+    ("code", "phase", "tracking"),
     [
-        ({"range_error_high_m": 0.14}, True),
-        ({"range_error_high_m": 0.5}, False),
-        ({"range_error_high_m": 0.14, "multipath": True}, False),  # echoes have widened that bound
-        ({"range_error_m": None, "range_error_high_m": None}, False),
+        (1.6, 1.6, "near_bound"),
+        (1.9, 1.0, "unknown"),
+        (2.6, 1.0, "above_bound"),
+        (1.0, 2.6, "above_bound"),
+        (1.0, None, "unknown"),
+        (2.6, None, "above_bound"),
+        (None, None, "unknown"),
     ],
 )
-def test_only_a_low_upper_limit_is_near_the_bound(results, keys, is_near):
-    none_seen = {"pseudorange_bound_m": 0.1, "range_error_m": 0.0, "range_error_low_m": 0.0}
-    assert (NEAR in words(with_channels(results, **none_seen | keys))) == is_near
+def test_near_takes_both_upper_limits_and_above_takes_one_lower_limit(results, code, phase, tracking):
+    keys = {
+        "pseudorange_bound_m": 1,
+        "tracking_error_m": code,
+        "phase_bound_rad": 1,
+        "phase_error_rad": phase,
+    }
+    keys |= {"phase_error_rad2": phase and phase**2, "phase_error_high_rad": phase and 1.2 * phase}
+    assert verdict_of(with_channels(results, **keys))["tracking"] == tracking
 
 
 def test_a_poor_phase_is_named_and_one_too_small_to_measure_is_an_upper_limit(results, capsys):

@@ -71,7 +71,9 @@ def test_four_satellites_measure_no_error(table):
     names = [sat for sat in by_elevation(table) if sat[0] == "E"][:4]
     solution = solve(rows_of(table, np.isin(table["sat"], names)), NAVIGATION)
     assert len(solution.positions["x_m"])
-    assert {value for keys in solution.channels.values() for value in keys.values()} == {None}
+    assert {
+        value for keys in solution.channels.values() for key, value in keys.items() if "error" in key
+    } == {None}
 
 
 def test_each_signals_delay_is_reported_and_costs_nothing(clean, table):

@@ -83,6 +83,16 @@ def test_a_tracker_that_is_spoilt_gets_the_error_and_the_sigma_that_it_deserves(
     measured_rad = rms([channel["phase_error_rad"] for channel in results.summary["channels"]])
     assert measured_rad == pytest.approx(0.3, rel=0.2)
     assert np.median(results.observables["pseudorange_sigma_m"]) == pytest.approx(15, rel=0.3)
+    assert np.median(results.observables["tracking_error_m"]) == pytest.approx(15, rel=0.3)
+    assert results.summary["verdict"]["tracking"] == "above_bound"
+
+
+def test_on_a_recording_a_tracker_gets_the_bound_for_its_own_aiding(page):
+    knowing = type("Knowing", (PllDll,), {"aiding": "da"})
+    both = gnssrx.run(page[1]["samples"], rate=2.4e6, signals="E1", tracker=knowing, threads=1)
+    pilot, known = (results.summary["channels"][0] for results in (page[1]["results"], both))
+    assert pilot["pseudorange_bound_m"] / known["pseudorange_bound_m"] == pytest.approx(2**0.5, rel=0.05)
+    assert pilot["phase_bound_rad"] / known["phase_bound_rad"] == pytest.approx(2**0.3, rel=0.1)
 
 
 def textbook_errors(cn0_dbhz, bandwidth_hz):

@@ -15,7 +15,6 @@ from gnssrx import plots
 from gnssrx.arrays import Table
 from gnssrx.errors import ScenarioError, UsageError
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import known
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import column_or_nan, has_samples, rms, rows_of_channel
 from gnssrx.plots.panel import add_legend, add_note, fit_words
@@ -31,6 +30,7 @@ from gnssrx.results.runs import Runs, differing_settings, named_runs
 from gnssrx.results.staging import check_replaceable, replacing
 from gnssrx.results.summary import capture_text
 from gnssrx.results.tables import inert, write_csv
+from gnssrx.results.verdict import known
 
 _PAGE, _TABLE, _DIFFERENCES = "compare.html", "compare.csv", "double-differences.csv"
 _MOST_RUNS = 17  # that have colours of their own

@@ -8,8 +8,6 @@ import numpy as np
 from gnssrx.plots.accuracy import (
     Accuracy,
     ChannelSummary,
-    far_off,
-    known,
     measured_only,
     phase_accuracy,
     pooled,
@@ -19,72 +17,31 @@ from gnssrx.plots.accuracy import (
 from gnssrx.plots.scales import finite
 from gnssrx.plots.true_errors import position_rms_m, truth_name
 from gnssrx.results.folder import Results
+from gnssrx.results.verdict import known, verdict_of
 from gnssrx.results.words import length_text, listed
 
-# In bounds. A smoothed error hardly changes in a minute, so even an ideal estimator's RMS scatters widely.
-_NEAR, _WELL_ABOVE = 1.5, 2.0
 _POOR_PHASE = 3.0
 _NOISY = 1.5
 _UNSETTLED_SIGMAS, _UNSETTLED_M = 3.0, 1.0
 
 
 def error_sentences(results: Results) -> list[str]:
-    channels = results.summary["channels"]
-    return [*_ranges(results), *_true_position(results), *_phases(channels), *_noise(channels)]
+    channels, verdict = results.summary["channels"], verdict_of(results)["text"]
+    return [verdict, *_ranges(results), *_true_position(results), *_phases(channels), *_noise(channels)]
 
 
 def _ranges(results: Results) -> list[str]:
     channels = results.summary["channels"]
     if accuracies := measured_only(true_range_accuracy(results, channel) for channel in channels):
-        whole = pooled(accuracies)
-        found = f"Against {truth_name(results)}, the pseudoranges' RMS error is {length_text(whole.error)}"
-    elif accuracies := measured_only(map(range_accuracy, channels)):
-        whole = pooled(accuracies)
-        size = f"at most {length_text(whole.high)}"
-        if whole.low > 0:
-            size = (
-                f"{length_text(whole.error)} ({length_text(whole.low)} to {length_text(whole.high)} at 95%)"
-            )
-        found = f"Against the fix that the other satellites make, the pseudoranges' RMS error is {size}"
-    else:
-        return _unmeasured_ranges(results)
-    if math.isnan(whole.bound):  # another receiver's ranges have none
-        return [f"{found}."]
-    beside = (
-        f"their sigma is {length_text(whole.sigma)} and their Cramér-Rao bound {length_text(whole.bound)}"
-    )
-    return [f"{found}; {beside}. {_standing(accuracies, channels)}".strip()]
-
-
-def _standing(accuracies: list[Accuracy], channels: Sequence[ChannelSummary]) -> str:
-    """Only an upper limit can show that errors are small, and only a lower one that they are large."""
-    whole = pooled(accuracies)
-    if whole.low >= _WELL_ABOVE * whole.bound:
-        return "So it is not noise that limits them, but echoes, orbits, the atmosphere or a fault."
-    # A bound allows for the echoes that it was told of, and so could grow to meet any error.
-    if any(channel["multipath"] for channel in channels):
-        return "Echoes were found, so the bound is no test of these ranges."
-    # Channel by channel, so that a weak one's wide bound cannot cover for the others.
-    ratios = pooled([Accuracy(*np.divide(each, each.bound)) for each in accuracies])
-    if ratios.high <= _NEAR and 2 * len(accuracies) > len(channels):
-        return "So the ranges are near the bound, the least that noise allows any receiver."
-    if whole.low < whole.high:
-        return "This test is too coarse to say how close they come; --reference gives true errors."
-    return f"Channel by channel, the error is {ratios.error:.1f} times the bound."
-
-
-def _unmeasured_ranges(results: Results) -> list[str]:
-    channels = results.summary["channels"]
-    if not len(bounds_m := finite(np.array([known(c, "pseudorange_bound_m") for c in channels]))):
-        return []
-    bound = length_text(float(np.median(bounds_m)))
-    reason = "that takes a fix with satellites to spare"
+        size = length_text(pooled(accuracies).error)
+        return [f"Against {truth_name(results)}, the pseudoranges' whole error is {size} (RMS)."]
+    if accuracies := measured_only(map(range_accuracy, channels)):
+        error, low, high = map(length_text, (whole := pooled(accuracies))[2:])
+        size = f"{error} ({low} to {high} at 95%)" if whole.low > 0 else f"at most {high}"
+        return [f"Against the fix that the other satellites make, the pseudoranges' whole error is {size}."]
     if len(results.positions["capture_s"]) and "left_out_residual_m" not in results.observables:
-        reason = "an earlier release stored these results, and gnssrx solve will measure it"
-    return [
-        f"On the median channel the pseudorange's Cramér-Rao bound is {bound}. "
-        f"Its error was not measured: {reason}."
-    ]
+        return ["An earlier release stored these results, and gnssrx solve will measure the ranges' errors."]
+    return []
 
 
 def _true_position(results: Results) -> list[str]:
@@ -129,13 +86,6 @@ def _noise(channels: Sequence[ChannelSummary]) -> list[str]:
 def error_warnings(results: Results) -> list[tuple[str, str]]:
     """Each warning has a title, and the cause with what to do."""
     channels, warnings = results.summary["channels"], []
-    if far := far_off(results):
-        named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
-        message = (
-            f"Some ranges are off by far more than their sigmas: {named}. The usual cause is an echo, or a "
-            "poor orbit or ionosphere. Move the antenna away from walls, or leave them out with --exclude."
-        )
-        warnings.append(("Far off", message))
     if names := [_name(channel) for channel in channels if _has_poor_phase(phase_accuracy(channel))]:
         message = (
             f"The phase error of {listed(names)} is over {_POOR_PHASE:g} times its bound, so the tracker did "

@@ -3,9 +3,9 @@
 import math
 
 from gnssrx.gps_time import GpsTime
-from gnssrx.plots.accuracy import known
 from gnssrx.plots.true_errors import position_errors_m
 from gnssrx.results.folder import Results
+from gnssrx.results.verdict import known
 from gnssrx.results.words import Fix, last_fix, length_text, place_text
 
 _MAP_ZOOM = 18

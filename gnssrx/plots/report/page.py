@@ -16,11 +16,12 @@ from gnssrx.plots import (
     capture_figures,
     echo_figures,
     overview_figures,
+    part_figures,
     position_figures,
     signal_figures,
     style,
 )
-from gnssrx.plots.accuracy import far_off, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import ROW_IN
 from gnssrx.plots.history import has_samples
 from gnssrx.plots.report import facts
@@ -30,6 +31,7 @@ from gnssrx.plots.true_errors import RANGE_ERROR, range_rms_m, truth_name, with_
 from gnssrx.results.folder import Results
 from gnssrx.results.staging import replacing
 from gnssrx.results.summary import capture_text
+from gnssrx.results.verdict import far_off
 from gnssrx.results.words import cell, listed
 from gnssrx.signals import SYSTEMS
 
@@ -153,6 +155,8 @@ def _pictures_of_all_channels(results: Results, has_fix: bool) -> dict[str, Pict
     }
     if has_fix:
         plots |= {"status": overview_figures.plot_status, "residuals": accuracy_figures.plot_residuals}
+    if "tracking_error_m" in channels[0]:
+        plots["parts"] = part_figures.plot_error_parts
     if "phase_bound_rad" in channels[0]:
         plots["phase_accuracy"] = accuracy_figures.plot_phase_accuracy
     tall_in = _WIDTH_IN, 0.9 + max(ROW_IN * len(channels), min(0.3 * len(channels), 2.4), 1.0)
