@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import wraps
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, NamedTuple, Protocol
 
 import numpy as np
 from matplotlib.artist import Artist
@@ -62,6 +62,16 @@ class _Layer:
         return [a for a in axes.get_children() if a not in before and a is not axes.get_legend()]
 
 
+class _Drawn(NamedTuple):
+    """What an axes remembers of earlier calls. A pickled figure forgets it, and so carries no results."""
+
+    layers: Sequence[_Layer] = ()
+    artists: Sequence[Artist] = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Drawn, ()
+
+
 def companions(results: Results) -> Sequence[Results]:
     """All the runs in the figure that is being drawn, for what they must share, such as an origin."""
     return _companions.get() or (results,)
@@ -109,7 +119,7 @@ def _among(layers: Sequence[_Layer]) -> Iterator[None]:
 
 def _draw(layers: list[_Layer], ax: Axes | None, layout: Layout, keeps: Collection[str]) -> Axes:
     """The runs of earlier calls are drawn again with the new ones, since each run moves the others' rows."""
-    earlier, stale = getattr(ax, "_gnssrx_overlay", ([], []))
+    earlier, stale = getattr(ax, "_gnssrx_overlay", _Drawn())
     stale = [artist for artist in stale if ax and artist in ax.get_children()]  # none after ax.clear()
     layers = [*earlier, *layers] if stale else layers
     with _among(layers), style.styled():
@@ -127,7 +137,7 @@ def _draw(layers: list[_Layer], ax: Axes | None, layout: Layout, keeps: Collecti
         else:
             _draw_together(axes, layers, alone, layout == "rows", keeps)
         drawn = [a for a in axes.get_children() if a not in before and a is not axes.get_legend()]
-        axes._gnssrx_overlay = layers, drawn  # type: ignore[attr-defined]
+        axes._gnssrx_overlay = _Drawn(layers, drawn)  # type: ignore[attr-defined]
     return fit_words(axes)
 
 
@@ -166,6 +176,7 @@ def _draw_together(
     frames = [alone[index] for index in shown]
     names = {index: [label.get_text() for label in alone[index].get_yticklabels()] for index in shown}
     rows = list(dict.fromkeys(name for own in names.values() for name in own))
+    rows = sorted(rows) if all(own == sorted(own) for own in names.values()) else rows
     texts: list[Text] = []
     # The widest run comes last, because it chooses the scale.
     for index in sorted(shown, key=lambda index: np.ptp(alone[index].get_xlim())):
@@ -212,6 +223,7 @@ def _join_frames(axes: Axes, frames: Sequence[Axes]) -> None:
     for name, axis in (("x", axes.xaxis), ("y", axes.yaxis)):
         ends = [getattr(frame, f"get_{name}lim")() for frame in frames]
         if axis.get_scale() == "log":
+            ends = [pair for pair in ends if min(pair) > 0]  # a run with nothing to show stays linear
             set_log_scale(axis, np.min(ends), np.max(ends))
         else:
             axes.set(**{f"{name}lim": (np.min(ends), np.max(ends))})

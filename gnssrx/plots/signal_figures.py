@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.history import capture_span_s, column_or_nan, rows_of_channel
-from gnssrx.plots.overlay import overlays
+from gnssrx.plots.overlay import companions, overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, linear_limits, log_limits
 from gnssrx.results.folder import Results
@@ -51,7 +51,8 @@ def plot_cn0_history(results: Results, ax: Axes | None = None) -> Axes:
             )  # fmt: skip
             ends.setdefault(sat, (time_s[-1], cn0_dbhz[-1]))
         # The names stand in the order of the lines' ends, evenly spread, each tied to its line.
-        names = sorted(ends, key=lambda sat: ends[sat][1]) if len(ends) <= _MOST_NAMES else []
+        is_named = len(ends) <= _MOST_NAMES and results is max(companions(results), key=capture_span_s)
+        names = sorted(ends, key=lambda sat: ends[sat][1]) if is_named else []
         for sat, height in zip(names, np.linspace(low, high, len(names) + 2)[1:], strict=False):
             axes.annotate(
                 style.literal(sat), ends[sat], ((1 + _NAMES_SHARE / 3) * stop_s, height), va="center",

@@ -40,10 +40,12 @@ def named_runs(
 
 
 def differing_settings(results: Sequence[Results]) -> dict[str, list[Any]]:
-    """Each run's value of the settings that are not the same in all."""
+    """Each run's value of the settings that differ, among the runs whose release stored them."""
     settings = [run.summary.get("settings") or {} for run in results]
-    values = {key: [own.get(key) for own in settings] for each in settings for key in each}
-    return {key: row for key, row in values.items() if any(value != row[0] for value in row)}
+    differing = (
+        key for one in settings for key in one if any(own.get(key, one[key]) != one[key] for own in settings)
+    )
+    return {key: [own.get(key) for own in settings] for key in differing}
 
 
 def _names(given: Sequence[Run], results: Sequence[Results]) -> list[str]:
