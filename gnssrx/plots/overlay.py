@@ -83,7 +83,7 @@ def overlays(
     """Decorates `plot(results, ax, *, ...)`. The curves and bars named in `keeps` keep their own colours."""
 
     def decorate(plot: Callable[..., Axes]) -> Plot:
-        @wraps(plot)
+        @wraps(plot, assigned=("__module__", "__name__", "__qualname__", "__doc__"))
         def plot_runs(
             results: Runs, ax: Axes | None = None, *, label: Any = None, color: Any = None, **options: Any
         ) -> Axes:

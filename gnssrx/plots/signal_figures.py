@@ -2,6 +2,7 @@
 
 import math
 from itertools import cycle
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -76,7 +77,7 @@ def plot_cn0_elevation(results: Results, ax: Axes | None = None) -> Axes:
         keys = []
         for signal in np.unique(table["signal"][known]).tolist():
             own, marker = known & (table["signal"] == signal), _MARKERS.get(signal, "o")
-            looks = {
+            looks: dict[str, Any] = {
                 "marker": marker,
                 "color": style.satellite_colour(table["sat"][own][0][0]),
                 "linestyle": "",

@@ -49,7 +49,7 @@ def double_differences(first: Results, second: Results) -> DoubleDifferences | N
     names = [
         np.strings.add(np.strings.add(run.observables["sat"], " "), run.observables["signal"]) for run in runs
     ]
-    channels = np.intersect1d(*names)
+    channels = np.intersect1d(names[0], names[1])
     # The levels and spectrum of a capture are those of no other.
     is_one = "levels" in captures[0] and all(
         captures[0][k] == captures[1].get(k) for k in ("levels", "spectrum")

@@ -67,7 +67,8 @@ def describe_fault(error: BaseException) -> str:
     if not frames:
         return ""
     last = [frame for frame in frames if frame.filename == frames[0].filename][-1]
+    file = "its file" if last.filename.startswith("<") else last.filename  # a worker gets no file's name
     return (
-        f"{type(error).__name__}: {error}, on line {last.lineno} of {last.filename}. "
+        f"{type(error).__name__}: {error}, on line {last.lineno} of {file}. "
         "Mend that; GNSSRX_TRACEBACK=1 shows the whole traceback."
     )

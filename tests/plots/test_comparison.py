@@ -60,7 +60,8 @@ def test_a_moving_rover_with_another_clock_and_other_epochs_leaves_noise(results
 
 
 def test_folders_of_one_name_an_old_one_and_users_text(results, tmp_path):
-    few = results.summary | {"channels": results.summary["channels"][:2]}
+    channels = [channel | {"tracking_error_m": 0.123} for channel in results.summary["channels"][:2]]
+    few = results.summary | {"channels": channels, "verdict": {"text": "Near <b>the bound."}}
     replace(results, summary=few, tracks=()).save(tmp_path / "=<b>" / "out")
     shutil.copytree(tmp_path / "=<b>", tmp_path / "copy")
     gnssrx.compare([tmp_path / "=<b>" / "out", tmp_path / "copy" / "out", OLD], tmp_path / "both")
@@ -70,7 +71,7 @@ def test_folders_of_one_name_an_old_one_and_users_text(results, tmp_path):
     assert rows.cn0_dbhz[:2].tolist() == [channel["cn0_dbhz"] for channel in few["channels"]]
     assert rows.dd_code_m[2:4].max() == 0
     page = (tmp_path / "both" / "compare.html").read_text("utf-8")
-    assert "=&lt;b&gt;/out" in page
+    assert all(text in page for text in ("=&lt;b&gt;/out", "Near &lt;b&gt;the bound.", "<td>0.123</td>"))
     assert not any(text in page for text in ("<b>", "<script", "http:", "https:"))
 
 

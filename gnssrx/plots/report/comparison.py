@@ -227,7 +227,7 @@ def _plot_differences(key: str, found: DoubleDifferences, axes: Axes) -> Axes:
     for sat, signal in sorted({*zip(table["sat"].tolist(), table["signal"].tolist(), strict=True)}):
         rows = np.flatnonzero(rows_of_channel(table, sat, signal) & np.isfinite(table[key]))
         if len(rows := rows[:: 1 + len(rows) // _MOST_EPOCHS]):
-            looks = {
+            looks: dict[str, Any] = {
                 "color": style.satellite_colour(sat),
                 "label": style.literal(f"{sat} {signal}"),
                 "ms": 2.5,
