@@ -12,7 +12,7 @@ from gnssrx.positioning.epoch import CLOCK
 from gnssrx.positioning.trajectory.window import Findings
 
 _BROKEN_M2 = 1.0  # the trajectory adds this to the variance of a step in which the clock was set again
-_TAUS_IN_A_DECADE = 10
+_TAUS_IN_A_DECADE = 10  # enough for a smooth curve
 _FEWEST_TAUS_IN_THE_SPAN = 4  # so that the longest tau has three differences that do not overlap
 _NOISE_SHARE = 0.2  # of the Allan variance: noise of that size moves the deviation by under 10%
 _SAME_TAU = 0.1  # across a gap, a span may be this much longer or shorter than its tau
