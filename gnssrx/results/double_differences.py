@@ -70,18 +70,20 @@ def double_differences(first: Results, second: Results) -> DoubleDifferences | N
     late_m = np.nan_to_num(a.rate_m_s) * (epochs_s[1] - epochs_s[0])[:, None] * is_one
     code_m, carrier_m = b.code_m - a.code_m - late_m, b.carrier_m - a.carrier_m - late_m
     goes_on = np.insert((np.diff(a.arc, axis=0) == 0) & (np.diff(b.arc, axis=0) == 0), 0, False, axis=0)
-    baseline_m, fit = 0.0, "none"
+    baseline_m, fit, slopes = 0.0, "none", [b.x, b.y, b.z]
     if not is_one:
         places_m = [_places_m(run, times_s) for run, times_s in zip(runs, epochs_s, strict=True)]
         baseline_m = float(np.median(np.linalg.norm(places_m[1] - places_m[0], axis=1)))
         fit = "once" if all("mean_position" in run.summary for run in runs) else "each epoch"
-        trusted, sight = (a.used > 0) & (b.used > 0), np.stack((b.x, b.y, b.z), axis=-1)
+        trusted, sight = (a.used > 0) & (b.used > 0), np.stack(slopes, axis=-1)
         if fit == "each epoch":
             code_m = _less_fit_by_epoch(code_m, sight, trusted, sats, signals)
-            step_m = np.where(goes_on, np.diff(carrier_m, axis=0, prepend=np.nan), np.nan)
-            step_m = _less_fit_by_epoch(step_m, sight, trusted, sats, signals)
-            goes_on &= np.isfinite(step_m)
-            carrier_m = np.nancumsum(step_m, axis=0) + 0 * carrier_m
+            # A carrier holds unknown cycles, so its steps are fitted. Its slopes must lose the same part.
+            parts = np.array([carrier_m, *(axis + 0 * carrier_m for axis in slopes)])
+            steps = np.where(goes_on, np.diff(parts, axis=1, prepend=np.nan), np.nan)
+            steps = np.array([_less_fit_by_epoch(each, sight, trusted, sats, signals) for each in steps])
+            goes_on &= np.isfinite(steps[0])
+            carrier_m, *slopes = np.nancumsum(steps, axis=1) + 0 * carrier_m
 
     # A signal's pivot is the satellite at hand that is most often used; of equals, the strongest.
     both = np.isfinite(code_m) * (1 + (a.used > 0) * (b.used > 0))
@@ -98,7 +100,7 @@ def double_differences(first: Results, second: Results) -> DoubleDifferences | N
     code_m, carrier_m = against_pivot(code_m), _less_arc_means(against_pivot(carrier_m), arc)
     if not is_one:
         # The fixes are decimetres off. That moves the codes, and the carriers as the satellites move.
-        slopes = [against_pivot(axis) for axis in (b.x, b.y, b.z)]
+        slopes = [against_pivot(axis) for axis in slopes]
         if fit == "once":
             code_m = _less_fit(
                 code_m, np.stack(slopes, axis=-1), trusted & (len(set(sats)) >= _FEWEST_TO_FIT)

@@ -60,8 +60,9 @@ def test_a_moving_rover_with_another_clock_and_other_epochs_leaves_noise(results
 
 
 def test_folders_of_one_name_an_old_one_and_users_text(results, tmp_path):
-    channels = [channel | {"tracking_error_m": 0.123} for channel in results.summary["channels"][:2]]
+    channels = [channel | {"model_error_m": 0.123} for channel in results.summary["channels"][:2]]
     few = results.summary | {"channels": channels, "verdict": {"text": "Near <b>the bound."}}
+    few["capture"] = few["capture"] | {"path": None}  # its truth would judge the run anew
     replace(results, summary=few, tracks=()).save(tmp_path / "=<b>" / "out")
     shutil.copytree(tmp_path / "=<b>", tmp_path / "copy")
     gnssrx.compare([tmp_path / "=<b>" / "out", tmp_path / "copy" / "out", OLD], tmp_path / "both")

@@ -199,6 +199,7 @@ def _pictures(named: dict[str, Results], n_channels: int, numbers: Sequence[str]
     by_row = {
         "accuracy": n_channels,
         "phase_accuracy": "phase_bound_rad" in numbers,
+        "error_parts": "tracking_error_m" in numbers,
         "strength": n_channels,
         "timeline": n_channels,
         "residuals": has_fix,
