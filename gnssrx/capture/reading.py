@@ -43,6 +43,12 @@ def in_counts(values: Array) -> Floats:
     return np.subtract(values, 127.5 if values.dtype == np.uint8 else 0, dtype=np.float32)
 
 
+def finite_counts(values: Array) -> Floats:
+    """The same, with missing values as zero."""
+    counts = in_counts(values)
+    return np.nan_to_num(counts, copy=False, posinf=0, neginf=0) if values.dtype.kind == "f" else counts
+
+
 def as_samples(counts: Floats) -> Array:
     """A view of rows of I and Q as complex numbers, or of real values as a flat array."""
     return (counts.view(np.complex64) if counts.shape[1] == 2 else counts)[:, 0]
@@ -51,10 +57,10 @@ def as_samples(counts: Floats) -> Array:
 def spread_looks(history: History, most: int, length: int) -> Iterator[tuple[int, Floats]]:
     """Equal stretches, evenly spread over all that can be read: each one's first sample, and its counts.
 
-    Missing values are zero. A stream must have been read to its `end`.
+    A stream must have been read to its `end`.
     """
     total = (history.end or 0) - history.earliest
     length = min(length, total)
     for start in np.linspace(0, total - length, min(most, total // length)).astype(int).tolist():
         first, values = history.read(history.earliest + start, length)
-        yield first, np.nan_to_num(in_counts(values), copy=False, posinf=0, neginf=0)
+        yield first, finite_counts(values)

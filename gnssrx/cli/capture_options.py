@@ -36,27 +36,34 @@ def stacked(*decorators: Decorator) -> Decorator:
     return lambda command: reduce(lambda done, decorate: decorate(done), reversed(decorators), command)
 
 
-description_options = stacked(
-    click.option(
+_DESCRIPTION = {
+    "format": click.option(
         "--format",
         metavar="NAME",
         help="Sample format: cu8 (RTL-SDR), ci8 (HackRF), ci16, cf32, ri8 or another of SigMF's; "
         "c1, c2, c4, r1, r2 or r4 for packed bits, whose order and coding `inspect` finds. Add _1of2 or "
         "_2of2 for one of two channels. Default: metadata, then extension.",
     ),
-    click.option("--rate", type=Frequency(), help="Sample rate, such as 2.4e6 or 2.4M."),
-    click.option("--if", "if_hz", type=Frequency(), help="Where the band's carrier lies in the capture."),
-    click.option("--center", "center_hz", type=Frequency(), help="What the radio was tuned to; or use --if."),
-    click.option(
+    "rate": click.option("--rate", type=Frequency(), help="Sample rate, such as 2.4e6 or 2.4M."),
+    "if_hz": click.option(
+        "--if", "if_hz", type=Frequency(), help="Where the band's carrier lies in the capture."
+    ),
+    "center_hz": click.option(
+        "--center", "center_hz", type=Frequency(), help="What the radio was tuned to; or use --if."
+    ),
+    "band": click.option(
         "--band",
         metavar="L1|L5|E5b|E5",
         help="1575.42, 1176.45, 1207.14 or 1191.795 MHz. Default: what the tuning or --signals implies, "
         "else L1.",
     ),
-    click.option("--invert/--no-invert", default=None, help="Whether the spectrum is mirrored."),
-    click.option("--skip", type=float, default=0.0, metavar="S", help="Seconds to leave out first."),
-    click.option("--duration", type=float, metavar="S", help="Seconds to use. Default: all."),
-)
+    "invert": click.option("--invert/--no-invert", default=None, help="Whether the spectrum is mirrored."),
+    "skip": click.option("--skip", type=float, default=0.0, metavar="S", help="Seconds to leave out first."),
+    "duration": click.option("--duration", type=float, metavar="S", help="Seconds to use. Default: all."),
+}
+description_options = stacked(*_DESCRIPTION.values())
+# For a recording that is not the command's subject, whose own --rate and --duration it has.
+background_options = stacked(*(one for name, one in _DESCRIPTION.items() if name not in ("rate", "duration")))
 
 # A command with these can call `open_capture(**those)`.
 capture_options = stacked(

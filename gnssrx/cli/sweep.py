@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from gnssrx.arrays import Table
-from gnssrx.cli.capture_options import Frequency, stacked
+from gnssrx.cli.capture_options import Frequency, background_options, stacked
 from gnssrx.cli.printing import number, print_table
 from gnssrx.cli.progress import progress_bar
 from gnssrx.cli.study import monte_carlo_options
@@ -82,6 +82,9 @@ condition_options = stacked(
 @_numbers("--s4", "X", "Scintillation in amplitude and phase, from 0 to 1.")
 @_numbers("--decorrelation", "S", "The scintillation's decorrelation time. Default: 0.5.")
 @click.option("--bits", type=_Several(click.INT), metavar="N,...", help="The converter's; 0 is unquantised.")
+@click.option("--background", metavar="CAPTURE", help="A recording to use in place of simulated noise.")
+@background_options
+@click.option("--interference", metavar="auto|off", help="Whether tones and jammers are filtered out.")
 @click.option(
     "--tracker",
     metavar="NAME,...",
@@ -138,3 +141,7 @@ def _print_summary(table: Table) -> None:
     print_table(headings, [(*line, *values) for line, values in cells.items()], text_columns=len(names))
     if (model := max(table["bound_model"], key=len)) != "white noise":
         click.echo(f"The bound: {model}.")
+    if table["background"][0]:
+        from gnssrx.studies._sweep.background import remarks
+
+        click.echo("\n".join(remarks(table)))

@@ -13,7 +13,7 @@ from gnssrx.capture.conditioning.spectrum import power_density
 from gnssrx.capture.history import History
 from gnssrx.capture.opening import Capture, open_capture
 from gnssrx.capture.reading import as_samples, in_counts, spread_looks
-from gnssrx.errors import UsageError
+from gnssrx.errors import CaptureError, UsageError
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.panel import add_legend
@@ -39,7 +39,10 @@ def draw_capture(capture: Capture, **keywords: Any) -> Figure:
 
 def capture_figure(history: History, inverted: bool, remark: str = "") -> Figure:
     """The spectra are against radio frequency, so a mirrored capture is put right in them."""
+    history.read((history.end or 1) - 1, 1)  # a stream may end sooner than it was to be cut
     info, total = history.source.info, (history.end or 0) - history.earliest
+    if total < 2:
+        raise CaptureError(f"{info.name} holds too few samples to draw. Check that the recording ran.")
     length = min(max(total // _COLUMNS, 2 * _BINS), _LOOK_SAMPLES)
     times_s, densities, deviations, peaks = [], [], [], []
     for first, counts in spread_looks(history, _COLUMNS, length):

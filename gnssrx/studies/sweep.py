@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from gnssrx.arrays import Table
+from gnssrx.capture.opening import Capture
 from gnssrx.results.staging import check_replaceable
 from gnssrx.runtime.parallel import open_executor
 from gnssrx.simulation.converter import ChannelInput, UserChannel
 from gnssrx.studies._arguments import figure_format, write_files
+from gnssrx.studies._sweep.background import background_measurer
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, rays_factor, true_bounds, variances_by_symbol
 from gnssrx.studies._sweep.conditions import QUANTITIES, Conditions
 from gnssrx.studies._sweep.joint import JOINT, run_joint_trial
@@ -59,6 +61,14 @@ def run_sweep(
     duration: float | None = None,
     bandwidth: float | None = None,
     bandwidth_hz: float | Iterable[float] | None = None,
+    background: Capture | None = None,
+    format: str | None = None,
+    if_hz: float | None = None,
+    center_hz: float | None = None,
+    band: str | None = None,
+    invert: bool | None = None,
+    skip: float = 0.0,
+    interference: str = "auto",
     tracker: str | type[Tracker] | Iterable[str | type[Tracker]] = "ekf",
     estimators: Mapping[str, Estimator] | None = None,
     satellites: int = 1,
@@ -95,6 +105,9 @@ def run_sweep(
         duration: Seconds in a trial. Default: 2, or less where that would be over 50 million samples.
         bandwidth: The front end's, as a share of the sample rate. Default: 1.
         bandwidth_hz: The front end's two-sided width, the same at every rate; in place of `bandwidth`.
+        background: A recording, to parts of which the signals are added in place of simulated noise.
+        format: With `rate`, `if_hz`, `center_hz`, `band`, `invert` and `skip`, describes it as for `run`.
+        interference: "auto" or "off": whether the receiver filters out tones and jammers.
         tracker: One or more of "ekf", "sample", "pll", the strictly causal "ekf-loop" and "pll-loop", and
             classes of your own, as in docs/bench.md.
         estimators: Your own, by name. Each takes a `Block` and returns a dict with any of "phase_rad",
@@ -112,9 +125,12 @@ def run_sweep(
         h_minus1=h_minus1, h_minus2=h_minus2, doppler_rate=doppler_rate, ramp_start=ramp_start,
         channel=channel, channel_value=channel_value,
     )  # fmt: skip
+    tuning = {"if_hz": if_hz, "center_hz": center_hz, "band": band, "invert": invert}
+    background_for = background_measurer(background, rate, format=format, skip=skip or None, **tuning)
     settings = checked_settings(
-        signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz, effects=effects
-    )
+        signal, rate, phase_noise, jerk, duration, bandwidth, bandwidth_hz, effects=effects,
+        interference=interference, background_for=background_for,
+    )  # fmt: skip
     check_satellites(satellites, [*plan.trackers, *plan.estimators], settings)
     trial = partial(run_trial, plan)
     if satellites > 1:

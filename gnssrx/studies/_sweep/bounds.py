@@ -76,6 +76,8 @@ class DelayPrior(NamedTuple):
 
 
 def front_end_spectra(conditions: Conditions) -> FrontEndSpectra:
+    if conditions.background:
+        return conditions.background.spectra
     passband = Passband.of(conditions.front_end)
     frequency_hz = np.linspace(-passband.stop_hz, passband.stop_hz, 7999)
     sampled_hz = frequency_hz - passband.sample_rate_hz * np.round(frequency_hz / passband.sample_rate_hz)

@@ -3,11 +3,14 @@
 import math
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gnssrx.signals import Signal, signal_named
 from gnssrx.simulation.scenario import FrontEnd
 from gnssrx.studies._sweep.effects import NO_EFFECTS, Effects
+
+if TYPE_CHECKING:  # `gnssrx bound` imports no receiver
+    from gnssrx.studies._sweep.background import Background
 
 QUANTITIES = ("phase_rad", "doppler_hz", "delay_m")
 STAGES = ("forward", "smoothed")
@@ -28,6 +31,8 @@ class Conditions:
     signal_name: str = "E1"  # a record cannot be sent to another process
     own_signal: Signal | None = None  # a user's spectrum, for `hcrb` alone
     effects: Effects = NO_EFFECTS
+    background: "Background | None" = None  # a recording, in place of simulated noise
+    interference: str = "auto"
 
     @property
     def signal(self) -> Signal:
@@ -46,6 +51,8 @@ class Conditions:
 
     @property
     def front_end(self) -> FrontEnd:
+        if self.background:
+            return self.background.front_end
         bandwidth_hz = self.bandwidth_share * self.sample_rate_hz
         return FrontEnd(sample_rate_hz=self.sample_rate_hz, bandwidth_hz=bandwidth_hz, tuner_offset_hz=0)
 
@@ -63,7 +70,7 @@ class Conditions:
     def columns(self) -> dict[str, Any]:
         """As they stand in sweep.csv and in the rows of `hcrb`."""
         rate_hz = self.sample_rate_hz
-        return {
+        columns = {
             "sample_rate_hz": rate_hz,
             "phase_noise_rad2_s": self.phase_noise_rad2_s,
             "jerk_rad2_s5": self.jerk_rad2_s5,
@@ -72,4 +79,9 @@ class Conditions:
             "bandwidth_hz": round(self.bandwidth_share * rate_hz, 3),
             "samples_per_chip": rate_hz / self.signal.chip_rate_hz,
             "signal": self.signal_name,
+            "interference": self.interference,
+            "background": "",
+            "background_s": math.nan,
+            "noise_rise_db": math.nan,
         } | self.effects.columns()
+        return columns | (self.background.columns(columns["bound_model"]) if self.background else {})

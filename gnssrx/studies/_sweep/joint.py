@@ -87,7 +87,8 @@ def _receive(
         return range_m, -signal.wavelength_m * (doppler_hz + rate_hz_s * time_s), direction
 
     capture = open_capture(samples, rate=conditions.sample_rate_hz, signals=[signal])
-    baseband, keys = Baseband(History(capture)), [signals.Channel(one.satellite, signal) for one in channels]
+    baseband = Baseband(History(capture), filters_interference=conditions.interference == "auto")
+    keys = [signals.Channel(one.satellite, signal) for one in channels]
     with open_executor(1) as inline:
         run = VectorPass(VectorLoop(baseband, keys, predict, start, {}, inline), spool, smooth=True)
         while run.loop.time_s < conditions.duration_s - 1e-6 and not run.loop.carrier.is_lost:

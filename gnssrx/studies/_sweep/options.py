@@ -3,18 +3,22 @@
 import itertools
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gnssrx.capture.bands import L1, band_of_signals
 from gnssrx.errors import UsageError
+from gnssrx.runtime.options import one_of
 from gnssrx.signals import Signal, signal_named
 from gnssrx.simulation.converter import MAX_BITS
 from gnssrx.simulation.scenario import Oscillator
 from gnssrx.studies._sweep.bounds import whitened_signal
 from gnssrx.studies._sweep.conditions import Conditions
 from gnssrx.studies._sweep.effects import NO_EFFECTS, Effects
+
+if TYPE_CHECKING:
+    from gnssrx.studies._sweep.background import Background
 
 USUAL_CN0S_DBHZ = (26, 28, 30, 35, 40, 45, 50)
 
@@ -70,6 +74,8 @@ def check_satellites(satellites: int, names: Sequence[str], settings: Sequence[C
     most = min(_MAX_SATELLITES, *(len(conditions.signal.satellites) for conditions in settings))
     if not (isinstance(satellites, Integral) and 1 <= int(satellites) <= most):
         raise UsageError(f"The sweep cannot take {satellites!r} satellites. Give 1 to {most}.")
+    if satellites > 1 and settings[0].background:
+        raise UsageError("A background takes one test signal at a time. Leave out --satellites.")
     is_plain = list(names) == ["ekf"]
     moves = any(c.jerk_rad2_s5 or c.effects.doppler_rate_hz_s for c in settings)
     if satellites > 1 and (not is_plain or moves or any(c.has_many_peaks for c in settings)):
@@ -134,8 +140,11 @@ def checked_settings(
     *,
     has_trials: bool = True,
     effects: Sequence[Effects] = (NO_EFFECTS,),
+    interference: str = "auto",
+    background_for: "Callable[[Signal], Background] | None" = None,
 ) -> list[Conditions]:
     """Without trials, neither the memory nor the receiver limits the duration and the rate."""
+    interference = one_of("--interference", ("auto", "off"))(interference)
     if phase_noise is not None and any(one.h0 is not None for one in effects):
         raise UsageError("The phase noise is given twice, in rad²/s and as h0. Leave one out.")
     noises = _values("phase noise", Oscillator.phase_noise_rad2_s if phase_noise is None else phase_noise)
@@ -144,26 +153,50 @@ def checked_settings(
         raise UsageError("The bandwidth is given twice, as a share of the rate and in hertz. Leave one out.")
     share = _value("bandwidth", 1.0 if bandwidth is None else bandwidth)
     widths_hz = () if bandwidth_hz is None else _values("bandwidth_hz", bandwidth_hz)
-    radios = [
+    signals = [signal] if isinstance(signal, Signal) else _signals(signal)
+    if background_for and (bandwidth or bandwidth_hz or any(one.bits for one in effects)):
+        raise UsageError(
+            "A background has been through its own filter and converter. Leave out --bandwidth, "
+            "--bandwidth-hz and --bits."
+        )
+    recorded = {each: background_for(each) for each in signals} if background_for else {}
+    radios = [(each, one.storage.rate_hz, one.bandwidth_share) for each, one in recorded.items()] or [
         (each, rate_hz, each_share)
-        for each in ([signal] if isinstance(signal, Signal) else _signals(signal))
+        for each in signals
         for rate_hz in ([_usual_rate_hz(each, widths_hz)] if rate is None else _values("rate", rate))
         for each_share in [width_hz / rate_hz for width_hz in widths_hz] or [share]
     ]
     longest_s = _MAX_SAMPLES / max(rate_hz for _, rate_hz, _ in radios)
+    recorded_s, least_s = (
+        min((one.duration_s for one in recorded.values()), default=math.inf),
+        _LIMITS["duration"][0],
+    )
     if duration is None:
-        duration = min(_USUAL_DURATION_S, max(math.floor(2 * longest_s) / 2, _LIMITS["duration"][0]))
+        duration = min(_USUAL_DURATION_S, max(min(math.floor(2 * longest_s) / 2, recorded_s), least_s))
     duration_s = _value("duration" if has_trials else "bound's duration", duration)
     if has_trials and duration_s > longest_s:
         raise UsageError(
             f"A trial holds at most {_MAX_SAMPLES / 1e6:g} million samples. Lower the rate or the duration."
         )
+    if duration_s > max(recorded_s, least_s):
+        raise UsageError(f"The background is only {recorded_s:g} s long. Leave out --duration, or lower it.")
     if any(one.ramp_start_s >= duration_s for one in effects):
         raise UsageError(f"The ramp must start within the trial's {duration_s:g} s. Start it sooner.")
     settings, jerks = [], _values("jerk", jerk)
     for (sent, rate_hz, share), noise, each_jerk, each in _product(radios, noises, jerks, effects):
         walk = Oscillator(phase_noise_rad2_s=noise, h0=each.h0).walk_rad2_s(sent.carrier_hz)
-        conditions = Conditions(rate_hz, walk, each_jerk, duration_s, share, sent.name, own, each)
+        conditions = Conditions(
+            rate_hz,
+            walk,
+            each_jerk,
+            duration_s,
+            share,
+            sent.name,
+            own,
+            each,
+            recorded.get(sent),
+            interference,
+        )
         settings.append(_possible(conditions, has_trials))
     return settings
 
@@ -192,9 +225,10 @@ def _possible(conditions: Conditions, has_trials: bool) -> Conditions:
             f"A bandwidth of {width_hz:g} Hz does not fit into {rate_hz:g} samples a second. "
             "Raise the rate, or narrow the bandwidth."
         )
-    if has_trials and rate_hz > (highest_hz := _MAX_RATE_HZ * band.useful_hz / L1.useful_hz):
+    is_simulated = has_trials and not conditions.background
+    if is_simulated and rate_hz > (highest_hz := _MAX_RATE_HZ * band.useful_hz / L1.useful_hz):
         raise UsageError(f"The rate cannot be {rate_hz:g} for {signal.name}. Give at most {highest_hz:g} Hz.")
-    if (has_trials and width_hz < 2 * band.needed_hz) or whitened_signal(conditions).passed < _LEAST_PASSED:
+    if (is_simulated and width_hz < 2 * band.needed_hz) or whitened_signal(conditions).passed < _LEAST_PASSED:
         raise UsageError(
             f"A bandwidth of {width_hz:g} Hz passes next to nothing of {signal.name}, whose main lobes span "
             f"{2 * signal.main_lobes_hz:g} Hz. Raise the rate and the bandwidth, or leave them out."

@@ -75,8 +75,9 @@ def track_samples(
     conditions: Conditions, samples: Complexes, detection: Detection, method: Method
 ) -> ChannelBank:
     """The tuner's offset is given as zero: a real run learns it from all its channels and all its length."""
-    source = open_capture(samples, rate=conditions.sample_rate_hz, signals=[conditions.signal])
-    baseband = Baseband(History(source))
+    values, tuning = conditions.background.as_capture(samples) if conditions.background else (samples, {})
+    source = open_capture(values, rate=conditions.sample_rate_hz, signals=[conditions.signal], **tuning)
+    baseband = Baseband(History(source), filters_interference=conditions.interference == "auto")
     with open_executor(1) as inline:
         tracker = ChannelBank(baseband, Gaussian(0.0, 0.0), inline, 1, method.loop)
         tracker.start([detection])

@@ -78,7 +78,8 @@ def run_trial(plan: Plan, conditions: Conditions, rng: np.random.Generator) -> d
 
     Signal and noise are made once and mixed for each C/N0, since making them costs more than receiving them.
     """
-    satellites = conditions.signal.satellites[:_SATELLITES]
+    background = conditions.background
+    satellites = (background.absent if background else conditions.signal.satellites)[:_SATELLITES]
     channel = draw_channel(conditions.signal, satellites[rng.integers(len(satellites))], rng)
     symbol, seed = int(rng.integers(_MESSAGE_SYMBOLS)), int(rng.integers(1 << 63))
     channel = replace(channel, start_symbol=symbol, real_message=True, jerk_rad2_s5=conditions.jerk_rad2_s5)
@@ -183,6 +184,8 @@ def simulate(
         h_minus1=effects.h_minus1,
         h_minus2=effects.h_minus2,
     )
+    if conditions.background:
+        return clean.truths, *conditions.background.signal_and_noise(clean.samples, clean.noise_density, seed)
     return clean.truths, clean.samples, run([], front_end=conditions.front_end).samples
 
 
@@ -205,7 +208,8 @@ def _block(
         (pilot, data), phase_rad, delay_m = prompts(rows), replica["phase_rad"], replica["delay_m"]
     times_s.flags.writeable = False  # the errors are taken there; the rest is the estimator's to change
     rate_hz = conditions.sample_rate_hz
-    return Block(samples.copy(), rate_hz, detection, times_s, pilot.copy(), data.copy(), phase_rad, delay_m)
+    samples = conditions.background.storage.centred(samples) if conditions.background else samples.copy()
+    return Block(samples, rate_hz, detection, times_s, pilot.copy(), data.copy(), phase_rad, delay_m)
 
 
 def _ahead_s(symbol_s: float, stage: str) -> float:
