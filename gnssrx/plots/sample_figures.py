@@ -123,7 +123,7 @@ def draw_search(surface: SearchSurface) -> Figure:
     half_step_khz = (doppler_khz[1] - doppler_khz[0]) / 2
     edges_khz = doppler_khz[0] - half_step_khz, doppler_khz[-1] + half_step_khz
     layout = {"size_in": (11, 7), "width_ratios": (3, 1), "height_ratios": (2, 1)}
-    with style.styled_figure(2, 2, **layout) as (figure, (whole, by_doppler, by_delay, peak)):  # type: ignore[arg-type]
+    with style.styled_figure(2, 2, **layout) as (figure, (whole, by_doppler, by_delay, peak)):
         title = f"{surface.sat} {surface.signal}, {1e3 * surface.dwell_s:.0f} ms: "
         figure.suptitle(title + ("found" if surface.was_found else "not found"), x=0.01, ha="left")
         image = whole.imshow(

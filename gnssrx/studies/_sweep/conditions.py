@@ -84,4 +84,4 @@ class Conditions:
             "background_s": math.nan,
             "noise_rise_db": math.nan,
         } | self.effects.columns()
-        return columns | (self.background.columns(columns["bound_model"]) if self.background else {})
+        return columns | (self.background.columns(self.effects.bound_model) if self.background else {})
