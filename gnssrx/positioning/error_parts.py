@@ -53,20 +53,20 @@ def split_range_errors(
     usual_multipath_m2 = SURROUNDINGS.code_multipath_m**2 * budget.multipath_growth(elevation_rad)
 
     tracking_m2, multipath_m2, fault_m2 = _expected_m2(ranges, tracked, geometry, rows)
-    has_multipath = np.isfinite(multipath_m2)
-    multipath_m2 = np.where(has_multipath, multipath_m2, usual_multipath_m2)
     model_m2 = np.maximum(orbit_m2, _USUAL_MODEL_M**2) + fault_m2
     biases = ranges.biases.design(ranges.channels)[channel] * ranges.biases.unknown_sigmas_m
     unknowns = by_epoch(np.hstack((WORST_SIGMA_M * design_matrix(predicted.lines.direction[:, 0]), biases)))
     satellite = by_epoch(ranges.satellite[channel] + 1.0)  # 0 is an empty cell
     known_m2 = unknowns @ unknowns.mT + _diagonal(by_epoch(tracking_m2) + (satellite == 0))
-    shapes_m2 = np.array([by_epoch(multipath_m2), by_epoch(model_m2)])
-    parts_m2 = variance_components(by_epoch(residual_m[rows]), known_m2, shapes_m2, satellite)
+    shapes_m2 = np.array([by_epoch(np.nan_to_num(multipath_m2)), by_epoch(model_m2)])
+    parts_m2 = np.full(shapes_m2.shape, np.nan)
+    if (has_track := np.isfinite(multipath_m2)).any():  # RINEX files have none
+        parts_m2 = variance_components(by_epoch(residual_m[rows]), known_m2, shapes_m2, satellite)
 
     has_spare = ranges.satellite_count(fixes.used)[ranges.epoch[rows]] > SATELLITES_FOR_A_FIX
     squares_m2 = (
-        np.where(has_multipath, parts_m2[0][cells], np.nan),
-        np.where(has_spare, parts_m2[1][cells], np.nan),
+        np.where(has_track, parts_m2[0][cells], np.nan),
+        np.where(has_track & has_spare, parts_m2[1][cells], np.nan),
         own_m2 + (shared_m**2).sum(axis=1),
         own_m2 + usual_multipath_m2 + tracking_m2,
     )

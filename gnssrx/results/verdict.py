@@ -28,6 +28,9 @@ _STANDINGS = {
     "above_bound": "The tracker is above the bound",
     "unknown": "Whether the tracker is near the bound cannot be told",
 }
+_NO_TRACKS = (
+    "The tracker's error was not measured. That takes a second or more of samples, processed by this release."
+)
 _LIMITS = {
     "noise": "Noise limits the ranges, so a longer recording or a better antenna would help most",
     "multipath": "Multipath limits the ranges, so a ground plane and a place away from walls would help most",
@@ -61,10 +64,12 @@ def verdict_of(results: "Results") -> dict[str, Any]:
     tracking = "above_bound" if code.low > _NEAR or phase.low > _NEAR else tracking
     parts_m, far = pooled_parts_m(results), far_off(results)
     limited_by = max(parts_m, key=parts_m.__getitem__, default="unknown")
-    sentences = [_tracking_text(tracking, code, phase), _limit_text(limited_by, parts_m, channels)]
+    sentences = [_NO_TRACKS]
+    if math.isfinite(code.value):
+        sentences = [_tracking_text(tracking, code, phase), _limit_text(limited_by, parts_m, channels)]
     if far:
         named = listed([f"{sat} by {length_text(error_m)}" for sat, error_m in far.items()])
-        sentences.append(f"Off by more than an open sky explains: {named}.")
+        sentences.append(f"Far beyond their error budget: {named}.")
     ratios = {
         f"{name}_ratio{end}": three_digits(value)
         for name, ratio in (("code", code), ("phase", phase))
@@ -80,8 +85,9 @@ def far_off(results: "Results") -> dict[str, float]:
     for channel in results.summary.get("channels", []):
         keys = "true_error_m", "range_error_m", "range_error_low_m", "range_budget_m", "model_budget_m"
         true_m, measured_m, least_m, budget_m, models_m = (known(channel, key) for key in keys)
+        is_far = min(measured_m, least_m + budget_m) > _FAR_BUDGETS * budget_m
         # A true error also holds the atmosphere's, which the other satellites' fix shares.
-        if true_m > _FAR_BUDGETS * math.hypot(budget_m, models_m) or least_m > _FAR_BUDGETS * budget_m:
+        if is_far or true_m > _FAR_BUDGETS * math.hypot(budget_m, models_m):
             error_m = measured_m if math.isnan(true_m) else true_m
             found[channel["sat"]] = max(error_m, found.get(channel["sat"], 0.0))
     return dict(sorted(found.items(), key=lambda entry: -entry[1]))
@@ -106,35 +112,35 @@ def _columns(channels: Sequence[Channel], *keys: str) -> Floats:
     return np.array([[known(channel, key) for channel in channels] for key in keys])
 
 
-def _weighted(channels: Sequence[Channel], bound: str, *keys: str) -> Floats:
-    """A weight and those keys, for the channels that have all: their share of the time, over bound²."""
+def _measured(channels: Sequence[Channel], bound: str, *keys: str) -> Floats:
+    """The time in lock, the bound and those keys, of the channels that have them all."""
     values = _columns(channels, "locked_s", bound, *keys)
-    locked_s, bounds, *others = values[:, np.isfinite(values).all(axis=0) & (values[:2] > 0).all(axis=0)]
-    return np.array([locked_s / locked_s.sum() / bounds**2, *others])
+    return values[:, np.isfinite(values).all(axis=0) & (values[:2] > 0).all(axis=0)]
 
 
 def _code_ratio(channels: Sequence[Channel]) -> Ratio:
     """The RMS of the channels' ratios, with Satterthwaite's degrees of freedom."""
-    weights, error_m = _weighted(channels, "pseudorange_bound_m", "tracking_error_m")
-    if not (shares := weights * error_m**2).any():
+    locked_s, bound_m, error_m = _measured(channels, "pseudorange_bound_m", "tracking_error_m")
+    if not (shares := locked_s / locked_s.sum() * (error_m / bound_m) ** 2).any():
         return Ratio()
     low, high = rms_limits(NOISE_PARTS * shares.sum() ** 2 / (shares @ shares))
     return Ratio(ratio := math.sqrt(shares.sum()), low * ratio, high * ratio)
 
 
 def _phase_ratio(channels: Sequence[Channel]) -> Ratio:
-    """The RMS of the channels' ratios, whose readings are Gaussian and independent."""
+    """The RMS of the channels' ratios, whose squares are read with independent Gaussian errors."""
     keys = "phase_bound_rad", "phase_error_rad2", "phase_error_rad", "phase_error_high_rad"
-    weights, variance_rad2, error_rad, high_rad = _weighted(channels, *keys)
-    if not len(weights):
+    locked_s, bound_rad, variance_rad2, error_rad, high_rad = _measured(channels, *keys)
+    if not len(locked_s):
         return Ratio()
-    mean, reach = weights @ variance_rad2, np.linalg.norm(weights * (high_rad**2 - error_rad**2))
+    squares, reaches = variance_rad2 / bound_rad**2, (high_rad**2 - error_rad**2) / bound_rad**2
+    # Deep fades make a reading mostly noise, which counts for little. One that is surely large counts fully.
+    weights = locked_s / (1 + (reaches / np.maximum(squares - 2 * reaches, 1)) ** 2)
+    mean, reach = np.average(squares, weights=weights), np.linalg.norm(weights * reaches) / weights.sum()
     return Ratio(*np.sqrt(np.maximum([mean, mean - reach, max(mean, 0) + reach], 0)).tolist())
 
 
 def _tracking_text(tracking: str, code: Ratio, phase: Ratio) -> str:
-    if math.isnan(code.value):
-        return "The tracker's error was not measured: that takes tracks from samples, and this release."
     of_phase = "the phase's needs a signal with pilot and data"
     of_phase = of_phase if math.isnan(phase.value) else f"in phase {phase}"
     return f"{_STANDINGS[tracking]}: its measured error in code is {code} the HCRB, and {of_phase}."
@@ -142,7 +148,7 @@ def _tracking_text(tracking: str, code: Ratio, phase: Ratio) -> str:
 
 def _limit_text(limited_by: str, parts_m: Mapping[str, float], channels: Sequence[Channel]) -> str:
     if not parts_m:
-        return "To tell what limits the ranges takes such tracks, and a fix with a satellite to spare."
+        return "To tell what limits the ranges takes a fix with a satellite to spare."
     tracking, multipath, models = map(length_text, parts_m.values())
     echoed = sorted({channel["sat"] for channel in channels if channel["multipath"]})
     return (

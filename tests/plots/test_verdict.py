@@ -58,14 +58,14 @@ def test_a_clean_sky_is_near_the_bound_and_limited_by_noise_with_or_without_its_
 def test_a_range_spoilt_by_10_m_is_named_with_its_error(one_spoilt, capture, capsys):
     for judged in (one_spoilt, plots.with_true_errors(one_spoilt, capture)):
         assert far_off(judged) == {"E24": pytest.approx(10, rel=0.1)}
-        assert "explains: E24 by" in words(judged)
+        assert "budget: E24 by" in words(judged)
     for channel in one_spoilt.summary["channels"]:
         assert channel["model_error_m"] == pytest.approx(10 * (channel["sat"] == "E24"), abs=1)
     assert "E24" in dict(judge(one_spoilt).warnings)["Left out of the fix"]
     print_results(one_spoilt)
     lines = capsys.readouterr().out.splitlines()
     assert float(next(line for line in lines if line[:3] == "E24").split()[4]) == pytest.approx(10, rel=0.3)
-    assert "explains: E24 by" in " ".join(lines)
+    assert "budget: E24 by" in " ".join(lines)
 
 
 def test_the_figures_show_that_range(one_spoilt):
