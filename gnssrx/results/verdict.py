@@ -12,7 +12,7 @@ import numpy as np
 from gnssrx.arrays import Floats
 from gnssrx.results.words import length_text, listed
 from gnssrx.runtime.text import three_digits
-from gnssrx.smoothing.confidence import NOISE_PARTS, rms_limits
+from gnssrx.smoothing.confidence import TRACKING_FREEDOM, rms_limits
 
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
@@ -123,7 +123,7 @@ def _code_ratio(channels: Sequence[Channel]) -> Ratio:
     locked_s, bound_m, error_m = _measured(channels, "pseudorange_bound_m", "tracking_error_m")
     if not (shares := locked_s / locked_s.sum() * (error_m / bound_m) ** 2).any():
         return Ratio()
-    low, high = rms_limits(NOISE_PARTS * shares.sum() ** 2 / (shares @ shares))
+    low, high = rms_limits(TRACKING_FREEDOM * shares.sum() ** 2 / (shares @ shares))
     return Ratio(ratio := math.sqrt(shares.sum()), low * ratio, high * ratio)
 
 

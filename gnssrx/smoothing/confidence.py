@@ -3,10 +3,10 @@
 import math
 from statistics import NormalDist
 
-NOISE_PARTS = 10  # the independent readings, or degrees of freedom, of each track's tracking error
+TRACKING_FREEDOM = 10  # the degrees of freedom, or independent readings, of each track's tracking error
 
 
-def rms_limits(freedom: float = NOISE_PARTS) -> tuple[float, float]:
+def rms_limits(freedom: float = TRACKING_FREEDOM) -> tuple[float, float]:
     """Factors on an RMS that give its limits at 95%, by Wilson and Hilferty's form of chi-square."""
     variance = 2 / (9 * freedom)
     reach = NormalDist().inv_cdf(0.975) * math.sqrt(variance)

@@ -11,7 +11,7 @@ import numpy as np
 
 from gnssrx.arrays import Array, Floats
 from gnssrx.estimation.kalman import Estimate, Passes
-from gnssrx.smoothing.confidence import NOISE_PARTS
+from gnssrx.smoothing.confidence import TRACKING_FREEDOM
 from gnssrx.smoothing.delay import DelayMeasurements, DelayNoise, estimate_delay
 from gnssrx.smoothing.methods import METHODS, Method
 from gnssrx.smoothing.windows import running_mean
@@ -61,10 +61,13 @@ def thermal_noise_m(steps: Array, offsets_m: Floats) -> Floats:
     """
     information = steps["information_per_m2"]
     if has_pilot_and_data(steps):
-        return steps["pilot_minus_data_m"] * np.sqrt(steps["difference_information_per_m2"] / information)
-    unit = np.diff(offsets_m) / np.sqrt(2 / information[1:] + 2 / information[:-1])
-    unit[::2] *= -1
-    return np.append(0.0, unit) / np.sqrt(information)
+        noise_m = steps["pilot_minus_data_m"] * np.sqrt(steps["difference_information_per_m2"] / information)
+    else:
+        unit = np.diff(offsets_m) / np.sqrt(2 / information[1:] + 2 / information[:-1])
+        unit[::2] *= -1
+        noise_m = np.append(0.0, unit) / np.sqrt(information)
+    # The spectra of pilot and data differ, so a filter delays one by decimetres more. That is no noise.
+    return np.asarray(noise_m - np.average(noise_m, weights=information))
 
 
 def tracking_error_m2(fit: DelayFit, steps: Array) -> Floats:
@@ -79,12 +82,10 @@ def tracking_error_m2(fit: DelayFit, steps: Array) -> Floats:
     else:
         apart_m = fit.response_m(trend_m) - trend_m
     # Each part of the noise goes through by itself. All at once would give only one reading.
-    noise_m = thermal_noise_m(steps, fit.offsets.values)
-    piece = min(round(_PIECE_S / fit.step_s), len(noise_m) // NOISE_PARTS)
-    part = np.arange(len(noise_m)) // piece % NOISE_PARTS
-    return np.asarray(
-        sum((fit.response_m(noise_m * (part == k)) ** 2 for k in range(NOISE_PARTS)), apart_m**2)
-    )
+    noise_m, count = thermal_noise_m(steps, fit.offsets.values), TRACKING_FREEDOM + 1
+    part = np.arange(len(noise_m)) // min(round(_PIECE_S / fit.step_s), len(noise_m) // count) % count
+    passed_m2 = sum(fit.response_m(noise_m * (part == number)) ** 2 for number in range(count))
+    return np.asarray(apart_m**2 + passed_m2 * count / TRACKING_FREEDOM)  # the noise has lost its mean
 
 
 def multipath_error_m2(fit: DelayFit, drift_sigma_m_s: float) -> Floats:

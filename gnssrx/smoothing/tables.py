@@ -10,7 +10,7 @@ from gnssrx.arrays import Array, Ints
 from gnssrx.smoothing import delay
 from gnssrx.smoothing.carrier import DOPPLER, DOPPLER_RATE, PHASE, carrier_bounds
 from gnssrx.smoothing.code_aided import SymbolPrior, soft_symbols, usable_snr
-from gnssrx.smoothing.confidence import NOISE_PARTS
+from gnssrx.smoothing.confidence import TRACKING_FREEDOM
 from gnssrx.smoothing.delay_errors import (
     SWING_S,
     DelayFit,
@@ -177,7 +177,7 @@ def delay_rows(blocks: Array, fits: Sequence[DelayFit], calm_drift_m_s: float, w
             information = blocks[f"information_{name}"]
             bounds = delay.delay_bounds(information, step_s, calm_drift_m_s, kind == "bayesian")
             rows[f"bound_{kind}_m"] = np.sqrt(bounds.offline[:, 0])
-    if with_errors and len(blocks) >= NOISE_PARTS:
+    if with_errors and len(blocks) > TRACKING_FREEDOM:
         rows["tracking_error_m"] = np.sqrt(tracking_error_m2(fit, blocks[stage]))
         rows["multipath_sigma_m"] = np.sqrt(multipath_error_m2(fit, calm_drift_m_s))
     return rows

@@ -16,14 +16,14 @@ STEP_S, SIGMA_M, CALM = 0.1, 1.5, DelayNoise(3e-3)
 TIME_S = STEP_S * np.arange(400)
 
 
-def fitted(rng, tracker, stage, tuning=CALM, delay_m=0.0, has_pilot=True, noise_m=SIGMA_M):
+def fitted(rng, tracker, stage, tuning=CALM, delay_m=0.0, has_pilot=True, noise_m=SIGMA_M, apart_m=0.0):
     """The fit believes in SIGMA_M, whatever the real `noise_m`."""
     pilot_m, data_m = delay_m + rng.normal(0, noise_m * np.sqrt(2), (2, len(TIME_S)))
     steps = np.zeros(len(TIME_S), DELAY_STEP)
     steps["information_per_m2"] = SIGMA_M**-2
     if has_pilot:
         steps["pilot_minus_data_m"], steps["difference_information_per_m2"] = (
-            pilot_m - data_m,
+            pilot_m - data_m + apart_m,
             SIGMA_M**-2 / 4,
         )
     offsets = DelayMeasurements((pilot_m + data_m) / 2, steps["information_per_m2"], 0 * TIME_S)
@@ -38,10 +38,20 @@ def fitted(rng, tracker, stage, tuning=CALM, delay_m=0.0, has_pilot=True, noise_
         ("ekf", "smoothed", {"has_pilot": False}),
         ("ekf", "smoothed", {"noise_m": 5 * SIGMA_M}),
         ("ekf", "smoothed", {"tuning": DelayNoise(1.0, 1.0)}),
+        ("ekf", "smoothed", {"apart_m": 1.0}),
         ("pll", "smoothed", {}),
         ("pll", "forward", {"tuning": DelayNoise(1.0), "delay_m": 0.5 * TIME_S}),
     ],
-    ids=["smoothed", "forward", "no pilot", "more noise than it expects", "mistuned", "DLL", "DLL that lags"],
+    ids=[
+        "smoothed",
+        "forward",
+        "no pilot",
+        "more noise than it expects",
+        "mistuned",
+        "a filter parts them",
+        "DLL",
+        "DLL that lags",
+    ],
 )
 def test_the_tracking_error_is_the_true_error(tracker, stage, conditions):
     rng = np.random.default_rng(5)
