@@ -48,7 +48,7 @@ def scintillation_indices(
         s4_squared = [
             _s4_squared(one) if good else math.nan for one, good in zip(power, is_good, strict=True)
         ]
-        variances = np.array([s4_squared, _phase_variances(list(by_channel), steps_rad, bins * is_good)])
+        variances = np.array([s4_squared, _phase_variances(list(by_channel), steps_rad)])
         sums += bins * np.nan_to_num(variances)
         weights += bins * np.isfinite(variances)
     indices = np.sqrt(np.maximum(sums, 0) / np.where(weights > 0, weights, np.nan))
@@ -60,7 +60,7 @@ def scintillation_indices(
 
 
 def binned(tracks: Sequence[Track], first_s: float, last_s: float) -> Floats:
-    """Rows of one channel's C/N0 in hertz, and of its phase's step from the bin before. NaN out of lock."""
+    """Rows of one channel's C/N0 in hertz, and of its phase's step from the bin before. NaN if unknown."""
     count = int((last_s - first_s) / _BIN_S)
     out = np.full((2, count), np.nan)
     for track in tracks:
@@ -88,6 +88,10 @@ def binned(tracks: Sequence[Track], first_s: float, last_s: float) -> Floats:
         if lost.ending in (Ending.FADED, Ending.PHASE_LOST) and found.start_s - lost.stop_s < _LONGEST_FADE_S:
             gap = slice(*np.searchsorted(times_s, (lost.stop_s, found.start_s)))
             out[0, gap] = np.interp(times_s[gap], times_s[known], out[0, known], np.nan, np.nan)
+    # A loop that lets go of a steady signal, as under a poor crystal, leaves steps that are the loop's own.
+    losses_s = [t.stop_s for t in tracks if t.ending is Ending.PHASE_LOST and first_s < t.stop_s < last_s]
+    begin_s, end_s = max(pairwise([first_s, *sorted(losses_s), last_s]), key=lambda ends: ends[1] - ends[0])
+    out[1, (times_s < begin_s) | (times_s > end_s)] = np.nan
     return out
 
 
@@ -115,10 +119,10 @@ def _s4_squared(power: Floats) -> float:
     return s4_squared_of(power_moments(power / trend))
 
 
-def _phase_variances(channels: Sequence[Channel], steps_rad: Floats, bins: Floats) -> Floats:
+def _phase_variances(channels: Sequence[Channel], steps_rad: Floats) -> Floats:
     """By the three-cornered hat, with the quietest pair of other satellites: the oscillator then cancels."""
     carriers_hz = np.array([channel.signal.carrier_hz for channel in channels])
-    steps_s = steps_rad / carriers_hz[:, None]
+    steps_s, bins = steps_rad / carriers_hz[:, None], np.isfinite(steps_rad).sum(axis=1)
     longest = {channels[n].satellite: n for n in np.argsort(bins, kind="stable") if bins[n]}
     references = sorted(longest.values(), key=lambda n: -bins[n])[:_REFERENCES]
     against = {n: _detrended_variances(steps_s - steps_s[n]) for n in references}

@@ -1,5 +1,6 @@
 """The indices, on records that are made here: prompts of a known amplitude and phase, in unit noise."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -59,6 +60,12 @@ def test_the_fades_that_break_a_track_still_count():
     whole = track_of(0, 40, power=lambda t: (t % 2 < 1.6).astype(float))
     pieces = [whole.part(max(first - 10, 0), first + 410) for first in range(0, 10000, 500)]
     assert indices(pieces)[0, 0] == pytest.approx(0.5, abs=0.05)  # on for 80% of the time: √(0.2 / 0.8)
+
+
+def test_slips_before_losses_of_lock_are_no_scintillation():
+    slipping = track_of(3, 30, cycles=lambda t: 0.5 * np.floor(t / 3 + 0.1).clip(max=4))
+    pieces = [replace(slipping.part(n, n + 745), ending=Ending.PHASE_LOST) for n in range(0, 3000, 750)]
+    assert indices([*(track_of(n, 30) for n in range(3)), *pieces, slipping.part(3000, 7500)]).max() < 0.05
 
 
 def test_what_cannot_be_told_is_nan():
