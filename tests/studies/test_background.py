@@ -98,11 +98,18 @@ def test_a_dropout_takes_the_test_signal_too():
         ({"interference": "on"}, "auto, off"),
         ({"background": None, "if_hz": 1e5}, "Add --background"),
         ({"background": np.zeros(50_000, "c8")}, "holds no noise"),
+        ({"skip": SHORT_S - 0.003}, "shorter than a code period"),
     ],
 )
 def test_what_a_background_cannot_do_is_refused(keywords, cause):
     with pytest.raises(GnssrxError, match=cause):
         sweep(**{"background": recording(SHORT_S), "trials": 1} | keywords)
+
+
+def test_a_background_in_a_wrongly_declared_format_is_refused(tmp_path):
+    (recording(SHORT_S).view("f4") + 128).astype("u1").tofile(tmp_path / "sky.bin")
+    with pytest.raises(GnssrxError, match="Pass --format cu8"):
+        sweep(tmp_path / "sky.bin", 1, format="ci8")
 
 
 def test_the_command_takes_a_real_recording_with_its_metadata_and_an_echo(shared, tmp_path):

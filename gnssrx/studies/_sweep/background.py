@@ -187,14 +187,14 @@ def measure_background(capture: Capture, description: Mapping[str, Any], signal:
         info, rate_hz = source.info, source.info.sample_rate_hz
         if not source.seekable:
             raise UsageError("A background is read many times, so it cannot be live input. Record it first.")
-        misread = format_notice(spread_values(source), info)
+        if (duration_s := (info.sample_count or 0) / rate_hz) < signal.code_period_s:
+            raise CaptureError(f"{info.name} is shorter than a code period of {signal.name}. Record more.")
+        if misread := format_notice(spread_values(source), info):  # the noise would not be the radio's
+            raise CaptureError(misread.message)
         quiet_start, quiet, noise_rise_db = _quiet_part(History(source))
-    duration_s = (info.sample_count or 0) / rate_hz
     skip_s = info.skipped_samples / rate_hz + max(min(quiet_start / rate_hz, duration_s - _SEARCHED_S), 0)
     with searched(capture, options, description | {"skip": skip_s, "duration": _SEARCHED_S}) as first:
         baseband = first.baseband.tuned_to(signal.carrier_hz)
-    if misread and not first.coarse:
-        raise CaptureError(misread.message)
     if dead := dead_channel(quiet):
         raise CaptureError(
             f"The {dead} channel of {info.name} is dead. Read the other alone, as real samples."
