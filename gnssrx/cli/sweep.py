@@ -1,6 +1,7 @@
 """`gnssrx sweep`: the receiver's RMSE against its bounds."""
 
 import math
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ class _Several(click.ParamType):  # type: ignore[type-arg]  # not generic in cli
         return [self._each.convert(part, param, ctx) for part in value.split(",")]
 
 
-def _numbers(flag: str, metavar: str, help: str) -> Any:
+def _numbers(flag: str, metavar: str, help: str) -> Callable[[Any], Any]:
     return click.option(flag, type=_Several(click.FLOAT), metavar=f"{metavar},...", help=help)
 
 

@@ -114,7 +114,7 @@ def _product(*lists: Sequence[Any]) -> Iterable[tuple[Any, ...]]:
 def _echoes(given: Any) -> list[tuple[float, float]]:
     """From "METRES:DB,...", or a list of such texts or of pairs, or one pair."""
     try:
-        listed = (
+        listed: list[Any] = (
             given.split(",") if isinstance(given, str) else list(itertools.islice(given, _MAX_VALUES + 1))
         )
         listed = [listed] if isinstance(listed[0], Real) else listed
