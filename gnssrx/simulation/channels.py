@@ -142,8 +142,7 @@ def simulate_channels(
             knots_s,
             lead_s,
             *_wander(channel, number, knots_s, radio),
-            channel.scintillation
-            and Fading.draw(channel.scintillation, duration_s, random_stream(seed, "scintillation", number)),
+            _fading(channel, number, duration_s, seed),
         )
         for number, channel in enumerate(channels)
     )
@@ -174,6 +173,12 @@ def _wander(channel: Channel, number: int, knots_s: Floats, radio: Radio) -> tup
     crystal_hz = -channel.signal.carrier_hz * np.interp(knots_s, times_s, np.gradient(lead_s, times_s))
     cycles = step_s * (wander_hz.cumsum() - wander_hz / 2) + channel.ramp.cycles(knots_s)
     return cycles, wander_hz + crystal_hz + channel.ramp.doppler_hz(knots_s)
+
+
+def _fading(channel: Channel, number: int, duration_s: float, seed: int) -> Fading | None:
+    if channel.scintillation is None:
+        return None
+    return Fading.draw(channel.scintillation, duration_s, random_stream(seed, "scintillation", number))
 
 
 def _symbols(channel: Channel, number: int, duration_s: float, seed: int) -> tuple[Ints, int]:
