@@ -89,15 +89,21 @@ def tracking_error_m2(fit: DelayFit, steps: Array) -> Floats:
 
 
 def multipath_error_m2(fit: DelayFit, drift_sigma_m_s: float) -> Floats:
-    """The variance of code less carrier about each block, without the noise and the ionosphere's drift.
+    """What multipath adds to each block's squared error, judged by how code less carrier swings.
 
-    A loop follows all of that, while the Kalman filter keeps only a share.
+    The estimate follows some of the swing. It also holds the swing's mean, of which only the size is known.
     """
     trend_m, _, multipath_m = fit.kalman.smoothed.state.T
     code_m, width = trend_m + multipath_m, min(round(SWING_S / fit.step_s), len(trend_m))
-    swing_m2 = running_mean(code_m**2, width) - running_mean(code_m, width) ** 2
-    swing_m2 = np.maximum(swing_m2 - (drift_sigma_m_s * width * fit.step_s) ** 2 / 12, 0.0)
+
+    def swing_m2(values_m: Floats) -> Floats:
+        """The variance about each block, without the ionosphere's drift."""
+        variance_m2 = running_mean(values_m**2, width) - running_mean(values_m, width) ** 2
+        return np.maximum(variance_m2 - (drift_sigma_m_s * width * fit.step_s) ** 2 / 12, 0.0)
+
+    followed_m2 = running_mean((fit.own.state[:, 0] - running_mean(code_m, width)) ** 2, width)
+    mean_m2 = swing_m2(running_mean(code_m, width // 3)) / 2  # as from the means of three batches
     ripple_m2 = max(fit.noise.ripple - _MOST_CROSS_CORRELATION, 0) / np.median(fit.offsets.information)
-    is_filtered = fit.noise.echo_m2 and not fit.method.delay
-    kept = np.minimum(fit.own.variance[:, 0] / fit.noise.echo_m2, 1) if is_filtered else 1
-    return np.asarray(kept * swing_m2 + _LASTING_SHARE * (swing_m2 + ripple_m2))
+    return (
+        np.minimum(followed_m2, swing_m2(code_m)) + mean_m2 + _LASTING_SHARE * (swing_m2(code_m) + ripple_m2)
+    )
