@@ -14,10 +14,10 @@ from gnssrx.plots.scales import finite
 from gnssrx.results.folder import Results
 from gnssrx.results.verdict import known
 
-_PARTS = {  # the error's key; its yardstick's key and name; the colour and the marker
-    "tracking": ("tracking_error_m", "pseudorange_bound_m", "HCRB", style.BLUE, "o"),
-    "multipath": ("multipath_error_m", "multipath_bound_m", "with rays", style.VERMILION, "s"),
-    "models": ("model_error_m", "model_budget_m", "budget", style.GREEN, "^"),
+_PARTS = {  # the error's key; its yardstick's key and name; the colour; the two markers
+    "tracking": ("tracking_error_m", "pseudorange_bound_m", "HCRB", style.BLUE, "o", "|"),
+    "multipath": ("multipath_error_m", "multipath_bound_m", "with rays", style.VERMILION, "s", "x"),
+    "models": ("model_error_m", "model_budget_m", "budget", style.GREEN, "^", "+"),
 }
 _LEAST_SHARE = 0.2  # of the lowest yardstick: a smaller error is drawn at the left edge
 
@@ -37,10 +37,11 @@ def plot_error_parts(results: Results, ax: Axes | None = None, *, part: str | No
         set_log_scale(axes.xaxis, left_m / 1.3, 1.5 * finite(sizes_m).max())
         rows, keys = np.arange(len(channels)), []
         for name, (error_m, yardstick_m) in zip(names, np.maximum(sizes_m, left_m), strict=True):
-            yardstick, colour, marker = _PARTS[name][2:]
+            yardstick, colour, marker, cross = _PARTS[name][2:]
             marks: dict[str, Any] = {"color": colour, "linestyle": ""}
             keys += axes.plot(error_m, rows, marker=marker, ms=4.5, label=name, zorder=3, **marks)
-            length = 6 if yardstick == "with rays" else 10  # it often equals the HCRB, and both must show
-            keys += axes.plot(yardstick_m, rows, marker="|", ms=length, mew=1.3, label=yardstick, **marks)
+            keys += axes.plot(
+                yardstick_m, rows, marker=cross, ms=4 if cross == "x" else 8, mew=1, label=yardstick, **marks
+            )
         add_legend(axes, keys, rows=1 if part else 2)
     return axes

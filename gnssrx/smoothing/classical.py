@@ -78,9 +78,9 @@ def _run_dll(values_m: Floats, information: Floats, step_s: float) -> Floats:
 
 def delay_lock_loop(measured: Measurements, step_s: float, _kalman: Passes) -> tuple[Estimate, Estimate]:
     """The forward DLL, and the weighted mean of a forward and a backward one."""
-    both = np.array([measured.values, measured.information])
-    ahead_m, ahead_m2 = _run_dll(*both, step_s)
-    behind_m, behind_m2 = _run_dll(*both[:, ::-1].copy(), step_s)[:, ::-1]
+    values_m, information = np.array([measured.values, measured.information])
+    ahead_m, ahead_m2 = _run_dll(values_m, information, step_s)
+    behind_m, behind_m2 = _run_dll(values_m[::-1].copy(), information[::-1].copy(), step_s)[:, ::-1]
     both_m2 = 1 / (1 / ahead_m2 + 1 / behind_m2)
     both_m = both_m2 * (ahead_m / ahead_m2 + behind_m / behind_m2)
     return Estimate(ahead_m[:, None], ahead_m2[:, None]), Estimate(both_m[:, None], both_m2[:, None])

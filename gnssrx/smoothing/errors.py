@@ -57,8 +57,8 @@ def measured_error(variances: Floats) -> MeasuredError:
     student_t = 1.96 + 3 / (batches - 1)  # its 97.5% point, to 3%
     mean, reach = float(known.mean()), student_t * float(np.std(means, ddof=1)) / math.sqrt(batches)
     # A variance cannot be negative, so a negative mean is no evidence for a tighter upper limit than zero's.
-    limits = mean, mean - reach, max(mean, 0) + reach
-    return MeasuredError(*(math.sqrt(max(variance, 0)) for variance in limits), mean)
+    rms, low, high = (math.sqrt(max(variance, 0)) for variance in (mean, mean - reach, max(mean, 0) + reach))
+    return MeasuredError(rms, low, high, mean)
 
 
 def delay_error_to_bound(steps: Array, bound_information_per_m2: Floats) -> float:

@@ -172,7 +172,12 @@ class TrackEstimator:
         return messages.decode(self.track.signal, self.track.satellite, known, first_symbol)
 
     def _keep_frames(self, decoded: Decoded) -> None:
-        self.frames |= {(frame.first_symbol, frame.kind): frame for frame in decoded.frames}
+        frames = self.frames | {(frame.first_symbol, frame.kind): frame for frame in decoded.frames}
+        # One window may end inside a frame and give its head, and the next give all of it.
+        whole = {
+            f.first_symbol: f.symbol_count for f in sorted(frames.values(), key=lambda f: f.symbol_count)
+        }
+        self.frames = {key: f for key, f in frames.items() if f.symbol_count == whole[f.first_symbol]}
         self._polarities |= set() if decoded.inverted is None else {decoded.inverted}
 
     def _decode_recent(self, window: Window, kept: slice, llr: Floats) -> None:

@@ -19,9 +19,8 @@ from gnssrx.smoothing.track_estimate import TrackEstimate
 from gnssrx.tracking.ekf import CarrierNoise, carrier_model
 from gnssrx.tracking.record import Track
 
-_TOLERATED = (
-    1.08  # the phase's bound goes as the eighth root of a noise whose tuning scatters by a factor of 2
-)
+# The phase's bound goes as the eighth root of the noise, and tunings scatter by a factor of 2.
+_TOLERATED = 1.08
 _SETTLED_SYMBOLS = 1000  # several times the memory of any carrier filter
 _ROWS_AT_ONCE = 1 << 14  # bounds the memory
 

@@ -78,7 +78,5 @@ def test_an_echo_counts_as_multipath_and_not_as_the_trackers_error():
         np.random.default_rng(7), "pll", "smoothed", replace(CALM, echo_m2=100), echo_m
     )
     assert tracking_error_m2(*other).mean() == pytest.approx(tracking_error_m2(*one).mean(), rel=0.05)
-    assert np.sqrt(multipath_error_m2(echoed, 3e-3).mean()) == pytest.approx(
-        rms(echoed.own.state[:, 0]), rel=0.7
-    )
+    assert rms(echoed.own.state[:, 0]) < np.sqrt(multipath_error_m2(echoed, 3e-3).mean()) < rms(echo_m) / 2
     assert not multipath_error_m2(clean, 3e-3).any()
