@@ -1,6 +1,7 @@
 """Scenarios to captures and their truth."""
 
-from gnssrx.simulation.recording import simulate, simulate_samples
-from gnssrx.simulation.scenario import Scenario, load_scenario
+import lazy_loader
 
-__all__ = ["Scenario", "load_scenario", "simulate", "simulate_samples"]
+# The names are listed in __init__.pyi. Each is imported on first use, since `gnssrx bound` needs only the
+# front end's filter, and should not wait for numba.
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
