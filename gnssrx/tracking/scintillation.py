@@ -23,6 +23,7 @@ _LEAST_BINS = 1 / _CUTOFF_HZ / _BIN_S  # a shorter track cannot tell scintillati
 _LEAST_CN0_HZ = 1000.0  # at 30 dB-Hz, noise alone moves the S4 of the shortest track by 0.07
 _LONGEST_FADE_S = 2.0  # scintillation decorrelates within this; a longer absence is a blockage
 _RESTING_M_S = 0.3  # RMS: a quarter of a walker's speed, and thrice what strong scintillation feigns
+_BATCHES = 6  # of 10 s in a minute: several times as long as the slowest fades
 _REFERENCES = 6  # satellites among which two quiet ones are sought; each costs a transform a channel
 
 
@@ -116,7 +117,10 @@ def _s4_squared(power: Floats) -> float:
     if min(early, late) <= 0:
         return math.nan
     trend = (late / early) ** (np.arange(len(power)) / (late_at - early_at))
-    return s4_squared_of(power_moments(power / trend))
+    level = power / trend / np.nanmean(power / trend)
+    # The trend's level and slope have each taken up the variance of a mean, which batches show.
+    batches = [level[batch].mean() for batch in np.array_split(known, _BATCHES)]
+    return s4_squared_of(power_moments(level)) + 2 * float(np.var(batches, ddof=2)) / _BATCHES
 
 
 def _phase_variances(channels: Sequence[Channel], steps_rad: Floats) -> Floats:
