@@ -106,6 +106,16 @@ def test_rows_that_differ_in_any_condition_are_never_joined(kept, name, values):
     assert legend(plot_sweep(both, column(), x=name))[:2] == ["35 dB-Hz", "45 dB-Hz"]
 
 
+def test_labelled_sweeps_share_one_set_of_figures_whatever_they_differ_in(kept):
+    table = kept[1]
+    other = table | {
+        "sample_rate_hz": 2 * table["sample_rate_hz"],
+        "jerk_rad2_s5": table["jerk_rad2_s5"] + 30,
+    }
+    charts = sweep_charts(read_sweeps({"dongle": table, "HackRF": other}), None, None)
+    assert [chart.name for chart in charts] == ["ratio", "phase", "doppler", "delay"]
+
+
 def test_several_sweeps_share_a_column_with_their_labels_colours_and_bounds(kept):
     folder, table = kept
     quantised = table | {"bound_model": np.full(len(table["bound"]), "with the quantisation loss")}

@@ -68,7 +68,9 @@ def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]
     if "aiding" not in (x, by):
         table = selection.like_for_like(table)
 
-    varied = [name for name in held if value_count(table, name) > 1]
+    # A sweep's label, or its background, stands for all in which it differs from the others.
+    within = groups(table, [by] if by in ("sweep", "background") else [])
+    varied = [name for name in held if any(value_count(rows, name) > 1 for rows in within)]
     named = [name for name in held if name in varied or name in _ALWAYS_NAMED] if varied else []
     is_on = (name for name in _ONE_VALUE if selection.keys(table[name][:1])[0] not in ("", "nan", "0"))
     told = dict.fromkeys([*held, *(name for name in is_on if name not in (axis.column, by))])
