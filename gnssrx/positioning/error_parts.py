@@ -146,4 +146,4 @@ def _diagonal(values: Floats) -> Floats:
 
 def _root_of_mean(variances: Floats) -> float | None:
     known = variances[np.isfinite(variances)]
-    return three_digits(np.sqrt(known.mean())) if len(known) else None
+    return three_digits(np.sqrt(known.mean()).round(3)) if len(known) else None

@@ -28,12 +28,10 @@ _STANDINGS = {
     "above_bound": "The tracker is above the bound",
     "unknown": "Whether the tracker is near the bound cannot be told",
 }
-_NO_TRACKS = (
-    "The tracker's error was not measured. That takes a second or more of samples, processed by this release."
-)
+_NO_TRACKS = "The tracker's error was not measured. That takes a run of this release that tracks a satellite."
 _LIMITS = {
-    "noise": "Noise limits the ranges, so a longer recording or a better antenna would help most",
-    "multipath": "Multipath limits the ranges, so a ground plane and a place away from walls would help most",
+    "noise": "Noise limits the ranges",
+    "multipath": "Multipath limits the ranges",
     "models": "The models of orbits, clocks and atmosphere limit the ranges, as is usual under an open sky",
 }
 
@@ -134,22 +132,22 @@ def _phase_ratio(channels: Sequence[Channel]) -> Ratio:
     if not len(locked_s):
         return Ratio()
     squares, reaches = variance_rad2 / bound_rad**2, (high_rad**2 - error_rad**2) / bound_rad**2
-    # Deep fades make a reading mostly noise, which counts for little. One that is surely large counts fully.
-    weights = locked_s / (1 + (reaches / np.maximum(squares - 2 * reaches, 1)) ** 2)
+    # Deep fades make a reading mostly noise, which counts for little. No few channels may speak for the sky.
+    trust = 1 / (1 + (reaches / np.maximum(squares - 2 * reaches, 1)) ** 2)
+    weights = locked_s * np.minimum(trust, np.median(trust))
     mean, reach = np.average(squares, weights=weights), np.linalg.norm(weights * reaches) / weights.sum()
     return Ratio(*np.sqrt(np.maximum([mean, mean - reach, max(mean, 0) + reach], 0)).tolist())
 
 
 def _tracking_text(tracking: str, code: Ratio, phase: Ratio) -> str:
-    of_phase = "the phase's needs a signal with pilot and data"
-    of_phase = of_phase if math.isnan(phase.value) else f"in phase {phase}"
+    of_phase = "in phase it could not be measured" if math.isnan(phase.value) else f"in phase {phase}"
     return f"{_STANDINGS[tracking]}: its measured error in code is {code} the HCRB, and {of_phase}."
 
 
 def _limit_text(limited_by: str, parts_m: Mapping[str, float], channels: Sequence[Channel]) -> str:
     if not parts_m:
         return "To tell what limits the ranges takes a fix with a satellite to spare."
-    tracking, multipath, models = map(length_text, parts_m.values())
+    tracking, multipath, models = (length_text(m) if m >= 0.01 else "under 1 cm" for m in parts_m.values())
     echoed = sorted({channel["sat"] for channel in channels if channel["multipath"]})
     return (
         f"{_LIMITS[limited_by]}. A range's error is {tracking} from tracking, {multipath} from multipath and "

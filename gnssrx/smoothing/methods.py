@@ -69,8 +69,8 @@ def method_for(tracker: str | type[Tracker] | Method) -> Method:
         return replace(method_for(own), loop=partial(_NamedLoop, own), files=tuple(files))
     if not (isinstance(tracker, type) and callable(getattr(tracker, "update", None))):
         raise UsageError(
-            f"There is no tracker {tracker!r:.80}. Choose from {', '.join(METHODS)}; name your own as "
-            "MODULE:CLASS; or from Python give a class with an `update` method, and not an instance of it."
+            f"There is no tracker {tracker!r:.80}. Choose from {', '.join(METHODS)}, MODULE:CLASS; the last "
+            "names your own. From Python, give a class with an `update` method, and not an instance of it."
         )
     name = str(vars(tracker).get("name", tracker.__name__))  # a subclass is another tracker
     if name in METHODS:

@@ -21,7 +21,7 @@ from gnssrx.tracking.record import Track
 
 # The phase's bound goes as the eighth root of the noise, and tunings scatter by a factor of 2.
 _TOLERATED = 1.08
-_SETTLED_SYMBOLS = 1000  # several times the memory of any carrier filter
+_SETTLED_SYMBOLS = 500  # on each side of the middle: over the memory of any carrier filter
 _ROWS_AT_ONCE = 1 << 14  # bounds the memory
 
 
@@ -44,16 +44,16 @@ def _sky_noise(track: Track, estimates: list[TrackEstimate]) -> CarrierNoise:
 def _bounded(estimate: TrackEstimate, sky: CarrierNoise, spool: Spool) -> TrackEstimate:
     symbol_s, middle = estimate.track.signal.symbol_s, len(estimate.carrier) // 2
     cn0_dbhz = estimate.carrier[max(middle - _SETTLED_SYMBOLS, 0) : middle + _SETTLED_SYMBOLS]["cn0_dbhz"]
-    if np.isnan(cn0_dbhz).all():
+    if np.isfinite(cn0_dbhz).sum() <= 3:  # too few to bound three states
         return estimate
-    information = phase_information(np.full(_SETTLED_SYMBOLS, np.nanmean(10 ** (cn0_dbhz / 10)) * symbol_s))
+    information = phase_information(np.full(len(cn0_dbhz), np.nanmean(10 ** (cn0_dbhz / 10)) * symbol_s))
 
     def settled(noise: CarrierNoise) -> Floats:
         bounds = state_bounds(carrier_model(symbol_s, noise), information)
-        return np.sqrt([bounds.online[-1], bounds.offline[_SETTLED_SYMBOLS // 2]])
+        return np.sqrt([bounds.online[-1], bounds.offline[len(information) // 2]])
 
     forward, smoothed = settled(sky) / settled(estimate.carrier_noise)
-    if min(forward[PHASE], smoothed[PHASE]) * _TOLERATED > 1:
+    if not min(forward[PHASE], smoothed[PHASE]) * _TOLERATED < 1:
         return estimate
     factors = {f"phase_bound_{kind}_rad": smoothed[PHASE] for kind in OTHER_BOUNDS}
     for stage, factor in (("forward", forward), ("smoothed", smoothed)):

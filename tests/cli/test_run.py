@@ -92,7 +92,7 @@ def test_writes_the_folder_and_prints_error_beside_bound(cli, second_of_sky):
         "report.html",
     }
     lines = outcome.stdout.splitlines()
-    assert "Error m  Bound m" in lines[0]
+    assert "Track m  Bound m" in lines[0]
     assert [line[:3] for line in lines[1:10]] == sorted(
         {sat for sat, _ in second_of_sky[1].channels if sat[0] == "E"}
     )
