@@ -16,6 +16,7 @@ from gnssrx.tracking.record import Track
 
 _MARKED_ECHO_DB = -20.0  # a tenth of the amplitude, which moves a range by metres
 _MARKED_FITTED_M = 2.0  # Prior: scatter alone moves a range by less
+_OPEN_SKY_M = 1.2  # the error budget's multipath at 15° of elevation
 _FILTER_POINTS = 129  # enough to draw the filter
 NO_PULSE = Notice(
     "no_pulse",
@@ -87,6 +88,7 @@ def _describe_track(single: TrackEstimate, refined: TrackEstimate) -> dict[str, 
 
 
 def echo_notices(channels: Mapping[tuple[str, str], dict[str, Any]]) -> tuple[Notice, ...]:
+    """No warning where the code only wanders as it does under any open sky."""
     echoed = sorted({sat for (sat, _), channel in channels.items() if channel["multipath"]})
     was_fitted = any(channel["rays"] > 1 for channel in channels.values())
     remedy = "They were taken out where they could be told apart, and the" if was_fitted else "The"
@@ -94,4 +96,7 @@ def echo_notices(channels: Mapping[tuple[str, str], dict[str, Any]]) -> tuple[No
         f"Echoes move the code of {', '.join(echoed)}. {remedy} sigmas allow for what is left. "
         "Put the antenna on a ground plane, away from walls."
     )
-    return (Notice("multipath", message),) if echoed else ()
+    is_unusual = any(
+        c["multipath"] and (c["rays"] > 1 or c["echo_m"] > _OPEN_SKY_M) for c in channels.values()
+    )
+    return (Notice("multipath", message),) if is_unusual else ()

@@ -11,6 +11,7 @@ from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.errors import UsageError
 from gnssrx.estimation.gaussian import Gaussian
 from gnssrx.multipath.stage import MultipathStage
+from gnssrx.multipath.summary import echo_notices
 from gnssrx.runtime.spool import Spool
 from gnssrx.signals import E1, E5A, L1CA, Satellite
 from gnssrx.simulation.channels import Channel, simulate_channels
@@ -222,6 +223,12 @@ def test_two_satellites_are_too_few_to_learn_the_pulse(clean):
 def test_refuses_impossible_options(options):
     with pytest.raises(UsageError, match=r"--multipath|taps"):
         gnssrx.run(np.zeros(100_000, np.complex64), rate=2.4e6, **options)
+
+
+@pytest.mark.parametrize(("rays", "echo_m", "warns"), [(1, 0.6, False), (1, 3.0, True), (2, 0.6, True)])
+def test_an_open_skys_own_multipath_is_no_warning(rays, echo_m, warns):
+    channels = {("G14", "L1CA"): {"multipath": True, "rays": rays, "echo_m": echo_m}}
+    assert bool(echo_notices(channels)) == warns
 
 
 def point_sampled_ca(duration_s, rate_hz, count=8):
