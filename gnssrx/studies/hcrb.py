@@ -50,7 +50,8 @@ def hcrb(
     rows = []
     for conditions, cn0_dbhz in itertools.product(settings, checked_cn0s(cn0)):
         bounds = true_bounds(conditions, cn0_dbhz, tabled_share(conditions, cn0_dbhz), satellites)
-        columns = conditions.columns | ({} if spectrum is None else {"samples_per_chip": math.nan})
+        columns = conditions.columns | conditions.channel_columns
+        columns |= {} if spectrum is None else {"samples_per_chip": math.nan}
         for key in itertools.product(STAGES, AIDINGS, QUANTITIES):
             if key in bounds and key[:2] != ("forward", "ca"):  # a decoder needs later symbols
                 has_peaks = key[2] == "delay_m" and satellites == 1

@@ -210,6 +210,7 @@ def _rows(
                     "slips": _count(errors.get((*key[:-1], SLIPS))) if quantity == "phase_rad" else math.nan,
                     "s4_measured": s4,
                     "bound_rays": rays * bounds[*variant, quantity] if quantity == "delay_m" else math.nan,
+                    **conditions.channel_columns,
                     **(kept_cells(conditions, key, errors, by_symbol, trials) if by_symbol else {}),
                 }
 

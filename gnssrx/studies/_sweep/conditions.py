@@ -70,7 +70,7 @@ class Conditions:
     def columns(self) -> dict[str, Any]:
         """As they stand in sweep.csv and in the rows of `hcrb`."""
         rate_hz = self.sample_rate_hz
-        columns = {
+        return {
             "sample_rate_hz": rate_hz,
             "phase_noise_rad2_s": self.phase_noise_rad2_s,
             "jerk_rad2_s5": self.jerk_rad2_s5,
@@ -79,6 +79,12 @@ class Conditions:
             "bandwidth_hz": round(self.bandwidth_share * rate_hz, 3),
             "samples_per_chip": rate_hz / self.signal.chip_rate_hz,
             "signal": self.signal_name,
+        }
+
+    @property
+    def channel_columns(self) -> dict[str, Any]:
+        """The further ones, on what the signal and the noise have been through."""
+        columns = {
             "interference": self.interference,
             "background": "",
             "background_s": math.nan,

@@ -45,7 +45,7 @@ def draw_sweep(
         output: A folder to write the figures into.
         x: The condition along the axis, such as "cn0_dbhz" or "s4". Default: the one with the most values.
         by: What gets a colour each: "aiding", "tracker", or a condition.
-            Default: the sweep or the signal if there are several, or else the aiding.
+            Default: the sweep, the signal or the echo's phase if there are several, or else the aiding.
         figures: "png", "pdf" or "svg".
     """
     figures, table = figure_format(figures), read_sweeps(sweep)
@@ -61,7 +61,9 @@ def figure_files(drawn: Mapping[str, Figure], file_format: str) -> dict[str, byt
 
 
 def sweep_charts(table: Table, x: str | None, by: str | None) -> Iterator[Chart]:
-    by = by or next((n for n in ("sweep", "signal") if n != x and value_count(table, n) > 1), None)
+    by = by or next(
+        (n for n in ("sweep", "signal", "echo_phase_deg") if n != x and value_count(table, n) > 1), None
+    )
     by = by or ("tracker" if x == "aiding" else "aiding")
     table, axis = selection.along_axis(table, x, by)
     held = [name for name in selection.settings(table, x, by) if name not in (axis.column, by, "x")]
