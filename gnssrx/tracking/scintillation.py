@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from itertools import combinations, pairwise
 
 import numpy as np
-from scipy.fft import dct
 
 from gnssrx.arrays import Floats
 from gnssrx.signals import Channel, Satellite
@@ -74,7 +73,9 @@ def binned(tracks: Sequence[Track], first_s: float, last_s: float) -> Floats:
             continue
         prompt, role = prompts(rows), main_role(track.response)
         power = (prompt.real**2 + prompt.imag**2 - 1)[track.response.share > 0].sum(axis=0)
-        out[0, bins] = np.add.reduceat(power, starts) / sizes / track.signal.symbol_s
+        cn0_hz = np.add.reduceat(power, starts) / sizes / track.signal.symbol_s
+        # The gain control holds signal and noise together steady, which flattens a strong signal's peaks.
+        out[0, bins] = cn0_hz / np.maximum(1 - cn0_hz / track.rate_hz, 0.5)
         if not track.is_guided:  # whose phase may be noise alone
             to_middle_s = (position.astype(int) + 0.5 - position) * _BIN_S
             cycles = rows["replica_phase_cycles"] + to_middle_s * rows["replica_doppler_hz"]
@@ -147,7 +148,9 @@ def _detrended_variances(steps: Floats) -> Floats:
     steps, powers = np.where(is_known, steps, 0), np.vander(np.linspace(-1, 1, count), 3)
     normal = (is_known @ (powers[:, :, None] * powers[:, None]).reshape(count, -1)).reshape(-1, 3, 3)
     fitted = (np.linalg.pinv(normal, hermitian=True) @ (steps @ powers)[..., None])[..., 0] @ powers.T
-    spectra = dct(np.cumsum((steps - fitted) * is_known, axis=1), norm="ortho")[:, 1:] ** 2
+    phases = np.cumsum((steps - fitted) * is_known, axis=1)
+    # Mirrored, so that the ends meet. This is a cosine transform, and scipy's is slow to import.
+    spectra = np.abs(np.fft.rfft(np.hstack((phases, phases[:, ::-1])))[:, 1:-1]) ** 2 / (2 * count)
     turn_rad = math.pi * np.arange(1, count) / count
     high_pass = 1 / (1 + (math.tau * _CUTOFF_HZ * _BIN_S / turn_rad) ** (2 * _ORDER))
     weights = high_pass * np.cos(turn_rad)  # the cosine makes it the product of neighbours
