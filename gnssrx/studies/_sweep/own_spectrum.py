@@ -39,7 +39,8 @@ def signal_with_spectrum(spectrum: Spectrum) -> Signal:
     except (TypeError, ValueError) as error:
         raise UsageError(
             f"The spectrum cannot be used: {error}. Give two arrays, or a CSV file with the columns "
-            "frequency_hz, counted from the carrier, and density or density_db."
+            "frequency_hz, counted from the carrier, and density or density_db. Part the columns with "
+            "commas, and write decimal points."
         ) from None
     power, order = density * np.gradient(frequency_hz), np.argsort(np.abs(frequency_hz))
     reach_hz = np.interp(_MAIN_LOBES_SHARE, power[order].cumsum() / power.sum(), np.abs(frequency_hz[order]))
