@@ -6,10 +6,10 @@ import textwrap
 import click
 
 from gnssrx.cli.printing import number, plain, print_table
-from gnssrx.plots.accuracy import ChannelSummary, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import phase_accuracy, range_accuracy
 from gnssrx.plots.true_errors import position_rms_m, range_rms_m
 from gnssrx.results.folder import Results
-from gnssrx.results.verdict import known, verdict_of
+from gnssrx.results.verdict import ChannelSummary, known, verdict_of
 from gnssrx.results.words import cell, count, last_fix, uncertainty_text
 
 _HEADINGS = (

@@ -5,18 +5,15 @@ equals its bound whatever happens, so only an error that was measured is evidenc
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 
 from gnssrx.plots.true_errors import range_rms_m
 from gnssrx.results.folder import Results
-from gnssrx.results.verdict import known
+from gnssrx.results.verdict import ChannelSummary, known
 from gnssrx.results.words import cell
-
-ChannelSummary = Mapping[str, Any]
-"""An entry of the summary's `channels`."""
 
 
 class Accuracy(NamedTuple):

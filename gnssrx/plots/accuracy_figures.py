@@ -10,7 +10,7 @@ from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
 from gnssrx.arrays import Floats
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import Accuracy, ChannelSummary, phase_accuracy, range_accuracy
+from gnssrx.plots.accuracy import Accuracy, phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import channel_rows, row_colours
 from gnssrx.plots.history import column_or_nan, rms, rows_of_channel
 from gnssrx.plots.overlay import overlays
@@ -18,6 +18,7 @@ from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, round_up
 from gnssrx.plots.true_errors import PHASE_ERROR, RANGE_ERROR
 from gnssrx.results.folder import Results
+from gnssrx.results.verdict import ChannelSummary
 from gnssrx.results.words import length_text
 
 _DOTS_IN_A_ROW = 100

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.panel import add_note, drawing_on, name_rows
+from gnssrx.results.verdict import ChannelSummary
 
 ROW_IN = 0.165
 _BAR_HEIGHT = 0.68

@@ -11,7 +11,6 @@ from matplotlib.patches import Patch
 
 from gnssrx.arrays import Bools
 from gnssrx.plots import style
-from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.channel_panels import TIME_LABEL
 from gnssrx.plots.channel_rows import Bar, add_bars, channel_rows, row_colours
 from gnssrx.plots.history import capture_span_s, rows_of_channel
@@ -19,6 +18,7 @@ from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on
 from gnssrx.plots.scales import cn0_floor_dbhz, finite, linear_limits
 from gnssrx.results.folder import Results
+from gnssrx.results.verdict import ChannelSummary
 from gnssrx.results.words import NO_FIX
 
 _CAUSE_MARKERS = {

@@ -17,7 +17,7 @@ from gnssrx.smoothing.confidence import TRACKING_FREEDOM, rms_limits
 if TYPE_CHECKING:
     from gnssrx.results.folder import Results
 
-Channel = Mapping[str, Any]
+ChannelSummary = Mapping[str, Any]
 """An entry of the summary's `channels`."""
 
 _NEAR = 2.0  # times the bound. It is 6 dB, which is about what a well-tuned loop loses to a smoother.
@@ -106,17 +106,17 @@ def pooled_parts_m(results: "Results") -> dict[str, float]:
     )
 
 
-def _columns(channels: Sequence[Channel], *keys: str) -> Floats:
+def _columns(channels: Sequence[ChannelSummary], *keys: str) -> Floats:
     return np.array([[known(channel, key) for channel in channels] for key in keys])
 
 
-def _measured(channels: Sequence[Channel], bound: str, *keys: str) -> Floats:
+def _measured(channels: Sequence[ChannelSummary], bound: str, *keys: str) -> Floats:
     """The time in lock, the bound and those keys, of the channels that have them all."""
     values = _columns(channels, "locked_s", bound, *keys)
     return values[:, np.isfinite(values).all(axis=0) & (values[:2] > 0).all(axis=0)]
 
 
-def _code_ratio(channels: Sequence[Channel]) -> Ratio:
+def _code_ratio(channels: Sequence[ChannelSummary]) -> Ratio:
     """The RMS of the channels' ratios, with Satterthwaite's degrees of freedom."""
     locked_s, bound_m, error_m = _measured(channels, "pseudorange_bound_m", "tracking_error_m")
     if not (shares := locked_s / locked_s.sum() * (error_m / bound_m) ** 2).any():
@@ -125,7 +125,7 @@ def _code_ratio(channels: Sequence[Channel]) -> Ratio:
     return Ratio(ratio := math.sqrt(shares.sum()), low * ratio, high * ratio)
 
 
-def _phase_ratio(channels: Sequence[Channel]) -> Ratio:
+def _phase_ratio(channels: Sequence[ChannelSummary]) -> Ratio:
     """The RMS of the channels' ratios, whose squares are read with independent Gaussian errors."""
     keys = "phase_bound_rad", "phase_error_rad2", "phase_error_rad", "phase_error_high_rad"
     locked_s, bound_rad, variance_rad2, error_rad, high_rad = _measured(channels, *keys)
@@ -144,7 +144,7 @@ def _tracking_text(tracking: str, code: Ratio, phase: Ratio) -> str:
     return f"{_STANDINGS[tracking]}: its measured error in code is {code} the HCRB, and {of_phase}."
 
 
-def _limit_text(limited_by: str, parts_m: Mapping[str, float], channels: Sequence[Channel]) -> str:
+def _limit_text(limited_by: str, parts_m: Mapping[str, float], channels: Sequence[ChannelSummary]) -> str:
     if not parts_m:
         return "To tell what limits the ranges takes a fix with a satellite to spare."
     tracking, multipath, models = (length_text(m) if m >= 0.01 else "under 1 cm" for m in parts_m.values())

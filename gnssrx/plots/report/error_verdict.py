@@ -7,7 +7,6 @@ import numpy as np
 
 from gnssrx.plots.accuracy import (
     Accuracy,
-    ChannelSummary,
     measured_only,
     phase_accuracy,
     pooled,
@@ -17,7 +16,7 @@ from gnssrx.plots.accuracy import (
 from gnssrx.plots.scales import finite
 from gnssrx.plots.true_errors import position_rms_m, truth_name
 from gnssrx.results.folder import Results
-from gnssrx.results.verdict import known, verdict_of
+from gnssrx.results.verdict import ChannelSummary, known, verdict_of
 from gnssrx.results.words import length_text, listed
 
 _POOR_PHASE = 3.0

@@ -9,7 +9,6 @@ from typing import Literal
 import numpy as np
 
 from gnssrx.arrays import Floats
-from gnssrx.plots.accuracy import ChannelSummary
 from gnssrx.plots.history import has_samples
 from gnssrx.plots.overview_figures import cause_text, losses
 from gnssrx.plots.position_panels import bridged_fixes
@@ -18,6 +17,7 @@ from gnssrx.plots.report.facts import reported_fix
 from gnssrx.plots.scales import finite
 from gnssrx.results.folder import Results
 from gnssrx.results.passed_over import passed_over_sentences
+from gnssrx.results.verdict import ChannelSummary
 from gnssrx.results.words import count, horizontal_m, length_text, place_text
 
 _WEAK_DBHZ = 35.0  # under an open sky the best satellite is ten above this
