@@ -1,5 +1,6 @@
-"""Names for the array types that cross module boundaries."""
+"""The array types that cross module boundaries, and two things that every package does with them."""
 
+import math
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,3 +25,13 @@ class Rows(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, rows_or_field: slice | str, /) -> Array: ...
+
+
+def select_rows(table: Table, chosen: Array | slice) -> Table:
+    return {name: column[chosen] for name, column in table.items()}
+
+
+def rms(values: Floats) -> float:
+    """The RMS of the values that are known; NaN if none is."""
+    known = values[np.isfinite(values)]
+    return math.sqrt(np.mean(known**2)) if len(known) else math.nan

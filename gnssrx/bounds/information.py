@@ -7,6 +7,8 @@ import numpy as np
 
 from gnssrx.arrays import Floats
 
+AIDINGS = ("pilot", "nda", "ca", "da")  # what a bound knows of the data symbols, from the least to the most
+
 
 @cache
 def _share_by_log_snr() -> tuple[Floats, Floats]:

@@ -32,10 +32,11 @@ _NAMES = ("signal", "stage", "aiding")
 @click.option("--json", "as_json", is_flag=True, help="Print a list of rows, with the keys of sweep.csv.")
 def command(as_json: bool, **options: Any) -> None:
     """Print the root of the hybrid Cramér-Rao bound on phase, Doppler and delay, with no simulation."""
+    from gnssrx.results.summary import plain_json
     from gnssrx.studies.hcrb import hcrb
 
     table = hcrb(**{name: value for name, value in options.items() if value not in (None, ())})
-    columns = ([None if cell != cell else cell for cell in column.tolist()] for column in table.values())
+    columns = map(plain_json, table.values())
     rows: list[dict[str, Any]] = [dict(zip(table, row, strict=True)) for row in zip(*columns, strict=True)]
     if as_json:
         click.echo("[\n" + ",\n".join(map(json.dumps, rows)) + "\n]")

@@ -44,15 +44,11 @@ condition_options = stacked(
         help="A signal, or BOC(m,n), BOCcos(m,n), AltBOC(m,n), MBOC, CBOC, TMBOC or BPSK(n). "
         "May be repeated. Default: E1.",
     ),
-    click.option(
-        "--cn0", type=_Several(click.FLOAT), metavar="DBHZ,...", help="Default: 26,28,30,35,40,45,50."
-    ),
+    _numbers("--cn0", "DBHZ", "Default: 26,28,30,35,40,45,50."),
     click.option(
         "--rate", type=_Several(Frequency()), help="Sample rates. Default: 2.4e6, or more for a wide signal."
     ),
-    click.option(
-        "--phase-noise", type=_Several(click.FLOAT), metavar="Q,...", help="In rad²/s. Default: 0.05."
-    ),
+    _numbers("--phase-noise", "Q", "In rad²/s. Default: 0.05."),
     _numbers("--jerk", "J", "Random motion in rad²/s⁵; a car has some 3000. Default: 0."),
     click.option(
         "--duration", type=float, metavar="S", help="Seconds in a trial. Default: 2, or less above 25 MS/s."

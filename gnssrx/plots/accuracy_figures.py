@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator, NullLocator
 
-from gnssrx.arrays import Floats
+from gnssrx.arrays import Floats, rms
 from gnssrx.plots import style
 from gnssrx.plots.accuracy import Accuracy, phase_accuracy, range_accuracy
 from gnssrx.plots.channel_rows import channel_rows, row_colours
-from gnssrx.plots.history import column_or_nan, rms, rows_of_channel
+from gnssrx.plots.history import column_or_nan, rows_of_channel
 from gnssrx.plots.overlay import overlays
 from gnssrx.plots.panel import add_legend, add_note, drawing_on, set_log_scale
 from gnssrx.plots.scales import finite, round_up

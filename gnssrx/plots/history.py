@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gnssrx.arrays import Array, Bools, Floats, Rows, Table
+from gnssrx.arrays import Array, Bools, Rows, Table
 from gnssrx.errors import UsageError
 from gnssrx.plots import stretches
 
@@ -108,9 +108,3 @@ def _joined(parts: Sequence[Rows], fields: Sequence[str]) -> Array:
         ]
         pieces.append(np.full(1, np.nan, dtype))
     return np.concatenate([np.empty(0, dtype), *pieces])
-
-
-def rms(values: Floats) -> float:
-    """The RMS of the values that are known; NaN if none is."""
-    known = values[np.isfinite(values)]
-    return math.sqrt(np.mean(known**2)) if len(known) else math.nan

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from gnssrx.arrays import Floats, Table
+from gnssrx.arrays import Floats, Table, rms
 from gnssrx.errors import UsageError
-from gnssrx.plots.history import rms, rows_of_channel
+from gnssrx.plots.history import rows_of_channel
 from gnssrx.results.verdict import verdict_of
 from gnssrx.runtime.text import three_digits
 

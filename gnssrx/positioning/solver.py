@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnssrx.arrays import Array, Floats, Table
+from gnssrx.arrays import Floats, Table, select_rows
 from gnssrx.models.range_model import RangeModel
 from gnssrx.models.surroundings import SURROUNDINGS
 from gnssrx.navigation.ephemeris import NavigationData
@@ -133,24 +133,27 @@ class ForwardSolver:
             return solve_epochs(observables, navigation, self._options)
         first_s, last_s = float(new_s.min()), float(new_s.max())
         if self._recent.keys() != observables.keys() or self._recent["capture_s"].max() >= first_s:
-            self._recent, self._resumptions = _rows(observables, slice(0)), [_Resumption(first_s, None, True)]
+            self._recent, self._resumptions = (
+                select_rows(observables, slice(0)),
+                [_Resumption(first_s, None, True)],
+            )
         shown_s = self._recent["capture_s"].max(initial=-np.inf)
         table = {name: np.concatenate((column, observables[name])) for name, column in self._recent.items()}
         solver = self._resume(table, navigation, last_s)
-        self._recent = _rows(table, table["capture_s"] >= self._resumptions[0].capture_s)
+        self._recent = select_rows(table, table["capture_s"] >= self._resumptions[0].capture_s)
         self._biases, self._review_after_s = solver.ranges.biases, solver.review_after_s
         solution = solver.solution(smooth=False, errors_since_s=first_s)
         return replace(
             solution,
-            positions=_rows(solution.positions, solution.positions["capture_s"] > shown_s),
-            geometry=_rows(solution.geometry, slice(-len(new_s), None)),
+            positions=select_rows(solution.positions, solution.positions["capture_s"] > shown_s),
+            geometry=select_rows(solution.geometry, slice(-len(new_s), None)),
         )
 
     def _resume(self, table: Table, navigation: NavigationData, last_s: float) -> TableSolver:
         """Solve from the latest resumption, or for a review from the earliest, and note the next one."""
         is_review = last_s - self._reviewed_s > self._review_after_s
         start = self._resumptions[0 if is_review else -1]
-        rows = _rows(table, table["capture_s"] >= start.capture_s)
+        rows = select_rows(table, table["capture_s"] >= start.capture_s)
         solver, checkpoint = TableSolver(rows, navigation, self._options, self._biases), start.checkpoint
         usable_s = rows["capture_s"][solver.ranges.measured.usable]
         if start.capture_s not in usable_s:
@@ -167,7 +170,3 @@ class ForwardSolver:
         while len(self._resumptions) > 1 and self._resumptions[1].capture_s <= last_s - _REVIEW_S:
             del self._resumptions[0]
         return solver
-
-
-def _rows(table: Table, selected: Array | slice) -> Table:
-    return {name: column[selected] for name, column in table.items()}

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gnssrx.acquisition.detection import Detection
+from gnssrx.arrays import rms
 from gnssrx.capture.baseband import Baseband
 from gnssrx.capture.conditioning.interference import Tone
 from gnssrx.capture.diagnosis import CaptureCheck, tone_notices
@@ -185,12 +186,13 @@ def solved(results: Results, solution: Solution, options: Options) -> Results:
     drift = positions["clock_drift_m_s"][np.isfinite(positions["clock_drift_m_s"])] / SPEED_OF_LIGHT_M_S
     settings = {"ionosphere": solution.ionosphere} | PositioningOptions.settings(options)
     summary, observables = summary | solution.summary, results.observables | solution.geometry
+    multipath_m = stated(observables, "multipath_sigma_m")
 
     def solved_channel(channel: dict[str, Any]) -> dict[str, Any]:
         own = (observables["sat"] == channel["sat"]) & (observables["signal"] == channel["signal"])
         before_any_fix = dict.fromkeys(PART_KEYS) | {
-            "pseudorange_sigma_m": three_digits(_rms(observables["pseudorange_sigma_m"][own])),
-            "multipath_error_m": three_digits(_rms(stated(observables, "multipath_sigma_m")[own])),
+            "pseudorange_sigma_m": three_digits(rms(observables["pseudorange_sigma_m"][own])),
+            "multipath_error_m": three_digits(rms(multipath_m[own])),
         }
         return channel | before_any_fix | solution.channels.get((channel["sat"], channel["signal"]), {})
 
@@ -228,10 +230,6 @@ def _mean(values: Any) -> float:
     return float(known.mean()) if len(known) else math.nan
 
 
-def _rms(values: Any) -> float:
-    return math.sqrt(_mean(np.square(values)))
-
-
 def _rounded(value: float, decimals: int) -> float | None:
     return round(float(value), decimals) if math.isfinite(value) else None
 
@@ -254,7 +252,7 @@ def _describe_channel(
     observables = outcome.observables
     own = (observables["sat"] == sat) & (observables["signal"] == signal)
     bound_m, tracking_m = (
-        _rms(observables[name][own]) for name in ("pseudorange_bound_m", "tracking_error_m")
+        rms(observables[name][own]) for name in ("pseudorange_bound_m", "tracking_error_m")
     )
     phase_error = measured_error(np.concatenate([e.delay[f"{e.stage}_phase_error_rad2"] for e in estimates]))
     em_moves_m = [max(moves) for moves in zip_longest(*(e.em_moves_m for e in estimates), fillvalue=0.0)]
@@ -271,11 +269,11 @@ def _describe_channel(
         "tracking_error_m": three_digits(tracking_m),
         "tracking_error_low_m": three_digits(rms_limits()[0] * tracking_m),
         "tracking_error_high_m": three_digits(rms_limits()[1] * tracking_m),
-        "multipath_bound_m": three_digits(_rms(observables["pseudorange_bound_rays_m"][own])),
+        "multipath_bound_m": three_digits(rms(observables["pseudorange_bound_rays_m"][own])),
         "pilot_data_error_m": three_digits(longest.error_to_bound * bound_m),
         "error_to_bound": three_digits(longest.error_to_bound),
-        "phase_sigma_rad": three_digits(_rms(observables["phase_sigma_rad"][own])),
-        "phase_bound_rad": three_digits(_rms(observables["phase_bound_rad"][own])),
+        "phase_sigma_rad": three_digits(rms(observables["phase_sigma_rad"][own])),
+        "phase_bound_rad": three_digits(rms(observables["phase_bound_rad"][own])),
         "phase_error_rad": three_digits(phase_error.rms),
         "phase_error_low_rad": three_digits(phase_error.low),
         "phase_error_high_rad": three_digits(phase_error.high),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.arrays import Floats
+from gnssrx.arrays import Floats, rms
 from gnssrx.errors import Notice, UsageError
 from gnssrx.gps_time import WEEK_S
 from gnssrx.positioning.options import PositioningOptions
@@ -89,8 +89,7 @@ def stored_reference(results: Results) -> Reference | None:
 
 
 def _rms(values_m: Floats) -> float | None:
-    known_m = values_m[np.isfinite(values_m)]
-    return round(float(np.sqrt(np.mean(known_m**2))), 4) if len(known_m) else None
+    return round(rms_m, 4) if np.isfinite(rms_m := rms(values_m)) else None
 
 
 def _notices(fix_count: int, known_m: Floats) -> list[Notice]:

@@ -101,9 +101,8 @@ def multipath_error_m2(fit: DelayFit, drift_sigma_m_s: float) -> Floats:
         variance_m2 = running_mean(values_m**2, width) - running_mean(values_m, width) ** 2
         return np.maximum(variance_m2 - (drift_sigma_m_s * width * fit.step_s) ** 2 / 12, 0.0)
 
+    whole_m2 = swing_m2(code_m)
     followed_m2 = running_mean((fit.own.state[:, 0] - running_mean(code_m, width)) ** 2, width)
     mean_m2 = swing_m2(running_mean(code_m, width // 3)) / 2  # as from the means of three batches
     ripple_m2 = max(fit.noise.ripple - _MOST_CROSS_CORRELATION, 0) / np.median(fit.offsets.information)
-    return (
-        np.minimum(followed_m2, swing_m2(code_m)) + mean_m2 + _LASTING_SHARE * (swing_m2(code_m) + ripple_m2)
-    )
+    return np.minimum(followed_m2, whole_m2) + mean_m2 + _LASTING_SHARE * (whole_m2 + ripple_m2)

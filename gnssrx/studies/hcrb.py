@@ -7,9 +7,10 @@ from collections.abc import Iterable
 import numpy as np
 
 from gnssrx.arrays import Table
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.errors import UsageError
 from gnssrx.studies._sweep.bounds import ZIV_ZAKAI, true_bounds
-from gnssrx.studies._sweep.conditions import AIDINGS, QUANTITIES, STAGES
+from gnssrx.studies._sweep.conditions import QUANTITIES, STAGES
 from gnssrx.studies._sweep.decoder_table import tabled_share
 from gnssrx.studies._sweep.options import USUAL_CN0S_DBHZ, check_satellites, checked_cn0s, checked_settings
 from gnssrx.studies._sweep.own_spectrum import Spectrum, signal_with_spectrum

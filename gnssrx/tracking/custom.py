@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gnssrx.arrays import Complexes, Floats
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.errors import UsageError
 from gnssrx.kernels.jit import lean_kernel
 from gnssrx.signals.correlator import PROMPT
@@ -17,7 +18,6 @@ from gnssrx.tracking.loop import Correction, Lock, LockStatus, LoopRun, code_per
 from gnssrx.tracking.monitors import LOST_LOG_ODDS
 from gnssrx.tracking.record import Track
 
-AIDINGS = ("pilot", "nda", "ca", "da")
 # The keys that `update` may return, in the order of a Correction's fields.
 _STEERING = ("phase_rad", "doppler_hz", "doppler_rate_hz_s", "delay_m", "drift_m_s")
 _MAX_TAPS, _MAX_TAP_CHIPS = 64, 4.0  # limits on `taps_chips` that catch a mistake, such as metres for chips

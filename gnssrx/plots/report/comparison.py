@@ -12,11 +12,11 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from gnssrx import plots
-from gnssrx.arrays import Table
+from gnssrx.arrays import Table, rms
 from gnssrx.errors import ScenarioError, UsageError
 from gnssrx.plots import style
 from gnssrx.plots.channel_panels import TIME_LABEL
-from gnssrx.plots.history import column_or_nan, has_samples, rms, rows_of_channel
+from gnssrx.plots.history import column_or_nan, has_samples, rows_of_channel
 from gnssrx.plots.panel import add_legend, add_note, fit_words
 from gnssrx.plots.report.page import check_summary, template
 from gnssrx.plots.report.pictures import Picture, draw

@@ -12,14 +12,14 @@ import numpy as np
 from scipy.special import ndtr
 
 from gnssrx.arrays import Complexes, Floats, Ints
-from gnssrx.bounds.information import delay_information, phase_information, soft_symbol_share
+from gnssrx.bounds.information import AIDINGS, delay_information, phase_information, soft_symbol_share
 from gnssrx.bounds.joint import joint_bounds
 from gnssrx.bounds.ziv_zakai import ziv_zakai_bound
 from gnssrx.constants import SPEED_OF_LIGHT_M_S
 from gnssrx.estimation.models import StateModel, integrated_white_noise, polynomial_transition
 from gnssrx.signals.response import DATA, PILOT, role
 from gnssrx.simulation.passband import Passband
-from gnssrx.studies._sweep.conditions import AIDINGS, QUANTITIES, STAGES, Conditions
+from gnssrx.studies._sweep.conditions import QUANTITIES, STAGES, Conditions
 from gnssrx.studies._sweep.effect_bounds import echo_inflation, quantisation_noise
 
 if TYPE_CHECKING:

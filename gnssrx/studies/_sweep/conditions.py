@@ -14,7 +14,6 @@ if TYPE_CHECKING:  # `gnssrx bound` imports no receiver
 
 QUANTITIES = ("phase_rad", "doppler_hz", "delay_m")
 STAGES = ("forward", "smoothed")
-AIDINGS = ("pilot", "nda", "ca", "da")
 
 _signal_named = cache(signal_named)
 

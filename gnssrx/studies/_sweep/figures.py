@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from gnssrx.arrays import Table
+from gnssrx.arrays import Table, select_rows
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.smoothing.methods import METHODS
 from gnssrx.studies import charts
 from gnssrx.studies._arguments import figure_format, write_files
 from gnssrx.studies._sweep import selection
-from gnssrx.studies._sweep.conditions import AIDINGS, STAGES
-from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, rows_of, value_count, words
+from gnssrx.studies._sweep.conditions import STAGES
+from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, value_count, words
 from gnssrx.studies._sweep.table import Sweeps, read_sweeps
 from gnssrx.studies.charts import Axis, Chart, Curve
 
@@ -97,7 +98,7 @@ def _charts(table: Table, x: Axis, by: str, suffix: str, setting: str) -> Iterat
     tuned = [name for name in trackers if selection.looks_ahead(name, "forward")]
     note = f"Forward {' and '.join(tuned)}: tuned on the whole trial, so not strictly causal." * bool(tuned)
     panels = {
-        (stage, quantity): rows_of(table, chosen)
+        (stage, quantity): select_rows(table, chosen)
         for stage in STAGES
         for quantity in QUANTITY_WORDS
         if (chosen := (table["stage"] == stage) & (table["quantity"] == quantity)).any()
@@ -127,7 +128,7 @@ def _curves(table: Table, x: Axis, y: Axis, by: str, trackers: list[str]) -> Ite
     for group in groups(selection.in_order(table) if by == "aiding" else table, [by]):
         family = words(by, group[by][0])
         for rows in groups(group, [name for name in ("tracker", "aiding") if name != x.column]):
-            rows = rows_of(rows, np.argsort(rows["x"]))
+            rows = select_rows(rows, np.argsort(rows["x"]))
             tracker, aiding, along = rows["tracker"][0], rows["aiding"][0], rows["x"]
             values, low, high, bound = selection.drawn_values(rows, y.column)
             # Where trackers differ in their aiding, the legend must say so.

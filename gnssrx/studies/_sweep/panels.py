@@ -12,12 +12,12 @@ from matplotlib.colors import is_color_like
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from gnssrx.arrays import Array, Table
+from gnssrx.arrays import Array, Table, select_rows
 from gnssrx.errors import UsageError
 from gnssrx.plots import style
 from gnssrx.plots.panel import add_legend, drawing_on, fit_words, set_log_scale
 from gnssrx.studies._sweep import selection
-from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, keys, rows_of, words
+from gnssrx.studies._sweep.selection import QUANTITY_WORDS, groups, keys, words
 from gnssrx.studies._sweep.table import KEPT, Sweeps, read_sweeps
 from gnssrx.studies.charts import Axis, scale_x
 
@@ -65,7 +65,7 @@ def plot_sweep(
     y_axis, is_apart = selection.y_axis(y, table["quantity"][0]), bool(x_axis.names)
     with _panel(ax, table, x_axis, y_axis, by, color) as (axes, curves):
         for curve in curves:
-            rows = rows_of(curve.rows, np.argsort(curve.rows["x"]))
+            rows = select_rows(curve.rows, np.argsort(curve.rows["x"]))
             values, low, high, bound = selection.drawn_values(rows, y)
             if rows["trials"].any():
                 is_joined = y != "rmse" and not is_apart
@@ -161,13 +161,13 @@ def _chosen(sweep: Sweeps, label: Any, x: str | None, by: str | None, where: Map
                 f"The rows that are left have no {name} of {absent.pop()}. "
                 f"Choose from {', '.join(dict.fromkeys(present))}."
             )
-        table = rows_of(table, np.isin(present, wanted))
+        table = select_rows(table, np.isin(present, wanted))
     if "quantity" in where and len(set(table["quantity"])) > 1:
         raise UsageError("A panel shows one quantity. Give 'phase_rad', 'doppler_hz' or 'delay_m'.")
-    table = rows_of(table, table["quantity"] == min(table["quantity"]))  # the delay, if it is there
+    table = select_rows(table, table["quantity"] == min(table["quantity"]))  # the delay, if it is there
     if "stage" not in (*where, x, by):
         stages = set.intersection(*(set(rows["stage"]) for rows in groups(table, ["tracker"])))
-        table = rows_of(table, table["stage"] == max(stages)) if stages else table
+        table = select_rows(table, table["stage"] == max(stages)) if stages else table
     return selection.in_order(table) if "aiding" in (*where, x, by) else selection.like_for_like(table)
 
 

@@ -4,10 +4,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.errors import UsageError
 from gnssrx.smoothing.methods import METHODS, Method, method_for
 from gnssrx.studies._arguments import named_estimators
-from gnssrx.studies._sweep.conditions import AIDINGS, STAGES
+from gnssrx.studies._sweep.conditions import STAGES
 from gnssrx.studies._sweep.options import checked_cn0s
 from gnssrx.studies._sweep.receiver import Variant
 from gnssrx.studies._sweep.trial import Estimator, Plan

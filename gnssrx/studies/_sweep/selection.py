@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from gnssrx.arrays import Array, Bools, Ints, Table
+from gnssrx.arrays import Array, Table, select_rows
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.errors import UsageError
 from gnssrx.smoothing.methods import METHODS
-from gnssrx.studies._sweep.conditions import AIDINGS, STAGES
+from gnssrx.studies._sweep.conditions import STAGES
 from gnssrx.studies._sweep.receiver import is_only_compared
 from gnssrx.studies._sweep.table import KEPT, RESULTS
 from gnssrx.studies.charts import Axis
@@ -50,10 +51,6 @@ QUANTITY_WORDS = {"phase_rad": ("Phase", "rad"), "doppler_hz": ("Doppler", "Hz")
 _APART = 1.1  # times the HCRB; any nearer, the two lines are one
 
 
-def rows_of(table: Table, chosen: Bools | Ints) -> Table:
-    return {name: column[chosen] for name, column in table.items()}
-
-
 def keys(column: Iterable[Any]) -> list[str]:
     """The cells as sweep.csv has them, so that NaN equals NaN, and a table equals its file."""
     return [f"{cell:.6g}" if isinstance(cell, float) else str(cell) for cell in np.asarray(column).tolist()]
@@ -64,7 +61,7 @@ def groups(table: Table, names: Sequence[str]) -> list[Table]:
     places: dict[tuple[Any, ...], list[int]] = {}
     for place, *key in zip(range(len(table["bound"])), *(keys(table[name]) for name in names), strict=True):
         places.setdefault(tuple(key), []).append(place)
-    return [rows_of(table, np.array(rows)) for rows in places.values()]
+    return [select_rows(table, np.array(rows)) for rows in places.values()]
 
 
 def words(name: str, value: Any) -> str:
@@ -132,7 +129,7 @@ def along_axis(table: Table, x: str | None, by: str | None) -> tuple[Table, Axis
         names = tuple(dict.fromkeys(words(x, cell) for cell in cells))
         along: Array = np.array([names.index(words(x, cell)) for cell in table[x]], float)
         return table | {"x": along}, replace(axis, names=names)
-    table = rows_of(table | {"x": in_unit(x, table[x])}, np.isfinite(table[x]))
+    table = select_rows(table | {"x": in_unit(x, table[x])}, np.isfinite(table[x]))
     if not len(along := table["x"]):
         raise UsageError(f"The sweep has no values of {x}. Choose another column for the axis.")
     is_wide = x != "echo_m" and along.min() >= 0 and along.max() > 10 * along[along > 0].min(initial=math.inf)
@@ -148,12 +145,14 @@ def like_for_like(table: Table) -> Table:
         rivals = (np.isin(table["aiding"], table["aiding"][~is_ekf & among]) for among in (in_stage, True))
         choices = (is_ekf & in_stage & choice for choice in (*rivals, is_as_run, True))
         chosen |= next((choice for choice in choices if choice.any()), False)
-    return rows_of(table, chosen)
+    return select_rows(table, chosen)
 
 
 def in_order(table: Table) -> Table:
     """From the least aiding to the most."""
-    return rows_of(table, np.argsort([AIDINGS.index(aiding) for aiding in table["aiding"]], kind="stable"))
+    return select_rows(
+        table, np.argsort([AIDINGS.index(aiding) for aiding in table["aiding"]], kind="stable")
+    )
 
 
 def looks_ahead(tracker: str, stage: str) -> bool:

@@ -12,11 +12,12 @@ from zipfile import BadZipFile
 import numpy as np
 
 from gnssrx.arrays import Array, Table
+from gnssrx.bounds.information import AIDINGS
 from gnssrx.errors import ResultsError, UsageError
 from gnssrx.results.authorship import is_foreign
 from gnssrx.runtime.csv_tables import parse_csv
 from gnssrx.signals import E1
-from gnssrx.studies._sweep.conditions import AIDINGS, QUANTITIES, STAGES
+from gnssrx.studies._sweep.conditions import QUANTITIES, STAGES
 from gnssrx.studies._sweep.effects import NO_EFFECTS
 
 Sweep = str | os.PathLike[str] | Mapping[str, Any]
